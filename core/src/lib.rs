@@ -1,0 +1,1 @@
+//! The queue-agnostic core of wirecall.

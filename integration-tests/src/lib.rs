@@ -1,0 +1,1 @@
+//! Real brokers on loopback, and the tests that need them.

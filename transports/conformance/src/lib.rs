@@ -1,0 +1,1 @@
+//! The suite that every wirecall queue transport passes.

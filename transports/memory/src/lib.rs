@@ -1,0 +1,1 @@
+//! In-process queues and a test harness for wirecall.

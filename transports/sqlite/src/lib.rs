@@ -1,0 +1,1 @@
+//! A durable queue in a SQLite file, for wirecall.
