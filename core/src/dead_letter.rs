@@ -1,0 +1,145 @@
+use std::{fmt, time::SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Message, transport::header};
+
+/// The most bytes of a fault's text that a dead letter keeps.
+const MAX_ERROR: usize = 2048;
+
+/// Why a message was given up on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Reason {
+    /// Every attempt failed.
+    Exhausted,
+    /// The handler returned a permanent fault.
+    Rejected,
+    /// The body is not what the operation takes.
+    Undecodable,
+    /// The endpoint serves no such operation.
+    UnknownOperation,
+    /// The body is over the endpoint's size limit.
+    TooLarge,
+    /// The message killed the process too often.
+    Crashed,
+}
+
+/// Shows the name on the wire, such as `unknown-operation`.
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// A message that was given up on, with the record from its `wirecall-fault` header.
+#[derive(Clone, Debug)]
+pub struct DeadLetter {
+    message: Message,
+    record: Record,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Record {
+    version: u32,
+    reason: Reason,
+    error: String,
+    attempts: u32,
+    source: String,
+    at: String,
+}
+
+impl DeadLetter {
+    const VERSION: u32 = 1;
+
+    /// Reads the record of a message from a dead-letter queue. `None` if it has none that this
+    /// version understands.
+    pub fn parse(message: Message) -> Option<Self> {
+        let record: Record = serde_json::from_str(message.header(header::FAULT)?).ok()?;
+        (record.version == Self::VERSION).then_some(Self { message, record })
+    }
+
+    /// The message, with its body as it was sent.
+    pub fn message(&self) -> &Message {
+        &self.message
+    }
+
+    /// Why it was given up on.
+    pub fn reason(&self) -> Reason {
+        self.record.reason
+    }
+
+    /// The text of the last fault, cut to 2 KiB.
+    pub fn error(&self) -> &str {
+        &self.record.error
+    }
+
+    /// How many attempts were made.
+    pub fn attempts(&self) -> u32 {
+        self.record.attempts
+    }
+
+    /// The address of the endpoint that gave up, without any password.
+    pub fn source(&self) -> &str {
+        &self.record.source
+    }
+
+    /// When it gave up, in RFC 3339 form.
+    pub fn at(&self) -> &str {
+        &self.record.at
+    }
+
+    /// The copy of `message` that goes to the dead letters.
+    pub(crate) fn copy(
+        message: &Message,
+        reason: Reason,
+        error: &str,
+        attempts: u32,
+        source: String,
+    ) -> Message {
+        let at = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
+        let error = cut(error, MAX_ERROR);
+        let record = Record { version: Self::VERSION, reason, error, attempts, source, at };
+        let json = serde_json::to_vec(&record).expect("text and numbers always serialize");
+        message.clone().with_header(header::FAULT, json)
+    }
+}
+
+/// Cuts from the middle: a chain of errors begins with what failed and ends with why.
+pub(crate) fn cut(text: &str, most: usize) -> String {
+    const GAP: &str = " … ";
+    if text.len() <= most {
+        return text.to_owned();
+    }
+    let half = (most - GAP.len()) / 2;
+    let head = &text[..text.floor_char_boundary(half)];
+    let tail = &text[text.ceil_char_boundary(text.len() - half)..];
+    format!("{head}{GAP}{tail}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_record_reads_back_and_the_message_is_intact() {
+        let original = Message::new(&b"\xff\x00"[..]).with_key("k").with_header("tenant", "7");
+        let copy =
+            DeadLetter::copy(&original, Reason::UnknownOperation, "a \"b\"\n", 3, "q".into());
+        assert!(copy.header(header::FAULT).unwrap().contains(r#""reason":"unknown-operation""#));
+
+        let letter = DeadLetter::parse(copy).unwrap();
+        assert_eq!(letter.reason().to_string(), "unknown-operation");
+        assert_eq!((letter.error(), letter.attempts(), letter.source()), ("a \"b\"\n", 3, "q"));
+        assert!(humantime::parse_rfc3339(letter.at()).is_ok());
+        assert_eq!(letter.message().body(), original.body());
+        assert_eq!(letter.message().header("tenant"), Some("7"));
+    }
+
+    #[test]
+    fn a_long_error_keeps_both_of_its_ends() {
+        let cut = cut(&format!("what{}why", "é".repeat(5000)), MAX_ERROR);
+        assert!(cut.len() <= MAX_ERROR && cut.starts_with("what") && cut.ends_with("why"));
+    }
+}

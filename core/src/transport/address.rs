@@ -1,0 +1,385 @@
+use std::{fmt, str::FromStr, sync::Arc, time::Duration};
+
+use percent_encoding::percent_decode_str;
+
+use crate::{Error, ErrorKind, Result};
+
+/// The longest address, in bytes. It leaves room for a certificate given as an option.
+const MAX_LENGTH: usize = 16 * 1024;
+const HIDDEN: &str = "***";
+
+/// Where a queue is, taken apart: `SCHEME:[//[USER[:PASSWORD]@]HOST[:PORT],..]PATH[?OPTIONS][#FRAGMENT]`.
+///
+/// Every part is percent-decoded. `Display` and `Debug` hide the password, and the value of any
+/// option whose name speaks of a password, a secret, a token or a private key.
+///
+/// ```
+/// # use wirecall_core::transport::Address;
+/// let address: Address = " NET.AMQP://app:s3cret@a,b:5673/orders?vhost=%2F ".parse()?;
+/// assert_eq!(address.hosts().collect::<Vec<_>>(), [("a", None), ("b", Some(5673))]);
+/// assert_eq!(address.to_string(), "net.amqp://app:***@a,b:5673/orders?vhost=%2F");
+/// # Ok::<_, wirecall_core::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Address(Arc<Parts>);
+
+#[derive(Default)]
+struct Parts {
+    shown: String,
+    scheme: String,
+    user: Option<String>,
+    password: Option<String>,
+    hosts: Vec<(String, Option<u16>)>,
+    path: String,
+    segments: Vec<String>,
+    options: Vec<(String, String)>,
+    fragment: Option<String>,
+}
+
+impl Address {
+    /// The scheme, in lower case.
+    pub fn scheme(&self) -> &str {
+        &self.0.scheme
+    }
+
+    /// The user's name.
+    pub fn user(&self) -> Option<&str> {
+        self.0.user.as_deref()
+    }
+
+    /// The user's password.
+    pub fn password(&self) -> Option<&str> {
+        self.0.password.as_deref()
+    }
+
+    /// Each host with its port. An IPv6 address comes without its brackets.
+    pub fn hosts(&self) -> impl ExactSizeIterator<Item = (&str, Option<u16>)> {
+        self.0.hosts.iter().map(|(host, port)| (host.as_str(), *port))
+    }
+
+    /// The whole path.
+    pub fn path(&self) -> &str {
+        &self.0.path
+    }
+
+    /// The parts of the path between its slashes, so that a name may hold an escaped slash.
+    pub fn segments(&self) -> &[String] {
+        &self.0.segments
+    }
+
+    /// What follows the first `#`.
+    pub fn fragment(&self) -> Option<&str> {
+        self.0.fragment.as_deref()
+    }
+
+    /// The options, or an error that names the nearest of `known` to one that is not among them.
+    pub fn options(&self, known: &[&str]) -> Result<Options<'_>> {
+        let mut after_secret = false;
+        for (name, _) in &self.0.options {
+            if !known.contains(&name.as_str()) {
+                return Err(self.error(match nearest(name, known.iter().copied()) {
+                    Some(near) => format!("unknown option `{name}`; did you mean `{near}`?"),
+                    // It may be the rest of a secret with a bare `&` in it.
+                    None if after_secret => "unknown option; in a value, write `&` as %26".into(),
+                    None if known.is_empty() => format!("unknown option `{name}`; there are none"),
+                    None => format!("unknown option `{name}`; use one of: {}", known.join(", ")),
+                }));
+            }
+            after_secret |= is_secret(name);
+        }
+        Ok(Options(self))
+    }
+
+    /// An error which says that this address is wrong.
+    pub fn error(&self, text: impl Into<String>) -> Error {
+        Error::new(ErrorKind::Address, text).at(self)
+    }
+}
+
+/// The options of an [`Address`], with their names checked.
+#[derive(Clone, Copy, Debug)]
+pub struct Options<'a>(&'a Address);
+
+impl<'a> Options<'a> {
+    /// The value as text.
+    pub fn text(self, name: &str) -> Option<&'a str> {
+        let (_, value) = self.0.0.options.iter().find(|(other, _)| other == name)?;
+        Some(value)
+    }
+
+    /// The value as `true` or `false`.
+    pub fn flag(self, name: &str) -> Result<Option<bool>> {
+        self.read(name, "`true` or `false`", |value| value.to_ascii_lowercase().parse().ok())
+    }
+
+    /// The value as a number.
+    pub fn number<T: FromStr>(self, name: &str) -> Result<Option<T>> {
+        self.read(name, "a whole number within its range", |value| value.parse().ok())
+    }
+
+    /// The value as a duration, such as `250ms`.
+    pub fn duration(self, name: &str) -> Result<Option<Duration>> {
+        self.read(name, "a duration such as `30s`", |value| humantime::parse_duration(value).ok())
+    }
+
+    /// The value as `parse` reads it. `expected` describes the values that it takes.
+    pub fn read<T>(
+        self,
+        name: &str,
+        expected: &str,
+        parse: impl FnOnce(&str) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let wrong = || self.0.error(format!("the option `{name}` must be {expected}"));
+        self.text(name).map(|value| parse(value.trim()).ok_or_else(wrong)).transpose()
+    }
+}
+
+impl FromStr for Address {
+    type Err = Error;
+
+    // A malformed address is never echoed, as there is no telling which part is the password.
+    fn from_str(text: &str) -> Result<Self> {
+        let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
+        match parse(text) {
+            Ok(parts) => Ok(Self(Arc::new(parts))),
+            Err(why) => Err(Error::new(ErrorKind::Address, format!("bad address: {why}"))),
+        }
+    }
+}
+
+fn parse(text: &str) -> Result<Parts, &'static str> {
+    const FORM: &str = "it must begin with a scheme, as in \
+        `net.amqp://localhost/orders` or `net.sqlite:queues.db#orders`";
+    const ESCAPE: &str = "it has an `@` after the host; in a user or password write `/` as %2F, \
+        `?` as %3F and `#` as %23, and in a name write `@` as %40";
+
+    if text.len() > MAX_LENGTH {
+        return Err("it is longer than 16 KiB");
+    }
+    if text.contains(char::is_control) {
+        return Err("it has a control character in it");
+    }
+    let (scheme, rest) = text.split_once(':').ok_or(FORM)?;
+    let in_scheme = |c: char| c.is_ascii_alphanumeric() || "+-.".contains(c);
+    if !scheme.starts_with(|c: char| c.is_ascii_alphabetic()) || !scheme.chars().all(in_scheme) {
+        return Err(FORM);
+    }
+    let mut parts = Parts { scheme: scheme.to_ascii_lowercase(), ..Parts::default() };
+    parts.shown = format!("{}:", parts.scheme);
+
+    let (rest, fragment) = split(rest, '#');
+    let (rest, query) = split(rest, '?');
+    let (authority, path) = match rest.strip_prefix("//") {
+        Some(rest) => {
+            let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+            (Some(authority), path)
+        }
+        None => (None, rest),
+    };
+
+    // Refuse whatever could be a login in the wrong place, since it would be shown in full.
+    let has_at = |part: Option<&str>| part.is_some_and(|part| part.contains('@'));
+    let stray_at = path.contains('@') || has_at(fragment) || (path.is_empty() && has_at(query));
+    match authority {
+        Some(authority) if stray_at && !authority.is_empty() => return Err(ESCAPE),
+        Some(authority) if !authority.is_empty() => parse_authority(authority, &mut parts)?,
+        _ if has_at(Some(text)) && (path.contains(':') || !parts.scheme.starts_with("net.")) => {
+            return Err("a login goes after `SCHEME://`; in a path, write `@` as %40");
+        }
+        Some(_) => parts.shown.push_str("//"),
+        None => {}
+    }
+
+    parts.path = decode(path)?;
+    if !path.is_empty() {
+        let segments = path.strip_prefix('/').unwrap_or(path).split('/');
+        parts.segments = segments.map(decode).collect::<Result<_, _>>()?;
+    }
+    parts.shown.push_str(path);
+
+    let has_secret = parse_query(query.unwrap_or_default(), &mut parts)?;
+    if let Some(fragment) = fragment {
+        parts.fragment = Some(decode(fragment)?);
+        parts.shown.extend(["#", if has_secret { HIDDEN } else { fragment }]);
+    }
+    Ok(parts)
+}
+
+fn parse_authority(authority: &str, parts: &mut Parts) -> Result<(), &'static str> {
+    const HOST: &str = "each host must be `NAME`, `NAME:PORT` or `[IPV6]:PORT`";
+
+    parts.shown.push_str("//");
+    let hosts = match authority.rsplit_once('@') {
+        Some((login, hosts)) => {
+            let (user, password) = split(login, ':');
+            parts.user = Some(decode(user)?);
+            parts.password = password.map(decode).transpose()?;
+            parts.shown.extend([user, if password.is_some() { ":***@" } else { "@" }]);
+            hosts
+        }
+        None => authority,
+    };
+    for host in hosts.split(',').map(str::trim) {
+        let (name, port) = match host.strip_prefix('[') {
+            Some(rest) => match rest.split_once(']').ok_or(HOST)? {
+                (name, "") => (name, None),
+                (name, rest) => (name, Some(rest.strip_prefix(':').ok_or(HOST)?)),
+            },
+            None => split(host, ':'),
+        };
+        if name.is_empty() {
+            return Err(HOST);
+        }
+        let port = port.map(|port| port.parse().ok().filter(|&port| port != 0));
+        let port = port.map(|port| port.ok_or("a port must be a number from 1 to 65535"));
+        parts.hosts.push((decode(name)?, port.transpose()?));
+    }
+    parts.shown.push_str(hosts);
+    Ok(())
+}
+
+/// Returns whether one of the options is a secret.
+fn parse_query(query: &str, parts: &mut Parts) -> Result<bool, &'static str> {
+    let mut has_secret = false;
+    for option in query.split('&').filter(|option| !option.trim().is_empty()) {
+        let (name, value) = split(option, '=');
+        let value =
+            value.ok_or("each option must be `NAME=VALUE`; in a value, write `&` as %26")?;
+        let name = decode(name.trim())?.to_ascii_lowercase();
+        if parts.options.iter().any(|(other, _)| *other == name) {
+            return Err("an option is given twice");
+        }
+        // Nothing is shown past a secret, in case a bare `&` or `#` has cut it in two.
+        if !has_secret {
+            has_secret = is_secret(&name);
+            let lead = if parts.options.is_empty() { "?" } else { "&" };
+            let name = option.split('=').next().unwrap_or_default().trim();
+            parts.shown.extend([lead, name, "=", if has_secret { HIDDEN } else { value }]);
+        }
+        parts.options.push((name, decode(value)?));
+    }
+    Ok(has_secret)
+}
+
+fn split(text: &str, at: char) -> (&str, Option<&str>) {
+    text.split_once(at).map_or((text, None), |(before, after)| (before, Some(after)))
+}
+
+fn decode(text: &str) -> Result<String, &'static str> {
+    let decoded = percent_decode_str(text).decode_utf8();
+    decoded.map(Into::into).map_err(|_| "a percent-escape is not UTF-8; write `%` as %25")
+}
+
+fn is_secret(option: &str) -> bool {
+    ["pass", "pwd", "secret", "token", "key.pem", "jaas"].iter().any(|word| option.contains(word))
+}
+
+/// The one of `known` that `name` is most likely a slip for.
+pub(crate) fn nearest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    known
+        .map(|other| (strsim::normalized_damerau_levenshtein(name, other), other))
+        .filter(|(likeness, _)| *likeness >= 0.5)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, other)| other)
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.shown)
+    }
+}
+
+impl fmt::Debug for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.shown.fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn address(text: &str) -> Address {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn every_part_is_decoded() {
+        let a = address("\u{feff} Net.AMQP://a%20b:p%40s:s@[::1]:7,h/x/q%2F1?VHost=%2F#k.%23\n");
+        assert_eq!((a.scheme(), a.user(), a.password()), ("net.amqp", Some("a b"), Some("p@s:s")));
+        assert_eq!(a.hosts().collect::<Vec<_>>(), [("::1", Some(7)), ("h", None)]);
+        assert_eq!(a.segments(), ["x", "q/1"]);
+        assert_eq!(a.options(&["vhost"]).unwrap().text("vhost"), Some("/"));
+        assert_eq!(a.fragment(), Some("k.#"));
+    }
+
+    #[test]
+    fn a_file_path_needs_no_host() {
+        for (text, path) in [
+            ("net.sqlite:q.db#orders", "q.db"),
+            ("net.sqlite:/var/a@b/q.db#orders", "/var/a@b/q.db"),
+            ("net.sqlite:///var/q.db#orders", "/var/q.db"),
+            (r"net.sqlite:C:\q.db#orders", r"C:\q.db"),
+        ] {
+            let a = address(text);
+            assert_eq!((a.path(), a.fragment(), a.hosts().len()), (path, Some("orders"), 0));
+            assert_eq!(a.to_string(), text);
+        }
+    }
+
+    #[test]
+    fn an_unknown_option_names_the_nearest() {
+        let error = address("x://h/q?vhots=a").options(&["queue-type", "vhost"]).unwrap_err();
+        assert!(error.to_string().ends_with("unknown option `vhots`; did you mean `vhost`?"));
+    }
+
+    #[test]
+    fn a_wrong_value_names_its_option() {
+        let address = address("x://h/q?provision=nope");
+        let error = address.options(&["provision"]).unwrap().flag("provision").unwrap_err();
+        assert!(error.to_string().contains("`provision` must be `true` or `false`"));
+    }
+
+    #[test]
+    fn malformed_addresses_are_refused() {
+        for text in
+            ["", "orders", "://h", "x://h:0/q", "x://h:99999", "x://a,,b/q", "x://h?a=1&a=2"]
+        {
+            assert_eq!(text.parse::<Address>().unwrap_err().kind(), ErrorKind::Address, "{text}");
+        }
+    }
+
+    fn all_that_is_shown(text: &str) -> String {
+        match text.parse::<Address>() {
+            Ok(a) => format!("{a} {a:?} {:?}", a.options(&["sasl.password"])),
+            Err(error) => format!("{error} {error:?}"),
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(4096))]
+
+        #[test]
+        fn an_unescaped_password_is_never_shown(middle in "[@:/?#%&=,1 ]{0,3}") {
+            let password = format!("Zq{middle}Zq");
+            for text in [
+                format!("net.amqp://app:{password}@host/q"),
+                format!("net.amqp:app:{password}@host/q"),
+                format!("net.amqp:/app:{password}@host/q"),
+                format!("net.amqp:///app:{password}@host/q"),
+                format!("app:{password}@host/q"),
+                format!("net.kafka://host/t?sasl.password={password}"),
+            ] {
+                let shown = all_that_is_shown(&text);
+                prop_assert!(!shown.to_lowercase().contains("zq"), "{text} showed as {shown}");
+            }
+        }
+
+        #[test]
+        fn no_text_panics_the_parser(text in "(net.x:)?[a@:/?#%&=,\\[\\]1é ]{0,24}") {
+            prop_assert!(!all_that_is_shown(&text).is_empty());
+        }
+    }
+}

@@ -1,0 +1,103 @@
+use std::{sync::Arc, time::Duration};
+
+use crate::Message;
+
+/// A receiver's name for one delivery. It means nothing to any other receiver.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Receipt(pub u64);
+
+/// A message on loan from the broker.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Delivery {
+    /// What settles it.
+    pub receipt: Receipt,
+    /// The message.
+    pub message: Arc<Message>,
+    /// The attempts that have failed so far, as the last retry or hold recorded them.
+    pub attempts: u32,
+    /// How long until it is due, if the broker delivered it early.
+    pub wait: Duration,
+    /// Whether it may have been lent before and not settled.
+    pub redelivered: bool,
+}
+
+impl Delivery {
+    /// A first delivery that is due now.
+    pub fn new(receipt: Receipt, message: impl Into<Arc<Message>>) -> Self {
+        let message = message.into();
+        Self { receipt, message, attempts: 0, wait: Duration::ZERO, redelivered: false }
+    }
+}
+
+/// How much more the core will take now. Neither figure is zero.
+///
+/// It follows the handlers' pace, so that a slow worker does not hoard messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Room {
+    /// A count of messages.
+    pub messages: usize,
+    /// Their size in all.
+    pub bytes: usize,
+}
+
+impl Room {
+    /// Room for so many messages and bytes.
+    pub fn new(messages: usize, bytes: usize) -> Self {
+        Self { messages, bytes }
+    }
+}
+
+/// What becomes of a delivery.
+///
+/// A transport that needs a copy for one of these must have the copy confirmed before it settles
+/// the original. The enum is exhaustive, since no transport could ignore a new kind.
+#[derive(Clone, Debug)]
+pub enum Settlement {
+    /// Remove the message.
+    Done(Receipt),
+    /// Give the message back, in its place and uncharged. This may be put off until the close.
+    Release(Receipt),
+    /// Deliver the message again, to this queue alone, after `wait`.
+    Retry {
+        /// The delivery.
+        receipt: Receipt,
+        /// Its message, for a transport that needs to make a copy.
+        message: Arc<Message>,
+        /// What [`Delivery::attempts`] must be next time.
+        attempts: u32,
+        /// The least time until it may run again.
+        wait: Duration,
+    },
+    /// Keep the delivery lent, but store its count and its due time, so that they hold if the
+    /// message is delivered anew. The core runs it again after `wait`.
+    Hold {
+        /// The delivery.
+        receipt: Receipt,
+        /// What [`Delivery::attempts`] must be if it is delivered anew.
+        attempts: u32,
+        /// The least time until it may run again.
+        wait: Duration,
+    },
+    /// Put `copy` in the queue's own dead-letter queue, then remove the message.
+    DeadLetter {
+        /// The delivery, or `None` if it is settled already, as under at most once.
+        receipt: Option<Receipt>,
+        /// The message with its `wirecall-fault` header.
+        copy: Arc<Message>,
+    },
+}
+
+impl Settlement {
+    /// The delivery that this settles.
+    pub fn receipt(&self) -> Option<Receipt> {
+        match *self {
+            Self::Done(receipt)
+            | Self::Release(receipt)
+            | Self::Retry { receipt, .. }
+            | Self::Hold { receipt, .. } => Some(receipt),
+            Self::DeadLetter { receipt, .. } => receipt,
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! The seam between the core and a broker.
+//!
+//! A transport moves bytes and settles them. Attempts, back-off, order, limits, callbacks,
+//! draining and reconnecting are the core's, so a transport never retries or reconnects: when its
+//! connection is gone it returns an error, and the core opens a new [`Sender`] or [`Receiver`].
+//! The core also names the address in every error and puts a time limit on every call.
+//!
+//! To add a broker, implement [`Transport`], pass it to [`register`], and run the
+//! `wirecall-conformance` suite against it.
+
+mod address;
+mod delivery;
+mod registry;
+
+use std::time::Duration;
+
+pub use address::{Address, Options};
+pub use async_trait::async_trait;
+pub use delivery::{Delivery, Receipt, Room, Settlement};
+pub use registry::{Builtin, find, register};
+
+use crate::{Message, Result};
+
+/// The names of wirecall's own headers.
+pub mod header {
+    /// The message id, where the broker has no field for it.
+    pub const ID: &str = "wirecall-id";
+    /// The operation, where the broker has no field for it.
+    pub const OP: &str = "wirecall-op";
+    /// The key, where the broker has no field for it.
+    pub const KEY: &str = "wirecall-key";
+    /// The content type, where the broker has no field for it.
+    pub const CONTENT_TYPE: &str = "content-type";
+    /// On a dead letter, why it was given up on.
+    pub const FAULT: &str = "wirecall-fault";
+    /// On a retry copy, the attempts made so far. Handlers never see it.
+    pub const ATTEMPTS: &str = "wirecall-attempts";
+    /// On a delayed message, the Unix time in milliseconds when it is due. Handlers never see it.
+    pub const DUE: &str = "wirecall-due";
+}
+
+/// The longest delay or retry wait that a transport is given.
+pub const MAX_WAIT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+
+/// A kind of broker: it turns addresses into connections.
+#[async_trait]
+pub trait Transport: Send + Sync + 'static {
+    /// The schemes of its addresses, in lower case.
+    fn schemes(&self) -> &[&str];
+
+    /// What the queue at `address` can do. Does no I/O, and fails if the address is malformed.
+    fn capabilities(&self, address: &Address) -> Result<Capabilities>;
+
+    /// Connects for sending. Creates nothing, unless the queue is embedded.
+    async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>>;
+
+    /// Connects for receiving. Creates what is missing, unless the address says
+    /// `provision=false`, and uses what exists as it is.
+    async fn receiver(&self, address: &Address, intent: Intent) -> Result<Box<dyn Receiver>>;
+
+    /// Creates what is missing of `extent`. With `provision=false`, only checks for the queue.
+    async fn provision(&self, address: &Address, extent: Extent) -> Result<()>;
+}
+
+/// One connection's sending side.
+#[async_trait]
+pub trait Sender: Send + Sync + 'static {
+    /// Stores `message`, which has an id, to be handled no sooner than `delay` from now.
+    ///
+    /// `Ok` means that the broker has confirmed it. Many calls run at once: they should be batched,
+    /// must each get their own result, and are stored in the order of their first polls. A delayed
+    /// message joins its key's order when it is due. The sender bounds what it holds by making
+    /// calls wait. If the future is dropped, the message may or may not be stored.
+    async fn send(&self, message: Message, delay: Duration) -> Result<()>;
+
+    /// Whether the connection is gone for good, so that the next send needs a new sender.
+    fn is_closed(&self) -> bool {
+        false
+    }
+}
+
+/// One connection's receiving side.
+///
+/// One task polls all of these futures, so they interleave but never run in parallel. A delivery
+/// is lent until it is settled, for however long that takes. Whatever is unsettled when the
+/// receiver is closed or dropped, or its process dies, goes back to the queue in its old order,
+/// with its count of attempts unchanged.
+#[async_trait]
+pub trait Receiver: Send + Sync + 'static {
+    /// Waits for at least one delivery, and returns what is at hand within `room`, in queue order.
+    /// One delivery may always be returned, whatever its size.
+    ///
+    /// Only one call runs at a time, and it is dropped only when intake ends for good. After an
+    /// error the receiver is dropped.
+    async fn receive(&self, room: Room) -> Result<Vec<Delivery>>;
+
+    /// Waits until the broker wants deliveries back, or fails once the connection is gone.
+    ///
+    /// It is polled even while there is no room to receive. The core releases those of the
+    /// deliveries that have not started, and settles the rest as they finish.
+    async fn recalled(&self) -> Result<Vec<Receipt>> {
+        std::future::pending().await
+    }
+
+    /// Applies each settlement, and returns a result for each, in order.
+    ///
+    /// Up to three calls run at once, so that a stuck copy does not hold up plain settlements.
+    /// [`Stale`](crate::ErrorKind::Stale) means that the broker has the message back. After any
+    /// other error the delivery must still be lent: the core tries again later.
+    async fn settle(&self, batch: &[Settlement]) -> Vec<Result<()>>;
+
+    /// Stops any fetching that goes on in the background. Settling goes on.
+    fn stop_intake(&self) {}
+
+    /// Makes sure that the broker has every settlement, and gives back all that is unsettled.
+    async fn close(&self) -> Result<()>;
+}
+
+/// What a queue can do. The core and the conformance suite both read it.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Capabilities {
+    /// Messages outlive the process.
+    pub durable: bool,
+    /// The broker keeps each key in order through a [`Settlement::Retry`]: it lends a key's
+    /// messages in one batch, and no more until those are settled and the first is due. Without
+    /// this, a failed keyed message stays lent, through [`Settlement::Hold`].
+    pub retries_in_key_order: bool,
+    /// Keys stay in order when several workers share the queue.
+    pub orders_keys_across_workers: bool,
+    /// The shortest wait that the broker can time. A message that arrives less early than this
+    /// waits in the worker, and one that arrives earlier is handed back as a retry.
+    pub shortest_wait: Duration,
+    /// The largest body that the broker takes, if it has a limit.
+    pub max_message_size: Option<usize>,
+}
+
+/// How an endpoint will use a receiver.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Intent {
+    /// Deliveries are settled before they run, so a [`Settlement::Done`] may return `Ok` only
+    /// once the message can never be delivered again.
+    pub at_most_once: bool,
+    /// The endpoint uses the queue's own dead-letter queue.
+    pub dead_letters: bool,
+}
+
+/// How much [`Transport::provision`] creates.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Extent {
+    /// What a sender needs.
+    Queue,
+    /// All that any worker could need, so that it can run with `provision=false`.
+    Worker,
+}

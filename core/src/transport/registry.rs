@@ -1,0 +1,53 @@
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, LazyLock},
+};
+
+use parking_lot::RwLock;
+
+use super::{Address, Transport, address::nearest};
+use crate::{Error, ErrorKind, Result};
+
+type Schemes = BTreeMap<String, Arc<dyn Transport>>;
+
+/// A transport that is there from the start. The facade lists its own this way, because the core
+/// cannot depend on them.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Builtin(pub fn() -> Arc<dyn Transport>);
+
+inventory::collect!(Builtin);
+
+static SCHEMES: LazyLock<RwLock<Schemes>> = LazyLock::new(|| {
+    let mut schemes = Schemes::new();
+    for builtin in inventory::iter::<Builtin> {
+        insert(&mut schemes, &(builtin.0)());
+    }
+    RwLock::new(schemes)
+});
+
+fn insert(schemes: &mut Schemes, transport: &Arc<dyn Transport>) {
+    for scheme in transport.schemes() {
+        schemes.insert(scheme.to_ascii_lowercase(), Arc::clone(transport));
+    }
+}
+
+/// Makes `transport` serve its schemes in this process, in place of any that did before.
+pub fn register(transport: impl Transport) {
+    insert(&mut SCHEMES.write(), &(Arc::new(transport) as Arc<dyn Transport>));
+}
+
+/// The transport that serves the scheme of `address`.
+pub fn find(address: &Address) -> Result<Arc<dyn Transport>> {
+    let schemes = SCHEMES.read();
+    if let Some(transport) = schemes.get(address.scheme()) {
+        return Ok(Arc::clone(transport));
+    }
+    let known = || schemes.keys().map(String::as_str);
+    let hint = match nearest(address.scheme(), known()) {
+        Some(scheme) => format!("did you mean `{scheme}`?"),
+        None => format!("the known ones are: {}", known().collect::<Vec<_>>().join(", ")),
+    };
+    let text = format!("unknown scheme `{}`; {hint}", address.scheme());
+    Err(Error::new(ErrorKind::Address, text).at(address))
+}
