@@ -1,1 +1,34 @@
-//! Real brokers on loopback, and the tests that need them.
+//! Real brokers on loopback, and the means to make them fail.
+//!
+//! `scripts/install-brokers` installs the brokers, and this library starts them for a test. They
+//! run under `chroot`, so the tests need root. Whatever goes wrong here is a panic: a test that
+//! cannot get its broker fails, and never skips.
+//!
+//! ```no_run
+//! use wirecall_integration_tests::{Proxy, RabbitMq, Version};
+//!
+//! # async fn example() {
+//! // Most tests share a node, and break only their own connections to it.
+//! let shared = RabbitMq::shared(Version::V4_0).await;
+//! let proxy = Proxy::start(shared.port()).await;
+//! let address = format!("amqp://127.0.0.1:{}", proxy.port());
+//! proxy.cut();
+//!
+//! // A test that breaks the broker itself gets one of its own.
+//! let private = RabbitMq::builder(Version::V3_10).start().await;
+//! private.kill();
+//! private.start().await;
+//! # }
+//! ```
+
+pub mod ports;
+pub mod process;
+
+mod certificates;
+mod proxy;
+mod rabbitmq;
+mod root;
+
+pub use certificates::Certificates;
+pub use proxy::Proxy;
+pub use rabbitmq::{RabbitMq, RabbitMqBuilder, Version};

@@ -1,0 +1,79 @@
+//! What a test does to a node through `rabbitmqctl`.
+
+use super::RabbitMq;
+use super::config::MEMORY_LIMIT;
+
+/// `list_queues` reports a quorum queue's counts as of its last tick, which is up to five seconds
+/// old. This asks the queue itself.
+const QUEUE_DEPTH: &str = r#"
+    {ok, Queue} = rabbit_amqqueue:lookup(rabbit_misc:r(<<"/">>, queue, Name)),
+    case amqqueue:get_type(Queue) of
+        rabbit_quorum_queue ->
+            {ok, Overview, _} = ra:consistent_query(
+                amqqueue:get_pid(Queue), fun rabbit_fifo:overview/1),
+            {maps:get(num_ready_messages, Overview), maps:get(num_checked_out, Overview)};
+        rabbit_classic_queue ->
+            Info = rabbit_amqqueue:info(Queue, [messages_ready, messages_unacknowledged]),
+            list_to_tuple([Count || {_, Count} <- Info])
+    end."#;
+
+impl RabbitMq {
+    /// Runs `rabbitmqctl --quiet` with `args`, and returns its output without the final newline.
+    ///
+    /// Each call starts an Erlang machine, which takes about a second.
+    ///
+    /// # Panics
+    ///
+    /// With the output, if the command fails.
+    pub async fn ctl(&self, args: &[&str]) -> String {
+        let mut ctl = self.node.spawn_ctl(&[&["--quiet"], args].concat());
+        let status = ctl.wait().await;
+        let output = ctl.output();
+        assert!(status.success(), "rabbitmqctl {args:?} failed ({status}):\n{output}");
+        output.trim_end().to_owned()
+    }
+
+    /// Raises the memory alarm, so that the node blocks each connection that publishes.
+    pub async fn raise_memory_alarm(&self) {
+        self.set_memory_limit("1").await;
+    }
+
+    /// Clears the memory alarm.
+    pub async fn clear_memory_alarm(&self) {
+        self.set_memory_limit(MEMORY_LIMIT).await;
+    }
+
+    /// The exact numbers of ready and of unacknowledged messages in a classic or quorum queue of
+    /// the default virtual host.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such queue.
+    pub async fn queue_depth(&self, name: &str) -> (u64, u64) {
+        // As a list of bytes the name needs no escaping, and the comment keeps a panic readable.
+        let bytes = name.as_bytes();
+        let program = format!("Name = list_to_binary({bytes:?}), % {name:?}{QUEUE_DEPTH}");
+        let answer = self.ctl(&["eval", &program]).await;
+        parse_pair(&answer).unwrap_or_else(|| panic!("the depth of {name:?} came back as {answer}"))
+    }
+
+    /// Makes the quorum queues declared so far safe from a [`kill`](Self::kill).
+    ///
+    /// RabbitMQ answers a declaration before its record of the queue is on disk. A quorum queue
+    /// that is killed in its first moments comes back without a leader, and refuses to work.
+    pub async fn flush_declarations(&self) {
+        self.ctl(&["eval", "[dets:sync(Table) || Table <- dets:all()]."]).await;
+    }
+
+    async fn set_memory_limit(&self, limit: &str) {
+        self.assert_private();
+        // The node compares its memory use with the new limit before it answers.
+        self.ctl(&["set_vm_memory_high_watermark", "absolute", limit]).await;
+    }
+}
+
+/// Parses an Erlang tuple such as `{3,1}`.
+fn parse_pair(term: &str) -> Option<(u64, u64)> {
+    let (first, second) = term.strip_prefix('{')?.strip_suffix('}')?.split_once(',')?;
+    Some((first.parse().ok()?, second.parse().ok()?))
+}

@@ -1,0 +1,124 @@
+//! RabbitMQ nodes.
+
+mod builder;
+mod config;
+mod ctl;
+mod node;
+mod version;
+
+use std::path::Path;
+
+use parking_lot::Mutex;
+use tokio::sync::{OnceCell, SemaphorePermit};
+
+pub use self::builder::RabbitMqBuilder;
+use self::config::Settings;
+use self::node::Node;
+pub use self::version::Version;
+use crate::Certificates;
+use crate::process::Process;
+
+/// A RabbitMQ node on 127.0.0.1. Dropping it kills the node and removes its data.
+///
+/// The login is `guest` with the password `guest`. The TLS listener requires the
+/// [client certificate](Self::certificates), which also logs in as `guest` through EXTERNAL.
+///
+/// The methods that would disturb other tests panic on a [shared](Self::shared) node.
+#[derive(Debug)]
+pub struct RabbitMq {
+    // Fields drop in this order: the server is dead before its ports and its slot are handed on.
+    server: Mutex<Option<Process>>,
+    _epmd: Process,
+    node: Node,
+    /// A shared node takes no slot.
+    slot: Option<SemaphorePermit<'static>>,
+}
+
+impl RabbitMq {
+    /// The node that all tests in this process share, started on first use.
+    pub async fn shared(version: Version) -> &'static Self {
+        static NODES: [OnceCell<RabbitMq>; Version::ALL.len()] =
+            [const { OnceCell::const_new() }; _];
+
+        let launch = || Self::launch(version, Settings::default(), None);
+        NODES[version as usize].get_or_init(launch).await
+    }
+
+    /// Sets up a private node, for a test that stops the broker or needs other settings.
+    pub fn builder(version: Version) -> RabbitMqBuilder {
+        RabbitMqBuilder::new(version)
+    }
+
+    async fn launch(
+        version: Version,
+        settings: Settings,
+        slot: Option<SemaphorePermit<'static>>,
+    ) -> Self {
+        let node = Node::create(version, &settings);
+        let epmd = node.start_epmd().await;
+        let server = node.start_server().await;
+        Self { server: Mutex::new(Some(server)), _epmd: epmd, node, slot }
+    }
+
+    /// The port of the plain AMQP listener.
+    pub fn port(&self) -> u16 {
+        self.node.ports.amqp.number()
+    }
+
+    /// The port of the TLS listener.
+    pub fn tls_port(&self) -> u16 {
+        self.node.ports.tls.number()
+    }
+
+    /// The files that a client of the TLS listener needs.
+    pub fn certificates(&self) -> &Certificates {
+        &self.node.certificates
+    }
+
+    /// The folder that holds the node's configuration, data and log.
+    pub fn folder(&self) -> &Path {
+        self.node.folder.path()
+    }
+
+    /// What the node has logged since it last started. Empty while it is down.
+    pub fn log(&self) -> String {
+        self.server.lock().as_ref().map(Process::output).unwrap_or_default()
+    }
+
+    /// Ends the node with SIGKILL, if it is running. It is dead when this returns.
+    ///
+    /// If a quorum queue was declared in the last second, call
+    /// [`flush_declarations`](Self::flush_declarations) first.
+    pub fn kill(&self) {
+        drop(self.take_server());
+    }
+
+    /// Shuts the node down as an operator would, if it is running, and waits for it to exit.
+    pub async fn stop(&self) {
+        if let Some(mut server) = self.take_server() {
+            server.terminate().await;
+        }
+    }
+
+    /// Starts the node again, on the same ports and data, and waits until it answers.
+    pub async fn start(&self) {
+        assert!(self.server.lock().is_none(), "the node is running: stop or kill it first");
+        let server = self.node.start_server().await;
+        *self.server.lock() = Some(server);
+    }
+
+    /// [Stops](Self::stop) the node and [starts](Self::start) it again.
+    pub async fn restart(&self) {
+        self.stop().await;
+        self.start().await;
+    }
+
+    fn take_server(&self) -> Option<Process> {
+        self.assert_private();
+        self.server.lock().take()
+    }
+
+    fn assert_private(&self) {
+        assert!(self.slot.is_some(), "other tests are using this node: use RabbitMq::builder");
+    }
+}

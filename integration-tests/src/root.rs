@@ -1,0 +1,58 @@
+//! The Debian roots that `scripts/install-brokers` makes.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::process::Folder;
+
+/// The file that the script writes last.
+const MARKER: &str = ".wirecall-installed";
+
+/// A Debian root with a broker installed in it.
+#[derive(Debug)]
+pub(crate) struct Root {
+    path: PathBuf,
+}
+
+impl Root {
+    /// Finds the root of the Debian release `suite`, or panics and says how to get it.
+    pub(crate) fn find(suite: &str) -> Self {
+        let path = brokers().join(format!("debian-{suite}"));
+        assert!(
+            path.join(MARKER).exists(),
+            "no broker is installed in {}: run scripts/install-brokers",
+            path.display()
+        );
+        assert!(rustix::process::geteuid().is_root(), "brokers run under chroot, which needs root");
+        Self { path: path.canonicalize().expect("the marker was just found in it") }
+    }
+
+    /// Makes a temporary folder that programs in the root can reach without a mount.
+    pub(crate) fn folder(&self) -> Folder {
+        Folder::new_in(&self.path.join("tmp"))
+    }
+
+    /// Turns a path on the host into the one that programs in the root know it by.
+    pub(crate) fn inside(&self, path: &Path) -> String {
+        let relative = path.strip_prefix(&self.path).expect("the path is under the root");
+        format!("/{}", relative.display())
+    }
+
+    /// A command that runs `program` in the root, with none of the host's environment.
+    pub(crate) fn command(&self, program: &str) -> Command {
+        let mut command = Command::new("chroot");
+        command.arg(&self.path).arg(program);
+        command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").env("LANG", "C.UTF-8");
+        command
+    }
+}
+
+/// The same choice as the script's, where an empty variable counts as unset.
+fn brokers() -> PathBuf {
+    let var = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    var("WIRECALL_BROKERS")
+        .or_else(|| Some(var("XDG_CACHE_HOME")?.join("wirecall")))
+        .or_else(|| Some(var("HOME")?.join(".cache/wirecall")))
+        .expect("set WIRECALL_BROKERS to the folder that scripts/install-brokers fills")
+}
