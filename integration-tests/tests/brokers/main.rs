@@ -1,0 +1,3 @@
+//! The tests that need a real broker. They are one binary, so that they can share nodes.
+
+mod launcher;
