@@ -4,9 +4,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Message, transport::header};
 
-/// The most bytes of a fault's text that a dead letter keeps.
-const MAX_ERROR: usize = 2048;
-
 /// Why a message was given up on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -94,28 +91,15 @@ impl DeadLetter {
     pub(crate) fn copy(
         message: &Message,
         reason: Reason,
-        error: &str,
+        error: String,
         attempts: u32,
         source: String,
     ) -> Message {
         let at = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
-        let error = cut(error, MAX_ERROR);
         let record = Record { version: Self::VERSION, reason, error, attempts, source, at };
         let json = serde_json::to_vec(&record).expect("text and numbers always serialize");
         message.clone().with_header(header::FAULT, json)
     }
-}
-
-/// Cuts from the middle: a chain of errors begins with what failed and ends with why.
-pub(crate) fn cut(text: &str, most: usize) -> String {
-    const GAP: &str = " … ";
-    if text.len() <= most {
-        return text.to_owned();
-    }
-    let half = (most - GAP.len()) / 2;
-    let head = &text[..text.floor_char_boundary(half)];
-    let tail = &text[text.ceil_char_boundary(text.len() - half)..];
-    format!("{head}{GAP}{tail}")
 }
 
 #[cfg(test)]
@@ -125,8 +109,13 @@ mod tests {
     #[test]
     fn the_record_reads_back_and_the_message_is_intact() {
         let original = Message::new(&b"\xff\x00"[..]).with_key("k").with_header("tenant", "7");
-        let copy =
-            DeadLetter::copy(&original, Reason::UnknownOperation, "a \"b\"\n", 3, "q".into());
+        let copy = DeadLetter::copy(
+            &original,
+            Reason::UnknownOperation,
+            "a \"b\"\n".into(),
+            3,
+            "q".into(),
+        );
         assert!(copy.header(header::FAULT).unwrap().contains(r#""reason":"unknown-operation""#));
 
         let letter = DeadLetter::parse(copy).unwrap();
@@ -135,11 +124,5 @@ mod tests {
         assert!(humantime::parse_rfc3339(letter.at()).is_ok());
         assert_eq!(letter.message().body(), original.body());
         assert_eq!(letter.message().header("tenant"), Some("7"));
-    }
-
-    #[test]
-    fn a_long_error_keeps_both_of_its_ends() {
-        let cut = cut(&format!("what{}why", "é".repeat(5000)), MAX_ERROR);
-        assert!(cut.len() <= MAX_ERROR && cut.starts_with("what") && cut.ends_with("why"));
     }
 }

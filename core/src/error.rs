@@ -65,6 +65,11 @@ impl Error {
         matches!(self.kind(), ErrorKind::Refused | ErrorKind::Connection | ErrorKind::Timeout)
     }
 
+    /// The text, without the address.
+    pub(crate) fn text(&self) -> &str {
+        &self.0.text
+    }
+
     /// Names the address, unless the error already has one.
     pub(crate) fn at(mut self, address: &impl fmt::Display) -> Self {
         if self.0.address.is_none() {

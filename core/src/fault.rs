@@ -1,6 +1,9 @@
-use std::{any::Any, error::Error as StdError, fmt, time::Duration};
+use std::{any::Any, error::Error as StdError, fmt, panic, time::Duration};
 
 use crate::{BoxError, Reason};
+
+/// The most bytes of a fault's text that go into a log or a dead letter.
+const MAX_SUMMARY: usize = 2048;
 
 /// A handler's failure with one message.
 ///
@@ -76,6 +79,20 @@ impl Fault {
     pub(crate) fn remedy(&self) -> Remedy {
         self.remedy
     }
+
+    /// The text, cut from the middle: a chain of errors begins with what failed and ends with why.
+    pub(crate) fn summary(&self) -> String {
+        const GAP: &str = " … ";
+        let text = panic::catch_unwind(panic::AssertUnwindSafe(|| self.to_string()))
+            .unwrap_or_else(|_| "(an error that cannot be shown)".into());
+        if text.len() <= MAX_SUMMARY {
+            return text;
+        }
+        let half = (MAX_SUMMARY - GAP.len()) / 2;
+        let head = &text[..text.floor_char_boundary(half)];
+        let tail = &text[text.ceil_char_boundary(text.len() - half)..];
+        format!("{head}{GAP}{tail}")
+    }
 }
 
 impl<E: Into<BoxError>> From<E> for Fault {
@@ -131,5 +148,11 @@ mod tests {
         let fault = Fault::from("x".parse::<u8>().unwrap_err());
         assert_eq!(fault.remedy(), Remedy::Retry);
         assert!(fault.error().is::<std::num::ParseIntError>());
+    }
+
+    #[test]
+    fn a_long_text_keeps_both_of_its_ends() {
+        let text = Fault::new(format!("what{}why", "é".repeat(5000))).summary();
+        assert!(text.len() <= MAX_SUMMARY && text.starts_with("what") && text.ends_with("why"));
     }
 }

@@ -1,16 +1,82 @@
-//! The core.
+//! The queue-agnostic core of wirecall: contracts, delivery semantics, concurrency, retries, dead
+//! letters and callbacks.
+//!
+//! Applications use the `wirecall` crate, which re-exports this one and adds the brokers. Depend on
+//! the core to write a [transport].
+//!
+//! ```
+//! use wirecall_core::{Context, Fault, Message};
+//!
+//! #[wirecall_core::contract(crate = wirecall_core)]
+//! pub trait Greeter {
+//!     #[one_way]
+//!     async fn greet(&self, cx: &Context, name: String) -> Result<(), Fault>;
+//! }
+//!
+//! struct Polite;
+//!
+//! impl Greeter for Polite {
+//!     async fn greet(&self, cx: &Context, name: String) -> Result<(), Fault> {
+//!         println!("Hello, {name}! (attempt {})", cx.attempt());
+//!         Ok(())
+//!     }
+//! }
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() {
+//! Polite.greet(&Context::new(Message::default()), "Ada".into()).await.unwrap();
+//! # }
+//! ```
 
+mod backoff;
+mod call;
+mod codec;
+mod context;
+#[doc(hidden)]
+mod contract;
 mod dead_letter;
+mod endpoint;
 mod error;
 mod fault;
+#[doc(hidden)]
+mod generated;
+mod host;
+mod layer;
 mod message;
+mod producer;
+mod report;
+mod router;
+mod signals;
+mod status;
+mod target;
 pub mod transport;
+mod worker;
 
 pub use bytes::Bytes;
+pub use call::Call;
+pub use codec::{Codec, MessagePack};
+pub use context::Context;
 pub use dead_letter::{DeadLetter, Reason};
+pub use endpoint::Endpoint;
 pub use error::{BoxError, Error, ErrorKind, Result};
 pub use fault::Fault;
+pub use host::{Host, Running};
+pub use layer::{Next, Reply};
 pub use message::Message;
+pub use producer::{Producer, ProducerBuilder};
+pub use report::{Outcome, Report};
+pub use router::{Router, raw};
+pub use status::{Health, Status};
+pub use target::provision;
+pub use wirecall_macros::contract;
+pub use worker::Monitor;
+
+/// For generated code alone.
+#[doc(hidden)]
+pub mod __private {
+    pub use serde;
+
+    pub use crate::{codec::Body, contract::*, generated::*};
+}
 
 /// Property tests take the same inputs on every run, unless `PROPTEST_RNG_SEED` names others.
 #[cfg(test)]

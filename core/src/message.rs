@@ -169,6 +169,17 @@ impl Message {
         });
     }
 
+    /// Whether the two have an id, and agree in it and in all else.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.id.is_some()
+            && (&self.id, &self.op, &self.key) == (&other.id, &other.op, &other.key)
+            && (&self.headers, &self.body) == (&other.headers, &other.body)
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.metadata_size() + self.body.len()
+    }
+
     /// The bytes of everything but the body.
     pub(crate) fn metadata_size(&self) -> usize {
         let fields = [self.id(), self.op(), self.content_type()];

@@ -1,1 +1,52 @@
-//! The contract macro of wirecall.
+//! The `#[contract]` macro of wirecall. Use it through the `wirecall` crate, whose front page has
+//! an example.
+
+mod expand;
+mod parse;
+
+use proc_macro::TokenStream;
+
+/// Turns a trait into a contract: a typed client, and a service for a host.
+///
+/// For a trait `Orders` it makes:
+///
+/// - `OrdersClient`, with `connect(address)`, `From<Producer>`, and a method for each operation
+///   that returns a `Call`;
+/// - `OrdersService<T>`, with `new(instance)` and `per_call(factory)`, for `Host::serve`.
+///
+/// Each operation is an `async fn` that takes `&self`, then `&Context` if it wants one, then owned
+/// parameters, and returns `Result<(), Fault>`.
+///
+/// | On | Attribute | Meaning |
+/// |---|---|---|
+/// | the trait | `name = ".."` | Its name on the wire. The default is the trait's. |
+/// | | `namespace = ".."`, `version = ".."` | Its identity beyond the name. Queues carry neither. |
+/// | | `crate = path` | Where wirecall is, if not at `::wirecall`. |
+/// | a method | `#[one_way]` | A queue can carry it. Without this, it is two-way. |
+/// | | `#[one_way(name = "..")]` | Its name on the wire. The default is the method's. |
+/// | | `#[one_way(default)]` | It takes the messages that name no operation. |
+/// | | `#[two_way(name = "..")]` | The wire name of a two-way operation. |
+/// | a parameter | `#[body]` | The body is this value itself, not an object of the parameters. |
+/// | | `#[body(protobuf)]` | Likewise, for a `prost` message. |
+/// | | `#[serde(..)]` | As on a field: `rename`, `alias`, `default`, `with` and so on. |
+#[proc_macro_attribute]
+pub fn contract(options: TokenStream, item: TokenStream) -> TokenStream {
+    let item = match syn::parse(item) {
+        Ok(syn::Item::Trait(item)) => item,
+        Ok(other) => {
+            let error = syn::Error::new_spanned(other, "`#[contract]` goes on a trait");
+            return error.into_compile_error().into();
+        }
+        Err(error) => return error.into_compile_error().into(),
+    };
+    match parse::contract(options.into(), &item) {
+        Ok(contract) => expand::contract(&contract, item),
+        // The trait stays, so that one mistake does not bring an error at each of its uses.
+        Err(error) => {
+            let mut tokens = error.into_compile_error();
+            tokens.extend(expand::plain_trait(item));
+            tokens
+        }
+    }
+    .into()
+}

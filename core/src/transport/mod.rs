@@ -3,7 +3,8 @@
 //! A transport moves bytes and settles them. Attempts, back-off, order, limits, callbacks,
 //! draining and reconnecting are the core's, so a transport never retries or reconnects: when its
 //! connection is gone it returns an error, and the core opens a new [`Sender`] or [`Receiver`].
-//! The core also names the address in every error and puts a time limit on every call.
+//! The core also names the address in every error, and puts a time limit on connecting, sending
+//! and closing.
 //!
 //! To add a broker, implement [`Transport`], pass it to [`register`], and run the
 //! `wirecall-conformance` suite against it.
@@ -104,7 +105,8 @@ pub trait Receiver: Send + Sync + 'static {
 
     /// Applies each settlement, and returns a result for each, in order.
     ///
-    /// Up to three calls run at once, so that a stuck copy does not hold up plain settlements.
+    /// Up to three calls run at once, so that a stuck copy does not hold up plain settlements. A
+    /// call is dropped only with the receiver; while it is stuck, the endpoint is unhealthy.
     /// [`Stale`](crate::ErrorKind::Stale) means that the broker has the message back. After any
     /// other error the delivery must still be lent: the core tries again later.
     async fn settle(&self, batch: &[Settlement]) -> Vec<Result<()>>;

@@ -1,1 +1,66 @@
-//! In-process queues and a test harness for wirecall.
+//! Queues in this process's memory, and a [`Harness`] for testing handlers on them.
+//!
+//! `net.memory://NAME` names a queue, which exists from its first use. Its dead letters are at
+//! `net.memory://NAME.dlq`. Nothing outlives the process. All waiting is on tokio's clock, so a
+//! paused clock skips it.
+//!
+//! ```
+//! use wirecall_core::{Message, Producer};
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> wirecall_core::Result<()> {
+//! // The `wirecall` crate does this for you.
+//! wirecall_core::transport::register(wirecall_memory::Memory);
+//!
+//! let producer = Producer::connect("net.memory://jobs?capacity=1000").await?;
+//! producer.send(Message::new("hello")).await?;
+//! # Ok(()) }
+//! ```
+
+mod address;
+mod harness;
+mod queue;
+mod receiver;
+mod sender;
+mod topology;
+
+pub use harness::Harness;
+use wirecall_core::{
+    Result,
+    transport::{Address, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait},
+};
+
+use crate::{address::Place, receiver::MemoryReceiver, sender::MemorySender};
+
+/// The transport for `net.memory` addresses.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Memory;
+
+#[async_trait]
+impl Transport for Memory {
+    fn schemes(&self) -> &[&str] {
+        &["net.memory"]
+    }
+
+    fn capabilities(&self, address: &Address) -> Result<Capabilities> {
+        Place::parse(address)?;
+        let mut capabilities = Capabilities::default();
+        capabilities.retries_in_key_order = true;
+        capabilities.orders_keys_across_workers = true;
+        Ok(capabilities)
+    }
+
+    async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {
+        let place = Place::parse(address)?;
+        Ok(Box::new(MemorySender { queue: topology::open(&place)?, capacity: place.capacity }))
+    }
+
+    async fn receiver(&self, address: &Address, _: Intent) -> Result<Box<dyn Receiver>> {
+        let place = Place::parse(address)?;
+        let queue = topology::open(&place)?;
+        Ok(Box::new(MemoryReceiver::new(queue, topology::dead_letters(&place.name))))
+    }
+
+    async fn provision(&self, address: &Address, _: Extent) -> Result<()> {
+        topology::open(&Place::parse(address)?).map(drop)
+    }
+}

@@ -1,0 +1,308 @@
+//! Writes the items of a contract. Each is a thin call into the core.
+
+use proc_macro2::{Span, TokenStream};
+use quote::{ToTokens, format_ident, quote, quote_spanned};
+use syn::{
+    FnArg, Ident, ItemTrait, LitStr, ReturnType, TraitItem, ext::IdentExt, parse_quote,
+    spanned::Spanned,
+};
+
+use crate::parse::{Contract, Operation, Shape};
+
+/// The names that the generated items share.
+struct Names<'a> {
+    krate: &'a syn::Path,
+    private: TokenStream,
+    contract: &'a Ident,
+    service: Ident,
+    client: Ident,
+}
+
+pub(crate) fn contract(contract: &Contract, item: ItemTrait) -> TokenStream {
+    let (krate, ident, visibility) = (&contract.krate, item.ident.clone(), item.vis.clone());
+    let names = Names {
+        krate,
+        private: quote!(#krate::__private),
+        contract: &ident,
+        service: format_ident!("{}Service", ident.unraw(), span = ident.span()),
+        client: format_ident!("{}Client", ident.unraw(), span = ident.span()),
+    };
+    let Names { private, service, client, .. } = &names;
+    let service_doc = format!("Serves an implementation of [`{ident}`] on an endpoint.");
+    let client_doc = format!("Calls [`{ident}`]. Clones share a connection.");
+
+    let returns = return_checks(&names, &item);
+    let definition = definition(item);
+    let descriptor = descriptor(&names, contract);
+    let arguments = contract.operations.iter().enumerate().map(|(i, op)| arguments(&names, i, op));
+    let service_impl = service_impl(&names, contract);
+    let client_impl = client_impl(&names, contract, &visibility);
+    quote! {
+        #definition
+
+        #[doc = #service_doc]
+        #[allow(dead_code, reason = "a program may only call the contract")]
+        #visibility struct #service<T>(#private::Instances<T>);
+
+        #[doc = #client_doc]
+        #[derive(::core::clone::Clone, ::core::fmt::Debug)]
+        #[allow(dead_code, reason = "a program may only serve the contract")]
+        #visibility struct #client(#krate::Producer);
+
+        #[allow(dead_code, reason = "a program may use only some operations")]
+        const _: () = {
+            #returns
+            #descriptor
+            #(#arguments)*
+            #service_impl
+            #client_impl
+        };
+    }
+}
+
+/// The trait without the attributes that only this macro knows.
+pub(crate) fn plain_trait(mut item: ItemTrait) -> TokenStream {
+    strip_attributes(&mut item);
+    quote!(#[allow(async_fn_in_trait, dead_code)] #item)
+}
+
+fn strip_attributes(item: &mut ItemTrait) {
+    let keep = |attribute: &syn::Attribute| {
+        !["one_way", "two_way", "body", "serde"].iter().any(|name| attribute.path().is_ident(name))
+    };
+    for member in &mut item.items {
+        let TraitItem::Fn(method) = member else { continue };
+        method.attrs.retain(keep);
+        for input in &mut method.sig.inputs {
+            if let FnArg::Typed(parameter) = input {
+                parameter.attrs.retain(keep);
+            }
+        }
+    }
+}
+
+/// The trait, with futures that are `Send`. An implementation still writes `async fn`.
+fn definition(mut item: ItemTrait) -> TokenStream {
+    strip_attributes(&mut item);
+    item.colon_token.get_or_insert_default();
+    item.supertraits.push(parse_quote!(::core::marker::Send));
+    item.supertraits.push(parse_quote!(::core::marker::Sync));
+    item.supertraits.push(parse_quote!('static));
+    for member in &mut item.items {
+        if let TraitItem::Fn(method) = member
+            && let ReturnType::Type(_, output) = &mut method.sig.output
+        {
+            method.sig.asyncness = None;
+            **output = parse_quote! {
+                impl ::core::future::Future<Output = #output> + ::core::marker::Send
+            };
+        }
+    }
+    quote!(#[allow(dead_code, reason = "a program may only call the contract")] #item)
+}
+
+/// Points a wrong error type out where it is written.
+fn return_checks(names: &Names<'_>, item: &ItemTrait) -> TokenStream {
+    let private = &names.private;
+    let checks = item.items.iter().filter_map(|member| {
+        let TraitItem::Fn(method) = member else { return None };
+        let ReturnType::Type(_, output) = &method.sig.output else { return None };
+        Some(quote!(#private::returns::<#output>();))
+    });
+    quote!(#(#checks)*)
+}
+
+fn descriptor(names: &Names<'_>, contract: &Contract) -> TokenStream {
+    let Contract { name, namespace, version, .. } = contract;
+    let private = &names.private;
+    let optional = |text: &Option<LitStr>| match text {
+        Some(text) => quote!(::core::option::Option::Some(#text)),
+        None => quote!(::core::option::Option::None),
+    };
+    let (namespace, version) = (optional(namespace), optional(version));
+    let operations = contract.operations.iter().map(|operation| {
+        let Operation { name, one_way, default, .. } = operation;
+        let whole_body = operation.shape != Shape::Object;
+        quote! {
+            #private::Operation {
+                name: #name, one_way: #one_way, default: #default, whole_body: #whole_body,
+            }
+        }
+    });
+    quote! {
+        static __CONTRACT: #private::Contract = #private::Contract {
+            name: #name, namespace: #namespace, version: #version, operations: &[#(#operations),*],
+        };
+    }
+}
+
+fn arguments_name(index: usize) -> Ident {
+    format_ident!("__Arguments{index}")
+}
+
+/// The struct that an operation's body is, unless the body is its only parameter.
+fn arguments(names: &Names<'_>, index: usize, operation: &Operation) -> TokenStream {
+    if operation.shape != Shape::Object {
+        return TokenStream::new();
+    }
+    let (private, name) = (&names.private, arguments_name(index));
+    let serde_path = quote!(#private::serde).to_string();
+    let wire_name = &operation.name;
+    let fields = operation.parameters.iter().map(|parameter| {
+        let (serde, name, ty) = (&parameter.serde, &parameter.name, &parameter.ty);
+        quote!(#(#serde)* #name: #ty)
+    });
+    quote! {
+        #[derive(#private::serde::Serialize, #private::serde::Deserialize)]
+        #[serde(crate = #serde_path, rename = #wire_name, expecting = "an object of arguments")]
+        struct #name { #(#fields),* }
+    }
+}
+
+/// The body as a pattern or an expression: they are written alike.
+fn body(index: usize, operation: &Operation) -> TokenStream {
+    let parameters = operation.parameters.iter().map(|parameter| &parameter.name);
+    let name = arguments_name(index);
+    match operation.shape {
+        Shape::Object => quote!(#name { #(#parameters),* }),
+        Shape::Whole | Shape::Protobuf => quote!(#(#parameters)*),
+    }
+}
+
+/// Where a missing trait of the body's type is reported.
+fn body_span(operation: &Operation) -> Span {
+    match (operation.shape, operation.parameters.first()) {
+        (Shape::Whole | Shape::Protobuf, Some(only)) => only.ty.span(),
+        _ => Span::call_site(),
+    }
+}
+
+fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
+    let Names { krate, private, contract: ident, service, .. } = names;
+    // Hygiene keeps these apart from parameters of the same names.
+    let [cx, encoded] = ["cx", "body"].map(|name| Ident::new(name, Span::mixed_site()));
+    let one_way = contract.operations.iter().enumerate().filter(|(_, operation)| operation.one_way);
+    let arms = one_way.map(|(index, operation)| {
+        let (method, pattern) = (&operation.method, body(index, operation));
+        let context = operation.takes_context.then(|| quote!(#cx,));
+        let parameters = operation.parameters.iter().map(|parameter| &parameter.name);
+        let whole = || operation.parameters[0].ty.to_token_stream();
+        let decode = match (operation.shape, body_span(operation)) {
+            (Shape::Object, _) => quote!(decode()),
+            (Shape::Whole, span) => {
+                let ty = whole();
+                quote_spanned!(span=> decode::<#ty>())
+            }
+            (Shape::Protobuf, span) => {
+                let ty = whole();
+                quote_spanned!(span=> decode_protobuf::<#ty>())
+            }
+        };
+        quote! {
+            #index => {
+                let #pattern = #encoded.#decode?;
+                ::core::result::Result::Ok(::std::boxed::Box::pin(async move {
+                    #private::Returned::into_result(
+                        <__T as #ident>::#method(&*self.0.get(#cx), #context #(#parameters),*).await
+                    )
+                }))
+            }
+        }
+    });
+    quote! {
+        impl<__T: #ident> #service<__T> {
+            /// One instance takes every call.
+            pub fn new(instance: __T) -> Self {
+                Self(#private::Instances::Shared(instance))
+            }
+
+            /// Each attempt gets an instance of its own from `factory`.
+            pub fn per_call(
+                factory: impl ::core::ops::Fn(&#krate::Context) -> __T
+                    + ::core::marker::Send + ::core::marker::Sync + 'static,
+            ) -> Self {
+                Self(#private::Instances::PerCall(::std::boxed::Box::new(factory)))
+            }
+        }
+
+        impl<__T> ::core::fmt::Debug for #service<__T> {
+            fn fmt(&self, f: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result {
+                f.debug_tuple(::core::stringify!(#service)).field(&self.0).finish()
+            }
+        }
+
+        impl<__T: #ident> ::core::convert::From<#service<__T>> for #krate::Router {
+            fn from(service: #service<__T>) -> Self {
+                #private::router(service)
+            }
+        }
+
+        impl<__T: #ident> #private::Dispatch for #service<__T> {
+            fn contract(&self) -> &'static #private::Contract {
+                &__CONTRACT
+            }
+
+            #[allow(unused_variables, reason = "a contract may have no one-way operation")]
+            fn dispatch<'a>(
+                &'a self,
+                index: usize,
+                #cx: &'a #krate::Context,
+                #encoded: #private::Body<'_>,
+            ) -> ::core::result::Result<#private::Handling<'a>, #krate::BoxError> {
+                match index {
+                    #(#arms)*
+                    _ => ::core::unreachable!("only one-way operations are routed"),
+                }
+            }
+        }
+    }
+}
+
+fn client_impl(
+    names: &Names<'_>,
+    contract: &Contract,
+    visibility: &syn::Visibility,
+) -> TokenStream {
+    let Names { krate, private, contract: ident, client, .. } = names;
+    let methods = contract.operations.iter().enumerate().map(|(index, operation)| {
+        let Operation { method, docs, output, .. } = operation;
+        let fallback = format!("Calls [`{ident}::{}`].", method.unraw());
+        let fallback = docs.is_empty().then(|| quote!(#[doc = #fallback]));
+        let parameters = operation.parameters.iter().map(|parameter| {
+            let (name, ty) = (&parameter.name, &parameter.ty);
+            quote!(#name: #ty)
+        });
+        let call = match (operation.one_way, operation.shape) {
+            (false, _) => quote!(call_two_way),
+            (true, Shape::Protobuf) => quote!(call_protobuf),
+            (true, _) => quote!(call),
+        };
+        let body = body(index, operation);
+        let body = quote_spanned!(body_span(operation)=> &#body);
+        quote! {
+            #(#docs)* #fallback
+            #[allow(clippy::too_many_arguments)]
+            #visibility fn #method(&self, #(#parameters),*) -> #krate::Call<#output> {
+                #private::#call(&self.0, &__CONTRACT.operations[#index], #body)
+            }
+        }
+    });
+    quote! {
+        impl #client {
+            /// Connects with the default settings. For others, convert from a `Producer`.
+            #visibility async fn connect(
+                address: impl ::core::convert::AsRef<str>,
+            ) -> #krate::Result<Self> {
+                #krate::Producer::connect(address).await.map(Self)
+            }
+
+            #(#methods)*
+        }
+
+        impl ::core::convert::From<#krate::Producer> for #client {
+            fn from(producer: #krate::Producer) -> Self {
+                Self(producer)
+            }
+        }
+    }
+}

@@ -1,0 +1,256 @@
+//! Reads and checks a contract's trait.
+
+use proc_macro2::TokenStream;
+use quote::ToTokens;
+use syn::{
+    Attribute, Error, FnArg, GenericArgument, Ident, ItemTrait, LitStr, Meta, Pat, PatType, Path,
+    PathArguments, Result, ReturnType, Signature, TraitItem, TraitItemFn, Type, ext::IdentExt,
+    parse::Parser, parse_quote,
+};
+
+/// The longest operation name that every broker can carry.
+const MAX_NAME: usize = 255;
+
+pub(crate) struct Contract {
+    pub(crate) krate: Path,
+    pub(crate) name: String,
+    pub(crate) namespace: Option<LitStr>,
+    pub(crate) version: Option<LitStr>,
+    pub(crate) operations: Vec<Operation>,
+}
+
+pub(crate) struct Operation {
+    pub(crate) method: Ident,
+    pub(crate) docs: Vec<Attribute>,
+    /// With its contract's, as in `Orders.place`.
+    pub(crate) name: String,
+    pub(crate) one_way: bool,
+    pub(crate) default: bool,
+    pub(crate) takes_context: bool,
+    pub(crate) parameters: Vec<Parameter>,
+    pub(crate) shape: Shape,
+    /// The `T` of its `Result<T, Fault>`.
+    pub(crate) output: Type,
+}
+
+pub(crate) struct Parameter {
+    pub(crate) name: Ident,
+    pub(crate) ty: Type,
+    pub(crate) serde: Vec<Attribute>,
+}
+
+/// How the parameters make up the body.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Shape {
+    Object,
+    Whole,
+    Protobuf,
+}
+
+pub(crate) fn contract(options: TokenStream, item: &ItemTrait) -> Result<Contract> {
+    let mut contract = Contract {
+        krate: parse_quote!(::wirecall),
+        name: item.ident.unraw().to_string(),
+        namespace: None,
+        version: None,
+        operations: Vec::new(),
+    };
+    let read_option = syn::meta::parser(|meta| {
+        if meta.path.is_ident("name") {
+            contract.name = wire_name(&meta.value()?.parse()?)?;
+        } else if meta.path.is_ident("namespace") {
+            contract.namespace = Some(meta.value()?.parse()?);
+        } else if meta.path.is_ident("version") {
+            contract.version = Some(meta.value()?.parse()?);
+        } else if meta.path.is_ident("crate") {
+            contract.krate = meta.value()?.parse()?;
+        } else {
+            return Err(meta.error("expected `name`, `namespace`, `version` or `crate`"));
+        }
+        Ok(())
+    });
+    read_option.parse2(options)?;
+    ensure(item.generics.params.is_empty(), &item.generics, "a contract cannot be generic")?;
+    ensure(!item.items.is_empty(), &item.ident, "a contract needs at least one operation")?;
+
+    let mut errors = Vec::new();
+    for member in &item.items {
+        let operation = match member {
+            TraitItem::Fn(method) => operation(&contract, method),
+            other => Err(Error::new_spanned(other, "a contract holds only `async fn` operations")),
+        };
+        match operation {
+            Ok(operation) => contract.operations.push(operation),
+            Err(error) => errors.push(error),
+        }
+    }
+    let combined = errors.into_iter().reduce(|mut all, error| {
+        all.combine(error);
+        all
+    });
+    combined.map_or(Ok(contract), Err)
+}
+
+fn operation(contract: &Contract, method: &TraitItemFn) -> Result<Operation> {
+    let signature = &method.sig;
+    check_signature(signature)?;
+    if let Some(body) = &method.default {
+        return Err(Error::new_spanned(body, "an operation cannot have a default body"));
+    }
+    let mut operation = Operation {
+        method: signature.ident.clone(),
+        docs: named(&method.attrs, "doc").cloned().collect(),
+        name: signature.ident.unraw().to_string(),
+        one_way: false,
+        default: false,
+        takes_context: false,
+        parameters: Vec::new(),
+        shape: Shape::Object,
+        output: output(signature)?,
+    };
+    read_direction(&mut operation, &method.attrs)?;
+    read_parameters(&mut operation, signature)?;
+    operation.name = format!("{}.{}", contract.name, operation.name);
+
+    let (name, ident, others) = (&operation.name, &signature.ident, &contract.operations);
+    let unit = matches!(&operation.output, Type::Tuple(tuple) if tuple.elems.is_empty());
+    let no_reply = "a one-way operation has no reply, so it returns `Result<(), Fault>`";
+    ensure(unit || !operation.one_way, &operation.output, no_reply)?;
+    ensure(name.len() <= MAX_NAME, ident, "the name on the wire is longer than 255 bytes")?;
+    let taken = others.iter().any(|other| other.name == *name);
+    ensure(!taken, ident, &format!("another operation is named `{name}` on the wire"))?;
+    let second_default = operation.default && others.iter().any(|other| other.default);
+    ensure(!second_default, ident, "a contract can have only one default operation")?;
+    Ok(operation)
+}
+
+fn check_signature(signature: &Signature) -> Result<()> {
+    let ident = &signature.ident;
+    ensure(signature.asyncness.is_some(), signature.fn_token, "an operation must be `async`")?;
+    let generics = &signature.generics;
+    ensure(generics.params.is_empty(), generics, "an operation cannot be generic")?;
+    let clash = "the client has its own `connect`; use another name here, and keep the name on \
+                 the wire with `#[one_way(name = \"connect\")]`";
+    ensure(ident != "connect", ident, clash)?;
+
+    let shared = "an operation takes `&self`, since calls run at once; keep what changes in a \
+                  `Mutex` or an atomic";
+    match signature.inputs.first() {
+        Some(FnArg::Receiver(receiver)) => {
+            let plain: syn::Receiver = parse_quote!(&self);
+            let same =
+                receiver.to_token_stream().to_string() == plain.to_token_stream().to_string();
+            ensure(same, receiver, shared)
+        }
+        _ => Err(Error::new_spanned(ident, "an operation takes `&self` first")),
+    }
+}
+
+fn read_direction(operation: &mut Operation, attributes: &[Attribute]) -> Result<()> {
+    if let Some(cfg) = named(attributes, "cfg").next() {
+        return Err(Error::new_spanned(cfg, "an operation cannot be conditional"));
+    }
+    let mut directions = named(attributes, "one_way").chain(named(attributes, "two_way"));
+    let Some(attribute) = directions.next() else { return Ok(()) };
+    if let Some(second) = directions.next() {
+        return Err(Error::new_spanned(second, "an operation has one direction"));
+    }
+    operation.one_way = attribute.path().is_ident("one_way");
+    if matches!(attribute.meta, Meta::Path(_)) {
+        return Ok(());
+    }
+    attribute.parse_nested_meta(|meta| {
+        if meta.path.is_ident("name") {
+            operation.name = wire_name(&meta.value()?.parse()?)?;
+        } else if meta.path.is_ident("default") && operation.one_way {
+            operation.default = true;
+        } else {
+            let expected = if operation.one_way { "`name` or `default`" } else { "`name`" };
+            return Err(meta.error(format!("expected {expected}")));
+        }
+        Ok(())
+    })
+}
+
+fn read_parameters(operation: &mut Operation, signature: &Signature) -> Result<()> {
+    let mut body = None;
+    for (place, input) in signature.inputs.iter().skip(1).enumerate() {
+        let FnArg::Typed(PatType { attrs, pat, ty, .. }) = input else { continue };
+        if is_context(ty) {
+            ensure(place == 0, ty, "`&Context` must come right after `&self`")?;
+            operation.takes_context = true;
+            continue;
+        }
+        let owned = !matches!(**ty, Type::Reference(_) | Type::ImplTrait(_));
+        ensure(owned, ty, "a parameter must be an owned type, such as `String` or `Vec<T>`")?;
+        let Pat::Ident(pattern) = &**pat else {
+            return Err(Error::new_spanned(
+                pat,
+                "a parameter needs a name, which goes on the wire",
+            ));
+        };
+        for attribute in named(attrs, "body") {
+            operation.shape = shape(attribute)?;
+            body = Some(attribute);
+        }
+        let serde = named(attrs, "serde").cloned().collect();
+        operation.parameters.push(Parameter {
+            name: pattern.ident.clone(),
+            ty: (**ty).clone(),
+            serde,
+        });
+    }
+    let Some(body) = body else { return Ok(()) };
+    let [only] = &operation.parameters[..] else {
+        return Err(Error::new_spanned(body, "`#[body]` must be on the only parameter"));
+    };
+    only.serde.first().map_or(Ok(()), |serde| {
+        Err(Error::new_spanned(serde, "with `#[body]`, serde's attributes go on the type"))
+    })
+}
+
+fn shape(body: &Attribute) -> Result<Shape> {
+    if matches!(body.meta, Meta::Path(_)) {
+        return Ok(Shape::Whole);
+    }
+    let format: Ident = body.parse_args()?;
+    ensure(format == "protobuf", &format, "expected `protobuf`")?;
+    Ok(Shape::Protobuf)
+}
+
+fn is_context(ty: &Type) -> bool {
+    let Type::Reference(reference) = ty else { return false };
+    let Type::Path(path) = &*reference.elem else { return false };
+    let named_so = path.path.segments.last().is_some_and(|last| last.ident == "Context");
+    named_so && reference.mutability.is_none()
+}
+
+fn output(signature: &Signature) -> Result<Type> {
+    const EXPECTED: &str = "an operation returns `Result<_, Fault>`";
+    let ReturnType::Type(_, ty) = &signature.output else {
+        return Err(Error::new_spanned(&signature.ident, EXPECTED));
+    };
+    if let Type::Path(path) = &**ty
+        && let Some(last) = path.path.segments.last().filter(|last| last.ident == "Result")
+        && let PathArguments::AngleBracketed(generics) = &last.arguments
+        && let Some(GenericArgument::Type(output)) = generics.args.first()
+    {
+        return Ok(output.clone());
+    }
+    Err(Error::new_spanned(ty, EXPECTED))
+}
+
+fn wire_name(literal: &LitStr) -> Result<String> {
+    let name = literal.value();
+    let plain = !name.is_empty() && !name.contains(|c: char| c.is_whitespace() || c.is_control());
+    ensure(plain, literal, "a name on the wire cannot be empty or hold white space")?;
+    Ok(name)
+}
+
+fn named<'a>(attributes: &'a [Attribute], name: &'a str) -> impl Iterator<Item = &'a Attribute> {
+    attributes.iter().filter(move |attribute| attribute.path().is_ident(name))
+}
+
+fn ensure(holds: bool, tokens: impl ToTokens, otherwise: &str) -> Result<()> {
+    if holds { Ok(()) } else { Err(Error::new_spanned(tokens, otherwise)) }
+}

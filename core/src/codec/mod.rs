@@ -1,0 +1,248 @@
+//! How arguments become bodies, and back.
+
+mod erased;
+mod json;
+mod media_type;
+mod message_pack;
+mod wrapper;
+
+use std::{fmt, sync::Arc};
+
+pub(crate) use erased::AnyCodec;
+use media_type::MediaType;
+pub use message_pack::MessagePack;
+use serde::{
+    Serialize,
+    de::{DeserializeOwned, DeserializeSeed},
+};
+pub(crate) use wrapper::Unwrapped;
+
+use crate::{BoxError, Message};
+
+/// The deepest nesting that the built-in codecs read. It keeps a body from overflowing the stack.
+const MAX_DEPTH: usize = 128;
+const PROTOBUF: &str = "application/x-protobuf";
+
+/// A `serde` format for bodies. JSON is the default, and every endpoint also reads MessagePack.
+///
+/// A client picks its codec with [`ProducerBuilder::codec`](crate::ProducerBuilder::codec), and an
+/// endpoint learns a new one through [`Endpoint::codec`](crate::Endpoint::codec).
+///
+/// ```
+/// use serde::{Serialize, de::DeserializeSeed};
+/// # use wirecall_core::{BoxError, Codec};
+///
+/// /// JSON behind a marker byte.
+/// struct Marked;
+///
+/// impl Codec for Marked {
+///     fn content_type(&self) -> &'static str {
+///         "application/x-marked"
+///     }
+///
+///     fn encode<T: Serialize + ?Sized>(&self, value: &T) -> Result<Vec<u8>, BoxError> {
+///         let mut body = vec![b'!'];
+///         serde_json::to_writer(&mut body, value)?;
+///         Ok(body)
+///     }
+///
+///     fn decode<S, T>(&self, body: &[u8], seed: S) -> Result<T, BoxError>
+///     where
+///         S: for<'de> DeserializeSeed<'de, Value = T>,
+///     {
+///         let json = body.strip_prefix(b"!").ok_or("no marker")?;
+///         Ok(seed.deserialize(&mut serde_json::Deserializer::from_slice(json))?)
+///     }
+/// }
+/// ```
+pub trait Codec: Send + Sync + 'static {
+    /// The content type that it writes and reads. Letter case and parameters are ignored.
+    fn content_type(&self) -> &'static str;
+
+    /// Whether a body that has no content type looks like this format.
+    fn recognizes(&self, body: &[u8]) -> bool {
+        let _ = body;
+        false
+    }
+
+    /// Writes a value.
+    fn encode<T: Serialize + ?Sized>(&self, value: &T) -> Result<Vec<u8>, BoxError>;
+
+    /// Reads a value, by passing a deserializer over `body` to `seed`. It must bound its depth.
+    fn decode<S, T>(&self, body: &[u8], seed: S) -> Result<T, BoxError>
+    where
+        S: for<'de> DeserializeSeed<'de, Value = T>;
+}
+
+/// Encodes `value` with `codec`, or as JSON.
+pub(crate) fn encode<T: Serialize>(
+    codec: Option<&dyn AnyCodec>,
+    value: &T,
+) -> Result<Message, BoxError> {
+    Ok(match codec {
+        None => Message::new(serde_json::to_vec(value)?).with_content_type(json::CONTENT_TYPE),
+        Some(codec) => Message::new(codec.encode(value)?).with_content_type(codec.content_type()),
+    })
+}
+
+pub(crate) fn encode_protobuf(value: &impl prost::Message) -> Message {
+    Message::new(value.encode_to_vec()).with_content_type(PROTOBUF)
+}
+
+/// A body on its way to an operation's parameters.
+#[derive(Clone, Copy)]
+pub struct Body<'a> {
+    bytes: &'a [u8],
+    media_type: MediaType<'a>,
+    codecs: &'a [Arc<dyn AnyCodec>],
+}
+
+enum Format<'a> {
+    /// Apart from the rest, so that the default format is decoded without dynamic dispatch.
+    Json,
+    Other(&'a dyn AnyCodec),
+}
+
+impl<'a> Body<'a> {
+    pub(crate) fn new(
+        bytes: &'a [u8],
+        content_type: Option<&'a str>,
+        codecs: &'a [Arc<dyn AnyCodec>],
+    ) -> Self {
+        Self { bytes, media_type: MediaType::new(content_type), codecs }
+    }
+
+    /// Reads it with the codec that its content type or its first bytes name.
+    pub fn decode<T: DeserializeOwned>(self) -> Result<T, BoxError> {
+        if self.bytes.is_empty() {
+            return Err("the body is empty".into());
+        }
+        match self.format()? {
+            Format::Json => Ok(serde_json::from_slice(&json::utf8(self.bytes, self.media_type)?)?),
+            Format::Other(codec) => erased::decode(codec, self.bytes),
+        }
+    }
+
+    /// Reads it as Protobuf, in which an empty body is a message of defaults.
+    pub fn decode_protobuf<T: prost::Message + Default>(self) -> Result<T, BoxError> {
+        if !self.media_type.is_protobuf() && !self.media_type.is_vague() {
+            return Err(format!("expected Protobuf, found {}", self.media_type).into());
+        }
+        Ok(T::decode(self.bytes)?)
+    }
+
+    /// What it holds, if it is an SNS notification or a CloudEvent.
+    pub(crate) fn unwrapped(self) -> Option<Unwrapped> {
+        let Ok(Format::Json) = self.format() else { return None };
+        wrapper::unwrap(&json::utf8(self.bytes, self.media_type).ok()?)
+    }
+
+    fn format(self) -> Result<Format<'a>, BoxError> {
+        let mut codecs = self.codecs.iter().map(|codec| &**codec);
+        let named = |codec: &&dyn AnyCodec| self.media_type.is(codec.content_type());
+        if let Some(codec) = codecs.clone().find(named) {
+            Ok(Format::Other(codec))
+        } else if self.media_type.is_json() {
+            Ok(Format::Json)
+        } else if self.media_type.is_message_pack() {
+            Ok(Format::Other(&MessagePack))
+        } else if !self.media_type.is_vague() {
+            Err(format!("the endpoint has no codec for {}", self.media_type).into())
+        } else if let Some(codec) = codecs.find(|codec| codec.recognizes(self.bytes)) {
+            Ok(Format::Other(codec))
+        } else if Codec::recognizes(&MessagePack, self.bytes) {
+            Ok(Format::Other(&MessagePack))
+        } else {
+            Ok(Format::Json)
+        }
+    }
+}
+
+impl fmt::Debug for Body<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Body").field("bytes", &self.bytes.len()).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde::Deserialize;
+
+    use super::*;
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Note {
+        text: String,
+        tag: Option<u8>,
+    }
+
+    #[derive(Debug, Deserialize)]
+    enum Chain {
+        End,
+        #[expect(dead_code, reason = "only its depth matters")]
+        Link(Box<Chain>),
+    }
+
+    const JSON: &str = r#"{"text":"café","extra":[1]}"#;
+
+    fn note() -> Note {
+        Note { text: "café".into(), tag: None }
+    }
+
+    fn decode<T: DeserializeOwned>(bytes: &[u8], content_type: Option<&str>) -> Result<T, String> {
+        Body::new(bytes, content_type, &[]).decode().map_err(|error| error.to_string())
+    }
+
+    fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+        text.encode_utf16().flat_map(to_bytes).collect()
+    }
+
+    #[test]
+    fn ordinary_variants_decode_as_a_clean_body_does() {
+        let marked = format!("\u{feff}{JSON}");
+        let latin1 = JSON.chars().map(|c| c as u8).collect();
+        for (bytes, content_type) in [
+            (JSON.into(), None),
+            (JSON.into(), Some(" Application/JSON ; Charset=UTF-8")),
+            (JSON.into(), Some("application/vnd.shop+json")),
+            (JSON.into(), Some("text/plain")),
+            (JSON.into(), Some("application/octet-stream")),
+            (format!(" {JSON} \r\n\0").into_bytes(), None),
+            (marked.clone().into_bytes(), Some("application/json")),
+            (utf16(&marked, u16::to_le_bytes), None),
+            (utf16(&marked, u16::to_be_bytes), Some("application/json; charset=utf-8")),
+            (utf16(JSON, u16::to_le_bytes), None),
+            (utf16(JSON, u16::to_be_bytes), Some("application/json; charset=utf-16")),
+            (latin1, Some("application/json; charset=\"ISO-8859-1\"")),
+        ] {
+            assert_eq!(decode(&bytes, content_type), Ok(note()), "{content_type:?} {bytes:?}");
+        }
+    }
+
+    #[test]
+    fn message_pack_is_known_by_its_type_or_its_first_byte() {
+        let message = encode(Some(&MessagePack), &note()).unwrap();
+        for content_type in [message.content_type(), Some("application/x-msgpack"), None] {
+            assert_eq!(decode(message.body(), content_type), Ok(note()));
+        }
+    }
+
+    #[test]
+    fn what_cannot_be_read_says_why() {
+        let why = |bytes, content_type| decode::<Note>(bytes, content_type).unwrap_err();
+        assert_eq!(why(b"", None), "the body is empty");
+        assert!(why(b"{}", None).contains("missing field `text`"));
+        assert!(why(b"{}", Some("image/png")).contains("no codec for \"image/png\""));
+        assert!(why(b"{}", Some("text/json; charset=klingon")).contains("unknown charset"));
+        assert!(why(b"\xff\xfe{\0\0\xd8", None).contains("not valid UTF-16LE"));
+        assert!(why(b"\x81\xa4text\xa1a!", None).contains("after the value"));
+    }
+
+    #[test]
+    fn deep_nesting_is_an_error_and_not_a_stack_overflow() {
+        let json = r#"{"Link":"#.repeat(200_000);
+        assert!(decode::<Chain>(json.as_bytes(), None).unwrap_err().contains("recursion limit"));
+        let packed = b"\x81\xa4Link".repeat(200_000);
+        assert!(decode::<Chain>(&packed, None).unwrap_err().contains("depth limit"));
+    }
+}

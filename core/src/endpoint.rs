@@ -1,0 +1,234 @@
+use std::{any::Any, fmt, sync::Arc, time::Duration};
+
+use tower::{Layer, Service};
+
+use crate::{
+    Codec, Context, Error, ErrorKind, Fault, Next, Reply, Report, Result,
+    codec::AnyCodec,
+    context::Extensions,
+    layer::Wrap,
+    producer::DEFAULT_MAX_MESSAGE_SIZE,
+    transport::{Address, MAX_WAIT},
+    worker::{Callbacks, Limits, Policy},
+};
+
+const MAX_CONCURRENCY: usize = 65_536;
+
+/// An address to take messages from, and the policy for them.
+///
+/// A wrong address or setting is reported when the host starts.
+///
+/// ```
+/// # use {std::time::Duration, wirecall_core::Endpoint};
+/// let endpoint = Endpoint::new("net.amqp://localhost/orders")
+///     .concurrency(32)
+///     .attempts(8)
+///     .timeout(Duration::from_secs(10))
+///     .on_failure(|report| async move { eprintln!("{:?}", report.outcome()) });
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Endpoint {
+    pub(crate) address: String,
+    pub(crate) policy: Policy,
+    pub(crate) limits: Limits,
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) drain: Duration,
+    pub(crate) max_message_size: usize,
+    pub(crate) dead_letter_address: Option<String>,
+    pub(crate) report_address: Option<String>,
+    pub(crate) callbacks: Callbacks,
+    pub(crate) layers: Vec<Wrap>,
+    pub(crate) codecs: Vec<Arc<dyn AnyCodec>>,
+    pub(crate) state: Extensions,
+}
+
+impl Endpoint {
+    /// An endpoint with the default policy.
+    pub fn new(address: impl AsRef<str>) -> Self {
+        Self {
+            address: address.as_ref().to_owned(),
+            policy: Policy {
+                at_most_once: false,
+                attempts: 5,
+                min_backoff: Duration::from_secs(1),
+                max_backoff: Duration::from_secs(300),
+                discard: false,
+            },
+            limits: Limits { concurrency: 16, messages: 4096, bytes: 32 << 20 },
+            timeout: None,
+            drain: Duration::from_secs(30),
+            max_message_size: DEFAULT_MAX_MESSAGE_SIZE,
+            dead_letter_address: None,
+            report_address: None,
+            callbacks: Callbacks::default(),
+            layers: Vec::new(),
+            codecs: Vec::new(),
+            state: Extensions::default(),
+        }
+    }
+
+    /// How many handlers run at once, from 1 to 65,536. The default is 16.
+    pub fn concurrency(mut self, handlers: usize) -> Self {
+        self.limits.concurrency = handlers;
+        self
+    }
+
+    /// The most messages, and bytes of them, that the worker holds: running, waiting behind a key,
+    /// or being settled. The default is 4,096 and 32 MiB. The count is never below the concurrency.
+    ///
+    /// Within this, the worker takes about as much as it handles in half a second.
+    pub fn buffer(mut self, messages: usize, bytes: usize) -> Self {
+        (self.limits.messages, self.limits.bytes) = (messages, bytes);
+        self
+    }
+
+    /// How often a message is tried in all. The default is 5.
+    pub fn attempts(mut self, attempts: u32) -> Self {
+        self.policy.attempts = attempts;
+        self
+    }
+
+    /// The wait before a retry doubles from `min` to `max`, with jitter. The default is 1 second
+    /// to 5 minutes. A waiting message holds back its own key, and holds no handler.
+    pub fn backoff(mut self, min: Duration, max: Duration) -> Self {
+        (self.policy.min_backoff, self.policy.max_backoff) = (min.min(MAX_WAIT), max.min(MAX_WAIT));
+        self
+    }
+
+    /// How long one attempt may take before it is dropped and counts as a fault. The default is no
+    /// limit.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout.min(MAX_WAIT));
+        self
+    }
+
+    /// Settles each message before its handler starts, so that none runs twice.
+    ///
+    /// There are no retries, and a crash loses the messages that are running. A message that fails
+    /// is still dead-lettered.
+    pub fn at_most_once(mut self) -> Self {
+        self.policy.at_most_once = true;
+        self
+    }
+
+    /// Sends dead letters to `address`, on any transport, in place of the queue's own.
+    pub fn dead_letter_to(mut self, address: impl AsRef<str>) -> Self {
+        self.dead_letter_address = Some(address.as_ref().to_owned());
+        self.policy.discard = false;
+        self
+    }
+
+    /// Drops every message that would be dead-lettered. Each is logged and counted.
+    pub fn discard(mut self) -> Self {
+        self.dead_letter_address = None;
+        self.policy.discard = true;
+        self
+    }
+
+    /// The largest body to handle, in bytes. A larger one is dead-lettered. The default is 16 MiB.
+    pub fn max_message_size(mut self, bytes: usize) -> Self {
+        self.max_message_size = bytes;
+        self
+    }
+
+    /// How long running handlers have to finish at shutdown. The default is 30 seconds.
+    pub fn drain(mut self, deadline: Duration) -> Self {
+        self.drain = deadline.min(MAX_WAIT);
+        self
+    }
+
+    /// Adds a callback for each message that is handled.
+    ///
+    /// Callbacks run after the settlement, so they cannot change it, and a crash can skip them.
+    /// One that takes over 30 seconds is dropped.
+    pub fn on_success<F, Fut>(mut self, callback: F) -> Self
+    where
+        F: Fn(Report) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = ()> + Send + 'static,
+    {
+        self.callbacks.on_success(callback);
+        self
+    }
+
+    /// Adds a callback for each attempt that fails. It runs as [`on_success`](Self::on_success)
+    /// does, and [`Report::outcome`] tells a retry from the end.
+    pub fn on_failure<F, Fut>(mut self, callback: F) -> Self
+    where
+        F: Fn(Report) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = ()> + Send + 'static,
+    {
+        self.callbacks.on_failure(callback);
+        self
+    }
+
+    /// Adds a callback that sends the outcome of each attempt to `address`, as JSON with the
+    /// fields `id`, `op`, `key`, `outcome`, `reason`, `error`, `attempt`, `elapsed_ms`, `source`.
+    pub fn report_to(mut self, address: impl AsRef<str>) -> Self {
+        self.report_address = Some(address.as_ref().to_owned());
+        self
+    }
+
+    /// Wraps each attempt in a `tower` layer. The layer that is added first is outermost.
+    ///
+    /// An error from a layer is a fault of that message.
+    pub fn layer<L>(mut self, layer: L) -> Self
+    where
+        L: Layer<Next> + Send + Sync + 'static,
+        L::Service: Service<Context, Response = Reply, Error: Into<Fault>, Future: Send + 'static>,
+        L::Service: Clone + Send + Sync + 'static,
+    {
+        self.layers.push(Next::wrap(layer));
+        self
+    }
+
+    /// Reads one more format, beside JSON and MessagePack.
+    pub fn codec(mut self, codec: impl Codec) -> Self {
+        self.codecs.push(Arc::new(codec));
+        self
+    }
+
+    /// Gives handlers a value, which they find by its type with [`Context::get`].
+    pub fn state(mut self, value: impl Any + Send + Sync) -> Self {
+        self.state.insert(value);
+        self
+    }
+
+    /// The address, taken apart.
+    pub fn address(&self) -> Result<Address> {
+        self.address.parse()
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        let loops =
+            |other: &Option<String>| other.as_deref().map(str::trim) == Some(self.address.trim());
+        let wrong = if !(1..=MAX_CONCURRENCY).contains(&self.limits.concurrency) {
+            "the concurrency must be from 1 to 65,536"
+        } else if self.limits.messages == 0 || self.limits.bytes == 0 {
+            "the buffer must have room for a message"
+        } else if self.policy.attempts == 0 {
+            "there must be at least 1 attempt"
+        } else if self.policy.min_backoff > self.policy.max_backoff {
+            "the shortest back-off is longer than the longest"
+        } else if self.timeout == Some(Duration::ZERO) {
+            "the timeout must be longer than zero"
+        } else if loops(&self.dead_letter_address) || loops(&self.report_address) {
+            "an endpoint cannot send dead letters or reports to itself"
+        } else {
+            return Ok(());
+        };
+        Err(Error::new(ErrorKind::Config, wrong))
+    }
+}
+
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Endpoint")
+            .field("address", &self.address())
+            .field("policy", &self.policy)
+            .field("limits", &self.limits)
+            .field("timeout", &self.timeout)
+            .field("drain", &self.drain)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,145 @@
+use std::{any::Any, fmt, pin::pin};
+
+use futures_util::future::try_join_all;
+use tokio::task::JoinSet;
+
+use crate::{
+    Endpoint, Error, ErrorKind, Result, Router, Status,
+    context::Extensions,
+    signals::Signals,
+    worker::{Monitor, Stop, Worker},
+};
+
+/// Runs endpoints.
+///
+/// ```no_run
+/// # use wirecall_core::{self as wirecall, Endpoint, Host};
+/// # async fn work() -> wirecall::Result<()> {
+/// let print = wirecall::raw(|cx| async move {
+///     println!("{}", cx.id());
+///     Ok(())
+/// });
+/// Host::new().serve(Endpoint::new("net.sqlite:queues.db#orders"), print).run().await
+/// # }
+/// ```
+#[derive(Default)]
+#[must_use]
+pub struct Host {
+    endpoints: Vec<(Endpoint, Router)>,
+    state: Extensions,
+}
+
+impl Host {
+    /// A host with no endpoints yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Serves a generated service, a [`raw`](crate::raw) handler or a [`Router`] at `endpoint`.
+    pub fn serve(mut self, endpoint: Endpoint, service: impl Into<Router>) -> Self {
+        self.endpoints.push((endpoint, service.into()));
+        self
+    }
+
+    /// Gives the handlers of every endpoint a value. An endpoint's own of that type wins.
+    pub fn state(mut self, value: impl Any + Send + Sync) -> Self {
+        self.state.insert(value);
+        self
+    }
+
+    /// Runs until SIGINT or SIGTERM, then drains. A second signal ends the drain.
+    pub async fn run(self) -> Result<()> {
+        let mut signals = Signals::listen()?;
+        let running = tokio::select! {
+            running = self.start() => running?,
+            () = signals.next() => return Ok(()),
+        };
+        running.run_with(signals).await
+    }
+
+    /// Connects every endpoint, then starts them all in the background.
+    ///
+    /// A wrong address, login or setting, or a broker that is out of reach, fails here, before any
+    /// handler runs. From then on, each endpoint reconnects for as long as it takes.
+    pub async fn start(self) -> Result<Running> {
+        if self.endpoints.is_empty() {
+            return Err(Error::new(ErrorKind::Config, "the host has no endpoint; call `serve`"));
+        }
+        let opening = self.endpoints.into_iter();
+        let opening = opening.map(|(endpoint, router)| Worker::open(endpoint, router, &self.state));
+        let workers = try_join_all(opening).await?;
+
+        let stop = Stop::default();
+        let monitor = Monitor::of(&workers);
+        let workers = workers.into_iter().map(|worker| worker.run(stop.clone())).collect();
+        Ok(Running { workers, monitor, stop })
+    }
+}
+
+impl fmt::Debug for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Host").field("endpoints", &self.endpoints).finish_non_exhaustive()
+    }
+}
+
+/// A host that has started.
+///
+/// Dropping it stops everything at once, as a crash would: nothing is lost, but what was running
+/// runs again. [`shutdown`](Self::shutdown) drains first.
+#[derive(Debug)]
+#[must_use = "the host stops when this is dropped"]
+pub struct Running {
+    workers: JoinSet<()>,
+    monitor: Monitor,
+    stop: Stop,
+}
+
+impl Running {
+    /// The state of each endpoint, in the order that they were added.
+    pub fn status(&self) -> Vec<Status> {
+        self.monitor.status()
+    }
+
+    /// A handle that gives the status from elsewhere, during the shutdown too.
+    pub fn monitor(&self) -> Monitor {
+        self.monitor.clone()
+    }
+
+    /// Runs until SIGINT or SIGTERM, as [`Host::run`] does.
+    pub async fn run(self) -> Result<()> {
+        self.run_with(Signals::listen()?).await
+    }
+
+    /// Stops intake, and lets running handlers finish and settle.
+    ///
+    /// At an endpoint's [`drain`](Endpoint::drain) deadline its handlers are cancelled. Cancelled
+    /// and unstarted messages go back uncharged. This returns within two seconds of the deadline,
+    /// even if the broker is gone.
+    pub async fn shutdown(mut self) -> Result<()> {
+        self.stop.intake.cancel();
+        let mut result = Ok(());
+        while let Some(ended) = self.workers.join_next().await {
+            result = result.and(ended.map_err(died));
+        }
+        result
+    }
+
+    async fn run_with(mut self, mut signals: Signals) -> Result<()> {
+        // A worker ends by itself only if a transport panics. The process must not idle on.
+        let ended = tokio::select! {
+            () = signals.next() => Ok(()),
+            Some(ended) = self.workers.join_next() => ended.map_err(died),
+        };
+        let handlers = self.stop.handlers.clone();
+        let mut shutdown = pin!(self.shutdown());
+        tokio::select! {
+            result = &mut shutdown => return ended.and(result),
+            () = signals.next() => handlers.cancel(),
+        }
+        ended.and(shutdown.await)
+    }
+}
+
+fn died(error: tokio::task::JoinError) -> Error {
+    Error::new(ErrorKind::Other, format!("an endpoint has stopped: {error}"))
+}

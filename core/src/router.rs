@@ -1,0 +1,172 @@
+use std::{fmt, sync::Arc};
+
+use crate::{
+    BoxError, Context, Error, ErrorKind, Fault, Reason, Result,
+    codec::{AnyCodec, Body},
+    contract::{Dispatch, Handling, Operation},
+};
+
+type Raw = Box<dyn Fn(Context) -> Handling<'static> + Send + Sync>;
+
+/// What an endpoint serves: any number of contracts, and at most one [`raw`] handler.
+///
+/// A generated service converts into a router, so this is named only to serve several things:
+/// `Router::new().with(OrdersService::new(shop)).with(BillingService::new(till))`.
+#[derive(Default)]
+#[must_use]
+pub struct Router {
+    services: Vec<Box<dyn Dispatch>>,
+    raw: Vec<Raw>,
+}
+
+/// A handler over undecoded messages. It takes every message that no contract beside it takes.
+///
+/// ```
+/// # use wirecall_core as wirecall;
+/// let handler = wirecall::raw(|cx| async move {
+///     println!("{} has {} bytes", cx.id(), cx.message().body().len());
+///     Ok(())
+/// });
+/// ```
+pub fn raw<F, Fut>(handler: F) -> Router
+where
+    F: Fn(Context) -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<(), Fault>> + Send + 'static,
+{
+    Router { services: Vec::new(), raw: vec![Box::new(move |cx| Box::pin(handler(cx)))] }
+}
+
+impl Router {
+    /// A router that serves nothing yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a service, a raw handler or another router. A clash fails the host's start.
+    pub fn with(mut self, other: impl Into<Self>) -> Self {
+        let other = other.into();
+        self.services.extend(other.services);
+        self.raw.extend(other.raw);
+        self
+    }
+
+    pub(crate) fn of(service: Box<dyn Dispatch>) -> Self {
+        Self { services: vec![service], raw: Vec::new() }
+    }
+
+    pub(crate) fn into_routes(mut self, codecs: Vec<Arc<dyn AnyCodec>>) -> Result<Routes> {
+        let wrong = |text: String| Err(Error::new(ErrorKind::Config, text));
+        let mut routes = Vec::new();
+        for (service, dispatch) in self.services.iter().enumerate() {
+            let operations = dispatch.contract().operations.iter().enumerate();
+            routes.extend(operations.map(|(index, operation)| Route { service, index, operation }));
+        }
+        routes.sort_by_key(Route::name);
+        if let Some(pair) = routes.windows(2).find(|pair| pair[0].name() == pair[1].name()) {
+            return wrong(format!("`{}` is served twice on one endpoint", pair[0].name()));
+        }
+
+        let one_way: Vec<_> = routes.iter().filter(|route| route.operation.one_way).collect();
+        let marked: Vec<_> = routes.iter().filter(|route| route.operation.default).collect();
+        let default = match (&marked[..], &one_way[..]) {
+            ([a, b, ..], _) => {
+                return wrong(format!("both `{}` and `{}` are the default", a.name(), b.name()));
+            }
+            ([route], _) | ([], [route]) => Some(**route),
+            ([], []) if self.raw.is_empty() => {
+                return wrong("there is no `#[one_way]` operation for a queue to serve".into());
+            }
+            ([], _) => None,
+        };
+        if self.raw.len() > 1 {
+            return wrong("an endpoint takes only one raw handler".into());
+        }
+        Ok(Routes { services: self.services, routes, default, raw: self.raw.pop(), codecs })
+    }
+}
+
+impl fmt::Debug for Router {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let contracts = self.services.iter().map(|service| service.contract().name);
+        f.debug_list().entries(contracts).entries(self.raw.iter().map(|_| "(raw)")).finish()
+    }
+}
+
+/// A checked [`Router`], which finds each message's operation and decodes its arguments.
+pub(crate) struct Routes {
+    services: Vec<Box<dyn Dispatch>>,
+    /// Sorted by name.
+    routes: Vec<Route>,
+    default: Option<Route>,
+    raw: Option<Raw>,
+    codecs: Vec<Arc<dyn AnyCodec>>,
+}
+
+#[derive(Clone, Copy)]
+struct Route {
+    service: usize,
+    index: usize,
+    operation: &'static Operation,
+}
+
+impl Route {
+    fn name(&self) -> &'static str {
+        self.operation.name
+    }
+}
+
+impl Routes {
+    pub(crate) fn dispatch<'a>(&'a self, cx: &'a Context) -> Result<Handling<'a>, Fault> {
+        if let (Some(raw), []) = (&self.raw, &self.routes[..]) {
+            return Ok(raw(cx.clone()));
+        }
+        let message = cx.message();
+        let body = Body::new(message.body(), message.content_type(), &self.codecs);
+        let wrapped = body.unwrapped();
+        let name = message.op().or_else(|| wrapped.as_ref()?.op.as_deref());
+        let by_event = || self.find(wrapped.as_ref()?.event_type.as_deref()?);
+        let route = name.map_or_else(|| by_event().or(self.default), |name| self.find(name));
+        let route = match (route, &self.raw) {
+            (Some(route), _) if route.operation.one_way => route,
+            (None, Some(raw)) => return Ok(raw(cx.clone())),
+            _ => return Err(Fault::giving_up(Reason::UnknownOperation, self.explain(name))),
+        };
+
+        let start = |body| self.services[route.service].dispatch(route.index, cx, body);
+        let started = match &wrapped {
+            None => start(body),
+            Some(inner) => {
+                let inner = Body::new(&inner.body, inner.content_type.as_deref(), &self.codecs);
+                // The operation may want the wrapper itself. That is likeliest when a sender
+                // named it and it takes a whole body, and out of the question when neither holds.
+                let or_else = |first, second| start(first).or_else(|e| start(second).or(Err(e)));
+                match (message.op().is_some(), route.operation.whole_body) {
+                    (true, true) => or_else(body, inner),
+                    (false, false) => start(inner),
+                    _ => or_else(inner, body),
+                }
+            }
+        };
+        started.map_err(|error: BoxError| {
+            let text = format!("cannot decode the arguments of `{}`: {error}", route.name());
+            Fault::giving_up(Reason::Undecodable, text)
+        })
+    }
+
+    fn find(&self, name: &str) -> Option<Route> {
+        let index = self.routes.binary_search_by(|route| route.name().cmp(name)).ok()?;
+        Some(self.routes[index])
+    }
+
+    fn explain(&self, name: Option<&str>) -> String {
+        let one_way = self.routes.iter().filter(|route| route.operation.one_way);
+        let served = one_way.map(Route::name).collect::<Vec<_>>().join(", ");
+        match name {
+            Some(name) if self.find(name).is_some() => {
+                format!("`{name}` is two-way, and a queue carries no reply")
+            }
+            Some(name) => format!("there is no operation {name:?}; the endpoint serves {served}"),
+            None => format!("the message names no operation, and none of {served} is the default"),
+        }
+    }
+}

@@ -1,0 +1,61 @@
+use crate::Error;
+
+/// What an endpoint is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Health {
+    /// It is connected, and takes messages as it has room.
+    Consuming,
+    /// It has lost the broker, and is trying to connect again.
+    Reconnecting,
+    /// It is connected, but some settlements fail or hang, as when dead letters cannot be stored.
+    /// Those messages stay with the broker, and it keeps trying.
+    Degraded,
+    /// It has stopped intake, and waits for its handlers.
+    Draining,
+    /// It has ended.
+    Stopped,
+}
+
+/// A snapshot of one endpoint. The counts are of settlements since the host started.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// The address, without any password.
+    pub address: String,
+    /// What it is doing.
+    pub health: Health,
+    /// Why it is reconnecting or degraded.
+    pub error: Option<Error>,
+    /// Handlers that are running.
+    pub running: usize,
+    /// Messages that it holds, from their arrival to the end of their callbacks.
+    pub held: usize,
+    /// Messages that were handled.
+    pub handled: u64,
+    /// Attempts that failed and will be retried.
+    pub retried: u64,
+    /// Messages that were dead-lettered.
+    pub dead_lettered: u64,
+    /// Messages that were discarded.
+    pub discarded: u64,
+    /// Times that it has lost the broker and connected again.
+    pub reconnects: u64,
+}
+
+impl Status {
+    pub(crate) fn new(address: String) -> Self {
+        Self {
+            address,
+            health: Health::Consuming,
+            error: None,
+            running: 0,
+            held: 0,
+            handled: 0,
+            retried: 0,
+            dead_lettered: 0,
+            discarded: 0,
+            reconnects: 0,
+        }
+    }
+}

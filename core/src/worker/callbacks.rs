@@ -1,0 +1,100 @@
+//! Telling the user's code what became of each attempt.
+
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
+
+use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use serde_json::json;
+
+use crate::{Fault, Message, Outcome, Producer, Report, transport::Address};
+
+/// A callback's message counts against the buffer, so one that hung would stop intake in the end.
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+type Callback = Arc<dyn Fn(Report) -> BoxFuture<'static, ()> + Send + Sync>;
+
+#[derive(Clone, Default)]
+pub(crate) struct Callbacks {
+    success: Vec<Callback>,
+    failure: Vec<Callback>,
+}
+
+impl Callbacks {
+    pub(crate) fn on_success<Fut>(&mut self, call: impl Fn(Report) -> Fut + Send + Sync + 'static)
+    where
+        Fut: Future<Output = ()> + Send + 'static,
+    {
+        self.success.push(Arc::new(move |report| call(report).boxed()));
+    }
+
+    pub(crate) fn on_failure<Fut>(&mut self, call: impl Fn(Report) -> Fut + Send + Sync + 'static)
+    where
+        Fut: Future<Output = ()> + Send + 'static,
+    {
+        self.failure.push(Arc::new(move |report| call(report).boxed()));
+    }
+
+    pub(super) fn report_to(&mut self, producer: Producer, source: Address) {
+        let post = move |report: Report| {
+            let sent = producer.send(describe(&report, &source));
+            async move {
+                if let Err(error) = sent.await {
+                    tracing::error!(%error, id = report.message.id(), "cannot report an outcome");
+                }
+            }
+        };
+        self.on_success(post.clone());
+        self.on_failure(post);
+    }
+
+    pub(super) fn wants_success(&self) -> bool {
+        !self.success.is_empty()
+    }
+
+    pub(super) fn wants_failure(&self) -> bool {
+        !self.failure.is_empty()
+    }
+
+    /// Calls back for a batch of reports at once. Returns their count and their size.
+    pub(super) async fn run(self: Arc<Self>, reports: Vec<Report>) -> (usize, usize) {
+        let held = (reports.len(), reports.iter().map(|report| report.message.size()).sum());
+        let calls = reports.into_iter().map(|report| self.call(report));
+        calls.collect::<FuturesUnordered<_>>().count().await;
+        held
+    }
+
+    async fn call(&self, report: Report) {
+        let id = report.message.id();
+        for callback in if report.fault.is_none() { &self.success } else { &self.failure } {
+            let call = async { tokio::time::timeout(TIMEOUT, callback(report.clone())).await };
+            match AssertUnwindSafe(call).catch_unwind().await {
+                Ok(Ok(())) => {}
+                Ok(Err(_)) => tracing::error!(id, "a callback took over {TIMEOUT:?}"),
+                Err(panic) => {
+                    let error = Fault::from_panic(&*panic).summary();
+                    tracing::error!(id, error, "a callback failed");
+                }
+            }
+        }
+    }
+}
+
+fn describe(report: &Report, source: &Address) -> Message {
+    let (outcome, reason) = match report.outcome {
+        Outcome::Handled => ("handled", None),
+        Outcome::Retrying(_) => ("retrying", None),
+        Outcome::DeadLettered(reason) => ("dead-lettered", Some(reason)),
+        Outcome::Discarded(reason) => ("discarded", Some(reason)),
+    };
+    let body = json!({
+        "id": report.message.id(),
+        "op": report.message.op(),
+        "key": report.message.key(),
+        "outcome": outcome,
+        "reason": reason,
+        "error": report.fault().map(Fault::summary),
+        "attempt": report.attempt,
+        "elapsed_ms": report.elapsed.as_secs_f64() * 1000.0,
+        "source": source.to_string(),
+    });
+    Message::new(body.to_string()).with_content_type("application/json")
+}

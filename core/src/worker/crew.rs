@@ -1,0 +1,99 @@
+//! How the driver and the runners share the ledger and wake each other.
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::{
+    runtime::Handle,
+    sync::{Notify, Semaphore},
+    time::Instant,
+};
+
+use super::ledger::{Attempt, Ending, Ledger};
+use crate::Status;
+
+pub(super) struct Shared {
+    state: Mutex<State>,
+    /// Idle runners wait for a permit.
+    work: Semaphore,
+    driver: Notify,
+    /// How many threads the runtime has.
+    threads: usize,
+}
+
+struct State {
+    ledger: Ledger,
+    idle: usize,
+    /// Runners that have been woken and have not looked for work yet.
+    waking: usize,
+    driver_woken: bool,
+}
+
+impl Shared {
+    pub(super) fn new(ledger: Ledger) -> Self {
+        Self {
+            state: Mutex::new(State { ledger, idle: 0, waking: 0, driver_woken: false }),
+            work: Semaphore::new(0),
+            driver: Notify::new(),
+            threads: Handle::current().metrics().num_workers(),
+        }
+    }
+
+    pub(super) fn status(&self) -> Status {
+        self.state.lock().ledger.status(Instant::now())
+    }
+
+    /// The driver's way to the ledger.
+    pub(super) fn update<T>(&self, change: impl FnOnce(&mut Ledger) -> T) -> T {
+        let mut state = self.state.lock();
+        state.driver_woken = false;
+        let result = change(&mut state.ledger);
+        self.unlock(state, false);
+        result
+    }
+
+    /// Waits until a runner has finished something.
+    pub(super) async fn changed(&self) {
+        self.driver.notified().await;
+    }
+
+    /// Ends a runner's attempt, and starts its next if `go_on` and one is ready.
+    pub(super) fn finish(&self, slot: usize, ending: Ending, go_on: bool) -> Option<Attempt> {
+        let mut state = self.state.lock();
+        state.ledger.finish(slot, ending);
+        let next = if go_on { state.ledger.start(slot) } else { None };
+        let wake_driver = !std::mem::replace(&mut state.driver_woken, true);
+        self.unlock(state, wake_driver);
+        next
+    }
+
+    /// Waits for a runner's next attempt.
+    pub(super) async fn next(&self, slot: usize) -> Attempt {
+        let mut woken = false;
+        loop {
+            {
+                let mut state = self.state.lock();
+                state.waking -= usize::from(woken);
+                if let Some(attempt) = state.ledger.start(slot) {
+                    self.unlock(state, false);
+                    return attempt;
+                }
+                state.idle += 1;
+            }
+            self.work.acquire().await.expect("it is never closed").forget();
+            woken = true;
+        }
+    }
+
+    /// Wakes only enough runners to keep each thread busy. Each of them comes through here too, so
+    /// slow handlers soon fill every slot, while quick ones take a whole batch with no wake at all.
+    fn unlock(&self, mut state: MutexGuard<'_, State>, wake_driver: bool) {
+        let wanted = state.ledger.startable().min(self.threads);
+        let runners = wanted.saturating_sub(state.waking).min(state.idle);
+        state.idle -= runners;
+        state.waking += runners;
+        drop(state);
+        if wake_driver {
+            self.driver.notify_one();
+        }
+        self.work.add_permits(runners);
+    }
+}

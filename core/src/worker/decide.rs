@@ -1,0 +1,95 @@
+//! What becomes of a message whose attempt has failed.
+
+use std::time::Duration;
+
+use crate::{Outcome, Reason, backoff::backoff, fault::Remedy, transport::MAX_WAIT};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Policy {
+    pub(crate) at_most_once: bool,
+    pub(crate) attempts: u32,
+    pub(crate) min_backoff: Duration,
+    pub(crate) max_backoff: Duration,
+    pub(crate) discard: bool,
+}
+
+impl Policy {
+    /// `attempt` counts from 1, and `jitter` is from 0 to 1.
+    pub(super) fn decide(&self, remedy: Remedy, attempt: u32, jitter: f64) -> Outcome {
+        let give_up = if self.discard { Outcome::Discarded } else { Outcome::DeadLettered };
+        match remedy {
+            Remedy::GiveUp(reason) => give_up(reason),
+            _ if self.at_most_once || attempt >= self.attempts => give_up(Reason::Exhausted),
+            Remedy::RetryAfter(wait) => Outcome::Retrying(wait.min(MAX_WAIT)),
+            Remedy::Retry => {
+                Outcome::Retrying(backoff(self.min_backoff, self.max_backoff, attempt, jitter))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn duration() -> impl Strategy<Value = Duration> {
+        prop_oneof![0..1000u64, 0..10_000_000_000u64, 0..MAX_WAIT.as_nanos() as u64]
+            .prop_map(Duration::from_nanos)
+    }
+
+    fn policy() -> impl Strategy<Value = Policy> {
+        (1..80u32, duration(), duration(), any::<bool>()).prop_map(|(attempts, a, b, discard)| {
+            let (min_backoff, max_backoff) = (a.min(b), a.max(b));
+            Policy { at_most_once: false, attempts, min_backoff, max_backoff, discard }
+        })
+    }
+
+    fn end(policy: Policy, reason: Reason) -> Outcome {
+        if policy.discard { Outcome::Discarded(reason) } else { Outcome::DeadLettered(reason) }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(1024))]
+
+        #[test]
+        fn a_failing_message_runs_exactly_its_attempts_with_growing_bounded_waits(
+            policy in policy(),
+            jitter in 0.0..=1.0,
+        ) {
+            let mut last = Duration::ZERO;
+            for attempt in 1..policy.attempts {
+                let Outcome::Retrying(wait) = policy.decide(Remedy::Retry, attempt, jitter) else {
+                    panic!("gave up at attempt {attempt}");
+                };
+                prop_assert!((policy.min_backoff..=policy.max_backoff).contains(&wait));
+                prop_assert!(wait >= last.mul_f64(0.9999));
+                let doubled = policy.min_backoff.as_secs_f64() * 2f64.powi(attempt.min(64) as i32 - 1);
+                let least = doubled.min(policy.max_backoff.as_secs_f64() / 1.5);
+                prop_assert!(wait.as_secs_f64() >= least * 0.999 - 2e-9, "{wait:?} < {least}");
+                last = wait;
+            }
+            for attempt in [policy.attempts, u32::MAX] {
+                let outcome = policy.decide(Remedy::Retry, attempt, jitter);
+                prop_assert_eq!(outcome, end(policy, Reason::Exhausted));
+            }
+        }
+
+        #[test]
+        fn a_named_wait_is_kept_but_uses_an_attempt(policy in policy(), wait in duration()) {
+            let outcome = policy.decide(Remedy::RetryAfter(wait), 1, 0.5);
+            let last = policy.attempts == 1;
+            let expected = if last { end(policy, Reason::Exhausted) } else { Outcome::Retrying(wait) };
+            prop_assert_eq!(outcome, expected);
+        }
+
+        #[test]
+        fn a_permanent_fault_and_at_most_once_never_retry(policy in policy(), attempt in 1..9u32) {
+            let outcome = policy.decide(Remedy::GiveUp(Reason::Rejected), attempt, 0.5);
+            prop_assert_eq!(outcome, end(policy, Reason::Rejected));
+            let once = Policy { at_most_once: true, ..policy };
+            prop_assert_eq!(once.decide(Remedy::Retry, attempt, 0.5), end(policy, Reason::Exhausted));
+        }
+    }
+}

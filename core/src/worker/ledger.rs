@@ -1,0 +1,404 @@
+//! Where every message of an endpoint is. No I/O, and no clock but the one passed in.
+
+use std::{
+    collections::{HashSet, VecDeque},
+    mem,
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use tokio::time::Instant;
+
+use super::{
+    admit::{Budget, Limits},
+    schedule::{Keyed, Scheduler},
+    settle::{Action, Lane, Outbox, Pending},
+};
+use crate::{
+    Error, ErrorKind, Health, Message, Outcome, Report, Result, Status,
+    transport::{Capabilities, Delivery, MAX_WAIT, Receipt, Room, Settlement},
+};
+
+/// The settings that change which way a message goes.
+pub(super) struct Rules {
+    pub(super) at_most_once: bool,
+    /// Dead letters go to another address, so the original is removed in a second step.
+    pub(super) forwards_dead_letters: bool,
+    pub(super) reports_success: bool,
+    pub(super) reports_failure: bool,
+    pub(super) capabilities: Capabilities,
+}
+
+pub(super) struct Job {
+    pub(super) message: Arc<Message>,
+    /// `None` once it is claimed, or its connection is gone.
+    pub(super) receipt: Option<Receipt>,
+    /// How many attempts have failed.
+    pub(super) attempts: u32,
+    size: usize,
+}
+
+impl Keyed for Job {
+    fn key(&self) -> Option<&Bytes> {
+        self.message.key_bytes()
+    }
+}
+
+/// One run of a handler.
+pub(super) struct Attempt {
+    pub(super) message: Arc<Message>,
+    pub(super) number: u32,
+}
+
+/// How a run ended.
+pub(super) enum Ending {
+    /// The report, with the dead letter if that is the outcome.
+    Decided(Report, Option<Arc<Message>>),
+    Cancelled,
+}
+
+pub(super) struct Ledger {
+    rules: Rules,
+    budget: Budget,
+    scheduler: Scheduler<Job>,
+    outbox: Outbox,
+    /// What each runner is running.
+    slots: Vec<Option<Job>>,
+    /// The slots that were running when a connection was lost.
+    orphans: Vec<usize>,
+    /// Under at most once, the jobs that the broker has removed and that wait for a runner.
+    claimed: VecDeque<Job>,
+    /// Those, and the ones that it is removing.
+    claims: usize,
+    /// Settled attempts whose callbacks have not started.
+    reports: Vec<Report>,
+    draining: bool,
+    status: Status,
+}
+
+impl Ledger {
+    pub(super) fn new(address: String, rules: Rules, limits: Limits) -> Self {
+        Self {
+            rules,
+            budget: Budget::new(limits, Instant::now()),
+            scheduler: Scheduler::new(),
+            outbox: Outbox::default(),
+            slots: (0..limits.concurrency).map(|_| None).collect(),
+            orphans: Vec::new(),
+            claimed: VecDeque::new(),
+            claims: 0,
+            reports: Vec::new(),
+            draining: false,
+            status: Status::new(address),
+        }
+    }
+
+    pub(super) fn room(&mut self, now: Instant) -> Option<Room> {
+        let runnable = self.scheduler.ready() + self.claims + self.status.running;
+        self.budget.room(runnable, now).filter(|_| !self.draining)
+    }
+
+    pub(super) fn admit(&mut self, deliveries: Vec<Delivery>, now: Instant) {
+        for delivery in deliveries {
+            if delivery.redelivered && self.adopt(&delivery) {
+                continue;
+            }
+            let Delivery { receipt, mut message, attempts, wait, .. } = delivery;
+            if message.id().is_none() {
+                Arc::make_mut(&mut message).ensure_id();
+            }
+            let job = Job { size: message.size(), message, receipt: Some(receipt), attempts };
+            self.budget.charge(job.size);
+
+            let wait = wait.min(MAX_WAIT);
+            if wait.is_zero() {
+                self.scheduler.push(job, None);
+            } else if attempts > 0 && job.key().is_some() {
+                self.scheduler.push(job, Some(now + wait));
+            } else if wait < self.rules.capabilities.shortest_wait {
+                self.scheduler.push_at(job, now + wait);
+            } else {
+                self.ask(job, Action::Retry(wait), None, false);
+            }
+        }
+    }
+
+    /// Gives a redelivery to the handler that is still running it from a lost connection, so that
+    /// a handler slower than the broker's patience can finish, and runs once.
+    fn adopt(&mut self, delivery: &Delivery) -> bool {
+        // With earlier messages of its key in line again, it must run again too, after them.
+        let found = self.orphans.iter().position(|&slot| {
+            self.slots[slot].as_ref().is_some_and(|job| {
+                job.message.is_same(&delivery.message) && !self.scheduler.has_followers(job)
+            })
+        });
+        let slot = found.map(|index| self.orphans.swap_remove(index));
+        let job = slot.and_then(|slot| self.slots[slot].as_mut());
+        job.map(|job| job.receipt = Some(delivery.receipt)).is_some()
+    }
+
+    /// How many attempts could start now.
+    pub(super) fn startable(&self) -> usize {
+        if self.rules.at_most_once { self.claimed.len() } else { self.scheduler.ready() }
+    }
+
+    pub(super) fn start(&mut self, slot: usize) -> Option<Attempt> {
+        let job = if self.rules.at_most_once {
+            self.claimed.pop_front().inspect(|_| self.claims -= 1)
+        } else {
+            self.scheduler.pop()
+        }?;
+        self.status.running += 1;
+        Some(self.slots[slot].insert(job).attempt())
+    }
+
+    /// What is running, by slot.
+    pub(super) fn running(&self) -> Vec<(usize, Attempt)> {
+        let slots = self.slots.iter().enumerate();
+        slots.filter_map(|(slot, job)| Some((slot, job.as_ref()?.attempt()))).collect()
+    }
+
+    pub(super) fn finish(&mut self, slot: usize, ending: Ending) {
+        let Some(mut job) = self.slots[slot].take() else { return };
+        self.status.running -= 1;
+        self.budget.count_finished();
+        if job.receipt.is_none() && !self.rules.at_most_once {
+            // The broker has the message back, and will deliver it again.
+            self.orphans.retain(|&orphan| orphan != slot);
+            return self.forget(&job, true);
+        }
+        let Ending::Decided(report, dead_letter) = ending else {
+            self.release_followers(&job);
+            return self.ask(job, Action::Release, None, true);
+        };
+
+        let action = match (report.outcome, dead_letter) {
+            (_, Some(copy)) => Action::DeadLetter(copy),
+            _ if job.receipt.is_none() => {
+                self.record(report);
+                return self.forget(&job, true);
+            }
+            (Outcome::Retrying(wait), None) => {
+                job.attempts = report.attempt;
+                if job.key().is_some() && !self.rules.capabilities.retries_in_key_order {
+                    Action::Hold(wait)
+                } else {
+                    self.release_followers(&job);
+                    Action::Retry(wait)
+                }
+            }
+            (_, None) => Action::Remove,
+        };
+        // After a success the key's next message need not wait for the broker. After a failure it
+        // must: if the settlement were lost, this one could come back and succeed out of turn.
+        let owns_key = report.outcome != Outcome::Handled;
+        if !owns_key {
+            self.scheduler.unlock(&job);
+        }
+        self.ask(job, action, Some(report), owns_key);
+    }
+
+    /// Does what has come due.
+    pub(super) fn advance(&mut self, now: Instant) {
+        self.scheduler.wake(now);
+        self.outbox.wake(now);
+        // Claim only what can start at once, since a crash loses whatever is claimed.
+        while self.rules.at_most_once
+            && self.claims + self.status.running < self.slots.len()
+            && let Some(job) = self.scheduler.pop()
+        {
+            self.claims += 1;
+            self.ask(job, Action::Claim, None, true);
+        }
+    }
+
+    pub(super) fn next_due(&self) -> Option<Instant> {
+        self.scheduler.next_due().into_iter().chain(self.outbox.next_due()).min()
+    }
+
+    pub(super) fn next_batch(&mut self, lane: Lane, now: Instant) -> Option<Vec<Settlement>> {
+        self.outbox.send(lane, now)
+    }
+
+    /// Takes the broker's answer to a batch. Returns an error, if any settlement must be repeated.
+    pub(super) fn settled(
+        &mut self,
+        lane: Lane,
+        results: Vec<Result<()>>,
+        now: Instant,
+    ) -> Option<Error> {
+        let (mut failed, mut last_error) = (Vec::new(), None);
+        let mut results = results.into_iter();
+        for pending in self.outbox.answered(lane) {
+            let unanswered = || Err(Error::new(ErrorKind::Other, "the transport gave no result"));
+            match results.next().unwrap_or_else(unanswered) {
+                Ok(()) => self.confirmed(pending, now),
+                Err(error) => {
+                    let lent = pending.job.receipt.is_some();
+                    let stale = error.kind() == ErrorKind::Stale;
+                    // A copy that cannot be made need not hold up a shutdown.
+                    if lent && (stale || (self.draining && lane != Lane::Plain)) {
+                        self.abandon(pending);
+                    } else {
+                        failed.push(pending);
+                    }
+                    last_error = Some(error).filter(|_| !(lent && stale)).or(last_error);
+                }
+            }
+        }
+        if let Some(error) = last_error.clone().filter(|_| !failed.is_empty()) {
+            self.outbox.defer(failed, error, now);
+        }
+        last_error
+    }
+
+    fn confirmed(&mut self, pending: Pending, now: Instant) {
+        let Pending { mut job, action, report, owns_key, .. } = pending;
+        match action {
+            Action::DeadLetter(_) if self.rules.forwards_dead_letters && job.receipt.is_some() => {
+                return self.ask(job, Action::Remove, report, owns_key);
+            }
+            Action::Claim => {
+                job.receipt = None;
+                self.claimed.push_back(job);
+            }
+            Action::Hold(_) if self.draining => self.ask(job, Action::Release, None, true),
+            Action::Hold(wait) => self.scheduler.hold(job, now + wait),
+            _ => self.forget(&job, owns_key),
+        }
+        if let Some(report) = report {
+            self.record(report);
+        }
+    }
+
+    /// Lets go of a settlement that did not happen, and leaves its message to the broker.
+    fn abandon(&mut self, pending: Pending) {
+        self.claims -= usize::from(matches!(pending.action, Action::Claim));
+        if pending.owns_key {
+            self.release_followers(&pending.job);
+        }
+        self.forget(&pending.job, pending.owns_key);
+    }
+
+    /// Gives back those of `receipts` that have not started.
+    pub(super) fn recall(&mut self, receipts: Vec<Receipt>) {
+        let receipts: HashSet<_> = receipts.into_iter().map(Some).collect();
+        let jobs = self.scheduler.extract(|job| receipts.contains(&job.receipt));
+        self.release(jobs);
+    }
+
+    /// Forgets every receipt, since the broker takes back all that a lost connection held.
+    pub(super) fn disconnected(&mut self, error: Error) {
+        (self.status.health, self.status.error) = (Health::Reconnecting, Some(error));
+        for job in self.scheduler.extract(|_| true) {
+            self.forget(&job, false);
+        }
+        for pending in self.outbox.take_all() {
+            match pending.job.receipt {
+                Some(_) => self.abandon(pending),
+                // We have the only copy.
+                None => self.outbox.push(pending),
+            }
+        }
+        for (slot, job) in self.slots.iter_mut().enumerate() {
+            if job.as_mut().and_then(|job| job.receipt.take()).is_some() {
+                self.orphans.push(slot);
+            }
+        }
+    }
+
+    pub(super) fn reconnected(&mut self) {
+        (self.status.health, self.status.error) = (Health::Consuming, None);
+        self.status.reconnects += 1;
+    }
+
+    /// Stops intake, and gives back all that has not started.
+    pub(super) fn drain(&mut self) {
+        self.draining = true;
+        self.outbox.hurry();
+        let jobs = self.scheduler.extract(|_| true);
+        self.release(jobs);
+    }
+
+    /// Ends the endpoint. Returns the dead letters of which there was no other copy.
+    pub(super) fn stop(&mut self) -> Vec<Arc<Message>> {
+        (self.status.health, self.status.error) = (Health::Stopped, None);
+        let unsettled = self.outbox.take_all().into_iter().map(|pending| pending.job);
+        let jobs = unsettled.chain(self.claimed.drain(..));
+        jobs.filter(|job| job.receipt.is_none()).map(|job| job.message).collect()
+    }
+
+    /// Whether nothing is left, down to the callbacks.
+    pub(super) fn is_empty(&self) -> bool {
+        self.budget.held() == 0 && self.outbox.is_empty()
+    }
+
+    /// The reports to call back with. They count as held until [`reported`](Self::reported).
+    pub(super) fn take_reports(&mut self) -> Vec<Report> {
+        mem::take(&mut self.reports)
+    }
+
+    pub(super) fn reported(&mut self, reports: usize, bytes: usize) {
+        self.budget.refund(reports, bytes);
+    }
+
+    pub(super) fn status(&self, now: Instant) -> Status {
+        let mut status = Status { held: self.budget.held(), ..self.status.clone() };
+        if self.draining && status.health != Health::Stopped {
+            status.health = Health::Draining;
+        } else if let (Health::Consuming, Some(error)) = (status.health, self.outbox.trouble(now)) {
+            (status.health, status.error) = (Health::Degraded, Some(error.at(&status.address)));
+        }
+        status
+    }
+
+    fn record(&mut self, report: Report) {
+        let Self { status, rules, .. } = self;
+        let (count, wanted) = match report.outcome {
+            Outcome::Handled => (&mut status.handled, rules.reports_success),
+            Outcome::Retrying(_) => (&mut status.retried, rules.reports_failure),
+            Outcome::DeadLettered(_) => (&mut status.dead_lettered, rules.reports_failure),
+            Outcome::Discarded(_) => (&mut status.discarded, rules.reports_failure),
+        };
+        *count += 1;
+        if wanted {
+            self.budget.charge(report.message.size());
+            self.reports.push(report);
+        }
+    }
+
+    fn ask(&mut self, job: Job, action: Action, report: Option<Report>, owns_key: bool) {
+        self.outbox.push(Pending { job, action, report, owns_key, failures: 0 });
+    }
+
+    /// A message that goes back to the broker takes the rest of its key along, or they would run
+    /// ahead of it.
+    fn release_followers(&mut self, job: &Job) {
+        let followers = self.scheduler.take_followers(job);
+        self.release(followers);
+    }
+
+    fn release(&mut self, jobs: Vec<Job>) {
+        jobs.into_iter().for_each(|job| self.ask(job, Action::Release, None, false));
+    }
+
+    fn forget(&mut self, job: &Job, owns_key: bool) {
+        if owns_key {
+            self.scheduler.unlock(job);
+        }
+        self.budget.refund(1, job.size);
+    }
+}
+
+impl Job {
+    fn attempt(&self) -> Attempt {
+        Attempt { message: Arc::clone(&self.message), number: self.attempts.saturating_add(1) }
+    }
+}
+
+impl Attempt {
+    pub(super) fn report(self, outcome: Outcome, elapsed: Duration) -> Report {
+        Report { message: self.message, outcome, attempt: self.number, elapsed, fault: None }
+    }
+}

@@ -1,0 +1,178 @@
+//! The endpoint's connection, which is made anew whenever it is lost.
+
+use std::{
+    sync::Arc,
+    task::{self, Poll},
+    time::Duration,
+};
+
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, join_all},
+};
+use tokio::time::{Instant, sleep};
+
+use super::settle::Lane;
+use crate::{
+    Error, ErrorKind, Message, Producer, Result,
+    backoff::pause_after,
+    target::Target,
+    transport::{Delivery, Extent, Intent, Receipt, Receiver, Room, Settlement},
+};
+
+/// A connection that lasts this long has worked, so its loss starts the back-off afresh.
+const STEADY: Duration = Duration::from_secs(1);
+
+pub(super) enum Event {
+    Received(Vec<Delivery>),
+    Recalled(Vec<Receipt>),
+    Settled(Lane, Vec<Result<()>>),
+    /// The connection is gone, or a try to make it anew has failed.
+    Disconnected(Error),
+    Reconnected,
+}
+
+pub(super) struct Connection {
+    target: Target,
+    intent: Intent,
+    /// Where dead letters go, if not to the queue's own.
+    dead_letters: Option<Producer>,
+    failures: u32,
+    link: Link,
+}
+
+enum Link {
+    Up(Session),
+    Down(BoxFuture<'static, Result<Arc<dyn Receiver>>>),
+}
+
+/// One receiver and the calls under way on it. They end together, so that no receipt ever reaches
+/// a receiver that did not issue it.
+struct Session {
+    receiver: Arc<dyn Receiver>,
+    since: Instant,
+    calls: [Option<BoxFuture<'static, Result<Event>>>; 5],
+}
+
+/// Places in [`Session::calls`], which are polled in order. The lanes come between these.
+const RECALLING: usize = 0;
+const RECEIVING: usize = 4;
+
+impl Connection {
+    pub(super) async fn open(
+        target: Target,
+        intent: Intent,
+        dead_letters: Option<Producer>,
+    ) -> Result<Self> {
+        let link = Link::Up(Session::new(target.receiver(intent).await?));
+        tracing::info!(address = %target.address, "consuming");
+        Ok(Self { target, intent, dead_letters, failures: 0, link })
+    }
+
+    pub(super) fn is_up(&self) -> bool {
+        matches!(self.link, Link::Up(_))
+    }
+
+    /// Asks for messages, unless it is asking already.
+    pub(super) fn receive(&mut self, room: Room) {
+        let Link::Up(Session { receiver, calls, .. }) = &mut self.link else { return };
+        calls[RECEIVING].get_or_insert_with(|| {
+            let receiver = Arc::clone(receiver);
+            Box::pin(async move { receiver.receive(room).await.map(Event::Received) })
+        });
+    }
+
+    pub(super) fn settle(&mut self, lane: Lane, batch: Vec<Settlement>) {
+        let Link::Up(Session { receiver, calls, .. }) = &mut self.link else { return };
+        let receiver = Arc::clone(receiver);
+        let elsewhere = self.dead_letters.as_ref().filter(|_| lane == Lane::DeadLetter).cloned();
+        calls[1 + lane as usize] = Some(Box::pin(async move {
+            let results = match elsewhere {
+                Some(producer) => forward(&producer, batch).await,
+                None => receiver.settle(&batch).await,
+            };
+            Ok(Event::Settled(lane, results))
+        }));
+    }
+
+    pub(super) fn stop_intake(&mut self) {
+        if let Link::Up(session) = &mut self.link {
+            session.calls[RECEIVING] = None;
+            session.receiver.stop_intake();
+        }
+    }
+
+    pub(super) async fn close(&mut self) -> Result<()> {
+        let Link::Up(session) = &mut self.link else { return Ok(()) };
+        session.calls = Default::default();
+        session.receiver.close().await.map_err(|error| error.at(&self.target.address))
+    }
+
+    pub(super) fn poll_event(&mut self, cx: &mut task::Context<'_>) -> Poll<Event> {
+        let result = match &mut self.link {
+            Link::Up(session) => task::ready!(session.poll(cx)),
+            Link::Down(connecting) => task::ready!(connecting.poll_unpin(cx)).map(|receiver| {
+                tracing::info!(address = %self.target.address, "consuming again");
+                self.link = Link::Up(Session::new(receiver));
+                Event::Reconnected
+            }),
+        };
+        Poll::Ready(result.unwrap_or_else(|error| self.reconnect(error)))
+    }
+
+    fn reconnect(&mut self, error: Error) -> Event {
+        if matches!(&self.link, Link::Up(session) if session.since.elapsed() >= STEADY) {
+            self.failures = 0;
+        }
+        self.failures = self.failures.saturating_add(1);
+        let (target, intent, pause) =
+            (self.target.clone(), self.intent, pause_after(self.failures));
+        let error = error.at(&target.address);
+        tracing::warn!(%error, ?pause, "not consuming; will reconnect");
+        self.link = Link::Down(Box::pin(async move {
+            sleep(pause).await;
+            target.receiver(intent).await
+        }));
+        Event::Disconnected(error)
+    }
+}
+
+impl Session {
+    fn new(receiver: Arc<dyn Receiver>) -> Self {
+        Self { receiver, since: Instant::now(), calls: Default::default() }
+    }
+
+    fn poll(&mut self, cx: &mut task::Context<'_>) -> Poll<Result<Event>> {
+        self.calls[RECALLING].get_or_insert_with(|| {
+            let receiver = Arc::clone(&self.receiver);
+            Box::pin(async move { receiver.recalled().await.map(Event::Recalled) })
+        });
+        for place in &mut self.calls {
+            if let Some(call) = place
+                && let Poll::Ready(event) = call.poll_unpin(cx)
+            {
+                *place = None;
+                return Poll::Ready(event);
+            }
+        }
+        Poll::Pending
+    }
+}
+
+/// Sends dead letters to an address of the user's choosing. The originals are removed afterwards.
+async fn forward(producer: &Producer, batch: Vec<Settlement>) -> Vec<Result<()>> {
+    let sends = batch.into_iter().map(|settlement| async {
+        let Settlement::DeadLetter { copy, .. } = settlement else {
+            unreachable!("the lane carries only dead letters");
+        };
+        producer.store(Message::clone(&copy), Duration::ZERO).await
+    });
+    let results = join_all(sends).await;
+    let missing = |result: &Result<()>| matches!(result, Err(e) if e.kind() == ErrorKind::NotFound);
+    if results.iter().any(missing)
+        && let Err(error) = producer.target().provision(Extent::Queue).await
+    {
+        tracing::warn!(%error, "cannot create the dead-letter queue");
+    }
+    results
+}

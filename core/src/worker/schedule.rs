@@ -1,0 +1,292 @@
+//! Which message runs next.
+
+use std::collections::{BTreeMap, HashMap, VecDeque, hash_map};
+
+use bytes::Bytes;
+use tokio::time::Instant;
+
+pub(super) trait Keyed {
+    fn key(&self) -> Option<&Bytes>;
+}
+
+/// Orders jobs: the oldest that can run goes first, and a key runs one job at a time.
+///
+/// A job owns its key from when it is first in line until [`unlock`](Self::unlock), so it keeps
+/// the key while it runs, is settled, or waits for a retry.
+pub(super) struct Scheduler<J> {
+    arrivals: u64,
+    /// Jobs that could run on arrival, which are in order already.
+    fresh: VecDeque<(u64, J)>,
+    /// Jobs that had to wait and can run now, by arrival.
+    resumed: BTreeMap<u64, J>,
+    /// Each owned key, with the jobs behind its owner.
+    keys: HashMap<Bytes, VecDeque<Waiting<J>>>,
+    asleep: BTreeMap<(Instant, u64), Asleep<J>>,
+}
+
+struct Waiting<J> {
+    arrival: u64,
+    due: Option<Instant>,
+    job: J,
+}
+
+struct Asleep<J> {
+    owns_key: bool,
+    job: J,
+}
+
+impl<J: Keyed> Scheduler<J> {
+    pub(super) fn new() -> Self {
+        Self {
+            arrivals: 0,
+            fresh: VecDeque::new(),
+            resumed: BTreeMap::new(),
+            keys: HashMap::new(),
+            asleep: BTreeMap::new(),
+        }
+    }
+
+    /// Puts a job in line. If it is `due` later, it holds back its key until then.
+    pub(super) fn push(&mut self, job: J, due: Option<Instant>) {
+        let arrival = self.arrive();
+        if let Some(key) = job.key() {
+            match self.keys.entry(key.clone()) {
+                hash_map::Entry::Occupied(mut line) => {
+                    return line.get_mut().push_back(Waiting { arrival, due, job });
+                }
+                hash_map::Entry::Vacant(free) => drop(free.insert(VecDeque::new())),
+            }
+        }
+        match due {
+            None => self.fresh.push_back((arrival, job)),
+            Some(due) => self.sleep(due, arrival, true, job),
+        }
+    }
+
+    /// Puts a job in line at `due`. Until then it holds back nothing.
+    pub(super) fn push_at(&mut self, job: J, due: Instant) {
+        let arrival = self.arrive();
+        self.sleep(due, arrival, false, job);
+    }
+
+    /// Takes back a job that still owns its key, to run again at `due`.
+    pub(super) fn hold(&mut self, job: J, due: Instant) {
+        let arrival = self.arrive();
+        self.sleep(due, arrival, true, job);
+    }
+
+    pub(super) fn pop(&mut self) -> Option<J> {
+        let oldest_fresh = self.fresh.front().map_or(u64::MAX, |(arrival, _)| *arrival);
+        match self.resumed.first_entry() {
+            Some(resumed) if *resumed.key() < oldest_fresh => Some(resumed.remove()),
+            _ => self.fresh.pop_front().map(|(_, job)| job),
+        }
+    }
+
+    /// Passes the key of a job that was popped to the next in line.
+    pub(super) fn unlock(&mut self, owner: &J) {
+        let Some(key) = owner.key() else { return };
+        match self.keys.get_mut(key).and_then(VecDeque::pop_front) {
+            Some(Waiting { arrival, due: None, job }) => drop(self.resumed.insert(arrival, job)),
+            Some(Waiting { arrival, due: Some(due), job }) => self.sleep(due, arrival, true, job),
+            None => drop(self.keys.remove(key)),
+        }
+    }
+
+    pub(super) fn has_followers(&self, owner: &J) -> bool {
+        owner.key().and_then(|key| self.keys.get(key)).is_some_and(|line| !line.is_empty())
+    }
+
+    /// Removes the jobs in line behind `owner`.
+    pub(super) fn take_followers(&mut self, owner: &J) -> Vec<J> {
+        let line = owner.key().and_then(|key| self.keys.get_mut(key));
+        line.map_or_else(Vec::new, |line| line.drain(..).map(|waiting| waiting.job).collect())
+    }
+
+    /// Removes the jobs that `wanted` picks, oldest first.
+    pub(super) fn extract(&mut self, wanted: impl Fn(&J) -> bool) -> Vec<J> {
+        let mut followers = Vec::new();
+        for line in self.keys.values_mut() {
+            let (taken, kept) = line.drain(..).partition(|waiting| wanted(&waiting.job));
+            *line = kept;
+            followers.extend(taken.into_iter().map(|waiting| (waiting.arrival, waiting.job)));
+        }
+        let (taken, kept) = self.fresh.drain(..).partition(|(_, job)| wanted(job));
+        self.fresh = kept;
+        let mut owners = Vec::from(taken);
+        owners.extend(self.resumed.extract_if(.., |_, job| wanted(job)));
+        for ((_, arrival), asleep) in self.asleep.extract_if(.., |_, asleep| wanted(&asleep.job)) {
+            if asleep.owns_key { &mut owners } else { &mut followers }.push((arrival, asleep.job));
+        }
+        owners.iter().for_each(|(_, job)| self.unlock(job));
+
+        owners.append(&mut followers);
+        owners.sort_by_key(|(arrival, _)| *arrival);
+        owners.into_iter().map(|(_, job)| job).collect()
+    }
+
+    /// Wakes the jobs that are due.
+    pub(super) fn wake(&mut self, now: Instant) {
+        while let Some(first) = self.asleep.first_entry().filter(|first| first.key().0 <= now) {
+            match first.remove_entry() {
+                ((_, arrival), Asleep { owns_key: true, job }) => {
+                    self.resumed.insert(arrival, job);
+                }
+                (_, Asleep { owns_key: false, job }) => self.push(job, None),
+            }
+        }
+    }
+
+    pub(super) fn next_due(&self) -> Option<Instant> {
+        self.asleep.first_key_value().map(|((due, _), _)| *due)
+    }
+
+    /// How many jobs could start now.
+    pub(super) fn ready(&self) -> usize {
+        self.fresh.len() + self.resumed.len()
+    }
+
+    fn arrive(&mut self) -> u64 {
+        self.arrivals += 1;
+        self.arrivals
+    }
+
+    fn sleep(&mut self, due: Instant, arrival: u64, owns_key: bool, job: J) {
+        self.asleep.insert((due, arrival), Asleep { owns_key, job });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[derive(Clone, Debug, PartialEq)]
+    struct Job {
+        id: usize,
+        key: Option<Bytes>,
+    }
+
+    impl Keyed for Job {
+        fn key(&self) -> Option<&Bytes> {
+            self.key.as_ref()
+        }
+    }
+
+    #[derive(Clone, Debug)]
+    enum Step {
+        Push { key: Option<u8>, wait: Option<u8> },
+        Start,
+        Finish(usize),
+        Fail(usize, u8),
+        Recall(Option<u8>),
+        Pass(u8),
+    }
+
+    fn step() -> impl Strategy<Value = Step> {
+        let key = || proptest::option::weighted(0.8, 0..4u8);
+        prop_oneof![
+            5 => (key(), proptest::option::weighted(0.1, 1..9u8))
+                .prop_map(|(key, wait)| Step::Push { key, wait }),
+            5 => Just(Step::Start),
+            3 => any::<usize>().prop_map(Step::Finish),
+            2 => (any::<usize>(), 1..9u8).prop_map(|(which, wait)| Step::Fail(which, wait)),
+            1 => key().prop_map(Step::Recall),
+            2 => (0..5u8).prop_map(Step::Pass),
+        ]
+    }
+
+    /// Every unfinished job in the order that it came, with no structure at all.
+    #[derive(Default)]
+    struct Model(Vec<Entry>);
+
+    struct Entry {
+        job: Job,
+        running: bool,
+        due: Option<Instant>,
+        /// A retry goes behind all that could run when it failed.
+        turn: usize,
+    }
+
+    impl Model {
+        fn runnable(&self, now: Instant) -> impl Iterator<Item = usize> {
+            (0..self.0.len()).filter(move |&i| {
+                let Entry { job, running, due, .. } = &self.0[i];
+                let behind = job.key.is_some() && self.0[..i].iter().any(|e| e.job.key == job.key);
+                !running && !behind && due.is_none_or(|due| due <= now)
+            })
+        }
+
+        fn running(&self, which: usize) -> Option<usize> {
+            let running: Vec<_> = (0..self.0.len()).filter(|&i| self.0[i].running).collect();
+            running.get(which.checked_rem(running.len())?).copied()
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(1024))]
+
+        #[test]
+        fn it_starts_exactly_what_a_naive_model_would(steps in prop::collection::vec(step(), 0..120)) {
+            let (mut scheduler, mut model) = (Scheduler::new(), Model::default());
+            let mut now = Instant::now();
+            let seconds = |n: u8| Duration::from_secs(n.into());
+            let bytes = |key: Option<u8>| key.map(|key| Bytes::from(vec![key]));
+
+            for (turn, step) in steps.into_iter().enumerate() {
+                match step {
+                    Step::Push { key, wait } => {
+                        let job = Job { id: turn, key: bytes(key) };
+                        let due = wait.map(|wait| now + seconds(wait));
+                        scheduler.push(job.clone(), due);
+                        model.0.push(Entry { job, running: false, due, turn });
+                    }
+                    Step::Start => {
+                        let next = model.runnable(now).min_by_key(|&i| model.0[i].turn);
+                        prop_assert_eq!(scheduler.pop(), next.map(|i| model.0[i].job.clone()));
+                        next.into_iter().for_each(|i| model.0[i].running = true);
+                    }
+                    Step::Finish(which) => if let Some(i) = model.running(which) {
+                        scheduler.unlock(&model.0.remove(i).job);
+                    },
+                    Step::Fail(which, wait) => if let Some(i) = model.running(which) {
+                        let (entry, due) = (&mut model.0[i], now + seconds(wait));
+                        scheduler.hold(entry.job.clone(), due);
+                        (entry.running, entry.due, entry.turn) = (false, Some(due), turn);
+                    },
+                    Step::Recall(key) => {
+                        let key = bytes(key);
+                        let mut taken = scheduler.extract(|job| job.key == key);
+                        taken.sort_by_key(|job| job.id);
+                        let expected = model.0.extract_if(.., |e| !e.running && e.job.key == key);
+                        prop_assert_eq!(taken, expected.map(|e| e.job).collect::<Vec<_>>());
+                    }
+                    Step::Pass(time) => now += seconds(time),
+                }
+                scheduler.wake(now);
+                prop_assert_eq!(scheduler.ready(), model.runnable(now).count());
+            }
+
+            scheduler.extract(|_| true);
+            model.0.iter().filter(|e| e.running).for_each(|e| scheduler.unlock(&e.job));
+            prop_assert!(scheduler.keys.is_empty(), "a key was never freed");
+        }
+    }
+
+    #[test]
+    fn a_delayed_job_holds_back_nothing_and_joins_the_end_of_its_line() {
+        let job = |id| Job { id, key: Some(Bytes::from("k")) };
+        let (mut scheduler, due) = (Scheduler::new(), Instant::now());
+        scheduler.push_at(job(0), due);
+        scheduler.push(job(1), None);
+        scheduler.push(job(2), None);
+        scheduler.wake(due);
+        for id in [1, 2, 0] {
+            assert_eq!((scheduler.pop(), scheduler.pop()), (Some(job(id)), None));
+            scheduler.unlock(&job(id));
+        }
+    }
+}

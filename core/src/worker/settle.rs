@@ -1,0 +1,175 @@
+//! Settlements on their way to the broker.
+
+use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
+
+use tokio::time::Instant;
+
+use super::ledger::Job;
+use crate::{
+    Error, ErrorKind, Message, Report,
+    backoff::pause_after,
+    transport::{Receipt, Settlement},
+};
+
+/// How long a batch may go unanswered before the endpoint counts as unhealthy.
+const STALLED: Duration = Duration::from_secs(5);
+
+/// Settlements that travel together. Each lane has one batch under way at most, so batches grow
+/// with the load, and a dead-letter queue that is stuck holds up nothing else.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Lane {
+    Plain,
+    Retry,
+    DeadLetter,
+}
+
+impl Lane {
+    pub(super) const ALL: [Self; 3] = [Self::Plain, Self::Retry, Self::DeadLetter];
+}
+
+/// What is asked of the broker for one job.
+pub(super) enum Action {
+    /// Remove it, so that it may run at most once.
+    Claim,
+    Remove,
+    Release,
+    Retry(Duration),
+    Hold(Duration),
+    DeadLetter(Arc<Message>),
+}
+
+pub(super) struct Pending {
+    pub(super) job: Job,
+    pub(super) action: Action,
+    /// The attempt that led to this, if one did.
+    pub(super) report: Option<Report>,
+    /// Whether the job's key stays locked until the broker has answered.
+    pub(super) owns_key: bool,
+    pub(super) failures: u32,
+}
+
+impl Pending {
+    fn lane(&self) -> Lane {
+        match self.action {
+            Action::Claim | Action::Remove | Action::Release => Lane::Plain,
+            Action::Retry(_) | Action::Hold(_) => Lane::Retry,
+            Action::DeadLetter(_) => Lane::DeadLetter,
+        }
+    }
+
+    fn settlement(&self) -> Settlement {
+        let Job { message, receipt, attempts, .. } = &self.job;
+        let lent = || -> Receipt { receipt.expect("only a dead letter outlives its delivery") };
+        match self.action {
+            Action::Claim | Action::Remove => Settlement::Done(lent()),
+            Action::Release => Settlement::Release(lent()),
+            Action::Retry(wait) => {
+                let message = Arc::clone(message);
+                Settlement::Retry { receipt: lent(), message, attempts: *attempts, wait }
+            }
+            Action::Hold(wait) => Settlement::Hold { receipt: lent(), attempts: *attempts, wait },
+            Action::DeadLetter(ref copy) => {
+                Settlement::DeadLetter { receipt: *receipt, copy: Arc::clone(copy) }
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: Vec<Pending>,
+    sent: Vec<Pending>,
+    sent_at: Option<Instant>,
+}
+
+/// Every settlement that the broker has not confirmed. One that fails is tried again at a pace.
+#[derive(Default)]
+pub(super) struct Outbox {
+    lanes: [Queue; 3],
+    /// The settlements that have failed, by when to try them again.
+    deferred: BTreeMap<Instant, Vec<Pending>>,
+    /// How many have failed and not yet gone through, wherever they are.
+    failing: usize,
+    last_error: Option<Error>,
+}
+
+impl Outbox {
+    pub(super) fn push(&mut self, pending: Pending) {
+        self.failing += usize::from(pending.failures > 0);
+        self.lanes[pending.lane() as usize].waiting.push(pending);
+    }
+
+    /// The next batch of a lane that has none under way.
+    pub(super) fn send(&mut self, lane: Lane, now: Instant) -> Option<Vec<Settlement>> {
+        let queue = &mut self.lanes[lane as usize];
+        if queue.sent_at.is_some() || queue.waiting.is_empty() {
+            return None;
+        }
+        (queue.sent, queue.sent_at) = (mem::take(&mut queue.waiting), Some(now));
+        Some(queue.sent.iter().map(Pending::settlement).collect())
+    }
+
+    /// Removes the batch that the broker has answered.
+    pub(super) fn answered(&mut self, lane: Lane) -> Vec<Pending> {
+        let queue = &mut self.lanes[lane as usize];
+        queue.sent_at = None;
+        if self.failing > 0 {
+            self.failing -= queue.sent.iter().filter(|pending| pending.failures > 0).count();
+        }
+        mem::take(&mut queue.sent)
+    }
+
+    /// Puts off settlements that failed together, and keeps them together.
+    pub(super) fn defer(&mut self, mut failed: Vec<Pending>, error: Error, now: Instant) {
+        let mut fewest = u32::MAX;
+        for pending in &mut failed {
+            pending.failures = pending.failures.saturating_add(1);
+            fewest = fewest.min(pending.failures);
+        }
+        self.failing += failed.len();
+        self.last_error = Some(error);
+        self.deferred.entry(now + pause_after(fewest)).or_default().append(&mut failed);
+    }
+
+    pub(super) fn wake(&mut self, now: Instant) {
+        while let Some(due) = self.deferred.first_entry().filter(|first| *first.key() <= now) {
+            for pending in due.remove() {
+                self.lanes[pending.lane() as usize].waiting.push(pending);
+            }
+        }
+    }
+
+    /// Makes every deferred settlement due.
+    pub(super) fn hurry(&mut self) {
+        if let Some((&last, _)) = self.deferred.last_key_value() {
+            self.wake(last);
+        }
+    }
+
+    pub(super) fn next_due(&self) -> Option<Instant> {
+        self.deferred.first_key_value().map(|(due, _)| *due)
+    }
+
+    pub(super) fn take_all(&mut self) -> Vec<Pending> {
+        let Self { lanes, deferred, .. } = mem::take(self);
+        let queued = lanes.into_iter().flat_map(|queue| [queue.sent, queue.waiting]);
+        deferred.into_values().chain(queued).flatten().collect()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        let idle = |queue: &Queue| queue.sent_at.is_none() && queue.waiting.is_empty();
+        self.deferred.is_empty() && self.lanes.iter().all(idle)
+    }
+
+    /// Why settling is not going well, if it is not.
+    pub(super) fn trouble(&self, now: Instant) -> Option<Error> {
+        let stalled = |queue: &Queue| queue.sent_at.is_some_and(|at| now - at >= STALLED);
+        if self.failing > 0 {
+            self.last_error.clone()
+        } else if self.lanes.iter().any(stalled) {
+            Some(Error::new(ErrorKind::Timeout, "the broker is slow to confirm a settlement"))
+        } else {
+            None
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! The transports that this build has, and a clear error for those that it has not.
+
+use std::sync::Arc;
+
+use wirecall_core::{
+    Error, Result,
+    transport::{
+        Address, Builtin, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
+    },
+};
+
+inventory::submit!(Builtin(|| Arc::new(wirecall_memory::Memory)));
+
+macro_rules! by_feature {
+    ($feature:literal, $transport:path, $schemes:expr) => {
+        #[cfg(feature = $feature)]
+        inventory::submit!(Builtin(|| Arc::new($transport)));
+        #[cfg(not(feature = $feature))]
+        inventory::submit!(Builtin(|| Arc::new(LeftOut { feature: $feature, schemes: $schemes })));
+    };
+}
+
+by_feature!("sqlite", wirecall_sqlite::Sqlite, &["net.sqlite"]);
+by_feature!("amqp", wirecall_amqp::Amqp, &["net.amqp", "net.amqps", "amqp", "amqps"]);
+
+/// Stands in for a transport whose feature is off.
+#[allow(dead_code, reason = "every feature may be on")]
+struct LeftOut {
+    feature: &'static str,
+    schemes: &'static [&'static str],
+}
+
+#[allow(dead_code, reason = "every feature may be on")]
+impl LeftOut {
+    fn error(&self, address: &Address) -> Error {
+        address.error(format!(
+            "this build has no `{}`; turn on wirecall's `{}` feature in Cargo.toml",
+            address.scheme(),
+            self.feature,
+        ))
+    }
+}
+
+#[async_trait]
+impl Transport for LeftOut {
+    fn schemes(&self) -> &[&str] {
+        self.schemes
+    }
+
+    fn capabilities(&self, address: &Address) -> Result<Capabilities> {
+        Err(self.error(address))
+    }
+
+    async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {
+        Err(self.error(address))
+    }
+
+    async fn receiver(&self, address: &Address, _: Intent) -> Result<Box<dyn Receiver>> {
+        Err(self.error(address))
+    }
+
+    async fn provision(&self, address: &Address, _: Extent) -> Result<()> {
+        Err(self.error(address))
+    }
+}
