@@ -1,0 +1,98 @@
+//! What a `net.sqlite` address says.
+
+use std::{ops::RangeInclusive, path::PathBuf, time::Duration};
+
+use wirecall_core::{Result, transport::Address};
+
+const FORM: &str = "write `net.sqlite:queues.db#orders` or `net.sqlite:/var/lib/app/q.db#orders`";
+
+const DEFAULT_LEASE: Duration = Duration::from_secs(10);
+/// Under a second, one slow commit would cost a healthy worker its messages.
+pub(crate) const LEASES: RangeInclusive<Duration> =
+    Duration::from_secs(1)..=Duration::from_secs(24 * 60 * 60);
+/// An empty file takes a good third of this.
+const MIN_MAX_SIZE: u64 = 128 * 1024;
+
+/// A queue in a file, and how to use it.
+#[derive(Clone, Debug)]
+pub(crate) struct Location {
+    pub(crate) path: PathBuf,
+    pub(crate) queue: String,
+    pub(crate) provision: bool,
+    pub(crate) lease: Duration,
+    pub(crate) max_size: Option<u64>,
+}
+
+impl Location {
+    pub(crate) fn parse(address: &Address) -> Result<Self> {
+        let wrong = |why: &str| Err(address.error(format!("{why}; {FORM}")));
+        let path = address.path();
+        if address.hosts().len() > 0 {
+            return wrong("a SQLite queue is a local file, so it has no host");
+        }
+        if path.is_empty() || path.ends_with(std::path::is_separator) || path.contains('\0') {
+            return wrong("the address names no file");
+        }
+        let queue = match address.fragment() {
+            None | Some("") => return wrong("the address names no queue"),
+            // Taken as a name, this would quietly make a second queue and drop the options.
+            Some(queue) if queue.contains('?') => {
+                return Err(address.error(
+                    "options go before the queue, as in `net.sqlite:queues.db?lease=30s#orders`",
+                ));
+            }
+            Some(queue) => queue,
+        };
+
+        let options = address.options(&["provision", "lease", "max-size"])?;
+        let lease = options.duration("lease")?.unwrap_or(DEFAULT_LEASE);
+        if !LEASES.contains(&lease) {
+            return Err(address.error("the option `lease` must be from `1s` to `24h`"));
+        }
+        let expected = format!("a number of bytes, at least {MIN_MAX_SIZE}");
+        let max_size = options.read("max-size", &expected, |text| {
+            text.parse().ok().filter(|&bytes| bytes >= MIN_MAX_SIZE)
+        })?;
+        let provision = options.flag("provision")?.unwrap_or(true);
+        Ok(Self { path: path.into(), queue: queue.into(), provision, lease, max_size })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use wirecall_core::ErrorKind;
+
+    use super::*;
+
+    fn parse(text: &str) -> Result<Location> {
+        Location::parse(&text.parse()?)
+    }
+
+    #[test]
+    fn every_part_is_read() {
+        let at = parse("net.sqlite:///a%20b/q.db?lease=2m&max-size=1000000&provision=false#x%23");
+        let at = at.unwrap();
+        assert_eq!((at.path.to_str(), &*at.queue), (Some("/a b/q.db"), "x#"));
+        assert_eq!((at.lease.as_secs(), at.max_size, at.provision), (120, Some(1_000_000), false));
+    }
+
+    #[test]
+    fn a_wrong_address_says_what_to_write() {
+        for (text, hint) in [
+            ("net.sqlite://q.db#orders", "no host; write `net.sqlite:queues.db#orders`"),
+            ("net.sqlite:#orders", "no file"),
+            ("net.sqlite:data/#orders", "no file"),
+            ("net.sqlite:q%00.db#orders", "no file"),
+            ("net.sqlite:q.db", "no queue"),
+            ("net.sqlite:q.db#", "no queue"),
+            ("net.sqlite:q.db#orders?lease=5s", "options go before the queue"),
+            ("net.sqlite:q.db?lease=10ms#orders", "from `1s`"),
+            ("net.sqlite:q.db?max-size=1#orders", "at least 131072"),
+            ("net.sqlite:q.db?leese=5s#orders", "did you mean `lease`"),
+        ] {
+            let error = parse(text).unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::Address);
+            assert!(error.to_string().contains(hint), "{error}");
+        }
+    }
+}

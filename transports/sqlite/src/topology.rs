@@ -1,0 +1,81 @@
+//! The file's schema, and the queues in it.
+
+use rusqlite::{Connection, OptionalExtension};
+use wirecall_core::{Error, ErrorKind};
+
+use crate::error::Failure;
+
+/// `wire` in ASCII.
+const APPLICATION_ID: i32 = 0x7769_7265;
+pub(crate) const VERSION: i32 = 1;
+
+/// A row of `queues`.
+pub(crate) type QueueId = i64;
+
+/// Whether the database has our schema. It is blank if not: anything else is refused.
+pub(crate) fn has_schema(db: &Connection) -> Result<bool, Failure> {
+    // One statement, so that all three are read on one side of another process's `create_schema`.
+    let (application, version, objects): (i32, i32, i64) = db.query_row(
+        "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
+         FROM pragma_application_id, pragma_user_version",
+        [],
+        |row| row.try_into(),
+    )?;
+    let (kind, text) = match (application, version) {
+        (APPLICATION_ID, VERSION) => return Ok(true),
+        (0, 0) if objects == 0 => return Ok(false),
+        (APPLICATION_ID, _) => (
+            ErrorKind::Unsupported,
+            format!(
+                "the file has format version {version}, and this program knows only version \
+                 {VERSION}; build it with a newer wirecall"
+            ),
+        ),
+        _ => (
+            ErrorKind::Address,
+            "the file is another application's database; give the queues a file of their own"
+                .into(),
+        ),
+    };
+    Err(Error::new(kind, text).into())
+}
+
+pub(crate) fn create_schema(db: &Connection) -> rusqlite::Result<()> {
+    db.execute_batch(include_str!("schema.sql"))?;
+    db.pragma_update(None, "application_id", APPLICATION_ID)?;
+    db.pragma_update(None, "user_version", VERSION)
+}
+
+pub(crate) fn version(db: &Connection) -> rusqlite::Result<i32> {
+    db.prepare_cached("PRAGMA user_version")?.query_row([], |row| row.get(0))
+}
+
+pub(crate) fn find_queue(db: &Connection, name: &str) -> rusqlite::Result<Option<QueueId>> {
+    db.prepare_cached("SELECT id FROM queues WHERE name = ?1")?
+        .query_row([name], |row| row.get(0))
+        .optional()
+}
+
+/// Finds the queue, or creates it. The caller holds the write lock.
+pub(crate) fn ensure_queue(db: &Connection, name: &str) -> rusqlite::Result<QueueId> {
+    match find_queue(db, name)? {
+        Some(queue) => Ok(queue),
+        None => db.prepare_cached("INSERT INTO queues (name) VALUES (?1)")?.insert([name]),
+    }
+}
+
+pub(crate) fn dead_letter_queue(name: &str) -> String {
+    format!("{name}.dlq")
+}
+
+/// The error for something that `provision=false` forbids creating.
+pub(crate) fn missing(what: &str) -> Error {
+    let text = format!(
+        "{what} does not exist; run `wirecall provision` on this address without `provision=false`"
+    );
+    Error::new(ErrorKind::NotFound, text)
+}
+
+pub(crate) fn missing_queue(name: &str) -> Error {
+    missing(&format!("the queue `{}`", name.escape_debug()))
+}
