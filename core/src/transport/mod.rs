@@ -146,6 +146,9 @@ pub struct Intent {
     pub at_most_once: bool,
     /// The endpoint uses the queue's own dead-letter queue.
     pub dead_letters: bool,
+    /// The most bytes of messages that the endpoint holds. A transport that must buffer more on
+    /// its own side keeps within a stated multiple of this.
+    pub buffer_bytes: usize,
 }
 
 /// How much [`Transport::provision`] creates.

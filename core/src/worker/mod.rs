@@ -81,6 +81,7 @@ impl Worker {
         let intent = Intent {
             at_most_once: endpoint.policy.at_most_once,
             dead_letters: dead_letters.is_none() && !endpoint.policy.discard,
+            buffer_bytes: endpoint.limits.bytes,
         };
         Ok(Self {
             connection: Connection::open(target, intent, dead_letters).await?,
