@@ -1,0 +1,246 @@
+use std::{num::NonZeroU16, path::PathBuf, time::Duration};
+
+use wirecall_core::{
+    Result,
+    transport::{Address, Options},
+};
+
+const FORM: &str = "the form is `net.amqp://HOST/[EXCHANGE/]QUEUE[?OPTIONS][#ROUTING-KEY]`";
+/// The limit of every name in the protocol.
+const MAX_NAME: usize = 255;
+/// It leaves room for `.delay.4096s`.
+const MAX_QUEUE_NAME: usize = MAX_NAME - 12;
+const OPTIONS: &[&str] = &[
+    "auth",
+    "ca",
+    "cert",
+    "connect-timeout",
+    "exchange-type",
+    "heartbeat",
+    "journal",
+    "key",
+    "max-message-size",
+    "prefetch",
+    "provision",
+    "queue-type",
+    "single-active",
+    "vhost",
+];
+
+/// What a `net.amqp` address says. It has no `Debug`, because of the password.
+pub(crate) struct Settings {
+    pub(crate) hosts: Vec<(String, u16)>,
+    pub(crate) tls: Option<Tls>,
+    pub(crate) login: Login,
+    pub(crate) vhost: String,
+    pub(crate) heartbeat: Duration,
+    pub(crate) connect_timeout: Duration,
+    /// Empty for the default exchange.
+    pub(crate) exchange: String,
+    pub(crate) exchange_type: &'static str,
+    pub(crate) routing_key: String,
+    /// Empty in an address that only publishes to an exchange.
+    pub(crate) queue: String,
+    pub(crate) quorum: bool,
+    pub(crate) single_active: bool,
+    /// A fixed prefetch, in place of one that follows the handlers' pace.
+    pub(crate) prefetch: Option<NonZeroU16>,
+    pub(crate) journal: bool,
+    pub(crate) provision: bool,
+    pub(crate) max_message_size: Option<usize>,
+}
+
+pub(crate) struct Tls {
+    pub(crate) ca: Option<PathBuf>,
+    /// The client's certificate and its key.
+    pub(crate) identity: Option<(PathBuf, PathBuf)>,
+}
+
+pub(crate) enum Login {
+    Plain {
+        user: String,
+        password: String,
+    },
+    /// The client certificate names the user.
+    External,
+}
+
+impl Settings {
+    pub(crate) fn parse(address: &Address) -> Result<Self> {
+        let options = address.options(OPTIONS)?;
+        if !address.scheme().starts_with("net.") && options.text("vhost").is_none() {
+            refuse_standard_uri(address)?;
+        }
+        let (exchange, queue, routing_key) = route(address)?;
+        let tls = tls(address, options)?;
+        let default_port = if tls.is_some() { 5671 } else { 5672 };
+        let hosts = address.hosts().map(|(host, port)| (host.into(), port.unwrap_or(default_port)));
+
+        let vhost = options.text("vhost").unwrap_or("/");
+        if vhost.is_empty() || vhost.len() > MAX_NAME {
+            return Err(address.error("a vhost's name must have 1 to 255 bytes"));
+        }
+        let heartbeat = options.duration("heartbeat")?.unwrap_or(Duration::from_secs(20));
+        if !(1..=u64::from(u16::MAX)).contains(&heartbeat.as_secs()) {
+            return Err(address.error("the option `heartbeat` must be from 1s to 18h"));
+        }
+        let exchange_types = ["topic", "direct", "fanout"];
+        Ok(Self {
+            hosts: hosts.collect(),
+            login: login(address, options, tls.as_ref())?,
+            tls,
+            vhost: vhost.into(),
+            heartbeat,
+            connect_timeout: options.duration("connect-timeout")?.unwrap_or(Duration::from_secs(5)),
+            exchange: exchange.into(),
+            exchange_type: one_of(options, "exchange-type", &exchange_types)?,
+            routing_key: routing_key.into(),
+            queue: queue.into(),
+            quorum: one_of(options, "queue-type", &["quorum", "classic"])? == "quorum",
+            single_active: options.flag("single-active")?.unwrap_or(false),
+            prefetch: options.number("prefetch")?,
+            journal: options.flag("journal")?.unwrap_or(true),
+            provision: options.flag("provision")?.unwrap_or(true),
+            max_message_size: options.number("max-message-size")?,
+        })
+    }
+
+    pub(crate) fn parse_with_queue(address: &Address) -> Result<Self> {
+        let settings = Self::parse(address)?;
+        if settings.queue.is_empty() {
+            return Err(address.error(format!("a worker needs a queue; {FORM}")));
+        }
+        Ok(settings)
+    }
+}
+
+/// In a standard URI a lone path segment is the vhost, and here it would be the queue.
+fn refuse_standard_uri(address: &Address) -> Result<()> {
+    let scheme = address.scheme();
+    match address.segments() {
+        [exchange, _] if exchange != "/" => Ok(()),
+        [name] if !name.is_empty() && name != "/" => Err(address.error(format!(
+            "in an `{scheme}://` URI the path is the vhost; write `net.{scheme}://HOST/{name}` \
+             for a queue of that name, or `net.{scheme}://HOST/QUEUE?vhost={name}` for a vhost"
+        ))),
+        _ => Err(address.error(format!("name the queue: write `net.{scheme}://HOST/QUEUE`"))),
+    }
+}
+
+/// The exchange, the queue and the routing key.
+fn route(address: &Address) -> Result<(&str, &str, &str)> {
+    let (exchange, queue, key) = match (address.segments(), address.fragment()) {
+        _ if address.hosts().len() == 0 => return Err(address.error(format!("no host; {FORM}"))),
+        ([queue], None) if !queue.is_empty() => ("", queue, queue.as_str()),
+        ([queue], Some(_)) if !queue.is_empty() => {
+            return Err(address.error(format!("a routing key needs an exchange; {FORM}")));
+        }
+        ([exchange, queue], key)
+            if !exchange.is_empty() && (!queue.is_empty() || key.is_some()) =>
+        {
+            (exchange.as_str(), queue, key.unwrap_or(queue))
+        }
+        _ => return Err(address.error(FORM)),
+    };
+    if queue.len() > MAX_QUEUE_NAME {
+        return Err(
+            address.error(format!("a queue's name can have {MAX_QUEUE_NAME} bytes at most"))
+        );
+    }
+    if exchange.len().max(key.len()) > MAX_NAME {
+        return Err(address.error("an exchange's name or a routing key can have 255 bytes at most"));
+    }
+    Ok((exchange, queue, key))
+}
+
+fn tls(address: &Address, options: Options<'_>) -> Result<Option<Tls>> {
+    let [ca, cert, key] = ["ca", "cert", "key"].map(|name| options.text(name).map(PathBuf::from));
+    if !address.scheme().ends_with('s') {
+        return match ca.or(cert).or(key) {
+            Some(_) => Err(address.error("`ca`, `cert` and `key` need TLS: write `net.amqps://`")),
+            None => Ok(None),
+        };
+    }
+    if cert.is_some() != key.is_some() {
+        return Err(address.error("a client certificate needs both `cert` and `key`"));
+    }
+    Ok(Some(Tls { ca, identity: cert.zip(key) }))
+}
+
+fn login(address: &Address, options: Options<'_>, tls: Option<&Tls>) -> Result<Login> {
+    if one_of(options, "auth", &["plain", "external"])? == "external" {
+        return match tls.and_then(|tls| tls.identity.as_ref()) {
+            Some(_) => Ok(Login::External),
+            None => {
+                Err(address.error("`auth=external` needs `net.amqps://` with `cert` and `key`"))
+            }
+        };
+    }
+    let (user, password) = match (address.user(), address.password()) {
+        (None, _) => ("guest", "guest"),
+        (Some(user), password) => (user, password.unwrap_or_default()),
+    };
+    Ok(Login::Plain { user: user.into(), password: password.into() })
+}
+
+/// The first of `values` is the default.
+fn one_of(options: Options<'_>, name: &str, values: &[&'static str]) -> Result<&'static str> {
+    let find = |text: &str| values.iter().copied().find(|value| value.eq_ignore_ascii_case(text));
+    Ok(options.read(name, &format!("one of: {}", values.join(", ")), find)?.unwrap_or(values[0]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Result<Settings, String> {
+        Settings::parse(&text.parse().unwrap()).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn the_path_and_the_fragment_make_the_route() {
+        for (text, route) in [
+            ("net.amqp://h/orders", ("", "orders", "orders")),
+            ("net.amqp://h/a%2Fb", ("", "a/b", "a/b")),
+            ("net.amqp://h/shop/orders", ("shop", "orders", "orders")),
+            ("net.amqp://h/shop/orders#order.#", ("shop", "orders", "order.#")),
+            ("net.amqp://h/shop/#placed", ("shop", "", "placed")),
+            ("amqp://h/shop/orders", ("shop", "orders", "orders")),
+            ("amqp://h/orders?vhost=/", ("", "orders", "orders")),
+        ] {
+            let settings = parse(text).unwrap();
+            assert_eq!((&*settings.exchange, &*settings.queue, &*settings.routing_key), route);
+        }
+    }
+
+    #[test]
+    fn the_default_port_follows_the_scheme() {
+        let hosts = |text| parse(text).unwrap().hosts;
+        assert_eq!(hosts("net.amqp://a,b:1/q"), [("a".into(), 5672), ("b".into(), 1)]);
+        assert_eq!(hosts("NET.AMQPS://a/q"), [("a".into(), 5671)]);
+    }
+
+    #[test]
+    fn each_mistake_says_what_to_write() {
+        for (text, hint) in [
+            ("amqp://h/prod", "`net.amqp://HOST/QUEUE?vhost=prod`"),
+            ("amqps://h", "`net.amqps://HOST/QUEUE`"),
+            ("amqp://h/%2f/orders", "`net.amqp://HOST/QUEUE`"),
+            ("net.amqp://h", "the form is"),
+            ("net.amqp://h/orders/", "the form is"),
+            ("net.amqp://h/a/b/c", "the form is"),
+            ("net.amqp:orders", "no host"),
+            ("net.amqp://h/q#key", "needs an exchange"),
+            ("net.amqp://h/q?queue_type=classic", "did you mean `queue-type`?"),
+            ("net.amqp://h/q?queue-type=stream", "one of: quorum, classic"),
+            ("net.amqp://h/q?prefetch=0", "`prefetch` must be"),
+            ("net.amqp://h/q?ca=ca.pem", "net.amqps://"),
+            ("net.amqps://h/q?cert=me.pem", "both `cert` and `key`"),
+            ("net.amqps://h/q?auth=external", "with `cert` and `key`"),
+            (&format!("net.amqp://h/{}", "q".repeat(244)), "243 bytes at most"),
+        ] {
+            let error = parse(text).err().unwrap_or_else(|| panic!("{text} was accepted"));
+            assert!(error.contains(hint), "{text}: {error}");
+        }
+    }
+}

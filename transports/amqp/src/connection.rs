@@ -1,0 +1,158 @@
+use std::{io, net::Shutdown, path::Path};
+
+use async_compat::Compat;
+use lapin::{
+    AsyncTcpStream, Channel, Connection, ConnectionProperties,
+    tcp::{OwnedIdentity, OwnedTLSConfig},
+    uri::{AMQPUri, SASLMechanism},
+};
+use parking_lot::Mutex;
+use tokio::{net::TcpStream, time::timeout};
+use wirecall_core::{Error, ErrorKind, Result};
+
+use crate::{
+    address::{Login, Settings, Tls},
+    error::failed,
+};
+
+/// One connection. lapin's own recovery stays off: the core reconnects.
+pub(crate) struct Link {
+    socket: Socket,
+    connection: Connection,
+}
+
+/// A second handle on the connection's socket. lapin closes a dropped connection politely, which
+/// never ends if the broker is silent or has blocked it, so this cuts it.
+struct Socket(std::net::TcpStream);
+
+impl Socket {
+    fn cut(&self) {
+        _ = self.0.shutdown(Shutdown::Both);
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        self.cut();
+    }
+}
+
+impl Link {
+    /// Connects to the first of the hosts that answers. `role` shows in the broker's tools.
+    pub(crate) async fn connect(settings: &Settings, role: &str) -> Result<Self> {
+        let tls = match &settings.tls {
+            Some(tls) => Some(read_tls(tls).await?),
+            None => None,
+        };
+        let mut failures = Vec::new();
+        for (host, port) in &settings.hosts {
+            let attempt = Self::connect_to(settings, host, *port, tls.as_ref(), role);
+            let failure = match timeout(settings.connect_timeout, attempt).await {
+                Ok(Ok(link)) => return Ok(link),
+                Ok(Err(error)) if !error.is_temporary() => return Err(error),
+                Ok(Err(error)) => error.to_string(),
+                Err(_) => format!("no answer within {:?}", settings.connect_timeout),
+            };
+            failures.push(format!("{host}:{port}: {failure}"));
+        }
+        let text = format!("cannot reach RabbitMQ at {}", failures.join("; or at "));
+        Err(Error::new(ErrorKind::Connection, text))
+    }
+
+    async fn connect_to(
+        settings: &Settings,
+        host: &str,
+        port: u16,
+        tls: Option<&OwnedTLSConfig>,
+        role: &str,
+    ) -> Result<Self> {
+        let unreachable = |text: String| Error::new(ErrorKind::Connection, text);
+        let (socket, stream) = open(host, port).await.map_err(|e| unreachable(e.to_string()))?;
+        let mut stream = AsyncTcpStream::Plain(Compat::new(stream));
+        if let Some(tls) = tls {
+            let secured = stream.into_tls(host, tls.as_ref()).await;
+            stream = secured.map_err(|error| unreachable(format!("TLS failed: {error}")))?;
+        }
+
+        let stream = Mutex::new(Some(stream));
+        let hand_over = async move |_, _| {
+            stream.lock().take().ok_or_else(|| io::Error::from(io::ErrorKind::NotConnected).into())
+        };
+        let name = format!("wirecall {role} {}", settings.queue);
+        let properties = ConnectionProperties::default().with_connection_name(name.into());
+        let runtime = lapin::runtime::default_runtime().map_err(failed("start the client"))?;
+        let connecting = Connection::connector(uri(settings), runtime, hand_over, properties);
+        let connection = connecting.await.map_err(|error| login_failed(settings, error))?;
+        Ok(Self { socket, connection })
+    }
+
+    pub(crate) async fn channel(&self) -> Result<Channel> {
+        self.connection.create_channel().await.map_err(failed("open a channel"))
+    }
+
+    pub(crate) fn connection(&self) -> &Connection {
+        &self.connection
+    }
+
+    /// Ends the connection at once, as the death of the process would.
+    pub(crate) fn cut(&self) {
+        self.socket.cut();
+    }
+
+    pub(crate) async fn close(&self) -> Result<()> {
+        self.connection.close(200, "OK".into()).await.map_err(failed("close the connection"))
+    }
+}
+
+async fn open(host: &str, port: u16) -> io::Result<(Socket, TcpStream)> {
+    let stream = TcpStream::connect((host, port)).await?.into_std()?;
+    stream.set_nodelay(true)?;
+    Ok((Socket(stream.try_clone()?), TcpStream::from_std(stream)?))
+}
+
+fn uri(settings: &Settings) -> AMQPUri {
+    let mut uri = AMQPUri { vhost: settings.vhost.clone(), ..AMQPUri::default() };
+    uri.query.heartbeat = u16::try_from(settings.heartbeat.as_secs()).ok();
+    match &settings.login {
+        Login::Plain { user, password } => {
+            uri.authority.userinfo.username.clone_from(user);
+            uri.authority.userinfo.password.clone_from(password);
+        }
+        Login::External => uri.query.auth_mechanism = Some(SASLMechanism::External),
+    }
+    uri
+}
+
+fn login_failed(settings: &Settings, error: lapin::Error) -> Error {
+    let error = failed("log in")(error);
+    let hint = match error.kind() {
+        ErrorKind::Denied => "check the user, the password and the `vhost` option",
+        _ if settings.tls.is_some() => "the broker may want a client certificate (`cert`, `key`)",
+        _ => "check that this is RabbitMQ's plain port; for TLS, write `net.amqps://`",
+    };
+    Error::new(error.kind(), format!("{error}; {hint}"))
+}
+
+/// The files are read for each connection, so that a renewed certificate is picked up.
+async fn read_tls(tls: &Tls) -> Result<OwnedTLSConfig> {
+    let mut config = OwnedTLSConfig::default();
+    if let Some(ca) = &tls.ca {
+        config.cert_chain = Some(read_pem("ca", ca).await?);
+    }
+    if let Some((cert, key)) = &tls.identity {
+        let (pem, key) = (read_pem("cert", cert).await?, read_pem("key", key).await?);
+        config.identity = Some(OwnedIdentity::PKCS8 { pem: pem.into(), key: key.into() });
+    }
+    Ok(config)
+}
+
+async fn read_pem(option: &str, path: &Path) -> Result<String> {
+    let wrong = |why: String| {
+        let text = format!("cannot read the `{option}` file {}: {why}", path.display());
+        Error::new(ErrorKind::Config, text)
+    };
+    let bytes = tokio::fs::read(path).await.map_err(|error| wrong(error.to_string()))?;
+    let text = String::from_utf8_lossy(&bytes);
+    let start = text.find("-----BEGIN ").ok_or_else(|| wrong("it is not in PEM form".into()))?;
+    Ok(text[start..].to_owned())
+}

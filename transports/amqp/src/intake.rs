@@ -1,0 +1,304 @@
+//! The task that takes deliveries off the channel and gets them ready for the core.
+
+use std::{cmp::Reverse, collections::VecDeque, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, oneshot},
+    time::{Instant, timeout},
+};
+use wirecall_core::{
+    Error, ErrorKind, Result,
+    transport::{Delivery, Intent, Receipt, Room},
+};
+
+use crate::{
+    address::Settings,
+    connection::Link,
+    copies::{Copies, Outgoing},
+    journal,
+    subscription::{Acker, Subscription},
+    topology::Queue,
+    window::{Load, Window},
+    wire::{Incoming, Progress},
+};
+
+/// How many times the endpoint's own buffer may wait here, in bytes.
+const OVERSHOOT: usize = 4;
+/// The most redeliveries that are gathered to be put back in order.
+const MAX_GATHERED: usize = 16_384;
+/// How long a run of redeliveries may pause before the queue is asked whether it has more.
+const LULL: Duration = Duration::from_millis(20);
+/// A queue that we did not declare may delete a message at 20 returns, RabbitMQ 4's default.
+const RENEW_AT: u64 = 16;
+const RENEW_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// What the receiver and its intake task share.
+pub(crate) struct Shared {
+    pub(crate) settings: Arc<Settings>,
+    pub(crate) intent: Intent,
+    pub(crate) link: Link,
+    pub(crate) acker: Arc<Acker>,
+    pub(crate) copies: Copies,
+    pub(crate) stash: Mutex<Stash>,
+    /// The stash has grown, or intake has failed.
+    pub(crate) arrived: Notify,
+    pub(crate) failed: Notify,
+    /// The core has asked for more.
+    pub(crate) asked: Notify,
+}
+
+/// Deliveries that the core has not taken yet. The prefetch bounds it.
+#[derive(Default)]
+pub(crate) struct Stash {
+    deliveries: VecDeque<(Delivery, Progress)>,
+    bytes: usize,
+    wanted: usize,
+    starved: bool,
+    pub(crate) failure: Option<Error>,
+}
+
+impl Stash {
+    /// `unacked` counts what is here too.
+    pub(crate) fn ask(&mut self, room: Room, unacked: usize) {
+        self.wanted = unacked.saturating_sub(self.deliveries.len()) + room.messages;
+        self.starved = self.deliveries.len() < room.messages;
+    }
+
+    pub(crate) fn take(&mut self, room: Room) -> Vec<Delivery> {
+        let (mut taken, mut bytes) =
+            (Vec::with_capacity(room.messages.min(self.deliveries.len())), 0);
+        while taken.len() < room.messages
+            && bytes < room.bytes
+            && let Some((mut delivery, progress)) = self.deliveries.pop_front()
+        {
+            (delivery.attempts, delivery.wait) = (progress.attempts, progress.wait());
+            bytes += delivery.message.body().len();
+            taken.push(delivery);
+        }
+        self.bytes -= bytes;
+        taken
+    }
+}
+
+pub(crate) struct Intake {
+    shared: Arc<Shared>,
+    subscription: Subscription,
+    /// `None` if the prefetch is fixed.
+    window: Option<Window>,
+    /// Whether the prefetch was last set from the core's appetite, and so from messages' sizes.
+    paced: bool,
+    journal: journal::Reader,
+    /// Whether the queue has no delivery limit to speak of, once that is known.
+    unlimited: Option<bool>,
+}
+
+impl Intake {
+    pub(crate) async fn begin(shared: Arc<Shared>) -> Result<Self> {
+        /// A new consumer would hand the active role to another worker, so it cannot change.
+        const SINGLE_ACTIVE_PREFETCH: u16 = 1024;
+
+        let Settings { prefetch, single_active, .. } = *shared.settings;
+        let fixed = prefetch.map(u16::from).or(single_active.then_some(SINGLE_ACTIVE_PREFETCH));
+        // Nothing is known yet of the messages' size or the handlers' pace, so it starts at one.
+        let subscription =
+            Subscription::begin(Arc::clone(&shared.acker), fixed.unwrap_or(1)).await?;
+        let (window, journal) = (fixed.is_none().then(Window::default), journal::Reader::default());
+        Ok(Self { shared, subscription, window, paced: false, journal, unlimited: None })
+    }
+
+    /// Runs until it fails, or until `closing` asks it to close the channel.
+    pub(crate) async fn run(mut self, mut closing: oneshot::Receiver<()>) -> Result<()> {
+        let error = loop {
+            let mut batch = Vec::new();
+            let taken = tokio::select! {
+                biased;
+                _ = &mut closing => return self.subscription.close().await,
+                taken = self.subscription.take(&mut batch) => taken,
+                () = self.shared.asked.notified() => Ok(()),
+            };
+            let stepped = match taken {
+                Ok(()) => self.step(batch).await,
+                failed => failed,
+            };
+            if let Err(error) = stepped {
+                break error;
+            }
+        };
+        self.shared.link.cut();
+        self.shared.stash.lock().failure = Some(error.clone());
+        self.shared.failed.notify_waiters();
+        Err(error)
+    }
+
+    async fn step(&mut self, mut batch: Vec<Incoming>) -> Result<()> {
+        loop {
+            self.prepare(batch).await?;
+            let (stash, subscription) = (&self.shared.stash, &self.subscription);
+            let (wanted, starved) = {
+                let stash = stash.lock();
+                (stash.wanted, stash.starved)
+            };
+            let (prefetch, full) = (subscription.prefetch(), subscription.is_full());
+            let load = Load { wanted, starved, prefetch, full };
+            let Some(window) = &mut self.window else { return Ok(()) };
+            let Some(prefetch) = window.review(load, Instant::now()) else { return Ok(()) };
+
+            batch = Vec::new();
+            if self.subscription.resize(prefetch, &mut batch).await? {
+                self.paced = true;
+            } else {
+                window.rest(Instant::now());
+            }
+        }
+    }
+
+    async fn prepare(&mut self, mut batch: Vec<Incoming>) -> Result<()> {
+        if batch.is_empty() {
+            return Ok(());
+        }
+        if batch.iter().any(|incoming| incoming.redelivered) {
+            self.restore_order(&mut batch).await?;
+            self.restore_progress(&mut batch).await?;
+            self.renew(&mut batch).await?;
+        }
+        self.stash(batch)
+    }
+
+    /// Puts keyed redeliveries back in their first order.
+    ///
+    /// A quorum queue puts returned messages ahead of new ones, but behind those that were returned
+    /// earlier. So a worker that takes only some of them, and then stops, rotates them. Those that
+    /// came first have then been returned more often, which undoes it, once all are at hand.
+    async fn restore_order(&mut self, batch: &mut Vec<Incoming>) -> Result<()> {
+        if !batch.iter().any(|one| one.returns > 0 && one.message.key_bytes().is_some()) {
+            return Ok(());
+        }
+        while batch.last().is_some_and(|last| last.redelivered) {
+            let sizes = batch.iter().map(|incoming| incoming.message.body().len());
+            let (bytes, largest) = (sizes.clone().sum::<usize>(), sizes.max().unwrap_or(0));
+            let room = self.byte_limit().saturating_sub(bytes) / largest.max(1);
+            if room == 0 || batch.len() >= MAX_GATHERED {
+                tracing::warn!("too many redeliveries to check their order");
+                break;
+            }
+            if self.subscription.is_full() {
+                if self.window.is_none() {
+                    break;
+                }
+                let more = batch.len().clamp(16, 2048).min(room);
+                self.subscription.resize(more as u16, batch).await?;
+                self.paced = false;
+            } else if !self.take_soon(batch).await?
+                && self.shared.acker.ready().await? == 0
+                && !self.take_soon(batch).await?
+            {
+                break;
+            }
+        }
+        batch.sort_by_key(|incoming| Reverse(incoming.returns));
+        Ok(())
+    }
+
+    async fn take_soon(&mut self, batch: &mut Vec<Incoming>) -> Result<bool> {
+        Ok(timeout(LULL, self.subscription.take(batch)).await.ok().transpose()?.is_some())
+    }
+
+    /// Applies what the journal says of redeliveries.
+    async fn restore_progress(&mut self, batch: &mut Vec<Incoming>) -> Result<()> {
+        let Shared { settings, intent, link, acker, copies, .. } = &*self.shared;
+        let in_doubt = |one: &Incoming| one.redelivered && self.shared.is_journaled(&one.message);
+        if !batch.iter().any(in_doubt) {
+            return Ok(());
+        }
+        match self.journal.catch_up(link, settings, copies).await {
+            Err(error) if intent.at_most_once && error.kind() != ErrorKind::Denied => {
+                return Err(error);
+            }
+            Err(error) => tracing::warn!(%error, "redelivered messages count their attempts anew"),
+            Ok(()) => {}
+        }
+        let mut taken = Vec::new();
+        batch.retain_mut(|one| match self.journal.get(&one.message).filter(|_| in_doubt(one)) {
+            Some(journal::TAKEN) if intent.at_most_once => {
+                taken.push(one.tag);
+                false
+            }
+            Some(noted) if noted != journal::TAKEN && noted.attempts > one.progress.attempts => {
+                one.progress = noted;
+                true
+            }
+            _ => true,
+        });
+        acker.ack(taken).await
+    }
+
+    /// Replaces messages that the queue may be about to delete with fresh copies at its back.
+    async fn renew(&mut self, batch: &mut Vec<Incoming>) -> Result<()> {
+        let Shared { settings, link, acker, copies, .. } = &*self.shared;
+        let worn = || batch.iter().filter(|incoming| incoming.returns >= RENEW_AT);
+        if worn().next().is_none() {
+            return Ok(());
+        }
+        if self.unlimited.is_none() {
+            self.unlimited = Some(Queue::Main.check_is_ours(link, settings).await.is_ok());
+        }
+        if self.unlimited == Some(true) {
+            return Ok(());
+        }
+        tracing::warn!(
+            queue = settings.queue,
+            "messages near the queue's delivery limit go to its back, out of key order; \
+             a queue that wirecall declares has no such limit"
+        );
+        let copy = |one: &Incoming| Outgoing::copy(Queue::Main, &one.message, one.progress);
+        let copied = worn().filter_map(|one| Some((one.tag, copy(one).ok()?)));
+        let (tags, outgoing): (Vec<_>, Vec<_>) = copied.unzip();
+        let results = timeout(RENEW_TIMEOUT, copies.store(&outgoing)).await.unwrap_or_default();
+        let stored = tags.into_iter().zip(results).filter(|(_, result)| result.is_ok());
+        let mut renewed: Vec<_> = stored.map(|(tag, _)| tag).collect();
+        renewed.sort_unstable();
+        batch.retain(|incoming| renewed.binary_search(&incoming.tag).is_err());
+        acker.ack(renewed).await
+    }
+
+    fn stash(&self, batch: Vec<Incoming>) -> Result<()> {
+        let mut stash = self.shared.stash.lock();
+        let mut unacked = self.shared.acker.unacked();
+        for Incoming { tag, message, progress, redelivered, .. } in batch {
+            let mut delivery = Delivery::new(Receipt(tag), message);
+            delivery.redelivered = redelivered;
+            if self.shared.is_journaled(&delivery.message) {
+                unacked.keep(tag, Arc::clone(&delivery.message));
+            }
+            stash.bytes += delivery.message.body().len();
+            stash.deliveries.push_back((delivery, progress));
+        }
+        self.shared.arrived.notify_one();
+        // The broker cannot be told to stop, and it counts messages and not bytes.
+        if self.paced && stash.bytes > self.byte_limit() && self.subscription.prefetch() > 8 {
+            let text = "messages have grown too large for the prefetch, which will start anew";
+            return Err(Error::new(ErrorKind::Connection, text));
+        }
+        Ok(())
+    }
+
+    fn byte_limit(&self) -> usize {
+        /// So that a small buffer, which a few ordinary messages overshoot, causes no reconnects.
+        const LEAST: usize = 32 << 20;
+        self.shared.intent.buffer_bytes.saturating_mul(OVERSHOOT).max(LEAST)
+    }
+}
+
+impl Shared {
+    /// Whether the journal may have, or come to need, an entry for `message`.
+    pub(crate) fn is_journaled(&self, message: &wirecall_core::Message) -> bool {
+        // Without an id, a message that was taken cannot be told from its twin.
+        let needs = if self.intent.at_most_once {
+            message.id().is_some()
+        } else {
+            message.key_bytes().is_some()
+        };
+        needs && self.settings.journal
+    }
+}

@@ -1,0 +1,74 @@
+use std::time::Duration;
+
+use wirecall_core::{
+    Error, ErrorKind, Message, Result,
+    transport::{Sender, async_trait},
+};
+
+use crate::{
+    address::Settings,
+    publisher::{Publish, Publisher},
+    topology::{Queue, Tier},
+    wire::{self, Progress},
+};
+
+pub(crate) struct AmqpSender {
+    settings: Settings,
+    publisher: Publisher,
+}
+
+impl AmqpSender {
+    pub(crate) async fn connect(settings: Settings) -> Result<Self> {
+        Ok(Self { publisher: Publisher::connect(&settings, "sender").await?, settings })
+    }
+
+    async fn publish(
+        &self,
+        routing_key: &str,
+        message: &Message,
+        progress: Progress,
+    ) -> Result<()> {
+        let publish = Publish {
+            exchange: self.settings.exchange.as_str().into(),
+            routing_key: routing_key.into(),
+            properties: wire::encode(message, progress)?,
+            body: message.body().clone(),
+        };
+        self.publisher.publish(publish).await
+    }
+
+    fn unroutable(&self, error: &Error) -> Error {
+        let Settings { exchange, routing_key, .. } = &self.settings;
+        if exchange.is_empty() {
+            return Queue::Main.missing(&self.settings);
+        }
+        let text = format!(
+            "{error}; the exchange `{exchange}` needs a queue that is bound with `{routing_key}`, \
+             which a worker or `wirecall provision ADDRESS` creates"
+        );
+        Error::new(ErrorKind::NotFound, text)
+    }
+}
+
+#[async_trait]
+impl Sender for AmqpSender {
+    async fn send(&self, message: Message, delay: Duration) -> Result<()> {
+        let progress = Progress::after(0, delay);
+        let is_unroutable = |error: &Error| error.kind() == ErrorKind::NotFound;
+
+        // Where there is no tier to start in, or an exchange must route it first, the message goes
+        // to the queue with its due time, and a worker moves it to a tier.
+        if let Some(tier) = Tier::within(delay).filter(|_| self.settings.exchange.is_empty()) {
+            match self.publish(&Queue::Delay(tier).name(&self.settings), &message, progress).await {
+                Err(error) if is_unroutable(&error) => {}
+                result => return result,
+            }
+        }
+        let result = self.publish(&self.settings.routing_key, &message, progress).await;
+        result.map_err(|error| if is_unroutable(&error) { self.unroutable(&error) } else { error })
+    }
+
+    fn is_closed(&self) -> bool {
+        self.publisher.is_closed()
+    }
+}

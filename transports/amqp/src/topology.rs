@@ -1,0 +1,189 @@
+//! The queues behind an address, and how each is declared.
+
+use std::time::Duration;
+
+use lapin::{
+    ExchangeKind,
+    options::{ExchangeDeclareOptions, QueueBindOptions, QueueDeclareOptions},
+    types::{AMQPValue, FieldTable},
+};
+use wirecall_core::{Error, ErrorKind, Result, transport::Extent};
+
+use crate::{address::Settings, connection::Link, error::failed};
+
+/// The journal keeps about this many bytes of its newest notes.
+const JOURNAL_BYTES: i64 = 4 << 20;
+
+/// A queue in which every message waits equally long, since the broker expires only the first
+/// message of a queue. A wait in between is made of several.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Tier {
+    seconds: u32,
+}
+
+impl Tier {
+    pub(crate) const SHORTEST: Duration = Duration::from_secs(1);
+    /// 1, 2, 4 and so on, up to 4,096 seconds.
+    const COUNT: u32 = 13;
+
+    /// The longest tier that is not longer than `wait`.
+    pub(crate) fn within(wait: Duration) -> Option<Self> {
+        Some(Self { seconds: 1 << wait.as_secs().checked_ilog2()?.min(Self::COUNT - 1) })
+    }
+
+    fn all() -> impl Iterator<Item = Self> {
+        (0..Self::COUNT).map(|power| Self { seconds: 1 << power })
+    }
+}
+
+/// One of the queues behind an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Queue {
+    Main,
+    DeadLetters,
+    Delay(Tier),
+    Journal,
+}
+
+impl Queue {
+    pub(crate) fn name(self, settings: &Settings) -> String {
+        let main = &settings.queue;
+        match self {
+            Self::Main => main.clone(),
+            Self::DeadLetters => format!("{main}.dlq"),
+            Self::Delay(tier) => format!("{main}.delay.{}s", tier.seconds),
+            Self::Journal => format!("{main}.journal"),
+        }
+    }
+
+    fn arguments(self, settings: &Settings) -> FieldTable {
+        let text = |text: &str| AMQPValue::LongString(text.into());
+        let mut arguments = match self {
+            // By default RabbitMQ 4 deletes a message after 20 deliveries, which restarts use up.
+            // With no limit at all, 3.x would put returned messages at the back of the queue.
+            Self::Main | Self::DeadLetters if settings.quorum => vec![
+                ("x-queue-type", text("quorum")),
+                ("x-delivery-limit", AMQPValue::LongInt(i32::MAX)),
+            ],
+            Self::Main | Self::DeadLetters => vec![("x-queue-type", text("classic"))],
+            // Only a quorum queue with these settings dead-letters without the risk of loss.
+            Self::Delay(tier) => vec![
+                ("x-queue-type", text("quorum")),
+                ("x-message-ttl", AMQPValue::LongLongInt(i64::from(tier.seconds) * 1000)),
+                ("x-dead-letter-exchange", text("")),
+                ("x-dead-letter-routing-key", text(&settings.queue)),
+                ("x-dead-letter-strategy", text("at-least-once")),
+                ("x-overflow", text("reject-publish")),
+            ],
+            Self::Journal => vec![
+                ("x-queue-type", text("stream")),
+                ("x-max-length-bytes", AMQPValue::LongLongInt(JOURNAL_BYTES)),
+                ("x-stream-max-segment-size-bytes", AMQPValue::LongLongInt(JOURNAL_BYTES / 8)),
+            ],
+        };
+        if self == Self::Main && settings.single_active {
+            arguments.push(("x-single-active-consumer", AMQPValue::Boolean(true)));
+        }
+        let mut table = FieldTable::default();
+        for (name, value) in arguments {
+            table.insert(name.into(), value);
+        }
+        table
+    }
+
+    pub(crate) fn missing(self, settings: &Settings) -> Error {
+        let text = format!(
+            "there is no queue `{}`; `wirecall provision ADDRESS` creates it, and so does a worker \
+             unless its address says `provision=false`",
+            self.name(settings)
+        );
+        Error::new(ErrorKind::NotFound, text)
+    }
+
+    /// Creates the queue if it is missing and the address allows. One that exists is left alone.
+    pub(crate) async fn ensure(self, link: &Link, settings: &Settings) -> Result<()> {
+        match self.declare(link, settings, true).await {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+            Err(_) if settings.provision => self.declare(link, settings, false).await,
+            Err(_) => Err(self.missing(settings)),
+            Ok(()) => Ok(()),
+        }
+    }
+
+    /// Fails unless the queue, which exists, has the arguments that we would give it.
+    pub(crate) async fn check_is_ours(self, link: &Link, settings: &Settings) -> Result<()> {
+        self.declare(link, settings, false).await
+    }
+
+    /// A refusal closes the channel, so each declaration has its own.
+    async fn declare(self, link: &Link, settings: &Settings, passive: bool) -> Result<()> {
+        let (channel, name) = (link.channel().await?, self.name(settings));
+        let options = QueueDeclareOptions { passive, ..QueueDeclareOptions::durable() };
+        let declared =
+            channel.queue_declare(name.as_str().into(), options, self.arguments(settings));
+        declared.await.map(drop).map_err(failed(&format!("declare the queue `{name}`")))
+    }
+}
+
+pub(crate) async fn provision(link: &Link, settings: &Settings, extent: Extent) -> Result<()> {
+    let has_queue = !settings.queue.is_empty();
+    if has_queue {
+        Queue::Main.ensure(link, settings).await?;
+    }
+    if !settings.provision {
+        return Ok(());
+    }
+    if !settings.exchange.is_empty() {
+        ensure_exchange(link, settings).await?;
+    }
+    if has_queue && !settings.exchange.is_empty() {
+        bind(link, settings).await?;
+    }
+    if has_queue && extent == Extent::Worker {
+        let journal = settings.journal.then_some(Queue::Journal);
+        for queue in Tier::all().map(Queue::Delay).chain([Queue::DeadLetters]).chain(journal) {
+            queue.ensure(link, settings).await?;
+        }
+    }
+    Ok(())
+}
+
+async fn ensure_exchange(link: &Link, settings: &Settings) -> Result<()> {
+    let declare = async |passive| {
+        let kind = ExchangeKind::Custom(settings.exchange_type.into());
+        let options = ExchangeDeclareOptions { passive, durable: true, ..Default::default() };
+        let (channel, name) = (link.channel().await?, settings.exchange.as_str());
+        let declared = channel.exchange_declare(name.into(), kind, options, FieldTable::default());
+        declared.await.map_err(failed(&format!("declare the exchange `{name}`")))
+    };
+    match declare(true).await {
+        Err(error) if error.kind() == ErrorKind::NotFound => declare(false).await,
+        other => other,
+    }
+}
+
+async fn bind(link: &Link, settings: &Settings) -> Result<()> {
+    let [queue, exchange, key] = [&settings.queue, &settings.exchange, &settings.routing_key]
+        .map(|name| name.as_str().into());
+    let channel = link.channel().await?;
+    let bound = channel.queue_bind(
+        queue,
+        exchange,
+        key,
+        QueueBindOptions::default(),
+        FieldTable::default(),
+    );
+    bound.await.map_err(failed("bind the queue"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tier_is_never_longer_than_the_wait() {
+        let tier = |millis| Tier::within(Duration::from_millis(millis)).map(|tier| tier.seconds);
+        assert_eq!([999, 1000, 3999, 4000].map(tier), [None, Some(1), Some(2), Some(4)]);
+        assert_eq!(tier(u64::MAX), Tier::all().last().map(|tier| tier.seconds));
+    }
+}

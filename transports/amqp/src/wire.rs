@@ -1,0 +1,336 @@
+//! How a message maps to AMQP's properties and headers.
+
+use std::{
+    borrow::Cow,
+    time::{Duration, SystemTime},
+};
+
+use lapin::{
+    BasicProperties,
+    types::{AMQPValue, FieldTable, ShortString},
+};
+use serde_json::Value;
+use wirecall_core::{
+    Error, ErrorKind, Message, Result,
+    transport::{MAX_WAIT, header},
+};
+
+use crate::Properties;
+
+const PERSISTENT: u8 = 2;
+const DELIVERY_COUNT: &str = "x-delivery-count";
+/// Copies go through the default exchange, so these keep the route that the original took.
+const EXCHANGE: &str = "wirecall-exchange";
+const ROUTING_KEY: &str = "wirecall-routing-key";
+
+/// A delivery as it comes off the wire.
+pub(crate) struct Incoming {
+    pub(crate) tag: u64,
+    pub(crate) message: Message,
+    pub(crate) progress: Progress,
+    pub(crate) redelivered: bool,
+    /// How often a quorum queue has had it back. Zero on a classic queue.
+    pub(crate) returns: u64,
+}
+
+/// How far a message has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Progress {
+    pub(crate) attempts: u32,
+    /// Unix time in milliseconds, or zero.
+    pub(crate) due: u64,
+}
+
+impl Progress {
+    pub(crate) fn after(attempts: u32, wait: Duration) -> Self {
+        let due = if wait.is_zero() { 0 } else { (unix_time() + wait).as_millis() as u64 + 1 };
+        Self { attempts, due }
+    }
+
+    pub(crate) fn wait(self) -> Duration {
+        match self.due {
+            0 => Duration::ZERO,
+            due => Duration::from_millis(due).saturating_sub(unix_time()).min(MAX_WAIT),
+        }
+    }
+}
+
+fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// Headers that steer the broker, and must not ride on a copy: `CC` and `BCC` would route more
+/// copies, and an old `x-death` makes 3.x delete a delayed message as a dead-letter cycle.
+fn is_brokers_own(name: &str) -> bool {
+    matches!(name, "CC" | "BCC" | "x-death" | DELIVERY_COUNT | "x-acquired-count")
+        || name.starts_with("x-first-death-")
+        || name.starts_with("x-last-death-")
+}
+
+pub(crate) fn decode(delivery: lapin::message::Delivery) -> Incoming {
+    let lapin::message::Delivery { mut exchange, mut routing_key, redelivered, .. } = delivery;
+    let basic = delivery.properties;
+    let (mut message, mut progress, mut returns) =
+        (Message::new(delivery.data), Progress::default(), 0);
+
+    for (name, value) in basic.headers().iter().flatten() {
+        let short = || ShortString::truncated(String::from_utf8_lossy(&render(value)));
+        match name.as_str() {
+            header::ATTEMPTS => progress.attempts = number(value).try_into().unwrap_or(u32::MAX),
+            header::DUE => progress.due = number(value),
+            header::KEY => message = message.with_key(render(value)),
+            DELIVERY_COUNT => returns = number(value),
+            EXCHANGE => exchange = short(),
+            ROUTING_KEY => routing_key = short(),
+            name if is_brokers_own(name) => {}
+            name => message = message.with_header(name.to_owned(), render(value)),
+        }
+    }
+    if let Some(id) = basic.message_id() {
+        message = message.with_id(id.as_str().to_owned());
+    }
+    if let Some(op) = basic.kind() {
+        message = message.with_op(op.as_str().to_owned());
+    }
+    message = match basic.content_type().as_ref().map(ShortString::as_str) {
+        Some("application/json") => message.with_content_type("application/json"),
+        Some(other) => message.with_content_type(other.to_owned()),
+        None => message,
+    };
+    let message = message.with_properties(Properties { exchange, routing_key, redelivered, basic });
+    Incoming { tag: delivery.delivery_tag, message, progress, redelivered, returns }
+}
+
+/// The properties of a new message.
+pub(crate) fn encode(message: &Message, progress: Progress) -> Result<BasicProperties> {
+    encode_with(message, progress, FieldTable::default())
+}
+
+/// The properties of a copy that stays behind the same address.
+pub(crate) fn encode_copy(message: &Message, progress: Progress) -> Result<BasicProperties> {
+    let mut headers = FieldTable::default();
+    if let Some(original) = message.properties::<Properties>().filter(|p| !p.exchange.is_empty()) {
+        headers.insert(EXCHANGE.into(), bytes(original.exchange().as_bytes()));
+        headers.insert(ROUTING_KEY.into(), bytes(original.routing_key().as_bytes()));
+    }
+    encode_with(message, progress, headers)
+}
+
+fn encode_with(
+    message: &Message,
+    progress: Progress,
+    mut headers: FieldTable,
+) -> Result<BasicProperties> {
+    let original = message.properties::<Properties>().map(|properties| &properties.basic);
+    let typed = original.and_then(|basic| basic.headers().as_ref());
+    for (name, value) in message.headers() {
+        if is_brokers_own(name) {
+            let text = format!("RabbitMQ keeps the header `{name}` for itself; use another name");
+            return Err(Error::new(ErrorKind::InvalidMessage, text));
+        }
+        // A header that came with a type, and has not been changed, keeps that type.
+        let same =
+            typed.and_then(|typed| typed.inner().get(name)).filter(|old| *render(old) == **value);
+        headers.insert(
+            short("a header's name", name)?,
+            same.map_or_else(|| bytes(value), Clone::clone),
+        );
+    }
+    if let Some(key) = message.key_bytes() {
+        headers.insert(header::KEY.into(), bytes(key));
+    }
+    for (name, value) in [(header::ATTEMPTS, progress.attempts.into()), (header::DUE, progress.due)]
+    {
+        if value > 0 {
+            headers
+                .insert(name.into(), AMQPValue::LongLongInt(value.try_into().unwrap_or(i64::MAX)));
+        }
+    }
+
+    let mut basic = original.map_or_else(BasicProperties::default, carry_over);
+    basic = basic.with_delivery_mode(PERSISTENT);
+    type Setter = fn(BasicProperties, ShortString) -> BasicProperties;
+    let fields: [(_, _, Setter); 3] = [
+        (header::ID, message.id(), BasicProperties::with_message_id),
+        (header::OP, message.op(), BasicProperties::with_type),
+        (header::CONTENT_TYPE, message.content_type(), BasicProperties::with_content_type),
+    ];
+    for (name, value, set) in fields {
+        match value.map(|value| (value, ShortString::try_new(value))) {
+            Some((_, Ok(value))) => basic = set(basic, value),
+            // Another client has sent it as a header, where it can be longer.
+            Some((value, Err(_))) => drop(headers.insert(name.into(), bytes(value.as_bytes()))),
+            None => {}
+        }
+    }
+    Ok(if headers.inner().is_empty() { basic } else { basic.with_headers(headers) })
+}
+
+/// All but `expiration`, which would delete the copy, and `user_id`, which must be our own login.
+fn carry_over(original: &BasicProperties) -> BasicProperties {
+    let mut basic = BasicProperties::default();
+    macro_rules! carry {
+        ($($get:ident $set:ident,)*) => {$(
+            if let Some(value) = original.$get().clone() {
+                basic = basic.$set(value);
+            }
+        )*};
+    }
+    carry! {
+        content_encoding with_content_encoding,
+        priority with_priority,
+        correlation_id with_correlation_id,
+        reply_to with_reply_to,
+        timestamp with_timestamp,
+        app_id with_app_id,
+    }
+    basic
+}
+
+fn short(what: &str, text: &str) -> Result<ShortString> {
+    ShortString::try_new(text)
+        .map_err(|_| Error::new(ErrorKind::InvalidMessage, format!("{what} is over 255 bytes")))
+}
+
+fn bytes(value: &[u8]) -> AMQPValue {
+    match str::from_utf8(value) {
+        Ok(text) => AMQPValue::LongString(text.into()),
+        Err(_) => AMQPValue::ByteArray(value.into()),
+    }
+}
+
+pub(crate) fn number(value: &AMQPValue) -> u64 {
+    match json(value) {
+        Value::String(text) => text.parse().ok(),
+        other => other.as_u64(),
+    }
+    .unwrap_or(0)
+}
+
+/// A header's value as a handler sees it: text and bytes as they are, and all else as JSON.
+fn render(value: &AMQPValue) -> Cow<'_, [u8]> {
+    match value {
+        AMQPValue::LongString(text) => text.as_bytes().into(),
+        AMQPValue::ShortString(text) => text.as_str().as_bytes().into(),
+        AMQPValue::ByteArray(bytes) => bytes.as_slice().into(),
+        AMQPValue::Void => Cow::default(),
+        other => json(other).to_string().into_bytes().into(),
+    }
+}
+
+/// The client's parser has bounded the depth.
+fn json(value: &AMQPValue) -> Value {
+    match value {
+        AMQPValue::Boolean(value) => (*value).into(),
+        AMQPValue::ShortShortInt(value) => (*value).into(),
+        AMQPValue::ShortShortUInt(value) => (*value).into(),
+        AMQPValue::ShortInt(value) => (*value).into(),
+        AMQPValue::ShortUInt(value) => (*value).into(),
+        AMQPValue::LongInt(value) => (*value).into(),
+        AMQPValue::LongUInt(value) => (*value).into(),
+        AMQPValue::LongLongInt(value) => (*value).into(),
+        AMQPValue::Timestamp(value) => (*value).into(),
+        AMQPValue::Float(value) => (*value).into(),
+        AMQPValue::Double(value) => (*value).into(),
+        AMQPValue::DecimalValue(decimal) => {
+            (f64::from(decimal.value) / 10f64.powi(decimal.scale.into())).into()
+        }
+        AMQPValue::FieldArray(values) => values.into_iter().map(json).collect(),
+        AMQPValue::FieldTable(table) => {
+            table.into_iter().map(|(name, value)| (name.to_string(), json(value))).collect()
+        }
+        AMQPValue::Void => Value::Null,
+        AMQPValue::LongString(_) | AMQPValue::ShortString(_) | AMQPValue::ByteArray(_) => {
+            String::from_utf8_lossy(&render(value)).into()
+        }
+    }
+}
+
+/// At least the size of the frame that carries `properties`. A frame over the connection's limit
+/// would end the connection, and every other publish on it.
+pub(crate) fn frame_size(properties: &BasicProperties) -> usize {
+    /// The frame's own fields, and the properties of fixed size.
+    const FIXED: usize = 64;
+
+    fn size(value: &AMQPValue) -> usize {
+        1 + match value {
+            AMQPValue::LongString(_) | AMQPValue::ShortString(_) | AMQPValue::ByteArray(_) => {
+                4 + render(value).len()
+            }
+            AMQPValue::FieldArray(values) => 4 + values.into_iter().map(size).sum::<usize>(),
+            AMQPValue::FieldTable(table) => table_size(table),
+            AMQPValue::Void => 0,
+            AMQPValue::Boolean(_) | AMQPValue::ShortShortInt(_) | AMQPValue::ShortShortUInt(_) => 1,
+            AMQPValue::ShortInt(_) | AMQPValue::ShortUInt(_) => 2,
+            AMQPValue::LongInt(_) | AMQPValue::LongUInt(_) | AMQPValue::Float(_) => 4,
+            _ => 8,
+        }
+    }
+    fn table_size(table: &FieldTable) -> usize {
+        4 + table.into_iter().map(|(name, value)| 1 + name.len() + size(value)).sum::<usize>()
+    }
+
+    let p = properties;
+    let texts = [p.content_type(), p.content_encoding(), p.correlation_id(), p.reply_to()];
+    let texts = texts.into_iter().chain([p.message_id(), p.kind(), p.app_id()]).flatten();
+    FIXED + texts.map(ShortString::len).sum::<usize>() + p.headers().as_ref().map_or(0, table_size)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn deliver(properties: BasicProperties) -> Incoming {
+        let mut delivery =
+            lapin::message::Delivery::mock(1, "shop".into(), "placed".into(), false, vec![0xff]);
+        delivery.properties = properties;
+        decode(delivery)
+    }
+
+    fn table(entries: &[(&str, AMQPValue)]) -> FieldTable {
+        let entries = entries.iter().map(|(name, value)| ((*name).into(), value.clone()));
+        entries.collect::<std::collections::BTreeMap<_, _>>().into()
+    }
+
+    #[test]
+    fn a_copy_keeps_header_types_and_drops_what_steers_the_broker() {
+        let nested = AMQPValue::FieldTable(table(&[("a", AMQPValue::Boolean(true))]));
+        let kept = [("n", AMQPValue::ShortInt(-7)), ("nested", nested), ("nil", AMQPValue::Void)];
+        let dropped = ["CC", "x-death", "x-first-death-queue", "x-delivery-count"]
+            .map(|name| (name, AMQPValue::LongInt(3)));
+        let properties = BasicProperties::default()
+            .with_headers(table(&[&kept[..], &dropped[..]].concat()))
+            .with_correlation_id("c".into())
+            .with_expiration("1".into())
+            .with_user_id("someone".into());
+
+        let incoming = deliver(properties);
+        assert_eq!(incoming.returns, 3);
+        assert_eq!(incoming.message.header("n"), Some("-7"));
+        assert_eq!(incoming.message.header("nested"), Some(r#"{"a":true}"#));
+
+        let expected = BasicProperties::default()
+            .with_headers(table(&kept))
+            .with_correlation_id("c".into())
+            .with_delivery_mode(PERSISTENT);
+        assert_eq!(encode(&incoming.message, Progress::default()).unwrap(), expected);
+    }
+
+    #[test]
+    fn progress_rides_on_a_copy_and_is_hidden_from_the_handler() {
+        let message = Message::default().with_id("i").with_op("O.p").with_key([0xff]);
+        let progress = Progress::after(2, Duration::from_secs(60));
+        let incoming = deliver(encode(&message, progress).unwrap());
+        assert_eq!(incoming.progress, progress);
+        assert_eq!((incoming.message.id(), incoming.message.op()), (Some("i"), Some("O.p")));
+        assert_eq!(incoming.message.key_bytes(), message.key_bytes());
+        assert_eq!(incoming.message.headers().len(), 0);
+    }
+
+    #[test]
+    fn nonsense_in_our_headers_counts_as_nothing() {
+        let headers = [(header::ATTEMPTS, AMQPValue::LongInt(-1)), (header::DUE, bytes(b"soon"))];
+        let incoming = deliver(BasicProperties::default().with_headers(table(&headers)));
+        assert_eq!(incoming.progress, Progress::default());
+    }
+}
