@@ -24,8 +24,8 @@ pub(crate) fn contract(contract: &Contract, item: ItemTrait) -> TokenStream {
         krate,
         private: quote!(#krate::__private),
         contract: &ident,
-        service: format_ident!("{}Service", ident.unraw(), span = ident.span()),
-        client: format_ident!("{}Client", ident.unraw(), span = ident.span()),
+        service: suffixed(&ident, "Service"),
+        client: suffixed(&ident, "Client"),
     };
     let Names { private, service, client, .. } = &names;
     let service_doc = format!("Serves an implementation of [`{ident}`] on an endpoint.");
@@ -50,6 +50,7 @@ pub(crate) fn contract(contract: &Contract, item: ItemTrait) -> TokenStream {
         #visibility struct #client(#krate::Producer);
 
         #[allow(dead_code, reason = "a program may use only some operations")]
+        #[allow(deprecated, non_snake_case, reason = "the trait itself answers for these")]
         const _: () = {
             #returns
             #descriptor
@@ -60,10 +61,26 @@ pub(crate) fn contract(contract: &Contract, item: ItemTrait) -> TokenStream {
     }
 }
 
-/// The trait without the attributes that only this macro knows.
-pub(crate) fn plain_trait(mut item: ItemTrait) -> TokenStream {
+/// The errors, and stand-ins that keep them from bringing more at each use of the contract.
+pub(crate) fn refused(error: syn::Error, mut item: ItemTrait) -> TokenStream {
     strip_attributes(&mut item);
-    quote!(#[allow(async_fn_in_trait, dead_code)] #item)
+    let (service, client) = (suffixed(&item.ident, "Service"), suffixed(&item.ident, "Client"));
+    let visibility = &item.vis;
+    let mut errors = error.into_iter().map(syn::Error::into_compile_error);
+    let first = errors.next();
+    quote! {
+        // The compiler says nothing more about a type that has an error in it.
+        #visibility type #client = [(); #first];
+        #visibility type #service<T> = (T, #client);
+        #(#errors)*
+
+        #[allow(async_fn_in_trait, dead_code)]
+        #item
+    }
+}
+
+fn suffixed(contract: &Ident, suffix: &str) -> Ident {
+    format_ident!("{}{suffix}", contract.unraw(), span = contract.span())
 }
 
 fn strip_attributes(item: &mut ItemTrait) {
@@ -265,7 +282,7 @@ fn client_impl(
 ) -> TokenStream {
     let Names { krate, private, contract: ident, client, .. } = names;
     let methods = contract.operations.iter().enumerate().map(|(index, operation)| {
-        let Operation { method, docs, output, .. } = operation;
+        let Operation { method, docs, deprecated, output, .. } = operation;
         let fallback = format!("Calls [`{ident}::{}`].", method.unraw());
         let fallback = docs.is_empty().then(|| quote!(#[doc = #fallback]));
         let parameters = operation.parameters.iter().map(|parameter| {
@@ -280,7 +297,7 @@ fn client_impl(
         let body = body(index, operation);
         let body = quote_spanned!(body_span(operation)=> &#body);
         quote! {
-            #(#docs)* #fallback
+            #(#docs)* #fallback #deprecated
             #[allow(clippy::too_many_arguments)]
             #visibility fn #method(&self, #(#parameters),*) -> #krate::Call<#output> {
                 #private::#call(&self.0, &__CONTRACT.operations[#index], #body)

@@ -34,19 +34,15 @@ pub fn contract(options: TokenStream, item: TokenStream) -> TokenStream {
     let item = match syn::parse(item) {
         Ok(syn::Item::Trait(item)) => item,
         Ok(other) => {
-            let error = syn::Error::new_spanned(other, "`#[contract]` goes on a trait");
-            return error.into_compile_error().into();
+            let error = syn::Error::new_spanned(&other, "`#[contract]` goes on a trait");
+            let error = error.into_compile_error();
+            return quote::quote!(#error #other).into();
         }
         Err(error) => return error.into_compile_error().into(),
     };
     match parse::contract(options.into(), &item) {
         Ok(contract) => expand::contract(&contract, item),
-        // The trait stays, so that one mistake does not bring an error at each of its uses.
-        Err(error) => {
-            let mut tokens = error.into_compile_error();
-            tokens.extend(expand::plain_trait(item));
-            tokens
-        }
+        Err(error) => expand::refused(error, item),
     }
     .into()
 }

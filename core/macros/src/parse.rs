@@ -4,8 +4,8 @@ use proc_macro2::TokenStream;
 use quote::ToTokens;
 use syn::{
     Attribute, Error, FnArg, GenericArgument, Ident, ItemTrait, LitStr, Meta, Pat, PatType, Path,
-    PathArguments, Result, ReturnType, Signature, TraitItem, TraitItemFn, Type, ext::IdentExt,
-    parse::Parser, parse_quote,
+    PathArguments, Result, ReturnType, Safety, Signature, TraitItem, TraitItemFn, Type,
+    ext::IdentExt, parse::Parser, parse_quote,
 };
 
 /// The longest operation name that every broker can carry.
@@ -22,6 +22,7 @@ pub(crate) struct Contract {
 pub(crate) struct Operation {
     pub(crate) method: Ident,
     pub(crate) docs: Vec<Attribute>,
+    pub(crate) deprecated: Option<Attribute>,
     /// With its contract's, as in `Orders.place`.
     pub(crate) name: String,
     pub(crate) one_way: bool,
@@ -100,6 +101,7 @@ fn operation(contract: &Contract, method: &TraitItemFn) -> Result<Operation> {
     let mut operation = Operation {
         method: signature.ident.clone(),
         docs: named(&method.attrs, "doc").cloned().collect(),
+        deprecated: named(&method.attrs, "deprecated").next().cloned(),
         name: signature.ident.unraw().to_string(),
         one_way: false,
         default: false,
@@ -127,11 +129,13 @@ fn operation(contract: &Contract, method: &TraitItemFn) -> Result<Operation> {
 fn check_signature(signature: &Signature) -> Result<()> {
     let ident = &signature.ident;
     ensure(signature.asyncness.is_some(), signature.fn_token, "an operation must be `async`")?;
+    let safe = !matches!(signature.safety, Safety::Unsafe(_));
+    ensure(safe, &signature.safety, "an operation cannot be `unsafe`")?;
     let generics = &signature.generics;
     ensure(generics.params.is_empty(), generics, "an operation cannot be generic")?;
     let clash = "the client has its own `connect`; use another name here, and keep the name on \
                  the wire with `#[one_way(name = \"connect\")]`";
-    ensure(ident != "connect", ident, clash)?;
+    ensure(ident.unraw() != "connect", ident, clash)?;
 
     let shared = "an operation takes `&self`, since calls run at once; keep what changes in a \
                   `Mutex` or an atomic";
@@ -147,9 +151,8 @@ fn check_signature(signature: &Signature) -> Result<()> {
 }
 
 fn read_direction(operation: &mut Operation, attributes: &[Attribute]) -> Result<()> {
-    if let Some(cfg) = named(attributes, "cfg").next() {
-        return Err(Error::new_spanned(cfg, "an operation cannot be conditional"));
-    }
+    refuse(attributes, &["cfg"], "an operation cannot be conditional")?;
+    refuse(attributes, &["body", "serde"], "this attribute goes on a parameter")?;
     let mut directions = named(attributes, "one_way").chain(named(attributes, "two_way"));
     let Some(attribute) = directions.next() else { return Ok(()) };
     if let Some(second) = directions.next() {
@@ -176,13 +179,16 @@ fn read_parameters(operation: &mut Operation, signature: &Signature) -> Result<(
     let mut body = None;
     for (place, input) in signature.inputs.iter().skip(1).enumerate() {
         let FnArg::Typed(PatType { attrs, pat, ty, .. }) = input else { continue };
+        refuse(attrs, &["cfg"], "a parameter cannot be conditional")?;
+        refuse(attrs, &["one_way", "two_way"], "this attribute goes on the operation")?;
         if is_context(ty) {
             ensure(place == 0, ty, "`&Context` must come right after `&self`")?;
+            refuse(attrs, &["body", "serde"], "the context is no part of the body")?;
             operation.takes_context = true;
             continue;
         }
-        let owned = !matches!(**ty, Type::Reference(_) | Type::ImplTrait(_));
-        ensure(owned, ty, "a parameter must be an owned type, such as `String` or `Vec<T>`")?;
+        let owned = "a parameter must be a concrete, owned type, such as `String` or `Vec<u8>`";
+        ensure(is_owned(ty), ty, owned)?;
         let Pat::Ident(pattern) = &**pat else {
             return Err(Error::new_spanned(
                 pat,
@@ -204,9 +210,7 @@ fn read_parameters(operation: &mut Operation, signature: &Signature) -> Result<(
     let [only] = &operation.parameters[..] else {
         return Err(Error::new_spanned(body, "`#[body]` must be on the only parameter"));
     };
-    only.serde.first().map_or(Ok(()), |serde| {
-        Err(Error::new_spanned(serde, "with `#[body]`, serde's attributes go on the type"))
-    })
+    refuse(&only.serde, &["serde"], "with `#[body]`, serde's attributes go on the type")
 }
 
 fn shape(body: &Attribute) -> Result<Shape> {
@@ -219,10 +223,37 @@ fn shape(body: &Attribute) -> Result<Shape> {
 }
 
 fn is_context(ty: &Type) -> bool {
-    let Type::Reference(reference) = ty else { return false };
-    let Type::Path(path) = &*reference.elem else { return false };
+    let Type::Reference(reference) = ungroup(ty) else { return false };
+    let Type::Path(path) = ungroup(&reference.elem) else { return false };
     let named_so = path.path.segments.last().is_some_and(|last| last.ident == "Context");
     named_so && reference.mutability.is_none()
+}
+
+/// Whether a worker could make the type from a body, and a client could name it.
+fn is_owned(ty: &Type) -> bool {
+    let owned_argument = |argument: &GenericArgument| match argument {
+        GenericArgument::Lifetime(lifetime) => lifetime.ident == "static",
+        GenericArgument::Type(ty) => is_owned(ty),
+        _ => true,
+    };
+    match ungroup(ty) {
+        Type::Reference(_) | Type::ImplTrait(_) => false,
+        Type::Array(array) => is_owned(&array.elem),
+        Type::Tuple(tuple) => tuple.elems.iter().all(is_owned),
+        Type::Path(path) => path.path.segments.iter().all(|segment| match &segment.arguments {
+            PathArguments::AngleBracketed(generics) => generics.args.iter().all(owned_argument),
+            _ => segment.ident != "Self",
+        }),
+        _ => true,
+    }
+}
+
+/// Looks through the invisible brackets that `macro_rules!` puts round a `$ty`.
+fn ungroup(ty: &Type) -> &Type {
+    match ty {
+        Type::Group(group) => ungroup(&group.elem),
+        _ => ty,
+    }
 }
 
 fn output(signature: &Signature) -> Result<Type> {
@@ -230,12 +261,12 @@ fn output(signature: &Signature) -> Result<Type> {
     let ReturnType::Type(_, ty) = &signature.output else {
         return Err(Error::new_spanned(&signature.ident, EXPECTED));
     };
-    if let Type::Path(path) = &**ty
+    if let Type::Path(path) = ungroup(ty)
         && let Some(last) = path.path.segments.last().filter(|last| last.ident == "Result")
         && let PathArguments::AngleBracketed(generics) = &last.arguments
         && let Some(GenericArgument::Type(output)) = generics.args.first()
     {
-        return Ok(output.clone());
+        return Ok(ungroup(output).clone());
     }
     Err(Error::new_spanned(ty, EXPECTED))
 }
@@ -249,6 +280,12 @@ fn wire_name(literal: &LitStr) -> Result<String> {
 
 fn named<'a>(attributes: &'a [Attribute], name: &'a str) -> impl Iterator<Item = &'a Attribute> {
     attributes.iter().filter(move |attribute| attribute.path().is_ident(name))
+}
+
+/// An attribute in the wrong place would otherwise be dropped without a word.
+fn refuse(attributes: &[Attribute], names: &[&str], why: &str) -> Result<()> {
+    let found = names.iter().find_map(|name| named(attributes, name).next());
+    found.map_or(Ok(()), |attribute| Err(Error::new_spanned(attribute, why)))
 }
 
 fn ensure(holds: bool, tokens: impl ToTokens, otherwise: &str) -> Result<()> {
