@@ -11,7 +11,7 @@ const DEFAULT_LEASE: Duration = Duration::from_secs(10);
 pub(crate) const LEASES: RangeInclusive<Duration> =
     Duration::from_secs(1)..=Duration::from_secs(24 * 60 * 60);
 /// An empty file takes a good third of this.
-const MIN_MAX_SIZE: u64 = 128 * 1024;
+const MIN_MAX_SIZE: u64 = 256 * 1024;
 
 /// A queue in a file, and how to use it.
 #[derive(Clone, Debug)]
@@ -87,7 +87,7 @@ mod tests {
             ("net.sqlite:q.db#", "no queue"),
             ("net.sqlite:q.db#orders?lease=5s", "options go before the queue"),
             ("net.sqlite:q.db?lease=10ms#orders", "from `1s`"),
-            ("net.sqlite:q.db?max-size=1#orders", "at least 131072"),
+            ("net.sqlite:q.db?max-size=1#orders", "at least 262144"),
             ("net.sqlite:q.db?leese=5s#orders", "did you mean `lease`"),
         ] {
             let error = parse(text).unwrap_err();

@@ -14,7 +14,7 @@ use wirecall_core::{Error, ErrorKind, Result};
 
 use crate::{
     error::{self, Failure},
-    topology,
+    space, topology,
 };
 
 /// How long to wait for another process's lock before reporting it.
@@ -33,6 +33,11 @@ pub(crate) const MAX_LOG: u64 = 16 * 1024 * 1024;
 const CHECKPOINT_PATIENCE: Duration = Duration::from_millis(100);
 const CHECKPOINT_PAUSE: Duration = Duration::from_secs(1);
 
+/// Twice SQLite's default, which halves the writes for a batch. Larger pages make claims dearer.
+const PAGE_SIZE: u32 = 8192;
+/// Enough for a whole batch, so that no page goes to the log twice in one transaction.
+const CACHE_KIB: i32 = 16 * 1024;
+
 pub(crate) struct File {
     db: Connection,
     database: Pinned,
@@ -46,9 +51,7 @@ impl File {
     /// `path` comes from [`resolve`]. A file that is not ours is left as it was.
     pub(crate) fn open(path: &Path, create: bool) -> Result<Self, Failure> {
         inspect(path, create)?;
-        let mut log = path.as_os_str().to_owned();
-        log.push("-wal");
-        let log = PathBuf::from(log);
+        let log = log_path(path);
 
         let mut flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         flags.set(OpenFlags::SQLITE_OPEN_CREATE, create);
@@ -68,6 +71,8 @@ impl File {
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
 
         configure(&db)?;
+        let pages = space::usual_log(path).div_ceil(PAGE_SIZE.into());
+        db.pragma_update(None, "wal_autocheckpoint", pages.cast_signed())?;
         switch_to_wal(&db)?;
         // Asked again, as another process may have come first. The read also opens the log.
         if !topology::has_schema(&db)? {
@@ -161,6 +166,12 @@ pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
     }
 }
 
+pub(crate) fn log_path(path: &Path) -> PathBuf {
+    let mut log = path.as_os_str().to_owned();
+    log.push("-wal");
+    log.into()
+}
+
 /// Looks without opening: closing any descriptor of a file drops all of this process's locks on it.
 fn inspect(path: &Path, create: bool) -> Result<()> {
     match fs::metadata(path) {
@@ -192,6 +203,8 @@ pub(crate) fn configure(db: &Connection) -> rusqlite::Result<()> {
     db.pragma_update(None, "synchronous", "FULL")?;
     // On macOS, a plain `fsync` stops at the drive's cache.
     db.pragma_update(None, "fullfsync", true)?;
+    db.pragma_update(None, "page_size", PAGE_SIZE)?;
+    db.pragma_update(None, "cache_size", -CACHE_KIB)?;
     db.pragma_update(None, "temp_store", "MEMORY")?;
     db.pragma_update(None, "journal_size_limit", MAX_LOG.cast_signed())
 }

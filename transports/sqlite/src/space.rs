@@ -4,32 +4,41 @@
 //! short of a full disk, and nothing but a send is ever held to a limit. That rules out SQLite's
 //! `max_page_count`, which would refuse the very claims that empty the file.
 
-use std::path::Path;
+use std::{fs, path::Path};
 
 use rusqlite::Connection;
 use wirecall_core::{Error, ErrorKind};
 
-use crate::{error::Failure, file::MAX_LOG};
+use crate::{
+    error::Failure,
+    file::{self, MAX_LOG},
+};
 
-/// What sends leave free on the disk: enough for a whole log, and for copying it into the file.
+/// What sends leave of the disk, for the log and for the workers' records.
 const RESERVE: u64 = 2 * MAX_LOG;
 /// A generous figure for a message's rows and index entries, beyond its own bytes.
 const OVERHEAD: u64 = 256;
+
+/// The size at which SQLite should empty the log, so that it stays well within the reserve.
+pub(crate) fn usual_log(path: &Path) -> u64 {
+    Disk::of(path).map_or(RESERVE, |disk| disk.reserve()) / 4
+}
 
 /// The bytes that the sends of one transaction may still take from the disk.
 pub(crate) struct Allowance(u64);
 
 impl Allowance {
     pub(crate) fn measure(db: &Connection, path: &Path) -> rusqlite::Result<Self> {
-        let reusable = pragma(db, "PRAGMA freelist_count")? * pragma(db, "PRAGMA page_size")?;
-        Ok(Self::new(Disk::of(path), reusable))
+        let Some(disk) = Disk::of(path) else { return Ok(Self(u64::MAX)) };
+        let length = |path: &Path| fs::metadata(path).map_or(0, |file| file.len());
+        Ok(Self::new(&disk, length(path), length(&file::log_path(path)), bytes_in_use(db)?))
     }
 
-    /// `reusable` is the free space inside the file, which never shrinks.
-    fn new(disk: Option<Disk>, reusable: u64) -> Self {
-        Self(disk.map_or(u64::MAX, |disk| {
-            disk.free.saturating_add(reusable).saturating_sub(RESERVE.min(disk.size / 2))
-        }))
+    /// The file never shrinks, so its length is ours to fill. `in_use` may be more than that,
+    /// while new pages are only in the log. The log's own length is reserve already taken.
+    fn new(disk: &Disk, file: u64, log: u64, in_use: u64) -> Self {
+        let ours = disk.free.saturating_add(file).saturating_add(log.min(disk.reserve()));
+        Self(ours.saturating_sub(in_use + disk.reserve()))
     }
 
     pub(crate) fn spend(&mut self, size: usize) -> Result<(), Error> {
@@ -51,9 +60,7 @@ pub(crate) fn check_max_size(db: &Connection, size: usize, max_size: u64) -> Res
         let text = format!("the message is larger than the file's `max-size` of {max_size} bytes");
         return Err(Error::new(ErrorKind::TooLarge, text).into());
     }
-    let pages = pragma(db, "PRAGMA page_count")?;
-    let in_use = pages.saturating_sub(pragma(db, "PRAGMA freelist_count")?);
-    if in_use * pragma(db, "PRAGMA page_size")? + size > max_size {
+    if bytes_in_use(db)? + size > max_size {
         let text = format!(
             "the file is full at its `max-size` of {max_size} bytes; \
              raise that, or let the workers catch up"
@@ -63,8 +70,10 @@ pub(crate) fn check_max_size(db: &Connection, size: usize, max_size: u64) -> Res
     Ok(())
 }
 
-fn pragma(db: &Connection, sql: &str) -> rusqlite::Result<u64> {
-    db.prepare_cached(sql)?.query_row([], |row| row.get::<_, u32>(0)).map(u64::from)
+fn bytes_in_use(db: &Connection) -> rusqlite::Result<u64> {
+    let read = |sql| db.prepare_cached(sql)?.query_row([], |row| row.get::<_, u32>(0));
+    let pages = read("PRAGMA page_count")?.saturating_sub(read("PRAGMA freelist_count")?);
+    Ok(u64::from(pages) * u64::from(read("PRAGMA page_size")?))
 }
 
 struct Disk {
@@ -73,6 +82,10 @@ struct Disk {
 }
 
 impl Disk {
+    fn reserve(&self) -> u64 {
+        RESERVE.min(self.size / 2)
+    }
+
     #[cfg(unix)]
     fn of(path: &Path) -> Option<Self> {
         // A file system that has no fixed size reports zero for both.
@@ -91,24 +104,27 @@ impl Disk {
 mod tests {
     use super::*;
 
-    fn allowance(size: u64, free: u64, reusable: u64) -> Allowance {
-        Allowance::new(Some(Disk { size, free }), reusable)
+    const MIB: u64 = 1 << 20;
+
+    fn large(free: u64) -> Disk {
+        Disk { size: 1 << 40, free }
     }
 
     #[test]
     fn sends_leave_the_reserve_to_workers() {
-        let mut allowance = allowance(1 << 40, RESERVE + 3000, 0);
+        let mut allowance = Allowance::new(&large(RESERVE + 3000), MIB, 0, MIB);
         allowance.spend(1000).unwrap();
         assert_eq!(allowance.spend(1000).unwrap_err().kind(), ErrorKind::Refused);
     }
 
     #[test]
-    fn a_drained_file_takes_sends_though_it_has_not_shrunk() {
-        allowance(1 << 40, 0, 1 << 30).spend(1000).unwrap();
+    fn pages_that_are_only_in_the_log_are_counted() {
+        Allowance::new(&large(RESERVE), 0, MIB, MIB).spend(0).unwrap_err();
     }
 
     #[test]
-    fn a_disk_smaller_than_the_reserve_is_still_of_use() {
-        allowance(1 << 20, 1 << 20, 0).spend(1000).unwrap();
+    fn a_drained_file_takes_sends_though_neither_it_nor_its_log_has_shrunk() {
+        let small = Disk { size: 16 * MIB, free: 0 };
+        Allowance::new(&small, 8 * MIB, 8 * MIB, MIB).spend(1000).unwrap();
     }
 }

@@ -1,6 +1,6 @@
 //! The changes that a transaction makes to messages and leases.
 //!
-//! Every search names its index, so that a plan which would scan the backlog fails to compile.
+//! Every search names its index, so that no statistics can talk SQLite into scanning the backlog.
 //! The triggers in `schema.sql` pass a key's turn on and return an owner's messages.
 
 use std::time::{Duration, SystemTime};

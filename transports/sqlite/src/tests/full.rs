@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 
 use super::*;
 
-const CAPPED: &str = "?max-size=262144#q";
+const CAPPED: &str = "?max-size=500000#q";
 
 /// Sends until one is refused, and returns the ids of the others.
 pub(super) async fn fill(sender: &dyn Sender, bytes: usize) -> Vec<String> {
@@ -41,7 +41,7 @@ async fn a_full_file_refuses_sends_drains_and_takes_them_again_without_growing()
         assert_eq!(folder.value::<i64>("SELECT count(*) FROM messages"), 0);
     }
     folder.db().execute_batch("PRAGMA wal_checkpoint(TRUNCATE)").unwrap();
-    assert!(fs::metadata(folder.path()).unwrap().len() < 262_144 * 5 / 4);
+    assert!(fs::metadata(folder.path()).unwrap().len() < 625_000);
 }
 
 #[tokio::test]
@@ -60,6 +60,6 @@ async fn a_full_file_still_takes_retries_and_dead_letters_beside_refused_sends()
 async fn a_message_that_could_never_fit_is_too_large() {
     let folder = Folder::new();
     let sender = folder.sender(CAPPED).await;
-    let error = sender.send(message("1").with_body(vec![0; 262_144]), NOW).await.unwrap_err();
+    let error = sender.send(message("1").with_body(vec![0; 500_000]), NOW).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::TooLarge);
 }
