@@ -2,6 +2,7 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use tokio::{
     sync::RwLock,
+    task::{consume_budget, unconstrained},
     time::{Instant, sleep_until, timeout},
 };
 
@@ -92,12 +93,15 @@ impl Producer {
         message.ensure_id();
         check(&message, delay, self.0.max_message_size).map_err(|e| e.at(self.address()))?;
         let stored = timeout(self.0.timeout, self.store(message, delay)).await;
+        // A loop of sends that never wait must still let other tasks run.
+        consume_budget().await;
         stored.unwrap_or_else(|_| Err(self.timed_out()))
     }
 
     /// Sends with no checks and no time limit, as a copy of a received message needs.
     pub(crate) async fn store(&self, message: Message, delay: Duration) -> Result<()> {
-        let sender = self.sender().await?;
+        // Tokio wakes the futures that ran out of budget in reverse, which would reorder sends.
+        let sender = unconstrained(self.sender()).await?;
         sender.send(message, delay).await.map_err(|error| error.at(self.address()))
     }
 
