@@ -1,3 +1,6 @@
 //! The tests that need a real broker. They are one binary, so that they can share nodes.
 
 mod launcher;
+mod memory_use;
+mod rabbitmq;
+mod runs;

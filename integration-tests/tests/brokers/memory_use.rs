@@ -1,0 +1,39 @@
+//! Memory is bounded by the settings, and not by the traffic or the backlog.
+
+use std::process::Command;
+
+use wirecall_integration_tests::{RabbitMq, Version};
+
+const MESSAGES: &str = "200000";
+
+/// The peak resident size in MiB after each quarter of the work.
+async fn load(role: &'static str, address: &str) -> Vec<u64> {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_load"));
+    command.args([role, address, MESSAGES]);
+    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let peaks = String::from_utf8(output.stdout).unwrap();
+    peaks.lines().map(|peak| peak.parse::<u64>().unwrap() / 1024).collect()
+}
+
+/// The messages come to 200 MiB, so keeping even a tenth of each would show.
+async fn assert_levels_off(address: &str) {
+    wirecall::provision(address).await.unwrap();
+    let peaks = load("send", address).await;
+    assert!(peaks[3] <= peaks[0] + 8, "the producer grew: {peaks:?} MiB");
+    let peaks = load("drain", address).await;
+    assert!(peaks[3] < 100, "the worker grew: {peaks:?} MiB");
+}
+
+#[tokio::test]
+async fn on_rabbitmq_abandoned_sends_and_a_backlog_leave_memory_flat() {
+    let broker = RabbitMq::builder(Version::V4_0).start().await;
+    assert_levels_off(&format!("net.amqp://127.0.0.1:{}/load?queue-type=classic", broker.port()))
+        .await;
+}
+
+#[tokio::test]
+async fn on_sqlite_abandoned_sends_and_a_backlog_leave_memory_flat() {
+    let folder = tempfile::tempdir().unwrap();
+    assert_levels_off(&format!("net.sqlite:{}/q.db#load", folder.path().display())).await;
+}

@@ -1,0 +1,164 @@
+use std::{sync::Arc, time::Duration};
+
+use tokio::sync::Semaphore;
+use wirecall::{Context, Endpoint, Message};
+use wirecall_integration_tests::{Proxy, Version};
+
+use super::{Site, text};
+use crate::runs::{Runs, eventually, hang, numbered, send, succeed};
+
+on_each_version!(
+    a_clean_stop_leaves_no_acked_message_behind,
+    a_slow_worker_leaves_the_backlog_to_others,
+    thirty_restarts_lose_nothing_and_keep_keys_in_order,
+    thirty_restarts_lose_nothing_on_a_queue_with_the_default_delivery_limit,
+    keys_are_put_back_in_order_after_the_queue_has_rotated_them,
+    a_late_ack_never_reaches_the_new_channel,
+    a_jump_in_message_size_is_ridden_out,
+);
+
+fn keyed(count: usize) -> impl Iterator<Item = Message> {
+    (0..count).map(|n| numbered(n).with_key(format!("key-{}", n % 3)))
+}
+
+async fn a_clean_stop_leaves_no_acked_message_behind(version: Version) {
+    const COUNT: usize = 3000;
+    let site = Site::shared(version).await;
+    let endpoint = Endpoint::new(site.address("")).concurrency(64);
+    // With the first message stuck, every ack is a frame of its own, and they pile up.
+    let all_but_first = async |cx: Context| if cx.id() == "0" { hang(cx).await } else { Ok(()) };
+    let runs = Runs::default();
+    let worker = runs.serve(endpoint.drain(Duration::ZERO), all_but_first).await;
+    send(&site.address(""), (0..COUNT).map(numbered)).await;
+    eventually("the acks", || worker.status()[0].handled == COUNT as u64 - 1).await;
+    worker.shutdown().await.unwrap();
+    assert_eq!((runs.len(), site.depth("").await), (COUNT, (1, 0)));
+}
+
+async fn a_slow_worker_leaves_the_backlog_to_others(version: Version) {
+    let site = Site::shared(version).await;
+    let (slow, quick) = (Runs::default(), Runs::default());
+    let _slow = slow.serve(Endpoint::new(site.address("")).concurrency(2), hang).await;
+    send(&site.address(""), (0..200).map(numbered)).await;
+    slow.reach(2).await;
+    let (ready, unacked) = site.depth("").await;
+    assert!(unacked <= 8, "it holds {unacked}");
+
+    let _quick = quick.serve(Endpoint::new(site.address("")), succeed).await;
+    quick.reach(ready as usize).await;
+}
+
+/// Starts and stops thirty workers, of which each has messages prefetched and finishes none.
+async fn restart_thirty_times(address: &str) {
+    for restart in 0..30 {
+        let runs = Runs::default();
+        let worker = runs.serve(Endpoint::new(address).drain(Duration::ZERO), hang).await;
+        runs.reach(1).await;
+        if restart % 3 == 0 {
+            worker.shutdown().await.unwrap();
+        }
+    }
+}
+
+async fn drain(address: &str, count: usize) -> Runs {
+    let runs = Runs::default();
+    let worker = runs.serve(Endpoint::new(address), succeed).await;
+    eventually("every message", || runs.distinct_ids().len() == count).await;
+    worker.shutdown().await.unwrap();
+    runs
+}
+
+async fn thirty_restarts_lose_nothing_and_keep_keys_in_order(version: Version) {
+    let site = Site::shared(version).await;
+    wirecall::provision(site.address("")).await.unwrap();
+    send(&site.address(""), keyed(300)).await;
+    restart_thirty_times(&site.address("")).await;
+
+    let runs = drain(&site.address(""), 300).await;
+    runs.assert_in_key_order();
+    assert_eq!(runs.attempts(), [1; 300]);
+}
+
+async fn thirty_restarts_lose_nothing_on_a_queue_with_the_default_delivery_limit(version: Version) {
+    let site = Site::shared(version).await;
+    site.declare(&[("x-queue-type", text("quorum"))]).await;
+    send(&site.address(""), (0..10).map(numbered)).await;
+    restart_thirty_times(&site.address("?prefetch=100")).await;
+    assert_eq!(drain(&site.address(""), 10).await.distinct_ids().len(), 10);
+}
+
+async fn keys_are_put_back_in_order_after_the_queue_has_rotated_them(version: Version) {
+    let site = Site::shared(version).await;
+    wirecall::provision(site.address("")).await.unwrap();
+    send(&site.address(""), keyed(900)).await;
+    for prefetch in [700, 5, 40] {
+        let (runs, address) = (Runs::default(), site.address(&format!("?prefetch={prefetch}")));
+        let worker = runs.serve(Endpoint::new(address).drain(Duration::ZERO), hang).await;
+        runs.reach(1).await;
+        worker.shutdown().await.unwrap();
+    }
+    drain(&site.address(""), 900).await.assert_in_key_order();
+}
+
+async fn a_late_ack_never_reaches_the_new_channel(version: Version) {
+    let site = Site::shared(version).await;
+    let proxy = Proxy::start(site.broker.port()).await;
+    let (runs, gate) = (Runs::default(), Arc::new(Semaphore::new(0)));
+    let first_at_gate = {
+        let gate = Arc::clone(&gate);
+        move |cx: Context| {
+            let gate = Arc::clone(&gate);
+            async move {
+                if cx.id() != "0" {
+                    return hang(cx).await;
+                }
+                gate.acquire().await?.forget();
+                Ok(())
+            }
+        }
+    };
+    let worker = runs.serve(Endpoint::new(site.address_at(proxy.port(), "")), first_at_gate).await;
+    send(&site.address(""), [numbered(0)]).await;
+    runs.reach(1).await;
+
+    // While the worker is away, someone else takes the message, so its old tag names another.
+    proxy.refuse(true);
+    proxy.cut();
+    while site.get("").await.is_none() {}
+    send(&site.address(""), (1..=5).map(numbered)).await;
+    proxy.refuse(false);
+    runs.reach(6).await;
+    gate.add_permits(1);
+    eventually("the old handler to end", || worker.status()[0].running == 5).await;
+
+    assert_eq!(site.depth("").await, (0, 5));
+    assert_eq!(worker.status()[0].reconnects, 1);
+    drop(worker);
+    assert_eq!(drain(&site.address(""), 5).await.len(), 5);
+}
+
+async fn a_jump_in_message_size_is_ridden_out(version: Version) {
+    let site = Site::shared(version).await;
+    let address = site.address("?queue-type=classic");
+    wirecall::provision(&address).await.unwrap();
+    let large = wirecall::Bytes::from(vec![0; 1 << 20]);
+    let sized = |n| if n < 2000 { numbered(n) } else { numbered(n).with_body(large.clone()) };
+    send(&address, (0..2100).map(sized)).await;
+
+    // The large ones are slow, and arrive under the prefetch that the small ones have earned.
+    let (runs, gate) = (Runs::default(), Arc::new(Semaphore::new(0)));
+    let waiting = Arc::clone(&gate);
+    let large_at_gate = move |cx: Context| {
+        let gate = Arc::clone(&waiting);
+        async move {
+            if cx.message().body().len() > 2 {
+                _ = gate.acquire().await?;
+            }
+            Ok(())
+        }
+    };
+    let worker = runs.serve(Endpoint::new(&address).buffer(4096, 4 << 20), large_at_gate).await;
+    eventually("a smaller prefetch", || worker.status()[0].reconnects > 0).await;
+    gate.add_permits(100);
+    eventually("every message", || runs.distinct_ids().len() == 2100).await;
+}

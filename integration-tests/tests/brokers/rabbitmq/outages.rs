@@ -1,0 +1,192 @@
+use std::{
+    collections::BTreeSet,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+use wirecall::{Context, Endpoint, ErrorKind, Fault, Health, Producer};
+use wirecall_integration_tests::{Proxy, RabbitMq, Version};
+
+use super::Site;
+use crate::runs::{Runs, becomes, eventually, hang, numbered, send, succeed};
+
+on_each_version!(
+    three_restarts_under_load_lose_nothing,
+    in_a_memory_alarm_sends_fail_in_time_and_acks_go_on,
+    a_silent_broker_is_noticed_by_its_heartbeat,
+    shutdown_meets_its_deadline_with_the_broker_silent,
+    at_most_once_holds_when_the_ack_is_lost,
+);
+
+const SECOND: Duration = Duration::from_secs(1);
+
+async fn three_restarts_under_load_lose_nothing(version: Version) {
+    let broker = RabbitMq::builder(version).start().await;
+    let (first, second) = (Site::on(&broker), Site::on(&broker));
+    let addresses = [first.address(""), second.address("?queue-type=classic")];
+    let (runs, done) = (Runs::default(), Arc::new(Mutex::new(BTreeSet::new())));
+    let mut workers = Vec::new();
+    for address in &addresses {
+        wirecall::provision(address).await.unwrap();
+        let done = Arc::clone(&done);
+        let some_fail_once = move |cx: Context| {
+            let fails = cx.attempt() == 1 && cx.id().ends_with('7');
+            done.lock().extend((!fails).then(|| cx.id().to_owned()));
+            async move { if fails { Err(Fault::new("on purpose")) } else { Ok(()) } }
+        };
+        workers.push(runs.serve(Endpoint::new(address), some_fail_once).await);
+    }
+    broker.flush_declarations().await;
+
+    let (accepted, stop) =
+        (Arc::new(Mutex::new(BTreeSet::new())), Arc::new(AtomicBool::new(false)));
+    let mut producers = tokio::task::JoinSet::new();
+    for (offset, address) in addresses.iter().enumerate() {
+        let producer = Producer::builder(address).timeout(SECOND * 2).connect().await.unwrap();
+        let (accepted, stop) = (Arc::clone(&accepted), Arc::clone(&stop));
+        producers.spawn(async move {
+            for n in (offset * 1_000_000..).take_while(|_| !stop.load(Ordering::Relaxed)) {
+                let key = if n % 4 == 1 { format!("key-{}", n % 50) } else { String::new() };
+                if producer.send(numbered(n)).key(key).await.is_ok() {
+                    accepted.lock().insert(n.to_string());
+                }
+                sleep(Duration::from_millis(5)).await;
+            }
+        });
+    }
+    let flows = async || {
+        for worker in &workers {
+            becomes(worker, Health::Consuming).await;
+        }
+        let (sent, handled) = (accepted.lock().len(), done.lock().len());
+        eventually("sends to be accepted", || accepted.lock().len() > sent + 100).await;
+        eventually("messages to be handled", || done.lock().len() > handled + 50).await;
+    };
+
+    // The last outage is longer than a reconnect loop with a default budget would last.
+    for (graceful, outage) in [(true, Duration::ZERO), (false, Duration::ZERO), (false, SECOND * 8)]
+    {
+        flows().await;
+        if graceful {
+            broker.stop().await
+        } else {
+            broker.kill()
+        }
+        becomes(&workers[0], Health::Reconnecting).await;
+        sleep(outage).await;
+        broker.start().await;
+    }
+    flows().await;
+    stop.store(true, Ordering::Relaxed);
+    producers.join_all().await;
+    eventually("every accepted message", || accepted.lock().is_subset(&done.lock())).await;
+    assert!(workers.iter().all(|worker| worker.status()[0].reconnects >= 3));
+}
+
+async fn in_a_memory_alarm_sends_fail_in_time_and_acks_go_on(version: Version) {
+    let broker = RabbitMq::builder(version).start().await;
+    let site = Site::on(&broker);
+    let address = site.address("");
+    wirecall::provision(&address).await.unwrap();
+    send(&address, (0..300).map(|n| numbered(n).with_key(n.to_string()))).await;
+    // So that the next worker gets redeliveries, for which it must read the journal.
+    let killed = Runs::default();
+    let worker = killed.serve(Endpoint::new(&address), hang).await;
+    killed.reach(16).await;
+    drop(worker);
+
+    let producer = Producer::builder(&address).timeout(SECOND).connect().await.unwrap();
+    broker.raise_memory_alarm().await;
+    // The broker blocks a connection once it has begun to publish, so the first may get through.
+    let mut n = 1000;
+    let error = loop {
+        match producer.send(numbered(n)).await {
+            Ok(()) => n += 1,
+            Err(error) => break error,
+        }
+        assert!(n < 1010, "the alarm blocks nothing");
+    };
+    assert_eq!(error.kind(), ErrorKind::Timeout, "{error}");
+
+    let runs = Runs::default();
+    let reject_some = async |cx: Context| match cx.id() {
+        "100" | "200" => Err(Fault::permanent("on purpose")),
+        _ => Ok(()),
+    };
+    let worker = runs.serve(Endpoint::new(&address), reject_some).await;
+    eventually("the backlog", || worker.status()[0].handled >= 298).await;
+    becomes(&worker, Health::Degraded).await;
+    assert!(site.depth("").await.1 <= 2, "acks are held up");
+
+    broker.clear_memory_alarm().await;
+    eventually("the dead letters", || worker.status()[0].dead_lettered == 2).await;
+    while producer.send(numbered(2000)).await.is_err() {}
+    eventually("a new message", || runs.distinct_ids().contains("2000")).await;
+    assert_eq!(site.depth(".dlq").await, (2, 0));
+    assert_eq!(worker.status()[0].health, Health::Consuming);
+}
+
+async fn a_silent_broker_is_noticed_by_its_heartbeat(version: Version) {
+    let site = Site::shared(version).await;
+    let proxy = Proxy::start(site.broker.port()).await;
+    let address = site.address_at(proxy.port(), "?heartbeat=2s");
+    let runs = Runs::default();
+    let worker = runs.serve(Endpoint::new(&address), succeed).await;
+    let producer = Producer::connect(&address).await.unwrap();
+
+    proxy.black_hole(true);
+    assert_eq!(producer.send(numbered(1)).await.unwrap_err().kind(), ErrorKind::Connection);
+    becomes(&worker, Health::Reconnecting).await;
+    proxy.cut();
+    proxy.black_hole(false);
+    producer.send(numbered(2)).await.unwrap();
+    runs.reach(1).await;
+    assert_eq!(runs.ids(), ["2"]);
+}
+
+async fn shutdown_meets_its_deadline_with_the_broker_silent(version: Version) {
+    let site = Site::shared(version).await;
+    let proxy = Proxy::start(site.broker.port()).await;
+    let endpoint = Endpoint::new(site.address_at(proxy.port(), "?heartbeat=10m")).drain(SECOND);
+    let runs = Runs::default();
+    let worker = runs.serve(endpoint, hang).await;
+    send(&site.address(""), [numbered(1)]).await;
+    runs.reach(1).await;
+
+    proxy.black_hole(true);
+    let asked = Instant::now();
+    worker.shutdown().await.unwrap();
+    assert!(asked.elapsed() < SECOND * 15, "it took {:?}", asked.elapsed());
+    proxy.cut();
+    let _next = runs.serve(Endpoint::new(site.address("")), succeed).await;
+    runs.reach(2).await;
+    assert_eq!(runs.attempts(), [1, 1]);
+}
+
+async fn at_most_once_holds_when_the_ack_is_lost(version: Version) {
+    let site = Site::shared(version).await;
+    let endpoint = Endpoint::new(site.address("")).at_most_once();
+    let runs = Runs::default();
+    let worker = runs.serve(endpoint.clone(), succeed).await;
+    send(&site.address(""), [numbered(1)]).await;
+    runs.reach(1).await;
+    worker.shutdown().await.unwrap();
+
+    // This is how the queue looks after a broker has crashed with that ack unwritten.
+    send(&site.address(""), [numbered(1), numbered(2)]).await;
+    let killed = Runs::default();
+    let worker = killed.serve(Endpoint::new(site.address("")), hang).await;
+    killed.reach(2).await;
+    drop(worker);
+
+    let worker = runs.serve(endpoint, succeed).await;
+    runs.reach(2).await;
+    worker.shutdown().await.unwrap();
+    assert_eq!(runs.ids(), ["1", "2"]);
+    assert_eq!(site.depth("").await, (0, 0));
+}
