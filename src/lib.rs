@@ -1,8 +1,59 @@
-//! wirecall
+//! Typed workers and clients for message queues. An accepted message is never lost.
+//!
+//! Write a trait, mark it as a [`contract`], and get a client and a service for it. The address
+//! chooses the broker.
+//!
+//! ```
+//! use wirecall::{Context, Endpoint, Fault, Host};
+//!
+//! #[wirecall::contract]
+//! pub trait Orders {
+//!     #[one_way]
+//!     async fn cancel(&self, cx: &Context, id: u64, reason: String) -> Result<(), Fault>;
+//! }
+//!
+//! struct Shop;
+//!
+//! impl Orders for Shop {
+//!     async fn cancel(&self, cx: &Context, id: u64, reason: String) -> Result<(), Fault> {
+//!         println!("attempt {}: cancelling {id}, because it is {reason}", cx.attempt());
+//!         Ok(())
+//!     }
+//! }
+//!
+//! #[tokio::main(flavor = "current_thread")]
+//! async fn main() -> wirecall::Result<()> {
+//!     let address = "net.memory://orders";
+//!     let endpoint = Endpoint::new(address).concurrency(32).attempts(5);
+//!     let worker = Host::new().serve(endpoint, OrdersService::new(Shop)).start().await?;
+//!
+//!     let orders = OrdersClient::connect(address).await?;
+//!     orders.cancel(7, "late".into()).key("customer-7").await?;
+//!
+//!     worker.shutdown().await
+//! }
+//! ```
+//!
+//! | Feature | Address |
+//! |---|---|
+//! | always there | `net.memory://NAME` |
+//! | `sqlite` (default) | `net.sqlite:PATH#QUEUE` |
+//! | `amqp` | `net.amqp[s]://HOST/[EXCHANGE/]QUEUE` |
 
+// `inventory` names operating systems that not every compiler knows.
+#![allow(unexpected_cfgs)]
+
+#[cfg(doctest)]
+mod manual;
 mod schemes;
 
 pub use wirecall_core::*;
+
+/// What is special to RabbitMQ.
+#[cfg(feature = "amqp")]
+pub mod amqp {
+    pub use wirecall_amqp::Properties;
+}
 
 /// Testing handlers with no broker.
 pub mod testing {
