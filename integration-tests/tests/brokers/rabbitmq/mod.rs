@@ -29,6 +29,7 @@ macro_rules! on_each_version {
     )*};
 }
 
+mod conformance;
 mod connecting;
 mod consuming;
 mod outages;

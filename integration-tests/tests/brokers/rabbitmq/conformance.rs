@@ -1,0 +1,74 @@
+//! The shared suite, on each version and each kind of queue.
+
+use wirecall_conformance::{Fixture, Network, async_trait};
+use wirecall_integration_tests::{Proxy, RabbitMq, Version};
+
+struct Rabbit {
+    proxy: Proxy,
+    queue_type: &'static str,
+    single_active: bool,
+}
+
+impl Rabbit {
+    async fn on(version: Version, queue_type: &'static str) -> Self {
+        let proxy = Proxy::start(RabbitMq::shared(version).await.port()).await;
+        Self { proxy, queue_type, single_active: false }
+    }
+
+    fn address(&self, name: &str) -> String {
+        format!("net.amqp://127.0.0.1:{}/{name}?queue-type={}", self.proxy.port(), self.queue_type)
+    }
+}
+
+#[async_trait]
+impl Fixture for Rabbit {
+    fn register(&self) {
+        wirecall::transport::register(wirecall_amqp::Amqp);
+    }
+
+    async fn queue(&self, name: &str) -> String {
+        format!("{}&single-active={}", self.address(name), self.single_active)
+    }
+
+    fn dead_letters(&self, name: &str) -> String {
+        self.address(&format!("{name}.dlq"))
+    }
+
+    fn missing_queue(&self, name: &str) -> String {
+        self.address(name)
+    }
+
+    fn network(&self) -> Option<&dyn Network> {
+        Some(self)
+    }
+}
+
+#[async_trait]
+impl Network for Rabbit {
+    async fn cut(&self) {
+        self.proxy.cut();
+    }
+
+    async fn set_reachable(&self, reachable: bool) {
+        self.proxy.refuse(!reachable);
+    }
+}
+
+macro_rules! suites {
+    ($($name:ident: $fixture:expr,)*) => {$(
+        mod $name {
+            use super::*;
+
+            wirecall_conformance::suite!($fixture);
+        }
+    )*};
+}
+
+suites! {
+    v4_0_quorum: Rabbit::on(Version::V4_0, "quorum").await,
+    v4_0_classic: Rabbit::on(Version::V4_0, "classic").await,
+    v4_0_single_active: Rabbit { single_active: true, ..Rabbit::on(Version::V4_0, "quorum").await },
+    v3_10_quorum: Rabbit::on(Version::V3_10, "quorum").await,
+    v3_10_classic_single_active:
+        Rabbit { single_active: true, ..Rabbit::on(Version::V3_10, "classic").await },
+}
