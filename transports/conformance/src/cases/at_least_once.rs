@@ -1,0 +1,44 @@
+//! By default, a message is settled only after its handler.
+
+use futures_util::future::join_all;
+use wirecall_core::Context;
+
+use crate::rig::{Rig, chain, hang, numbered, succeed};
+
+pub(crate) async fn an_abrupt_stop_gives_back_running_and_waiting_messages_uncharged(rig: &Rig) {
+    let queue = rig.queue().await;
+    queue.send_all(numbered("order", 10).into_iter().chain(chain("key", 10))).await;
+    let worker = queue.serve(queue.endpoint().concurrency(2), hang).await;
+    worker.until("two run and more wait", |status| status.running == 2 && status.held > 2).await;
+    worker.crash().await;
+
+    queue.handle_the_rest().await;
+    for run in queue.journal.runs() {
+        assert_eq!(run.attempt, 1, "`{}` was charged an attempt", run.id());
+    }
+}
+
+pub(crate) async fn a_later_success_does_not_settle_an_earlier_message(rig: &Rig) {
+    let queue = rig.queue().await;
+    queue.send_all(numbered("order", 10)).await;
+    let hang_on_the_first =
+        |cx: Context| async move { if cx.id() == "order-0" { hang(cx).await } else { Ok(()) } };
+    let worker = queue.serve(queue.endpoint(), hang_on_the_first).await;
+    queue.journal.until_started("order-0").await;
+    worker.until("the other nine are settled", |status| status.handled == 9).await;
+    worker.crash().await;
+
+    queue.handle_the_rest().await;
+    assert_eq!(queue.journal.attempts_of("order-0"), [1, 1]);
+}
+
+pub(crate) async fn two_workers_run_each_message_once_between_them(rig: &Rig) {
+    let queue = rig.queue().await;
+    let workers = join_all([(); 2].map(|()| queue.serve(queue.endpoint(), succeed))).await;
+    queue.send_all(numbered("order", 400)).await;
+    queue.journal.until_all_handled().await;
+    join_all(workers.into_iter().map(|worker| worker.shutdown())).await;
+
+    queue.journal.assert_each_ran_once();
+    queue.assert_empty().await;
+}

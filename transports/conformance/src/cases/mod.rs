@@ -1,0 +1,137 @@
+//! The cases: a module for each guarantee, and a function for each promise.
+
+pub(crate) mod at_least_once;
+pub(crate) mod at_most_once;
+pub(crate) mod bad_input;
+pub(crate) mod callbacks;
+pub(crate) mod copy_first;
+pub(crate) mod dead_letters;
+pub(crate) mod delays;
+pub(crate) mod durable_retries;
+pub(crate) mod key_order;
+pub(crate) mod limits;
+pub(crate) mod reconnects;
+pub(crate) mod retries;
+pub(crate) mod round_trip;
+pub(crate) mod sending;
+pub(crate) mod shutdown;
+
+/// Passes the list of all cases to another macro.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __cases {
+    ($then:path) => {
+        $then! {
+            sending {
+                an_accepted_message_outlives_its_producer
+                a_send_to_a_missing_queue_says_how_to_create_it
+                provisioning_again_keeps_what_is_queued
+                each_concurrent_send_gets_its_own_result
+                concurrent_sends_are_stored_in_the_order_of_their_first_polls
+                a_dropped_send_disturbs_no_other
+                a_message_that_is_too_large_is_refused_before_it_leaves
+            }
+            round_trip {
+                every_field_arrives_as_it_was_sent
+                a_binary_key_arrives_as_it_was_sent
+                any_body_arrives_byte_for_byte
+                a_bare_message_gains_an_id_and_nothing_else
+                neither_a_delay_nor_a_retry_changes_a_message
+            }
+            limits {
+                handlers_run_up_to_the_concurrency_and_never_above
+                the_buffer_is_bounded_by_count
+                the_buffer_is_bounded_by_bytes
+                a_message_larger_than_the_buffer_still_runs
+            }
+            at_least_once {
+                an_abrupt_stop_gives_back_running_and_waiting_messages_uncharged
+                a_later_success_does_not_settle_an_earlier_message
+                two_workers_run_each_message_once_between_them
+            }
+            at_most_once {
+                every_message_runs_once_and_in_key_order
+                an_abrupt_stop_loses_what_was_running_and_nothing_else
+                a_failure_is_dead_lettered_after_one_attempt
+                a_shutdown_loses_no_unstarted_message
+            }
+            retries {
+                a_failing_message_runs_exactly_its_attempts
+                a_retry_that_succeeds_is_the_last
+                a_retry_never_comes_before_its_back_off
+                a_fault_can_name_its_own_wait
+                a_waiting_retry_holds_no_handler_slot
+                a_permanent_fault_skips_the_retries
+                a_timeout_is_a_fault_of_that_message_alone
+                a_panic_is_a_fault_of_that_message_alone
+            }
+            durable_retries {
+                an_unkeyed_retry_survives_a_restart
+                an_unkeyed_retry_survives_an_abrupt_stop
+                a_keyed_retry_survives_a_restart_and_keeps_its_place
+                a_keyed_retry_survives_an_abrupt_stop_and_keeps_its_place
+            }
+            delays {
+                a_delayed_message_never_runs_early
+                a_delayed_message_holds_back_nothing
+                a_long_delay_does_not_hold_back_a_short_one
+                a_delay_survives_an_abrupt_stop
+            }
+            key_order {
+                keys_stay_in_order_under_load_and_failures
+                different_keys_run_at_once
+                a_failed_key_holds_back_only_itself
+                a_slow_key_holds_back_only_itself
+                keys_stay_in_order_across_a_restart
+                keys_stay_in_order_across_an_abrupt_stop
+                keys_stay_in_order_across_two_workers
+            }
+            dead_letters {
+                a_dead_letter_is_the_message_as_it_was_sent
+                a_dead_letter_says_why_and_from_where
+                a_dead_letter_frees_its_key
+                dead_letters_can_go_to_another_address
+                a_discarded_message_is_counted_and_gone
+            }
+            copy_first {
+                a_refused_dead_letter_is_reported_and_holds_up_no_other
+                a_refused_dead_letter_is_tried_at_a_pace_until_it_arrives
+                the_original_of_a_refused_dead_letter_survives_a_restart
+                the_original_of_a_refused_dead_letter_survives_an_abrupt_stop
+            }
+            bad_input {
+                an_empty_body_is_undecodable
+                a_body_that_is_not_json_is_undecodable
+                a_body_without_the_arguments_is_undecodable
+                a_deeply_nested_body_is_undecodable
+                an_oversized_body_is_too_large
+                an_operation_that_is_not_served_is_unknown
+            }
+            shutdown {
+                running_handlers_finish_and_settle
+                a_handler_can_still_send_while_draining
+                a_fault_while_draining_is_settled_as_any_other
+                unstarted_messages_go_back_uncharged
+                cancelled_messages_go_back_uncharged
+                a_clean_stop_under_load_leaves_nothing_to_run_again
+                exit_meets_the_deadline_with_the_broker_gone
+            }
+            reconnects {
+                sending_and_consuming_resume_after_every_cut
+                an_outage_is_reported_for_as_long_as_it_lasts
+                an_outage_is_noticed_by_a_worker_that_is_full
+                a_handler_that_outlives_its_connection_settles_no_other_message
+                a_waiting_key_keeps_its_count_and_its_order_through_an_outage
+                a_send_fails_during_an_outage_and_the_producer_then_resumes
+                a_worker_does_not_start_without_its_broker
+            }
+            callbacks {
+                on_success_gets_the_message_the_attempt_and_the_time_taken
+                on_failure_tells_a_retry_from_the_end
+                a_callback_runs_after_the_settlement_and_holds_up_nothing
+                a_callback_that_panics_changes_nothing
+                report_to_posts_each_outcome_to_another_address
+            }
+        }
+    };
+}

@@ -1,0 +1,62 @@
+//! The handlers that many cases share.
+
+use std::time::Duration;
+
+use futures_util::future::{Ready, ready};
+use tokio::sync::SetOnce;
+use wirecall_core::{Context, Fault};
+
+pub(crate) async fn succeed(_: Context) -> Result<(), Fault> {
+    Ok(())
+}
+
+pub(crate) async fn fail(_: Context) -> Result<(), Fault> {
+    Err(Fault::new("out of stock"))
+}
+
+pub(crate) async fn reject(_: Context) -> Result<(), Fault> {
+    Err(Fault::permanent("no such customer"))
+}
+
+/// Rejects the message `bad`, and handles every other.
+pub(crate) async fn reject_the_bad(cx: Context) -> Result<(), Fault> {
+    if cx.id() == "bad" { Err(Fault::permanent("bad")) } else { Ok(()) }
+}
+
+pub(crate) async fn hang(_: Context) -> Result<(), Fault> {
+    std::future::pending().await
+}
+
+/// Fails the first attempt of each message whose id begins with `failing`, and names the wait.
+pub(crate) fn fail_once(wait: Duration) -> impl Fn(Context) -> Ready<Result<(), Fault>> + Copy {
+    move |cx| {
+        let fails = cx.id().starts_with("failing") && cx.attempt() == 1;
+        ready(if fails { Err(Fault::retry_after(wait, "busy")) } else { Ok(()) })
+    }
+}
+
+/// Holds handlers up until the case lets them go.
+///
+/// It leaks a few bytes to be `Copy`, which spares every handler a round of clones.
+#[derive(Clone, Copy)]
+pub(crate) struct Gate(&'static SetOnce<()>);
+
+impl Gate {
+    pub(crate) fn closed() -> Self {
+        Self(Box::leak(Box::default()))
+    }
+
+    pub(crate) fn open(self) {
+        _ = self.0.set(());
+    }
+
+    pub(crate) fn is_open(self) -> bool {
+        self.0.initialized()
+    }
+
+    /// Waits until the gate is open, then succeeds.
+    pub(crate) async fn pass(self) -> Result<(), Fault> {
+        self.0.wait().await;
+        Ok(())
+    }
+}

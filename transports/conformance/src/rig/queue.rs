@@ -1,0 +1,146 @@
+//! A queue under test.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::sleep;
+use wirecall_core::{
+    Context, DeadLetter, Endpoint, Fault, Message, Producer, Result, Router, raw,
+    transport::{self, Address, Capabilities, Extent},
+};
+
+use super::{Journal, OrFail, audit::Audit, collector::Collector, millis, succeed, worker::Worker};
+
+/// Sends to one queue and serves it, and keeps the journal of both.
+#[derive(Clone)]
+pub(crate) struct Queue {
+    pub(crate) address: String,
+    pub(crate) capabilities: Capabilities,
+    pub(crate) producer: Producer,
+    pub(crate) journal: Journal,
+    dead_letters: String,
+    audit: Audit,
+}
+
+impl Queue {
+    pub(super) async fn open(address: String, dead_letters: String, audit: Audit) -> Self {
+        let parsed: Address = address.parse().or_fail("read the fixture's address");
+        let transport = transport::find(&parsed).or_fail("find the transport");
+        transport.provision(&parsed, Extent::Queue).await.or_fail("provision a queue");
+        Self {
+            capabilities: transport.capabilities(&parsed).or_fail("read the capabilities"),
+            producer: Producer::connect(&address).await.or_fail("connect a producer"),
+            journal: Journal::new(audit.clone()),
+            address,
+            dead_letters,
+            audit,
+        }
+    }
+
+    /// A wait that the broker times, and that outlasts a restart of the worker.
+    pub(crate) fn long_wait(&self) -> Duration {
+        self.capabilities.shortest_wait + millis(2500)
+    }
+
+    pub(crate) async fn send(&self, message: Message) {
+        self.send_delayed(message, Duration::ZERO).await;
+    }
+
+    pub(crate) async fn send_delayed(&self, message: Message, delay: Duration) {
+        self.try_send(&self.producer, message, delay).await.or_fail("send");
+    }
+
+    /// Sends all at once, in order.
+    pub(crate) async fn send_all(&self, messages: impl IntoIterator<Item = Message>) {
+        join_all(messages.into_iter().map(|message| self.send(message))).await;
+    }
+
+    /// Sends as a caller does who knows of an outage: again, after each temporary error.
+    pub(crate) async fn send_persistently(&self, message: Message) {
+        let send = || self.try_send(&self.producer, message.clone(), Duration::ZERO);
+        for _ in 0..10 {
+            match send().await {
+                Err(error) if error.is_temporary() => sleep(millis(100)).await,
+                result => return result.or_fail("send"),
+            }
+        }
+        send().await.or_fail("send after an outage");
+    }
+
+    pub(crate) async fn try_send(
+        &self,
+        producer: &Producer,
+        message: Message,
+        delay: Duration,
+    ) -> Result<()> {
+        let id = message.id().expect("the audit needs an id").to_owned();
+        producer.send(message).delay(delay).await.inspect(|()| self.journal.accept(&id))
+    }
+
+    /// An endpoint with the default policy, but for a short back-off.
+    pub(crate) fn endpoint(&self) -> Endpoint {
+        Endpoint::new(&self.address).backoff(millis(10), millis(50))
+    }
+
+    /// Starts a worker whose runs go in the journal.
+    pub(crate) async fn serve<F, Fut>(&self, endpoint: Endpoint, handler: F) -> Worker
+    where
+        F: Fn(Context) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<(), Fault>> + Send + 'static,
+    {
+        let journal = self.journal.clone();
+        let recorded = raw(move |cx| {
+            let (journal, handling) = (journal.clone(), handler(cx.clone()));
+            async move { journal.record(&cx, handling).await }
+        });
+        Worker::start(endpoint, recorded, &self.journal).await
+    }
+
+    /// Starts a worker on a contract, whose implementation must write the journal itself.
+    pub(crate) async fn serve_contract(
+        &self,
+        endpoint: Endpoint,
+        service: impl Into<Router>,
+    ) -> Worker {
+        Worker::start(endpoint, service.into(), &self.journal).await
+    }
+
+    /// Runs a worker until it has handled every message that was accepted.
+    pub(crate) async fn handle_the_rest(&self) {
+        let worker = self.serve(self.endpoint(), succeed).await;
+        self.journal.until_all_handled().await;
+        worker.shutdown().await;
+    }
+
+    /// Takes all that is queued, which must be `count` messages. No worker may be running.
+    pub(crate) async fn take(&self, count: usize) -> Vec<Message> {
+        Collector::take(&self.address, count, &self.audit).await
+    }
+
+    pub(crate) async fn assert_empty(&self) {
+        self.take(0).await;
+    }
+
+    /// Takes all of the queue's own dead letters, which must be `N`, in the order of their ids.
+    pub(crate) async fn take_dead_letters<const N: usize>(&self) -> [DeadLetter; N] {
+        self.take_letters_at(&self.dead_letters).await
+    }
+
+    pub(crate) async fn assert_no_dead_letters(&self) {
+        let [] = self.take_dead_letters().await;
+    }
+
+    /// Likewise, for a queue to which another sends its dead letters.
+    pub(crate) async fn take_as_dead_letters<const N: usize>(&self) -> [DeadLetter; N] {
+        self.take_letters_at(&self.address).await
+    }
+
+    async fn take_letters_at<const N: usize>(&self, address: &str) -> [DeadLetter; N] {
+        let mut found = Collector::take(address, N, &self.audit).await;
+        found.sort_by(|a, b| a.id().cmp(&b.id()));
+        std::array::from_fn(|n| {
+            let letter = DeadLetter::parse(found[n].clone());
+            letter.unwrap_or_else(|| panic!("a dead letter has no record: {:?}", found[n]))
+        })
+    }
+}

@@ -1,0 +1,73 @@
+//! A host with one endpoint, and the ways to stop it.
+
+use wirecall_core::{Endpoint, Health, Host, Router, Running, Status};
+
+use super::{Journal, OrFail, eventually, waiting::in_time};
+
+#[must_use = "the worker stops when this is dropped"]
+pub(crate) struct Worker {
+    host: Running,
+    journal: Journal,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Stop {
+    Graceful,
+    Abrupt,
+}
+
+impl Worker {
+    pub(super) async fn start(endpoint: Endpoint, router: Router, journal: &Journal) -> Self {
+        let host = Host::new().serve(endpoint, router).start().await.or_fail("start a worker");
+        Self { host, journal: journal.clone() }
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        self.host.status().remove(0)
+    }
+
+    pub(crate) async fn until(&self, what: &str, mut holds: impl FnMut(&Status) -> bool) {
+        let held = in_time(|| holds(&self.status())).await;
+        assert!(held, "gave up waiting until {what}: {:#?}", self.status());
+    }
+
+    pub(crate) async fn until_health(&self, health: Health) {
+        self.until(&format!("it is {health:?}"), |status| status.health == health).await;
+    }
+
+    pub(crate) async fn stop(self, how: Stop) {
+        match how {
+            Stop::Graceful => _ = self.shutdown().await,
+            Stop::Abrupt => self.crash().await,
+        }
+    }
+
+    /// Returns the last status.
+    pub(crate) async fn shutdown(self) -> Status {
+        self.shutdown_and(|| ()).await
+    }
+
+    /// Shuts down, and calls `then` once intake has stopped.
+    pub(crate) async fn shutdown_and(self, then: impl FnOnce()) -> Status {
+        let monitor = self.host.monitor();
+        let status = || monitor.status().remove(0);
+        let draining = async {
+            let stopping = || matches!(status().health, Health::Draining | Health::Stopped);
+            eventually("the worker drains", stopping).await;
+            then();
+        };
+        tokio::join!(self.host.shutdown(), draining).0.or_fail("shut down");
+        status()
+    }
+
+    /// Drops the host, and waits until its handlers are gone. It must be the queue's only worker.
+    pub(crate) async fn crash(self) {
+        let monitor = self.host.monitor();
+        drop(self.host);
+        eventually("the dropped worker has stopped", || {
+            monitor.status()[0].health == Health::Stopped
+                && self.journal.runs().iter().all(|run| run.ended.is_some())
+        })
+        .await;
+    }
+}

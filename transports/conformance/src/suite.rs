@@ -1,0 +1,100 @@
+//! From the list of cases to a transport's tests.
+
+use std::pin::Pin;
+
+use crate::{Fixture, rig::Rig};
+
+/// Expands to a `#[test]` for each case, in a module for each guarantee.
+///
+/// The argument gives a [`Fixture`]. It is evaluated once for each case, inside that case's
+/// runtime, and may contain `.await`. To run the suite twice, call this in two modules.
+///
+/// A transport that cannot keep a promise opts out by name. The test is then ignored, and shows
+/// the reason:
+///
+/// ```
+/// # async fn start_broker() -> impl wirecall_conformance::Fixture { Broker }
+/// # struct Broker;
+/// # #[wirecall_conformance::async_trait]
+/// # impl wirecall_conformance::Fixture for Broker {
+/// #     fn register(&self) {}
+/// #     async fn queue(&self, name: &str) -> String { name.into() }
+/// #     fn dead_letters(&self, name: &str) -> String { name.into() }
+/// #     fn missing_queue(&self, name: &str) -> String { name.into() }
+/// #     fn network(&self) -> Option<&dyn wirecall_conformance::Network> { None }
+/// # }
+/// wirecall_conformance::suite!(
+///     start_broker().await,
+///     except {
+///         delays::a_delayed_message_holds_back_nothing: "the broker delays a whole key",
+///     }
+/// );
+/// # fn main() {}
+/// ```
+#[macro_export]
+macro_rules! suite {
+    ($fixture:expr $(, except { $($group:ident::$case:ident: $why:literal),* $(,)? })? $(,)?) => {
+        fn conformance_fixture() -> $crate::__private::Setup {
+            ::std::boxed::Box::pin(async {
+                let fixture = $fixture;
+                ::std::boxed::Box::new(fixture) as ::std::boxed::Box<dyn $crate::Fixture>
+            })
+        }
+
+        // An exception that names no case is an error.
+        $($(const _: fn($crate::__private::Setup) = $crate::__private::entry::$group::$case;)*)?
+
+        macro_rules! conformance_test {
+            $($(($group $case $test:item) => { #[ignore = $why] $test };)*)?
+            ($any_group:ident $any_case:ident $test:item) => { $test };
+        }
+
+        $crate::__cases!($crate::__tests);
+    };
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __tests {
+    ($($group:ident { $($case:ident)* })*) => {$(
+        mod $group {$(
+            conformance_test! {
+                $group $case
+                #[test]
+                fn $case() {
+                    $crate::__private::entry::$group::$case(super::conformance_fixture());
+                }
+            }
+        )*}
+    )*};
+}
+
+/// Makes one case's fixture.
+pub type Setup = Pin<Box<dyn Future<Output = Box<dyn Fixture>>>>;
+
+macro_rules! entry_points {
+    ($($group:ident { $($case:ident)* })*) => {$(
+        pub mod $group {$(
+            pub fn $case(setup: super::Setup) {
+                super::run(setup, crate::cases::$group::$case);
+            }
+        )*}
+    )*};
+}
+
+/// The cases themselves are private, so that one which is left off the list is dead code.
+#[expect(missing_docs, reason = "each name is a sentence")]
+pub mod entry {
+    use super::{Setup, run};
+
+    crate::__cases!(entry_points);
+}
+
+fn run(setup: Setup, case: impl AsyncFnOnce(&Rig)) {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_all()
+        .build()
+        .expect("cannot start a runtime");
+    runtime.block_on(async { Rig::run(setup.await, case).await });
+}

@@ -1,0 +1,4 @@
+//! The suite on the embedded transports.
+
+mod memory;
+mod sqlite;

@@ -1,0 +1,38 @@
+use tempfile::TempDir;
+use wirecall_core::transport;
+use wirecall_sqlite::Sqlite;
+
+use crate::{Fixture, Network, async_trait};
+
+crate::suite!(InFolder(TempDir::new().expect("cannot make a temporary folder")));
+
+struct InFolder(TempDir);
+
+impl InFolder {
+    fn file(&self) -> String {
+        format!("net.sqlite:{}", self.0.path().join("queues.db").display())
+    }
+}
+
+#[async_trait]
+impl Fixture for InFolder {
+    fn register(&self) {
+        transport::register(Sqlite);
+    }
+
+    async fn queue(&self, name: &str) -> String {
+        format!("{}#{name}", self.file())
+    }
+
+    fn dead_letters(&self, name: &str) -> String {
+        format!("{}#{name}.dlq", self.file())
+    }
+
+    fn missing_queue(&self, name: &str) -> String {
+        format!("{}?provision=false#{name}", self.file())
+    }
+
+    fn network(&self) -> Option<&dyn Network> {
+        None
+    }
+}
