@@ -1,13 +1,13 @@
 //! Writes the items of a contract. Each is a thin call into the core.
 
 use proc_macro2::{Span, TokenStream};
-use quote::{ToTokens, format_ident, quote, quote_spanned};
-use syn::{
-    FnArg, Ident, ItemTrait, LitStr, ReturnType, TraitItem, ext::IdentExt, parse_quote,
-    spanned::Spanned,
-};
+use quote::{format_ident, quote};
+use syn::{FnArg, Ident, ItemTrait, LitStr, ReturnType, TraitItem, ext::IdentExt, parse_quote};
 
-use crate::parse::{Contract, Operation, Shape};
+use crate::{
+    body::Body,
+    parse::{Contract, Operation, Shape},
+};
 
 /// The names that the generated items share.
 struct Names<'a> {
@@ -31,10 +31,10 @@ pub(crate) fn contract(contract: &Contract, item: ItemTrait) -> TokenStream {
     let service_doc = format!("Serves an implementation of [`{ident}`] on an endpoint.");
     let client_doc = format!("Calls [`{ident}`]. Clones share a connection.");
 
-    let returns = return_checks(&names, &item);
+    let two_way_checks = two_way_checks(&names, contract);
     let definition = definition(item);
     let descriptor = descriptor(&names, contract);
-    let arguments = contract.operations.iter().enumerate().map(|(i, op)| arguments(&names, i, op));
+    let bodies = bodies(contract).map(|body| body.definition(private));
     let service_impl = service_impl(&names, contract);
     let client_impl = client_impl(&names, contract, &visibility);
     quote! {
@@ -50,11 +50,12 @@ pub(crate) fn contract(contract: &Contract, item: ItemTrait) -> TokenStream {
         #visibility struct #client(#krate::Producer);
 
         #[allow(dead_code, reason = "a program may use only some operations")]
-        #[allow(deprecated, non_snake_case, reason = "the trait itself answers for these")]
+        // The user's names appear here too, and only the trait should answer for them.
+        #[allow(deprecated, non_snake_case, clippy::used_underscore_binding)]
         const _: () = {
-            #returns
+            #two_way_checks
             #descriptor
-            #(#arguments)*
+            #(#bodies)*
             #service_impl
             #client_impl
         };
@@ -118,15 +119,12 @@ fn definition(mut item: ItemTrait) -> TokenStream {
     quote!(#[allow(dead_code, reason = "a program may only call the contract")] #item)
 }
 
-/// Points a wrong error type out where it is written.
-fn return_checks(names: &Names<'_>, item: &ItemTrait) -> TokenStream {
+/// Checks the error type of each two-way operation. Dispatching checks the others.
+fn two_way_checks(names: &Names<'_>, contract: &Contract) -> TokenStream {
     let private = &names.private;
-    let checks = item.items.iter().filter_map(|member| {
-        let TraitItem::Fn(method) = member else { return None };
-        let ReturnType::Type(_, output) = &method.sig.output else { return None };
-        Some(quote!(#private::returns::<#output>();))
-    });
-    quote!(#(#checks)*)
+    let two_way = contract.operations.iter().filter(|operation| !operation.one_way);
+    let results = two_way.map(|operation| &operation.result);
+    quote!(#(let _ = #private::into_result::<#results>;)*)
 }
 
 fn descriptor(names: &Names<'_>, contract: &Contract) -> TokenStream {
@@ -153,73 +151,25 @@ fn descriptor(names: &Names<'_>, contract: &Contract) -> TokenStream {
     }
 }
 
-fn arguments_name(index: usize) -> Ident {
-    format_ident!("__Arguments{index}")
-}
-
-/// The struct that an operation's body is, unless the body is its only parameter.
-fn arguments(names: &Names<'_>, index: usize, operation: &Operation) -> TokenStream {
-    if operation.shape != Shape::Object {
-        return TokenStream::new();
-    }
-    let (private, name) = (&names.private, arguments_name(index));
-    let serde_path = quote!(#private::serde).to_string();
-    let wire_name = &operation.name;
-    let fields = operation.parameters.iter().map(|parameter| {
-        let (serde, name, ty) = (&parameter.serde, &parameter.name, &parameter.ty);
-        quote!(#(#serde)* #name: #ty)
-    });
-    quote! {
-        #[derive(#private::serde::Serialize, #private::serde::Deserialize)]
-        #[serde(crate = #serde_path, rename = #wire_name, expecting = "an object of arguments")]
-        struct #name { #(#fields),* }
-    }
-}
-
-/// The body as a pattern or an expression: they are written alike.
-fn body(index: usize, operation: &Operation) -> TokenStream {
-    let parameters = operation.parameters.iter().map(|parameter| &parameter.name);
-    let name = arguments_name(index);
-    match operation.shape {
-        Shape::Object => quote!(#name { #(#parameters),* }),
-        Shape::Whole | Shape::Protobuf => quote!(#(#parameters)*),
-    }
-}
-
-/// Where a missing trait of the body's type is reported.
-fn body_span(operation: &Operation) -> Span {
-    match (operation.shape, operation.parameters.first()) {
-        (Shape::Whole | Shape::Protobuf, Some(only)) => only.ty.span(),
-        _ => Span::call_site(),
-    }
+fn bodies(contract: &Contract) -> impl Iterator<Item = Body<'_>> {
+    contract.operations.iter().enumerate().map(|(index, operation)| Body { index, operation })
 }
 
 fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
     let Names { krate, private, contract: ident, service, .. } = names;
     // Hygiene keeps these apart from parameters of the same names.
     let [cx, encoded] = ["cx", "body"].map(|name| Ident::new(name, Span::mixed_site()));
-    let one_way = contract.operations.iter().enumerate().filter(|(_, operation)| operation.one_way);
-    let arms = one_way.map(|(index, operation)| {
-        let (method, pattern) = (&operation.method, body(index, operation));
+    let arms = bodies(contract).filter(|body| body.operation.one_way).map(|body| {
+        let Body { index, operation } = body;
+        let Operation { method, result, .. } = operation;
+        let (coder, pattern) = (body.coder(), body.value());
         let context = operation.takes_context.then(|| quote!(#cx,));
         let parameters = operation.parameters.iter().map(|parameter| &parameter.name);
-        let whole = || operation.parameters[0].ty.to_token_stream();
-        let decode = match (operation.shape, body_span(operation)) {
-            (Shape::Object, _) => quote!(decode()),
-            (Shape::Whole, span) => {
-                let ty = whole();
-                quote_spanned!(span=> decode::<#ty>())
-            }
-            (Shape::Protobuf, span) => {
-                let ty = whole();
-                quote_spanned!(span=> decode_protobuf::<#ty>())
-            }
-        };
         quote! {
             #index => {
-                let #pattern = #encoded.#decode?;
+                let #pattern = #coder.decode(#encoded)?;
                 ::core::result::Result::Ok(::std::boxed::Box::pin(async move {
-                    #private::Returned::into_result(
+                    #private::into_result::<#result>(
                         <__T as #ident>::#method(&*self.0.get(#cx), #context #(#parameters),*).await
                     )
                 }))
@@ -280,8 +230,9 @@ fn client_impl(
     contract: &Contract,
     visibility: &syn::Visibility,
 ) -> TokenStream {
-    let Names { krate, private, contract: ident, client, .. } = names;
-    let methods = contract.operations.iter().enumerate().map(|(index, operation)| {
+    let Names { krate, contract: ident, client, .. } = names;
+    let methods = bodies(contract).map(|body| {
+        let Body { index, operation } = body;
         let Operation { method, docs, deprecated, output, .. } = operation;
         let fallback = format!("Calls [`{ident}::{}`].", method.unraw());
         let fallback = docs.is_empty().then(|| quote!(#[doc = #fallback]));
@@ -289,18 +240,13 @@ fn client_impl(
             let (name, ty) = (&parameter.name, &parameter.ty);
             quote!(#name: #ty)
         });
-        let call = match (operation.one_way, operation.shape) {
-            (false, _) => quote!(call_two_way),
-            (true, Shape::Protobuf) => quote!(call_protobuf),
-            (true, _) => quote!(call),
-        };
-        let body = body(index, operation);
-        let body = quote_spanned!(body_span(operation)=> &#body);
+        let call = if operation.one_way { quote!(call) } else { quote!(call_two_way) };
+        let (coder, value) = (body.coder(), body.value());
         quote! {
             #(#docs)* #fallback #deprecated
             #[allow(clippy::too_many_arguments)]
             #visibility fn #method(&self, #(#parameters),*) -> #krate::Call<#output> {
-                #private::#call(&self.0, &__CONTRACT.operations[#index], #body)
+                #coder.#call(&self.0, &__CONTRACT.operations[#index], &#value)
             }
         }
     });

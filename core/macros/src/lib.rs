@@ -1,6 +1,7 @@
 //! The `#[contract]` macro of wirecall. Use it through the `wirecall` crate, whose front page has
 //! an example.
 
+mod body;
 mod expand;
 mod parse;
 

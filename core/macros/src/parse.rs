@@ -30,6 +30,8 @@ pub(crate) struct Operation {
     pub(crate) takes_context: bool,
     pub(crate) parameters: Vec<Parameter>,
     pub(crate) shape: Shape,
+    /// Its return type, as it is written.
+    pub(crate) result: Type,
     /// The `T` of its `Result<T, Fault>`.
     pub(crate) output: Type,
 }
@@ -98,6 +100,7 @@ fn operation(contract: &Contract, method: &TraitItemFn) -> Result<Operation> {
     if let Some(body) = &method.default {
         return Err(Error::new_spanned(body, "an operation cannot have a default body"));
     }
+    let (result, output) = result_and_output(signature)?;
     let mut operation = Operation {
         method: signature.ident.clone(),
         docs: named(&method.attrs, "doc").cloned().collect(),
@@ -108,7 +111,8 @@ fn operation(contract: &Contract, method: &TraitItemFn) -> Result<Operation> {
         takes_context: false,
         parameters: Vec::new(),
         shape: Shape::Object,
-        output: output(signature)?,
+        result,
+        output,
     };
     read_direction(&mut operation, &method.attrs)?;
     read_parameters(&mut operation, signature)?;
@@ -256,7 +260,7 @@ fn ungroup(ty: &Type) -> &Type {
     }
 }
 
-fn output(signature: &Signature) -> Result<Type> {
+fn result_and_output(signature: &Signature) -> Result<(Type, Type)> {
     const EXPECTED: &str = "an operation returns `Result<_, Fault>`";
     let ReturnType::Type(_, ty) = &signature.output else {
         return Err(Error::new_spanned(&signature.ident, EXPECTED));
@@ -266,7 +270,7 @@ fn output(signature: &Signature) -> Result<Type> {
         && let PathArguments::AngleBracketed(generics) = &last.arguments
         && let Some(GenericArgument::Type(output)) = generics.args.first()
     {
-        return Ok(ungroup(output).clone());
+        return Ok(((**ty).clone(), ungroup(output).clone()));
     }
     Err(Error::new_spanned(ty, EXPECTED))
 }

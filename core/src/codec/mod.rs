@@ -113,7 +113,7 @@ impl<'a> Body<'a> {
     }
 
     /// Reads it with the codec that its content type or its first bytes name.
-    pub fn decode<T: DeserializeOwned>(self) -> Result<T, BoxError> {
+    pub(crate) fn decode<T: DeserializeOwned>(self) -> Result<T, BoxError> {
         if self.bytes.is_empty() {
             return Err("the body is empty".into());
         }
@@ -124,7 +124,7 @@ impl<'a> Body<'a> {
     }
 
     /// Reads it as Protobuf, in which an empty body is a message of defaults.
-    pub fn decode_protobuf<T: prost::Message + Default>(self) -> Result<T, BoxError> {
+    pub(crate) fn decode_protobuf<T: prost::Message + Default>(self) -> Result<T, BoxError> {
         if !self.media_type.is_protobuf() && !self.media_type.is_vague() {
             return Err(format!("expected Protobuf, found {}", self.media_type).into());
         }
