@@ -136,14 +136,17 @@ impl Routes {
         let started = match &wrapped {
             None => start(body),
             Some(inner) => {
-                let inner = Body::new(&inner.body, inner.content_type.as_deref(), &self.codecs);
+                let content_type = inner.content_type.as_deref();
+                let payload = || match &inner.body {
+                    Ok(bytes) => start(Body::new(bytes, content_type, &self.codecs)),
+                    Err(why) => Err(BoxError::from(*why)),
+                };
                 // The operation may want the wrapper itself. That is likeliest when a sender
                 // named it and it takes a whole body, and out of the question when neither holds.
-                let or_else = |first, second| start(first).or_else(|e| start(second).or(Err(e)));
                 match (message.op().is_some(), route.operation.whole_body) {
-                    (true, true) => or_else(body, inner),
-                    (false, false) => start(inner),
-                    _ => or_else(inner, body),
+                    (true, true) => start(body).or_else(|error| payload().or(Err(error))),
+                    (false, false) => payload(),
+                    _ => payload().or_else(|error| start(body).or(Err(error))),
                 }
             }
         };

@@ -18,13 +18,14 @@ pub(crate) struct Unwrapped {
     /// A CloudEvent's type, which may or may not be the name of an operation.
     pub(crate) event_type: Option<String>,
     pub(crate) content_type: Option<String>,
-    pub(crate) body: Vec<u8>,
+    /// The payload, or why there is none to be had.
+    pub(crate) body: Result<Vec<u8>, &'static str>,
 }
 
 /// Unwraps an SNS notification, a CloudEvent in structured mode, or the one inside the other.
 pub(super) fn unwrap(json: &[u8]) -> Option<Unwrapped> {
     let Some(outer) = notification(json) else { return cloud_event(json) };
-    Some(match cloud_event(&outer.body) {
+    Some(match outer.body.as_deref().ok().and_then(cloud_event) {
         Some(inner) => Unwrapped { op: outer.op, ..inner },
         None => outer,
     })
@@ -57,7 +58,7 @@ fn notification(json: &[u8]) -> Option<Unwrapped> {
         op: attribute(header::OP),
         event_type: None,
         content_type: attribute(header::CONTENT_TYPE),
-        body: sns.message.into_bytes(),
+        body: Ok(sns.message.into_bytes()),
     })
 }
 
@@ -84,12 +85,14 @@ fn cloud_event(json: &[u8]) -> Option<Unwrapped> {
         (Some(data), _) if is_json => {
             // The event is UTF-8 by now, whatever charset its data once had.
             content_type = None;
-            data.get().into()
+            Ok(data.get().into())
         }
-        (Some(data), _) => serde_json::from_str::<String>(data.get())
-            .map_or_else(|_| data.get().into(), String::into_bytes),
-        (None, Some(encoded)) => BASE64_STANDARD.decode(encoded).unwrap_or_default(),
-        (None, None) => b"{}".into(),
+        (Some(data), _) => Ok(serde_json::from_str::<String>(data.get())
+            .map_or_else(|_| data.get().into(), String::into_bytes)),
+        (None, Some(encoded)) => {
+            BASE64_STANDARD.decode(encoded).or(Err("the event's `data_base64` is not Base64"))
+        }
+        (None, None) => Ok(b"{}".into()),
     };
     Some(Unwrapped { op: None, event_type: Some(event.r#type), content_type, body })
 }
@@ -110,8 +113,9 @@ mod tests {
 
     #[test]
     fn an_events_data_is_json_or_base64() {
-        assert_eq!(unwrapped(&event("data", json!({"id": 7}))).unwrap().body, br#"{"id":7}"#);
-        assert_eq!(unwrapped(&event("data_base64", json!("AP8="))).unwrap().body, [0, 255]);
+        let body = |field, data| unwrapped(&event(field, data)).unwrap().body.unwrap();
+        assert_eq!(body("data", json!({"id": 7})), br#"{"id":7}"#);
+        assert_eq!(body("data_base64", json!("AP8=")), [0, 255]);
     }
 
     #[test]
@@ -123,7 +127,7 @@ mod tests {
             "MessageAttributes": {"wirecall-op": {"Type": "String", "Value": "Orders.place"}},
         }));
         let inner = inner.unwrap();
-        assert_eq!((inner.op.as_deref(), &*inner.body), (Some("Orders.place"), &b"[1]"[..]));
+        assert_eq!((inner.op.as_deref(), inner.body), (Some("Orders.place"), Ok(b"[1]".into())));
     }
 
     #[test]
