@@ -71,8 +71,11 @@ impl Context {
     }
 
     /// Changes what inner layers and the handler see, as a layer that decrypts would. Retries and
-    /// dead letters keep the original.
-    pub fn set_message(&mut self, message: Message) {
+    /// dead letters keep the original. A message that has no id takes over the present one.
+    pub fn set_message(&mut self, mut message: Message) {
+        if message.id().is_none() {
+            message = message.with_id(self.id().to_owned());
+        }
         self.message = Arc::new(message);
     }
 
