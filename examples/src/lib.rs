@@ -1,1 +1,41 @@
-//! Example workers and producers.
+//! A small shop: the contract that both sides share, its handlers, and some orders to send.
+//!
+//! `orders` runs both sides in one process. `orders-worker` and `orders-producer` run one each.
+
+mod shop;
+
+use serde::{Deserialize, Serialize};
+pub use shop::{Shop, endpoint};
+use wirecall::{Context, Fault};
+
+/// Where the worker and the producer meet, unless they are given an address.
+pub const DEFAULT_ADDRESS: &str = "net.sqlite:queues.db#orders";
+
+/// What the shop can be asked to do.
+#[wirecall::contract]
+pub trait Orders {
+    /// Takes payment for an order, and ships it.
+    #[one_way]
+    async fn place(&self, cx: &Context, order: Order) -> Result<(), Fault>;
+}
+
+/// One customer's order for one item.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Order {
+    /// The order's number.
+    pub number: u32,
+    /// Who ordered it. As the message's key, this keeps each customer's orders in sequence.
+    pub customer: String,
+    /// What they want.
+    pub item: String,
+}
+
+/// A dozen orders from four customers. The [`Shop`] has trouble with the cake and the unicorn.
+pub fn sample_orders() -> impl Iterator<Item = Order> {
+    let items = "tea coffee cake milk bread jam honey unicorn rice figs salt soap".split(' ');
+    (1..).zip(items).map(|(number, item)| Order {
+        number,
+        customer: format!("customer-{}", number % 4),
+        item: item.to_owned(),
+    })
+}
