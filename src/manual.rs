@@ -1,0 +1,7 @@
+//! Makes a doctest of each Rust block in the manual.
+
+#[doc = include_str!("../docs/contracts.md")]
+mod contracts {}
+
+#[doc = include_str!("../docs/testing.md")]
+mod testing {}
