@@ -281,10 +281,14 @@ impl Ledger {
         self.forget(&pending.job, pending.owns_key);
     }
 
-    /// Gives back those of `receipts` that have not started.
+    /// Gives back those of `receipts` that have not started, and the rest of their keys, which
+    /// would otherwise run ahead of them.
     pub(super) fn recall(&mut self, receipts: Vec<Receipt>) {
         let receipts: HashSet<_> = receipts.into_iter().map(Some).collect();
-        let jobs = self.scheduler.extract(|job| receipts.contains(&job.receipt));
+        let mut jobs = self.scheduler.extract(|job| receipts.contains(&job.receipt));
+        let keys: HashSet<_> = jobs.iter().filter_map(Job::key).collect();
+        let rest = self.scheduler.extract(|job| job.key().is_some_and(|key| keys.contains(key)));
+        jobs.extend(rest);
         self.release(jobs);
     }
 
