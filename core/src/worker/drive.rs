@@ -84,12 +84,20 @@ impl Driver {
         }
         // A handler that blocks its thread cannot be aborted, so nothing waits for the runners.
         self.runners.abort_all();
-        for (slot, attempt) in self.shared.update(|ledger| ledger.running()) {
-            let fault = Fault::new("cancelled at shutdown");
-            let ending = self.handler.conclude(attempt, Err(fault), self.drain);
-            self.shared.finish(slot, ending, false);
+        let deadline = Instant::now() + SETTLE_GRACE;
+        // Under at most once a claim may yet be confirmed, and then we have the only copy.
+        let empty_or_claimed = |ledger: &Ledger| ledger.is_empty() || ledger.startable() > 0;
+        while !self.cancel_attempts() && self.drive(sleep_until(deadline), empty_or_claimed).await {
         }
-        self.drive(sleep(SETTLE_GRACE), Ledger::is_empty).await;
+    }
+
+    /// Ends every attempt as cancelled. Returns whether that leaves nothing to settle.
+    fn cancel_attempts(&self) -> bool {
+        let fault = || Err(Fault::new("cancelled at shutdown"));
+        self.shared.update(|ledger| {
+            ledger.finish_all(|attempt| self.handler.conclude(attempt, fault(), self.drain));
+            ledger.is_empty()
+        })
     }
 
     /// Works until `is_done`, and returns true, or until `interrupted`.

@@ -153,10 +153,14 @@ impl Ledger {
         Some(self.slots[slot].insert(job).attempt())
     }
 
-    /// What is running, by slot.
-    pub(super) fn running(&self) -> Vec<(usize, Attempt)> {
-        let slots = self.slots.iter().enumerate();
-        slots.filter_map(|(slot, job)| Some((slot, job.as_ref()?.attempt()))).collect()
+    /// Ends what is running or claimed, in place of runners that are gone.
+    pub(super) fn finish_all(&mut self, conclude: impl Fn(Attempt) -> Ending) {
+        for slot in 0..self.slots.len() {
+            let running = self.slots[slot].as_ref().map(Job::attempt);
+            if let Some(attempt) = running.or_else(|| self.start(slot)) {
+                self.finish(slot, conclude(attempt));
+            }
+        }
     }
 
     pub(super) fn finish(&mut self, slot: usize, ending: Ending) {
