@@ -13,6 +13,7 @@ use wirecall_core::{Error, ErrorKind, Result};
 use crate::{
     address::{Login, Settings, Tls},
     error::failed,
+    stream::{Mended, runtime},
 };
 
 /// One connection. lapin's own recovery stays off: the core reconnects.
@@ -74,14 +75,13 @@ impl Link {
             stream = secured.map_err(|error| unreachable(format!("TLS failed: {error}")))?;
         }
 
-        let stream = Mutex::new(Some(stream));
+        let stream = Mutex::new(Some(AsyncTcpStream::Plain(Mended::new(stream))));
         let hand_over = async move |_, _| {
             stream.lock().take().ok_or_else(|| io::Error::from(io::ErrorKind::NotConnected).into())
         };
         let name = format!("wirecall {role} {}", settings.queue);
         let properties = ConnectionProperties::default().with_connection_name(name.into());
-        let runtime = lapin::runtime::default_runtime().map_err(failed("start the client"))?;
-        let connecting = Connection::connector(uri(settings), runtime, hand_over, properties);
+        let connecting = Connection::connector(uri(settings), runtime(), hand_over, properties);
         let connection = connecting.await.map_err(|error| login_failed(settings, error))?;
         Ok(Self { socket, connection })
     }

@@ -15,6 +15,7 @@ on_each_version!(
     keys_are_put_back_in_order_after_the_queue_has_rotated_them,
     a_late_ack_never_reaches_the_new_channel,
     a_jump_in_message_size_is_ridden_out,
+    a_message_that_the_client_library_cannot_parse_stops_nothing,
 );
 
 fn keyed(count: usize) -> impl Iterator<Item = Message> {
@@ -161,4 +162,34 @@ async fn a_jump_in_message_size_is_ridden_out(version: Version) {
     eventually("a smaller prefetch", || worker.status()[0].reconnects > 0).await;
     gate.add_permits(100);
     eventually("every message", || runs.distinct_ids().len() == 2100).await;
+}
+
+async fn a_message_that_the_client_library_cannot_parse_stops_nothing(version: Version) {
+    let site = Site::shared(version).await;
+    site.declare(&[]).await;
+    // Only the broker's own client will write such a message.
+    let publish = format!(
+        r#"Nest = fun(_, Inner) -> [{{<<"t">>, table, Inner}}] end,
+        Headers = [{{<<"n", 255>>, longstr, <<"v">>}} | lists:foldl(Nest, [], lists:seq(1, 500))],
+        {{ok, Connection}} = amqp_connection:start({{amqp_params_direct,
+            <<"guest">>, <<"guest">>, <<"/">>, node(), none, []}}),
+        {{ok, Channel}} = amqp_connection:open_channel(Connection),
+        Properties = rabbit_basic:properties([{{headers, Headers}}, {{message_id, <<"id", 200>>}}]),
+        amqp_channel:call(Channel, {{'basic.publish', 0, <<>>, <<"{}">>, false, false}},
+            {{amqp_msg, Properties, <<255, 0>>}}),
+        amqp_connection:close(Connection)."#,
+        site.queue
+    );
+    site.broker
+        .ctl(&["eval", &format!("application:ensure_all_started(amqp_client), {publish}")])
+        .await;
+    send(&site.address(""), [numbered(2).with_body(vec![7; 1 << 20])]).await;
+
+    let runs = Runs::default();
+    let endpoint = Endpoint::new(site.address("")).concurrency(1).attempts(1);
+    let worker = runs.serve(endpoint, crate::runs::fail).await;
+    eventually("the dead letters", || worker.status()[0].dead_lettered == 2).await;
+    assert_eq!((runs.ids(), worker.status()[0].reconnects), (vec!["id?".into(), "2".into()], 0));
+    assert_eq!(runs.all()[0].cx.header("n?"), Some("v"));
+    assert_eq!(site.get(".dlq").await.unwrap().data, b"\xff\x00");
 }

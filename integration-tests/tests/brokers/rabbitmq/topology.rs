@@ -1,8 +1,8 @@
 use std::time::Duration;
 
 use lapin::{BasicProperties, options::QueueDeclareOptions, types::AMQPValue};
-use wirecall::{Endpoint, ErrorKind, Fault, Health, Host};
 use wirecall::amqp::Properties;
+use wirecall::{Endpoint, ErrorKind, Fault, Health, Host};
 use wirecall_integration_tests::Version;
 
 use super::{Site, table, text};

@@ -1,0 +1,171 @@
+//! Mends the frames that RabbitMQ passes on and lapin cannot parse.
+//!
+//! A publisher may put any bytes in a routing key, a property or a header's name, and nest tables
+//! at will. lapin ends the connection on such a frame, so one message would stop its queue for
+//! good. Here a byte that is not UTF-8 becomes `?`, and a table that is too deep becomes a byte
+//! array. No length changes, and neither does a body or a header's value.
+
+/// A frame's type, channel and size.
+const FRAME_HEAD: usize = 7;
+const METHOD: u8 = 1;
+const CONTENT_HEADER: u8 = 2;
+const BODY: u8 = 3;
+const HEARTBEAT: u8 = 8;
+/// Far above any limit that a broker would agree to.
+const MAX_FRAME: usize = 16 << 20;
+const MAX_DEPTH: usize = 16;
+
+pub(crate) enum Next {
+    /// A frame of this length was there, and is mended.
+    Frame(usize),
+    /// The frame needs this many bytes in all.
+    Incomplete(usize),
+    /// The peer does not speak AMQP, which lapin will report.
+    Foreign,
+}
+
+/// Mends the frame at the start of `bytes`.
+pub(crate) fn next_frame(bytes: &mut [u8]) -> Next {
+    let Some(&[kind, _, _, a, b, c, d]) = bytes.first_chunk() else {
+        return Next::Incomplete(FRAME_HEAD);
+    };
+    let size = u32::from_be_bytes([a, b, c, d]) as usize;
+    if !matches!(kind, METHOD | CONTENT_HEADER | BODY | HEARTBEAT) || size > MAX_FRAME {
+        return Next::Foreign;
+    }
+    let length = FRAME_HEAD + size + 1;
+    let Some(frame) = bytes.get_mut(..length) else { return Next::Incomplete(length) };
+    // What is malformed beyond this is left for lapin to refuse.
+    let mut payload = Fields(&mut frame[FRAME_HEAD..length - 1]);
+    _ = match kind {
+        METHOD => payload.method(),
+        CONTENT_HEADER => payload.properties(),
+        _ => None,
+    };
+    Next::Frame(length)
+}
+
+struct Fields<'a>(&'a mut [u8]);
+
+impl<'a> Fields<'a> {
+    fn method(&mut self) -> Option<()> {
+        const BASIC_DELIVER: [u8; 4] = [0, 60, 0, 60];
+        if *self.take(4)? == BASIC_DELIVER {
+            // The consumer's tag, the delivery's tag and flag, the exchange, the routing key.
+            self.short_string()?;
+            self.take(9)?;
+            self.short_string()?;
+            self.short_string()?;
+        }
+        Some(())
+    }
+
+    fn properties(&mut self) -> Option<()> {
+        // The class, the weight and the body's size.
+        self.take(12)?;
+        let flags = u16::from_be_bytes((*self.take(2)?).try_into().ok()?);
+        for property in (0..14).filter(|property| flags & (0x8000 >> property) != 0) {
+            match property {
+                2 => self.sized()?.table(1)?,
+                3 | 4 => drop(self.take(1)?),
+                9 => drop(self.take(8)?),
+                _ => self.short_string()?,
+            }
+        }
+        Some(())
+    }
+
+    fn table(mut self, depth: usize) -> Option<()> {
+        while !self.0.is_empty() {
+            self.short_string()?;
+            self.value(depth)?;
+        }
+        Some(())
+    }
+
+    fn array(mut self, depth: usize) -> Option<()> {
+        while !self.0.is_empty() {
+            self.value(depth)?;
+        }
+        Some(())
+    }
+
+    fn value(&mut self, depth: usize) -> Option<()> {
+        let kind = self.take(1)?.first_mut()?;
+        if matches!(kind, b'F' | b'A') && depth >= MAX_DEPTH {
+            *kind = b'x';
+        }
+        let size = match kind {
+            b'F' => return self.sized()?.table(depth + 1),
+            b'A' => return self.sized()?.array(depth + 1),
+            b'S' | b'x' => return self.sized().map(drop),
+            b'V' => 0,
+            b't' | b'b' | b'B' => 1,
+            b's' | b'U' | b'u' => 2,
+            b'I' | b'i' | b'f' => 4,
+            b'D' => 5,
+            b'L' | b'l' | b'd' | b'T' => 8,
+            _ => return None,
+        };
+        self.take(size).map(drop)
+    }
+
+    fn short_string(&mut self) -> Option<()> {
+        let length = *self.take(1)?.first()?;
+        let mut rest = self.take(length.into())?;
+        while let Err(error) = str::from_utf8(rest) {
+            rest = &mut rest[error.valid_up_to()..];
+            rest[0] = b'?';
+        }
+        Some(())
+    }
+
+    fn sized(&mut self) -> Option<Self> {
+        let length = u32::from_be_bytes((*self.take(4)?).try_into().ok()?);
+        self.take(length as usize).map(Self)
+    }
+
+    fn take(&mut self, count: usize) -> Option<&'a mut [u8]> {
+        self.0.split_off_mut(..count)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn frame(kind: u8, payload: &[u8]) -> Vec<u8> {
+        [&[kind, 0, 1][..], &(payload.len() as u32).to_be_bytes(), payload, &[0xce]].concat()
+    }
+
+    #[test]
+    fn names_are_mended_and_values_are_not() {
+        let header = |name: u8, id: u8| {
+            let table = [0, 0, 0, 8, 1, name, b'S', 0, 0, 0, 1, 0xff];
+            frame(
+                CONTENT_HEADER,
+                &[&[0; 12][..], &[0x20, 0x80], &table, &[3, id, 0xc3, 0xa9]].concat(),
+            )
+        };
+        let mut bytes = header(0xff, 0xc3);
+        assert!(matches!(next_frame(&mut bytes), Next::Frame(length) if length == bytes.len()));
+        assert_eq!(bytes, header(b'?', b'?'));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn any_frame_keeps_its_length_and_a_body_its_bytes(
+            kind in 1..=3u8,
+            payload in prop::collection::vec(prop_oneof![0..4u8, Just(b'F'), any::<u8>()], 0..64),
+        ) {
+            let original = frame(kind, &payload);
+            let mut bytes = original.clone();
+            prop_assert!(matches!(next_frame(&mut bytes), Next::Frame(n) if n == original.len()));
+            prop_assert!(kind != BODY || bytes == original);
+        }
+    }
+}
