@@ -9,7 +9,6 @@ mod front_page;
 mod harness;
 mod instances;
 mod layers;
-mod misuse;
 mod passwords;
 mod routing;
 mod shop;

@@ -9,6 +9,8 @@ mod contract {
 }
 
 use contract::{Orders, OrdersClient, OrdersService};
+extern crate wirecall_core as wirecall;
+
 use wirecall::{Endpoint, Fault, Host};
 
 struct Shop;

@@ -1,5 +1,7 @@
 use std::borrow::Cow;
 
+extern crate wirecall_core as wirecall;
+
 use wirecall::{Context, Fault};
 
 #[wirecall::contract]

@@ -1,5 +1,7 @@
 use std::rc::Rc;
 
+extern crate wirecall_core as wirecall;
+
 use wirecall::Fault;
 
 #[wirecall::contract]

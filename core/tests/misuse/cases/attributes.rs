@@ -1,3 +1,5 @@
+extern crate wirecall_core as wirecall;
+
 use wirecall::Fault;
 
 #[wirecall::contract]
