@@ -88,8 +88,8 @@ impl Context {
     ///
     /// At a timeout the handler is dropped at once, so this serves work that it has spawned. At
     /// the drain deadline it has a quarter of a second to return, and a fault is not charged.
-    pub async fn cancelled(&self) {
-        self.scope.cancel.cancelled().await;
+    pub fn cancelled(&self) -> impl Future<Output = ()> + Send + use<> {
+        self.scope.cancel.clone().cancelled_owned()
     }
 }
 

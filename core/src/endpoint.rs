@@ -200,8 +200,13 @@ impl Endpoint {
     }
 
     pub(crate) fn check(&self) -> Result<()> {
-        let loops =
-            |other: &Option<String>| other.as_deref().map(str::trim) == Some(self.address.trim());
+        let own = self.address()?;
+        let loops = |other: &Option<String>| {
+            other
+                .as_ref()
+                .and_then(|other| other.parse().ok())
+                .is_some_and(|other| own.is_like(&other))
+        };
         let wrong = if !(1..=MAX_CONCURRENCY).contains(&self.limits.concurrency) {
             "the concurrency must be from 1 to 65,536"
         } else if self.limits.messages == 0 || self.limits.bytes == 0 {

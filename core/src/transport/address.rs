@@ -90,6 +90,15 @@ impl Address {
         Ok(Options(self))
     }
 
+    /// Whether the two surely name one queue. Only a transport could tell for sure that they do not.
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
+        let (a, b) = (&*self.0, &*other.0);
+        let same_options = a.options.len() == b.options.len()
+            && a.options.iter().all(|one| b.options.contains(one));
+        (&a.scheme, &a.hosts, &a.path, &a.fragment) == (&b.scheme, &b.hosts, &b.path, &b.fragment)
+            && same_options
+    }
+
     /// An error which says that this address is wrong.
     pub fn error(&self, text: impl Into<String>) -> Error {
         Error::new(ErrorKind::Address, text).at(self)

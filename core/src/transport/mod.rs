@@ -98,7 +98,8 @@ pub trait Receiver: Send + Sync + 'static {
     /// Waits until the broker wants deliveries back, or fails once the connection is gone.
     ///
     /// It is polled even while there is no room to receive. The core releases those of the
-    /// deliveries that have not started, and settles the rest as they finish.
+    /// deliveries that have not started, and settles the rest as they finish. A [`Settlement::Hold`]
+    /// of one that was recalled should be stored and then answered as stale.
     async fn recalled(&self) -> Result<Vec<Receipt>> {
         std::future::pending().await
     }
@@ -122,8 +123,6 @@ pub trait Receiver: Send + Sync + 'static {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Capabilities {
-    /// Messages outlive the process.
-    pub durable: bool,
     /// The broker keeps each key in order through a [`Settlement::Retry`]: it lends a key's
     /// messages in one batch, and no more until those are settled and the first is due. Without
     /// this, a failed keyed message stays lent, through [`Settlement::Hold`].

@@ -60,7 +60,6 @@ impl Transport for Amqp {
     fn capabilities(&self, address: &Address) -> Result<Capabilities> {
         let settings = Settings::parse(address)?;
         let mut capabilities = Capabilities::default();
-        capabilities.durable = true;
         capabilities.orders_keys_across_workers = settings.single_active;
         capabilities.shortest_wait = topology::Tier::SHORTEST;
         capabilities.max_message_size = settings.max_message_size;

@@ -81,7 +81,6 @@ impl Transport for Sqlite {
     fn capabilities(&self, address: &Address) -> Result<Capabilities> {
         Location::parse(address)?;
         let mut capabilities = Capabilities::default();
-        capabilities.durable = true;
         capabilities.retries_in_key_order = true;
         capabilities.orders_keys_across_workers = true;
         capabilities.max_message_size = Some(wire::MAX_BODY);
