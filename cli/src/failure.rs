@@ -1,0 +1,61 @@
+//! How a command ends badly.
+
+use std::{
+    fmt,
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use wirecall::ErrorKind;
+
+use crate::terminal::Printable;
+
+/// The exit code for wrong usage.
+pub(crate) const USAGE: u8 = 2;
+
+/// A command's last words, and its exit code.
+#[derive(Debug)]
+pub(crate) struct Failure {
+    text: String,
+    code: ExitCode,
+}
+
+impl Failure {
+    pub(crate) fn new(text: impl Into<String>) -> Self {
+        Self { text: text.into(), code: ExitCode::FAILURE }
+    }
+
+    /// A failure that only other arguments can mend.
+    pub(crate) fn usage(text: impl Into<String>) -> Self {
+        Self { text: text.into(), code: USAGE.into() }
+    }
+
+    /// Says more, and keeps the exit code.
+    pub(crate) fn reword(self, words: impl FnOnce(&str) -> String) -> Self {
+        Self { text: words(&self.text), ..self }
+    }
+
+    pub(crate) fn report(self) -> ExitCode {
+        // If standard error is closed, there is nobody left to tell.
+        _ = io::stderr().write_all(format!("error: {self}\n").as_bytes());
+        self.code
+    }
+}
+
+impl From<wirecall::Error> for Failure {
+    fn from(error: wirecall::Error) -> Self {
+        match error.kind() {
+            // Any body is valid, so an invalid message comes from a flag.
+            ErrorKind::Address | ErrorKind::Config | ErrorKind::InvalidMessage => {
+                Self::usage(error.to_string())
+            }
+            _ => Self::new(error.to_string()),
+        }
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Printable(&self.text).fmt(f)
+    }
+}

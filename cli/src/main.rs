@@ -1,0 +1,76 @@
+//! The `wirecall` command. `docs/command-line.md` is its manual.
+
+mod address;
+mod duration;
+mod failure;
+mod logs;
+mod provision;
+mod send;
+mod signals;
+mod terminal;
+mod usage;
+mod work;
+
+use std::{env, process::ExitCode};
+
+use clap::{Parser, Subcommand};
+
+use crate::{failure::Failure, signals::Signals};
+
+const EXAMPLES: &str = "\
+Examples:
+  wirecall send net.sqlite:queues.db#orders '{\"id\":7}'
+  wirecall work net.sqlite:queues.db#orders -- ./ship-order
+  wirecall provision net.amqp://localhost/orders
+
+Data goes to standard output, and logs to standard error; RUST_LOG sets their level.
+Exit 0 is success, 1 a failure, 2 wrong usage.";
+
+/// Send messages to a queue, and make any program its worker
+// No arguments derive `Debug`, since an address may hold a password.
+#[derive(Parser)]
+#[command(name = "wirecall", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Send(send::Args),
+    Work(work::Args),
+    Provision(provision::Args),
+}
+
+fn main() -> ExitCode {
+    // One thread is enough, as all that blocks goes to the pool. `work` also relies on it, to hand
+    // the signals over to the host without losing one.
+    let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => runtime,
+        Err(error) => return Failure::new(format!("cannot start: {error}")).report(),
+    };
+    let code = runtime.block_on(run()).unwrap_or_else(Failure::report);
+    // A read or a write on a standard stream may never return.
+    runtime.shutdown_background();
+    code
+}
+
+async fn run() -> Result<ExitCode, Failure> {
+    let signals = Signals::listen()?;
+    // Not a subcommand, since clap would suggest even a hidden one.
+    if env::args_os().nth(1).is_some_and(|first| first == work::reaper::ARGUMENT) {
+        work::reaper::run();
+        return Ok(ExitCode::SUCCESS);
+    }
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => return Ok(usage::report(error)),
+    };
+    logs::init();
+    match cli.command {
+        Command::Send(args) => send::run(args, signals).await?,
+        Command::Work(args) => work::run(args, signals).await?,
+        Command::Provision(args) => provision::run(args, signals).await?,
+    }
+    Ok(ExitCode::SUCCESS)
+}

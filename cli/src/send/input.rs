@@ -1,0 +1,70 @@
+//! Where bodies come from.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::PathBuf,
+};
+
+use tokio::task::spawn_blocking;
+
+use super::MAX_BODY;
+use crate::{failure::Failure, terminal::shown};
+
+/// A file, standard input or an argument.
+pub(super) struct Input {
+    name: String,
+    reader: Box<dyn Read + Send>,
+}
+
+impl Input {
+    pub(super) fn literal(bytes: Vec<u8>) -> Self {
+        Self { name: "the body".into(), reader: Box::new(io::Cursor::new(bytes)) }
+    }
+
+    /// Opens a file, or standard input for `-`.
+    pub(super) async fn open(path: PathBuf) -> Result<Self, Failure> {
+        if path.as_os_str() == "-" {
+            return Ok(Self { name: "standard input".into(), reader: Box::new(io::stdin()) });
+        }
+        let name = format!("`{}`", shown(&path));
+        // Opening a named pipe waits for its writer.
+        let file = off_thread(|| File::open(path)).await.map_err(|e| unreadable(&name, &e))?;
+        Ok(Self { name, reader: Box::new(file) })
+    }
+
+    /// Reads one body, and at most one byte more than a body may have.
+    pub(super) async fn read_whole(self) -> Result<Vec<u8>, Failure> {
+        let Self { name, reader } = self;
+        let read = off_thread(|| {
+            let mut body = Vec::new();
+            reader.take(MAX_BODY as u64 + 1).read_to_end(&mut body).map(|_| body)
+        });
+        let body = read.await.map_err(|error| unreadable(&name, &error))?;
+        if body.len() > MAX_BODY {
+            let limit = MAX_BODY >> 20;
+            return Err(Failure::new(format!("{name} is over a message's limit of {limit} MiB")));
+        }
+        Ok(body)
+    }
+
+    /// Blocks until there is something to read, and returns its length: zero at the end.
+    pub(super) fn read_some(&mut self, buffer: &mut [u8]) -> Result<usize, Failure> {
+        loop {
+            match self.reader.read(buffer) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                read => return read.map_err(|error| unreadable(&self.name, &error)),
+            }
+        }
+    }
+}
+
+async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    spawn_blocking(work).await?
+}
+
+fn unreadable(name: &str, error: &io::Error) -> Failure {
+    Failure::new(format!("cannot read {name}: {error}"))
+}

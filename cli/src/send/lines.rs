@@ -1,0 +1,146 @@
+//! Cutting text into lines as it arrives. Nothing here does I/O.
+
+use std::mem;
+
+use encoding_rs::{Decoder, DecoderResult};
+
+use super::{MAX_BODY, encoding};
+use crate::failure::Failure;
+
+/// A line that is not blank, in UTF-8 and without its end.
+#[derive(Debug, PartialEq)]
+pub(super) struct Line {
+    /// From 1, with the blank lines counted, as an editor shows it.
+    pub(super) number: u64,
+    pub(super) text: String,
+}
+
+/// Turns chunks of bytes into lines. It holds one unfinished line, of at most [`MAX_BODY`] bytes.
+#[derive(Default)]
+pub(super) struct Splitter {
+    /// The first bytes, until there are enough to tell their encoding.
+    sample: Vec<u8>,
+    decoder: Option<Decoder>,
+    unfinished: String,
+    finished: u64,
+    /// A CR ends its line at once, since a slow pipe may be long in showing whether an LF follows.
+    after_cr: bool,
+}
+
+impl Splitter {
+    /// The number of the line that is being read.
+    pub(super) fn line_number(&self) -> u64 {
+        self.finished + 1
+    }
+
+    /// Adds to `lines` those that `chunk` finishes, up to any error. An empty chunk is the end.
+    pub(super) fn feed(&mut self, chunk: &[u8], lines: &mut Vec<Line>) -> Result<(), Failure> {
+        let is_last = chunk.is_empty();
+        let sample;
+        let (decoder, bytes) = match &mut self.decoder {
+            Some(decoder) => (decoder, chunk),
+            unknown => {
+                self.sample.extend(chunk);
+                if self.sample.len() < encoding::MIN_SAMPLE && !is_last {
+                    return Ok(());
+                }
+                sample = mem::take(&mut self.sample);
+                let decoder = encoding::detect(&sample).new_decoder_without_bom_handling();
+                (unknown.insert(decoder), &sample[..])
+            }
+        };
+
+        let room = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
+        let mut text = String::with_capacity(room.expect("a chunk is far smaller than memory"));
+        let (result, _) = decoder.decode_to_string_without_replacement(bytes, &mut text, is_last);
+        let encoding = decoder.encoding().name();
+
+        self.split(&text, lines)?;
+        if result != DecoderResult::InputEmpty {
+            // A code page cannot be told from another, and a wrong guess would change the text.
+            let text = format!("it is not valid {encoding}; convert the file to UTF-8");
+            return Err(Failure::new(text));
+        }
+        if is_last {
+            self.finish_line(lines);
+        }
+        Ok(())
+    }
+
+    fn split(&mut self, mut text: &str, lines: &mut Vec<Line>) -> Result<(), Failure> {
+        while !text.is_empty() {
+            if mem::take(&mut self.after_cr) {
+                text = text.strip_prefix('\n').unwrap_or(text);
+            }
+            let Some(end) = memchr::memchr3(b'\n', b'\r', 0, text.as_bytes()) else {
+                return self.extend_line(text);
+            };
+            match text.as_bytes()[end] {
+                0 => return Err(Failure::new("it has a NUL, so it is not UTF-8 or UTF-16 text")),
+                byte => self.after_cr = byte == b'\r',
+            }
+            self.extend_line(&text[..end])?;
+            self.finish_line(lines);
+            text = &text[end + 1..];
+        }
+        Ok(())
+    }
+
+    fn extend_line(&mut self, mut text: &str) -> Result<(), Failure> {
+        // On any line, because files that were joined keep their byte-order marks.
+        if self.unfinished.is_empty() {
+            text = text.trim_start_matches('\u{feff}');
+        }
+        if self.unfinished.len() + text.len() > MAX_BODY {
+            let limit = MAX_BODY >> 20;
+            return Err(Failure::new(format!("it is over a message's limit of {limit} MiB")));
+        }
+        self.unfinished.push_str(text);
+        Ok(())
+    }
+
+    fn finish_line(&mut self, lines: &mut Vec<Line>) {
+        self.finished += 1;
+        let text = mem::take(&mut self.unfinished);
+        if !text.trim_start().is_empty() {
+            lines.push(Line { number: self.finished, text });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn split(bytes: &[u8], chunk_size: usize) -> Vec<Line> {
+        let (mut splitter, mut lines) = (Splitter::default(), Vec::new());
+        for chunk in bytes.chunks(chunk_size).chain([&[][..]]) {
+            splitter.feed(chunk, &mut lines).unwrap();
+        }
+        lines
+    }
+
+    #[test]
+    fn lines_do_not_depend_on_where_the_chunks_end() {
+        let expected = [(1, "a é"), (3, " 🦀 "), (4, "一"), (6, "z")];
+        let expected = expected.map(|(number, text)| Line { number, text: text.into() });
+        for mark in ["", "\u{feff}"] {
+            let text = format!("{mark}a é\r\n\r\n 🦀 \r{mark}一\n \t\nz");
+            let utf16 = |write: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(write).collect();
+            for bytes in [utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), Vec::from(&*text)] {
+                for size in 1..=bytes.len() {
+                    assert_eq!(split(&bytes, size), expected, "{bytes:x?} in chunks of {size}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_line_is_given_as_soon_as_it_ends() {
+        for chunk in [&b"a\n"[..], b"a\r", b"a\0\n\0"] {
+            let mut lines = Vec::new();
+            Splitter::default().feed(chunk, &mut lines).unwrap();
+            assert_eq!(lines, [Line { number: 1, text: "a".into() }]);
+        }
+    }
+}

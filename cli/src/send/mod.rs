@@ -1,0 +1,62 @@
+//! `wirecall send`.
+//!
+//! A body comes from the [`input`], and the [`template`] makes it a message. With `--lines`, the
+//! input goes through [`encoding`] and [`lines`], and [`stream`] sends it through a [`window`].
+
+mod args;
+mod encoding;
+mod input;
+mod lines;
+mod stream;
+mod template;
+mod window;
+
+use std::os::unix::ffi::OsStringExt;
+
+pub(crate) use args::Args;
+use input::Input;
+use template::Template;
+use wirecall::Producer;
+
+use crate::{
+    address,
+    failure::Failure,
+    signals::Signals,
+    terminal::{Printable, print},
+};
+
+/// The largest body, in bytes. It is the library's default, and bounds what is read for a message.
+const MAX_BODY: usize = 16 << 20;
+
+pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure> {
+    address::check(&args.address)?;
+    let template = Template::new(&args)?;
+    let delay = args.delay.unwrap_or_default();
+    let too_soon = || Failure::new("interrupted; no message was sent");
+
+    // The input is opened first, so that a misspelt file creates no embedded queue.
+    let opening = async {
+        let input = match args.file.or_else(|| args.lines.clone()) {
+            Some(path) => Input::open(path).await?,
+            None => Input::literal(args.body.unwrap_or_default().into_vec()),
+        };
+        let producer =
+            Producer::builder(&args.address).max_message_size(MAX_BODY).connect().await?;
+        Ok::<_, Failure>((input, producer))
+    };
+    let (input, producer) = signals.race(opening).await.ok_or_else(too_soon)??;
+
+    if args.lines.is_some() {
+        let sent = stream::send(input, &template, &producer, delay, signals).await?;
+        return print(format_args!("sent {sent}"));
+    }
+
+    let body = signals.race(input.read_whole()).await.ok_or_else(too_soon)??;
+    let message = template.fill(body.into())?;
+    // The id is made here, since the library does not tell the one that it makes.
+    let id = message.id().map_or_else(|| uuid::Uuid::now_v7().to_string(), str::to_owned);
+    let call = producer.send(message).id(id.clone()).delay(delay);
+    let stored = signals.race(call.into_future()).await;
+    stored.ok_or_else(|| Failure::new(format!("interrupted; {id} may or may not be stored")))??;
+    print(Printable(&id))
+}

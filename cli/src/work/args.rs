@@ -1,0 +1,99 @@
+//! The arguments of `work`.
+
+use std::{ffi::OsString, time::Duration};
+
+use wirecall::Endpoint;
+
+use crate::{address, duration};
+
+const EXAMPLES: &str = "\
+Examples:
+  wirecall work net.sqlite:queues.db#orders -- ./ship-order --dry-run
+  wirecall work net.amqp://localhost/scans --concurrency 4 --timeout 5m -- python3 ocr.py
+  wirecall work net.amqp://localhost/orders --listen 127.0.0.1:9090 -- sh -c 'jq .id | ./ship'";
+
+/// Run a program once for each message
+///
+/// COMMAND runs without a shell. It gets the body on standard input, and WIRECALL_ID, WIRECALL_OP,
+/// WIRECALL_KEY and WIRECALL_ATTEMPT in its environment. Exit 0 is done, 65 a permanent fault, and
+/// anything else a retry. The end of its standard error becomes the fault's text.
+///
+/// SIGINT or SIGTERM stops intake and lets running commands finish. A second one kills them.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    #[arg(help = address::HELP)]
+    pub(super) address: String,
+
+    /// How many commands run at once [default: 16]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=65_536))]
+    pub(super) concurrency: Option<u32>,
+
+    /// How often a message is tried in all [default: 5]
+    #[arg(long, value_name = "N")]
+    attempts: Option<u32>,
+
+    /// The wait before a retry, which doubles from MIN to MAX [default: 1s..5m]
+    #[arg(long, value_name = "MIN..MAX", value_parser = duration::parse_range)]
+    backoff: Option<(Duration, Duration)>,
+
+    /// Kill a command that runs for longer, and count it as a fault [default: no limit]
+    #[arg(long, value_name = "D", value_parser = duration::parse_positive)]
+    pub(super) timeout: Option<Duration>,
+
+    /// Settle each message before it runs: none runs twice, and a crash loses those running
+    #[arg(long)]
+    at_most_once: bool,
+
+    /// Drop the messages that would be dead-lettered
+    #[arg(long)]
+    discard: bool,
+
+    /// How long running commands have to finish at shutdown [default: 30s]
+    #[arg(long, value_name = "D", value_parser = duration::parse)]
+    drain: Option<Duration>,
+
+    /// Serve /healthz, /readyz and /metrics here
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_socket)]
+    pub(super) listen: Option<String>,
+
+    /// The program, and its arguments
+    #[arg(last = true, required = true)]
+    pub(super) command: Vec<OsString>,
+}
+
+impl Args {
+    /// The endpoint, without the timeout. An attempt times itself, so that it can wait for its
+    /// command to die, and tell what the command wrote.
+    pub(super) fn endpoint(&self) -> Endpoint {
+        let mut endpoint = Endpoint::new(&self.address);
+        if let Some(commands) = self.concurrency {
+            endpoint = endpoint.concurrency(commands as usize);
+        }
+        if let Some(attempts) = self.attempts {
+            endpoint = endpoint.attempts(attempts);
+        }
+        if let Some((min, max)) = self.backoff {
+            endpoint = endpoint.backoff(min, max);
+        }
+        if let Some(deadline) = self.drain {
+            endpoint = endpoint.drain(deadline);
+        }
+        if self.at_most_once {
+            endpoint = endpoint.at_most_once();
+        }
+        if self.discard {
+            endpoint = endpoint.discard();
+        }
+        endpoint
+    }
+}
+
+fn parse_socket(text: &str) -> Result<String, &'static str> {
+    let in_host = |c: char| c.is_ascii_alphanumeric() || "-._[]:%".contains(c);
+    let is_host = |host: &str| !host.is_empty() && host.chars().all(in_host);
+    match text.rsplit_once(':') {
+        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok() => Ok(text.into()),
+        _ => Err("write a host and a port, as in 127.0.0.1:9090 or [::]:9090"),
+    }
+}

@@ -1,0 +1,80 @@
+//! `wirecall work`.
+//!
+//! Each [`attempt`] starts the [`program`] in a process [`group`] with the message's
+//! [`environment`], passes its [`output`] on, and keeps the [`tail`] of its errors. The [`reaper`]
+//! outlives a killed worker, and the [`listener`] serves health and [`metrics`].
+
+mod args;
+mod attempt;
+mod environment;
+mod group;
+mod listener;
+mod metrics;
+mod open_files;
+mod output;
+mod program;
+pub(crate) mod reaper;
+mod tail;
+
+use std::{pin::pin, sync::Arc};
+
+pub(crate) use args::Args;
+use attempt::Runner;
+use output::Stdout;
+use program::Program;
+use reaper::Reaper;
+use rustix::process::{Signal, getpid, kill_process};
+use wirecall::{Host, Running};
+
+use crate::{address, failure::Failure, signals::Signals};
+
+pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure> {
+    address::check(&args.address)?;
+    let program = Program::find(&args.command)?;
+    if let Some(commands) = args.concurrency {
+        open_files::make_room_for(commands)?;
+    }
+    let (reaper, stdout) = (Arc::new(Reaper::start()?), Arc::new(Stdout::default()));
+    let runner = Arc::new(Runner {
+        program,
+        timeout: args.timeout,
+        reaper: Arc::clone(&reaper),
+        stdout: Arc::clone(&stdout),
+    });
+    let handler = wirecall::raw(move |cx| Arc::clone(&runner).attempt(cx));
+
+    let starting = async {
+        let watched = listener::Watched::default();
+        if let Some(socket) = &args.listen {
+            listener::start(socket, Arc::clone(&watched)).await?;
+        }
+        let running = Host::new().serve(args.endpoint(), handler).start().await?;
+        watched.get_or_init(|| running.monitor());
+        Ok::<_, Failure>(running)
+    };
+    let result = match signals.race(starting).await {
+        Some(Ok(running)) => serve(running, signals, &stdout).await,
+        Some(Err(failure)) => Err(failure),
+        None => Ok(()),
+    };
+    reaper.stop();
+    result
+}
+
+/// Runs until a signal comes or standard output breaks, and then drains.
+async fn serve(running: Running, mut signals: Signals, stdout: &Stdout) -> Result<(), Failure> {
+    // The host hears only the signals that come after its first poll. None slips by before that:
+    // the runtime's one thread passes them on when it is idle, and it has not been since the race.
+    let mut host = pin!(running.run());
+    tokio::select! {
+        biased;
+        ended = &mut host => return Ok(ended?),
+        () = signals.next() => {}
+        // A running host takes no other order to drain.
+        () = stdout.broken() => kill_process(getpid(), Signal::TERM)
+            .map_err(|error| Failure::new(format!("cannot start the drain: {error}")))?,
+    }
+    tracing::info!("draining; a second signal kills the commands that are running");
+    host.await?;
+    stdout.check().map_err(Failure::new)
+}

@@ -1,0 +1,83 @@
+//! `work --listen`.
+
+use std::{
+    io::{Read, Write},
+    net::{TcpListener, TcpStream},
+};
+
+use rustix::process::Signal;
+use wirecall::Message;
+
+use crate::{
+    process::{PATIENCE, Process, until},
+    sandbox::Sandbox,
+};
+
+/// The socket of a worker, once it is ready.
+fn socket(worker: &Process) -> String {
+    worker.until_logged("consuming");
+    let log = worker.stderr();
+    let socket = log.split_once("listening on http://").unwrap().1.lines().next().unwrap();
+    until("it is ready", || ask(socket, "GET /readyz").starts_with("HTTP/1.1 200"));
+    socket.into()
+}
+
+fn ask(socket: &str, request: &str) -> String {
+    let mut stream = TcpStream::connect(socket).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.write_all(format!("{request} HTTP/1.1\r\nHost: test\r\n\r\n").as_bytes()).unwrap();
+    let mut answer = String::new();
+    stream.read_to_string(&mut answer).unwrap();
+    answer
+}
+
+#[test]
+fn a_draining_worker_is_alive_but_not_ready() {
+    let sandbox = Sandbox::new();
+    sandbox.send([Message::default()]);
+    let worker = sandbox.work("Q --listen 127.0.0.1:0 --drain 1h", "echo >log; hold go");
+    let socket = socket(&worker);
+    sandbox.until_lines("log", 1);
+    worker.signal(Signal::TERM);
+    until("it is not ready", || ask(&socket, "GET /readyz").starts_with("HTTP/1.1 503"));
+    let health = ask(&socket, "GET /healthz");
+    assert!(health.starts_with("HTTP/1.1 200") && health.ends_with("draining\n"), "{health}");
+    assert!(ask(&socket, "GET /metrics").contains("running{address=\"net.sqlite:q.db#jobs\"} 1\n"));
+    sandbox.write("go", "");
+    worker.wait().succeeds();
+}
+
+#[test]
+fn metrics_count_outcomes_under_an_escaped_label() {
+    let (sandbox, address) = (Sandbox::new(), r#"net.sqlite:q.db#a"b\c"#);
+    sandbox.write("codes", "0\n0\n0\n65\n1\n");
+    sandbox.run(&format!("send {address} --lines codes")).succeeds();
+    let args = format!("{address} --listen 127.0.0.1:0 --attempts 2 --backoff 1ms..1ms");
+    let worker = sandbox.work(&args, "exit $(cat)");
+    let socket = socket(&worker);
+    for (name, count) in [("handled", 3), ("retried", 1), ("dead_lettered", 2), ("discarded", 0)] {
+        let sample =
+            format!(r#"wirecall_{name}_total{{address="net.sqlite:q.db#a\"b\\c"}} {count}"#);
+        until(&sample, || ask(&socket, "GET /metrics").lines().any(|line| line == sample));
+    }
+    assert!(ask(&socket, "GET /other").starts_with("HTTP/1.1 404"));
+    assert!(ask(&socket, "POST /metrics").starts_with("HTTP/1.1 405"));
+}
+
+#[test]
+fn silent_clients_cannot_keep_a_probe_out_for_ever() {
+    let sandbox = Sandbox::new();
+    let worker = sandbox.work("Q --listen 127.0.0.1:0", "true");
+    let socket = socket(&worker);
+    let _silent: Vec<_> = (0..70).map(|_| TcpStream::connect(&socket).unwrap()).collect();
+    assert!(ask(&socket, "GET /healthz").starts_with("HTTP/1.1 200"));
+    worker.stop();
+}
+
+#[test]
+fn a_port_in_use_fails_before_the_queue_is_opened() {
+    let (sandbox, taken) = (Sandbox::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let args = format!("work Q --listen {} -- true", taken.local_addr().unwrap());
+    sandbox.run(&args).fails(1, "cannot listen");
+    assert!(!sandbox.path("q.db").exists());
+}

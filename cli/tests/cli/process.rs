@@ -1,0 +1,144 @@
+//! Running the binary, and waiting without timing anything.
+
+use std::{
+    fs,
+    io::Write,
+    os::unix::process::CommandExt,
+    process::{Child, Command, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use rustix::process::{Pid, Signal, kill_process_group};
+use tempfile::NamedTempFile;
+
+/// Only a test that is going to fail waits this long.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+
+#[track_caller]
+pub(crate) fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// A zombie counts as dead, since in a container nothing may reap an orphan.
+pub(crate) fn is_alive(pid: &str) -> bool {
+    if cfg!(target_os = "linux") {
+        fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
+    } else {
+        let pid = Pid::from_raw(pid.parse().unwrap()).unwrap();
+        rustix::process::test_kill_process(pid).is_ok()
+    }
+}
+
+/// A process in a group of its own, as a shell would start it. Dropping this kills it.
+pub(crate) struct Process {
+    child: Child,
+    stdout: NamedTempFile,
+    stderr: NamedTempFile,
+}
+
+/// What a process has left.
+#[derive(Debug)]
+pub(crate) struct Ended {
+    pub(crate) code: Option<i32>,
+    pub(crate) stdout: String,
+    pub(crate) stderr: String,
+}
+
+impl Process {
+    pub(crate) fn start(command: &mut Command) -> Self {
+        Self::start_with(command, None)
+    }
+
+    /// Starts a process whose standard output nobody reads.
+    pub(crate) fn start_into_closed_pipe(command: &mut Command) -> Self {
+        let (reader, mut writer) = std::io::pipe().unwrap();
+        drop(reader);
+        // A process that another test is starting may hold the other end for a moment.
+        until("the pipe is closed", || writer.write(b"?").is_err());
+        Self::start_with(command, Some(writer.into()))
+    }
+
+    pub(crate) fn start_with(command: &mut Command, other_stdout: Option<Stdio>) -> Self {
+        let (stdout, stderr) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
+        command.stdin(Stdio::piped()).stderr(stderr.reopen().unwrap());
+        command.stdout(other_stdout.unwrap_or_else(|| stdout.reopen().unwrap().into()));
+        Self { child: command.process_group(0).spawn().unwrap(), stdout, stderr }
+    }
+
+    /// Writes to its standard input. Returns whether it was still reading.
+    pub(crate) fn feed(&mut self, bytes: impl AsRef<[u8]>) -> bool {
+        self.child.stdin.as_mut().unwrap().write_all(bytes.as_ref()).is_ok()
+    }
+
+    pub(crate) fn close_stdin(mut self) -> Self {
+        self.child.stdin = None;
+        self
+    }
+
+    /// Signals its whole group, as a terminal does.
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process_group(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub(crate) fn stderr(&self) -> String {
+        read(&self.stderr)
+    }
+
+    #[track_caller]
+    pub(crate) fn until_logged(&self, text: &str) {
+        until(&format!("it logs `{text}`"), || self.stderr().contains(text));
+    }
+
+    #[track_caller]
+    pub(crate) fn wait(mut self) -> Ended {
+        until("it exits", || self.child.try_wait().unwrap().is_some());
+        let code = self.child.wait().unwrap().code();
+        Ended { code, stdout: read(&self.stdout), stderr: self.stderr() }
+    }
+
+    /// Drains a worker, which must exit cleanly.
+    #[track_caller]
+    pub(crate) fn stop(self) -> Ended {
+        self.signal(Signal::TERM);
+        self.wait().succeeds()
+    }
+
+    pub(crate) fn kill(self) {
+        self.signal(Signal::KILL);
+        assert_eq!(self.wait().code, None);
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        _ = self.child.kill();
+        _ = self.child.wait();
+        if thread::panicking() {
+            eprintln!("its standard error:\n{}", self.stderr());
+        }
+    }
+}
+
+impl Ended {
+    #[track_caller]
+    pub(crate) fn succeeds(self) -> Self {
+        assert_eq!(self.code, Some(0), "{self:?}");
+        self
+    }
+
+    #[track_caller]
+    pub(crate) fn fails(self, code: i32, saying: &str) -> Self {
+        assert!(self.code == Some(code) && self.stderr.contains(saying), "`{saying}`: {self:?}");
+        assert_eq!(self.stdout, "");
+        self
+    }
+}
+
+fn read(file: &NamedTempFile) -> String {
+    String::from_utf8_lossy(&fs::read(file).unwrap()).into_owned()
+}

@@ -1,0 +1,146 @@
+//! A folder with a queue in it, and the library's view of that queue.
+
+use std::{fs, path::PathBuf, process::Command, time::Duration};
+
+use tempfile::TempDir;
+use tokio::{runtime::Runtime, time::timeout};
+use wirecall::{
+    DeadLetter, Message, Producer,
+    transport::{self, Intent, Room, Settlement},
+};
+
+use crate::process::{Ended, PATIENCE, Process, until};
+
+pub(crate) const QUEUE: &str = "net.sqlite:q.db#jobs";
+
+/// What scripts may call. `hold` waits for a file, but does not outlive the folder.
+const PRELUDE: &str = r#"hold() { while [ ! -e "$1" ] && [ -e q.db ]; do sleep 0.05; done; }"#;
+
+pub(crate) struct Sandbox {
+    folder: TempDir,
+    runtime: Runtime,
+}
+
+impl Sandbox {
+    pub(crate) fn new() -> Self {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        Self { folder: TempDir::new().unwrap(), runtime }
+    }
+
+    /// The binary, in this folder. `args` is split at spaces, with `Q` for the queue.
+    pub(crate) fn command(&self, args: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_wirecall"));
+        command.args(args.split_whitespace().map(|arg| if arg == "Q" { QUEUE } else { arg }));
+        command.current_dir(&self.folder).env_remove("RUST_LOG").env_remove("CLICOLOR_FORCE");
+        command
+    }
+
+    pub(crate) fn start(&self, args: &str) -> Process {
+        Process::start(&mut self.command(args))
+    }
+
+    pub(crate) fn run(&self, args: &str) -> Ended {
+        self.start(args).close_stdin().wait()
+    }
+
+    /// `wirecall work` with these arguments, on a shell script.
+    pub(crate) fn worker(&self, args: &str, script: &str) -> Command {
+        let mut command = self.command(&format!("work {args} -- sh -c"));
+        command.arg(format!("{PRELUDE}\n{script}"));
+        command
+    }
+
+    pub(crate) fn work(&self, args: &str, script: &str) -> Process {
+        Process::start(&mut self.worker(args, script))
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub(crate) fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        fs::write(self.path(name), bytes).unwrap();
+    }
+
+    /// The finished lines of a file, if it exists.
+    pub(crate) fn lines(&self, name: &str) -> Vec<String> {
+        let text = fs::read_to_string(self.path(name)).unwrap_or_default();
+        text.split_inclusive('\n').filter_map(|l| l.strip_suffix('\n')).map(Into::into).collect()
+    }
+
+    #[track_caller]
+    pub(crate) fn until_lines(&self, name: &str, count: usize) -> Vec<String> {
+        until(&format!("`{name}` has {count} lines"), || self.lines(name).len() >= count);
+        self.lines(name)
+    }
+
+    pub(crate) fn send(&self, messages: impl IntoIterator<Item = Message>) {
+        self.runtime.block_on(async {
+            let producer = Producer::connect(self.address("jobs")).await.unwrap();
+            let calls = messages.into_iter().map(|message| producer.send(message).into_future());
+            futures_util::future::try_join_all(calls).await.unwrap();
+        });
+    }
+
+    /// Takes all that is due in the queue.
+    pub(crate) fn take(&self) -> Vec<Message> {
+        self.take_from("jobs")
+    }
+
+    pub(crate) fn take_bodies(&self) -> Vec<String> {
+        self.take().iter().map(|m| String::from_utf8(m.body().to_vec()).unwrap()).collect()
+    }
+
+    pub(crate) fn take_dead_letters(&self) -> Vec<DeadLetter> {
+        self.take_from("jobs.dlq").into_iter().map(|m| DeadLetter::parse(m).unwrap()).collect()
+    }
+
+    #[track_caller]
+    pub(crate) fn take_only_dead_letter(&self) -> DeadLetter {
+        let [letter] = self.take_dead_letters().try_into().unwrap();
+        letter
+    }
+
+    /// Reads up to a marker that it sends itself, so that it need not wait to see an empty queue.
+    fn take_from(&self, queue: &str) -> Vec<Message> {
+        const MARKER: &str = "the-end";
+        let taking = async {
+            let address = self.address(queue);
+            Producer::connect(&address).await?.send(Message::default()).id(MARKER).await?;
+            let address = address.parse()?;
+            let receiver = transport::find(&address)?.receiver(&address, Intent::default()).await?;
+            let mut messages = Vec::<Message>::new();
+            while !messages.iter().any(|message| message.id() == Some(MARKER)) {
+                let deliveries = receiver.receive(Room::new(1 << 16, 1 << 30)).await?;
+                let done: Vec<_> = deliveries.iter().map(|d| Settlement::Done(d.receipt)).collect();
+                receiver.settle(&done).await.into_iter().collect::<Result<(), _>>()?;
+                messages.extend(deliveries.iter().map(|d| Message::clone(&d.message)));
+            }
+            receiver.close().await?;
+            messages.retain(|message| message.id() != Some(MARKER));
+            Ok::<_, wirecall::Error>(messages)
+        };
+        self.runtime.block_on(async { timeout(PATIENCE, taking).await }).unwrap().unwrap()
+    }
+
+    /// Takes messages as they come, until there are `count`.
+    #[track_caller]
+    pub(crate) fn until_taken(&self, count: usize) -> Vec<String> {
+        let mut bodies = Vec::new();
+        until(&format!("{count} messages have come"), || {
+            std::thread::sleep(Duration::from_millis(40));
+            bodies.extend(self.take_bodies());
+            bodies.len() >= count
+        });
+        bodies
+    }
+
+    fn address(&self, queue: &str) -> String {
+        format!("net.sqlite:{}#{queue}", self.path("q.db").display())
+    }
+}
+
+/// The numbers from 1 to `count`, as text.
+pub(crate) fn numbers(count: usize) -> Vec<String> {
+    (1..=count).map(|number| number.to_string()).collect()
+}

@@ -1,0 +1,64 @@
+//! Signals to a worker.
+
+use rustix::process::Signal;
+use wirecall::Message;
+
+use crate::{
+    process::{is_alive, until},
+    sandbox::{Sandbox, numbers},
+};
+
+#[test]
+fn sigterm_or_ctrl_c_lets_the_running_command_finish_and_starts_no_other() {
+    for signal in [Signal::TERM, Signal::INT] {
+        let sandbox = Sandbox::new();
+        sandbox.send(numbers(3).into_iter().map(Message::new));
+        let worker = sandbox.work("Q --concurrency 1 --drain 1h", "echo >log; hold go; cat");
+        sandbox.until_lines("log", 1);
+        worker.signal(signal);
+        worker.until_logged("draining");
+        sandbox.write("go", "");
+        assert_eq!(worker.wait().succeeds().stdout, "1");
+        assert_eq!(sandbox.take_bodies(), ["2", "3"]);
+    }
+}
+
+#[test]
+fn the_deadline_kills_the_whole_group_and_charges_nothing() {
+    cancelled_by("100ms", None);
+}
+
+#[test]
+fn a_second_signal_ends_the_drain_as_the_deadline_does() {
+    cancelled_by("1h", Some(Signal::INT));
+}
+
+fn cancelled_by(drain: &str, second_signal: Option<Signal>) {
+    let sandbox = Sandbox::new();
+    sandbox.send([Message::default()]);
+    let script = "trap '' TERM INT; hold never & echo $! >pid; wait";
+    let worker = sandbox.work(&format!("Q --attempts 1 --drain {drain}"), script);
+    let pid = sandbox.until_lines("pid", 1).remove(0);
+    worker.signal(Signal::TERM);
+    if let Some(signal) = second_signal {
+        worker.until_logged("draining");
+        worker.signal(signal);
+    }
+    worker.wait().succeeds();
+    until("the grandchild is dead", || !is_alive(&pid));
+
+    assert!(sandbox.take_dead_letters().is_empty());
+    let _worker = sandbox.work("Q", "echo $WIRECALL_ATTEMPT >log");
+    assert_eq!(sandbox.until_lines("log", 1), ["1"]);
+}
+
+#[test]
+fn a_signal_during_start_up_exits_cleanly() {
+    // The listener is bound before the queue is opened, so these fall on both sides of the start.
+    for sign_of_life in ["listening", "consuming"].repeat(5) {
+        let sandbox = Sandbox::new();
+        let worker = sandbox.work("Q --listen 127.0.0.1:0", "true");
+        worker.until_logged(sign_of_life);
+        worker.stop();
+    }
+}
