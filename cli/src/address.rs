@@ -10,7 +10,8 @@ pub(crate) const HELP: &str =
 /// Checks an address without any I/O. What it returns is safe to show.
 pub(crate) fn check(text: &str) -> Result<Address, Failure> {
     let address = text.parse()?;
-    if !transport::find(&address)?.capabilities(&address)?.durable {
+    transport::find(&address)?.capabilities(&address)?;
+    if address.scheme() == "net.memory" {
         tracing::warn!(%address, "this queue and its messages end with this process");
     }
     Ok(address)
