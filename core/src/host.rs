@@ -115,28 +115,41 @@ impl Running {
     /// At an endpoint's [`drain`](Endpoint::drain) deadline its handlers are cancelled. Cancelled
     /// and unstarted messages go back uncharged. This returns within two seconds of the deadline,
     /// even if the broker is gone.
-    pub async fn shutdown(mut self) -> Result<()> {
+    pub async fn shutdown(self) -> Result<()> {
+        self.shutdown_until(std::future::pending::<()>()).await
+    }
+
+    /// As [`shutdown`](Self::shutdown), but the drain also ends when `cancel` does.
+    pub async fn shutdown_until(mut self, cancel: impl Future) -> Result<()> {
         self.stop.intake.cancel();
+        let mut cancel = pin!(cancel);
         let mut result = Ok(());
-        while let Some(ended) = self.workers.join_next().await {
-            result = result.and(ended.map_err(died));
+        loop {
+            tokio::select! {
+                ended = self.workers.join_next() => match ended {
+                    Some(ended) => result = result.and(ended.map_err(died)),
+                    None => return result,
+                },
+                _ = &mut cancel, if !self.stop.handlers.is_cancelled() => self.stop.handlers.cancel(),
+            }
         }
-        result
+    }
+
+    /// Waits until an endpoint has died, which takes a panic in its transport. A program that does
+    /// not use [`run`](Self::run) should then exit, and not idle on. It is cancel-safe.
+    pub async fn failed(&mut self) -> Error {
+        match self.workers.join_next().await {
+            Some(Err(error)) => died(error),
+            _ => Error::new(ErrorKind::Other, "an endpoint has stopped"),
+        }
     }
 
     async fn run_with(mut self, mut signals: Signals) -> Result<()> {
-        // A worker ends by itself only if a transport panics. The process must not idle on.
         let ended = tokio::select! {
             () = signals.next() => Ok(()),
-            Some(ended) = self.workers.join_next() => ended.map_err(died),
+            error = self.failed() => Err(error),
         };
-        let handlers = self.stop.handlers.clone();
-        let mut shutdown = pin!(self.shutdown());
-        tokio::select! {
-            result = &mut shutdown => return ended.and(result),
-            () = signals.next() => handlers.cancel(),
-        }
-        ended.and(shutdown.await)
+        ended.and(self.shutdown_until(signals.next()).await)
     }
 }
 

@@ -41,6 +41,7 @@ mod fault;
 mod generated;
 mod host;
 mod layer;
+mod link;
 mod message;
 mod producer;
 mod report;

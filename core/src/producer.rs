@@ -1,17 +1,13 @@
 use std::{fmt, sync::Arc, time::Duration};
 
-use tokio::{
-    sync::RwLock,
-    task::{consume_budget, unconstrained},
-    time::{Instant, sleep_until, timeout},
-};
+use tokio::{task::consume_budget, time::timeout};
 
 use crate::{
     Call, Codec, Error, ErrorKind, Message, Result,
-    backoff::pause_after,
     codec::AnyCodec,
+    link::Link,
     target::Target,
-    transport::{Address, MAX_WAIT, Sender, header},
+    transport::{Address, MAX_WAIT, header},
 };
 
 pub(crate) const DEFAULT_MAX_MESSAGE_SIZE: usize = 16 << 20;
@@ -37,19 +33,10 @@ pub struct Producer(Arc<Inner>);
 
 struct Inner {
     target: Target,
-    /// The lock is fair, so sends that wait out a reconnect keep their order.
-    link: RwLock<Link>,
-    /// Why the last try to reconnect failed, for the sends that time out behind it.
-    outage: parking_lot::Mutex<Option<Error>>,
+    link: Link,
     codec: Option<Arc<dyn AnyCodec>>,
     timeout: Duration,
     max_message_size: usize,
-}
-
-struct Link {
-    sender: Arc<dyn Sender>,
-    failures: u32,
-    next_try: Instant,
 }
 
 impl Producer {
@@ -100,37 +87,16 @@ impl Producer {
 
     /// Sends with no checks and no time limit, as a copy of a received message needs.
     pub(crate) async fn store(&self, message: Message, delay: Duration) -> Result<()> {
-        // Tokio wakes the futures that ran out of budget in reverse, which would reorder sends.
-        let sender = unconstrained(self.sender()).await?;
-        sender.send(message, delay).await.map_err(|error| error.at(self.address()))
-    }
-
-    async fn sender(&self) -> Result<Arc<dyn Sender>> {
-        {
-            let link = self.0.link.read().await;
-            if !link.sender.is_closed() {
-                return Ok(Arc::clone(&link.sender));
-            }
-        }
-        let mut link = self.0.link.write().await;
-        while link.sender.is_closed() {
-            sleep_until(link.next_try).await;
-            link.failures = link.failures.saturating_add(1);
-            link.next_try = Instant::now() + pause_after(link.failures);
-            let connected = self.0.target.sender().await;
-            *self.0.outage.lock() = connected.as_ref().err().cloned();
-            match connected {
-                Ok(sender) => (link.sender, link.failures) = (sender, 0),
-                Err(error) if error.is_temporary() => tracing::warn!(%error, "cannot reconnect"),
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(Arc::clone(&link.sender))
+        let stored = match self.0.link.ready() {
+            Some(sender) => sender.send(message, delay).await,
+            None => Box::pin(self.0.link.send_in_turn(&self.0.target, message, delay)).await,
+        };
+        stored.map_err(|error| error.at(self.address()))
     }
 
     fn timed_out(&self) -> Error {
         let limit = humantime::format_duration(self.0.timeout);
-        let why = self.0.outage.lock().as_ref().map_or_else(
+        let why = self.0.link.outage().map_or_else(
             || "it may be overloaded, or short of memory or disk".to_owned(),
             |error| error.text().to_owned(),
         );
@@ -208,12 +174,11 @@ impl ProducerBuilder {
     /// Connects. A wrong address or login fails here, and a missing queue at the first send.
     pub async fn connect(self) -> Result<Producer> {
         let target = Target::resolve(&self.address)?;
-        let link = Link { sender: target.sender().await?, failures: 0, next_try: Instant::now() };
+        let link = Link::new(target.sender().await?);
         let brokers_limit = target.capabilities.max_message_size.unwrap_or(usize::MAX);
         Ok(Producer(Arc::new(Inner {
             target,
-            link: RwLock::new(link),
-            outage: parking_lot::Mutex::default(),
+            link,
             codec: self.codec,
             timeout: self.timeout,
             max_message_size: self.max_message_size.min(brokers_limit),

@@ -141,3 +141,18 @@ async fn it_refuses_an_address_that_is_not_its_own() {
     assert_eq!(error.kind(), ErrorKind::Address);
     assert!(error.to_string().contains("`Harness::address`"), "{error}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_delayed_message_takes_its_place_when_due_though_no_worker_is_there() {
+    let mut harness = wirecall::testing::Harness::new();
+    let producer = wirecall::Producer::connect(harness.address("q")).await.unwrap();
+    let send = |id| producer.send(wirecall::Message::default().with_id(id)).key("k");
+    send("delayed").delay(Duration::from_secs(1)).await.unwrap();
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    send("later").await.unwrap();
+
+    let endpoint = wirecall::Endpoint::new(harness.address("q"));
+    harness.serve(endpoint, wirecall::raw(|_| async { Ok(()) })).await.unwrap();
+    harness.idle().await;
+    assert_eq!(harness.handled("q")[0].id(), Some("delayed"));
+}

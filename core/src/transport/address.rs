@@ -160,7 +160,7 @@ fn parse(text: &str) -> Result<Parts, &'static str> {
     const FORM: &str = "it must begin with a scheme, as in \
         `net.amqp://localhost/orders` or `net.sqlite:queues.db#orders`";
     const ESCAPE: &str = "it has an `@` after the host; in a user or password write `/` as %2F, \
-        `?` as %3F and `#` as %23, and in a name write `@` as %40";
+        `?` as %3F and `#` as %23, and in a name or an option write `@` as %40";
 
     if text.len() > MAX_LENGTH {
         return Err("it is longer than 16 KiB");
@@ -189,6 +189,11 @@ fn parse(text: &str) -> Result<Parts, &'static str> {
     // Refuse whatever could be a login in the wrong place, since it would be shown in full.
     let has_at = |part: Option<&str>| part.is_some_and(|part| part.contains('@'));
     let stray_at = path.contains('@') || has_at(fragment) || (path.is_empty() && has_at(query));
+    let at_in_option = query.unwrap_or_default().split('&').any(|option| {
+        let (name, value) = split(option, '=');
+        name.contains('@') || (has_at(value) && !is_secret(&name.to_ascii_lowercase()))
+    });
+    let stray_at = stray_at || (at_in_option && !has_at(authority));
     match authority {
         Some(authority) if stray_at && !authority.is_empty() => return Err(ESCAPE),
         Some(authority) if !authority.is_empty() => parse_authority(authority, &mut parts)?,
@@ -368,11 +373,11 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(4096))]
+        #![proptest_config(crate::seeded(16_384))]
 
         #[test]
-        fn an_unescaped_password_is_never_shown(middle in "[@:/?#%&=,1 ]{0,3}") {
-            let password = format!("Zq{middle}Zq");
+        fn an_unescaped_password_is_never_shown(start in "Zq|12", middle in "[@:/?#%&=,1a ]{0,5}") {
+            let password = format!("{start}{middle}Zq");
             for text in [
                 format!("net.amqp://app:{password}@host/q"),
                 format!("net.amqp:app:{password}@host/q"),

@@ -7,7 +7,10 @@ use tokio::{
     time::Instant,
 };
 
-use super::ledger::{Attempt, Ending, Ledger};
+use super::{
+    job::{Attempt, Ending},
+    ledger::Ledger,
+};
 use crate::Status;
 
 pub(super) struct Shared {
@@ -55,12 +58,18 @@ impl Shared {
         self.driver.notified().await;
     }
 
-    /// Ends a runner's attempt, and starts its next if `go_on` and one is ready.
-    pub(super) fn finish(&self, slot: usize, ending: Ending, go_on: bool) -> Option<Attempt> {
+    /// Ends a runner's attempt, and starts its next if one is ready. `go_on` is told whether this
+    /// wakes the driver, and says whether to start one.
+    pub(super) fn finish(
+        &self,
+        slot: usize,
+        ending: Ending,
+        go_on: impl FnOnce(bool) -> bool,
+    ) -> Option<Attempt> {
         let mut state = self.state.lock();
         state.ledger.finish(slot, ending);
-        let next = if go_on { state.ledger.start(slot) } else { None };
         let wake_driver = !std::mem::replace(&mut state.driver_woken, true);
+        let next = if go_on(wake_driver) { state.ledger.start(slot) } else { None };
         self.unlock(state, wake_driver);
         next
     }

@@ -152,15 +152,15 @@ impl Driver {
                 None => {}
             }
             ledger.advance(now);
-            if self.connection.is_up() {
-                for lane in Lane::ALL {
-                    if let Some(batch) = ledger.next_batch(lane, now) {
-                        self.connection.settle(lane, batch);
-                    }
+            for lane in Lane::ALL {
+                if self.connection.can_settle(lane)
+                    && let Some(batch) = ledger.next_batch(lane, now)
+                {
+                    self.connection.settle(lane, batch);
                 }
-                if let Some(room) = ledger.room(now) {
-                    self.connection.receive(room);
-                }
+            }
+            if let Some(room) = ledger.room(now) {
+                self.connection.receive(room);
             }
             (ledger.take_reports(), ledger.next_due(), is_done(ledger))
         });
@@ -179,7 +179,7 @@ impl Drop for Driver {
     fn drop(&mut self) {
         self.runners.abort_all();
         for message in self.shared.update(Ledger::stop) {
-            tracing::error!(id = message.id(), "an at-most-once message is lost at shutdown");
+            tracing::error!(id = message.id(), "an at-most-once message may be lost at shutdown");
         }
         self.handler.cancel.cancel();
     }

@@ -16,7 +16,7 @@ use tower::{Service, ServiceExt};
 use super::{
     crew::Shared,
     decide::Policy,
-    ledger::{Attempt, Ending},
+    job::{Attempt, Ending},
 };
 use crate::{
     Context, DeadLetter, Endpoint, Fault, Next, Outcome, Reason, Report, Result, Router,
@@ -79,8 +79,13 @@ impl Handler {
                 if waited {
                     slice_start = now;
                 }
-                go_on = now - slice_start < TIME_SLICE;
-                next = shared.finish(slot, self.conclude(attempt, result, now - started), go_on);
+                let ending = self.conclude(attempt, result, now - started);
+                // A task that we wake runs on this thread, after us. Handlers that wait gain
+                // nothing from going first, and the next one might block.
+                next = shared.finish(slot, ending, |wakes_driver| {
+                    go_on = now - slice_start < TIME_SLICE && !(waited && wakes_driver);
+                    go_on
+                });
             }
             if !go_on {
                 task::yield_now().await;

@@ -4,14 +4,13 @@ use std::{
     collections::{HashSet, VecDeque},
     mem,
     sync::Arc,
-    time::Duration,
 };
 
-use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::{
     admit::{Budget, Limits},
+    job::{Attempt, Ending, Job},
     schedule::{Keyed, Scheduler},
     settle::{Action, Lane, Outbox, Pending},
 };
@@ -30,34 +29,6 @@ pub(super) struct Rules {
     pub(super) capabilities: Capabilities,
 }
 
-pub(super) struct Job {
-    pub(super) message: Arc<Message>,
-    /// `None` once it is claimed, or its connection is gone.
-    pub(super) receipt: Option<Receipt>,
-    /// How many attempts have failed.
-    pub(super) attempts: u32,
-    size: usize,
-}
-
-impl Keyed for Job {
-    fn key(&self) -> Option<&Bytes> {
-        self.message.key_bytes()
-    }
-}
-
-/// One run of a handler.
-pub(super) struct Attempt {
-    pub(super) message: Arc<Message>,
-    pub(super) number: u32,
-}
-
-/// How a run ended.
-pub(super) enum Ending {
-    /// The report, with the dead letter if that is the outcome.
-    Decided(Report, Option<Arc<Message>>),
-    Cancelled,
-}
-
 pub(super) struct Ledger {
     rules: Rules,
     budget: Budget,
@@ -71,6 +42,8 @@ pub(super) struct Ledger {
     claimed: VecDeque<Job>,
     /// Those, and the ones that it is removing.
     claims: usize,
+    /// Under at most once, the dead letters that are not stored yet, of which we have the only copy.
+    unparked: usize,
     /// Settled attempts whose callbacks have not started.
     reports: Vec<Report>,
     draining: bool,
@@ -88,6 +61,7 @@ impl Ledger {
             orphans: Vec::new(),
             claimed: VecDeque::new(),
             claims: 0,
+            unparked: 0,
             reports: Vec::new(),
             draining: false,
             status: Status::new(address),
@@ -178,7 +152,10 @@ impl Ledger {
         };
 
         let action = match (report.outcome, dead_letter) {
-            (_, Some(copy)) => Action::DeadLetter(copy),
+            (_, Some(copy)) => {
+                self.unparked += usize::from(job.receipt.is_none());
+                Action::DeadLetter(copy)
+            }
             _ if job.receipt.is_none() => {
                 self.record(report);
                 return self.forget(&job, true);
@@ -209,7 +186,7 @@ impl Ledger {
         self.outbox.wake(now);
         // Claim only what can start at once, since a crash loses whatever is claimed.
         while self.rules.at_most_once
-            && self.claims + self.status.running < self.slots.len()
+            && self.claims + self.status.running + self.unparked < self.slots.len()
             && let Some(job) = self.scheduler.pop()
         {
             self.claims += 1;
@@ -263,6 +240,10 @@ impl Ledger {
             Action::DeadLetter(_) if self.rules.forwards_dead_letters && job.receipt.is_some() => {
                 return self.ask(job, Action::Remove, report, owns_key);
             }
+            Action::DeadLetter(_) => {
+                self.unparked -= usize::from(job.receipt.is_none());
+                self.forget(&job, owns_key);
+            }
             Action::Claim => {
                 job.receipt = None;
                 self.claimed.push_back(job);
@@ -278,7 +259,10 @@ impl Ledger {
 
     /// Lets go of a settlement that did not happen, and leaves its message to the broker.
     fn abandon(&mut self, pending: Pending) {
-        self.claims -= usize::from(matches!(pending.action, Action::Claim));
+        if matches!(pending.action, Action::Claim) {
+            self.claims -= 1;
+            tracing::warn!(id = pending.job.message.id(), "an at-most-once message may be lost");
+        }
         if pending.owns_key {
             self.release_followers(&pending.job);
         }
@@ -302,7 +286,8 @@ impl Ledger {
         for job in self.scheduler.extract(|_| true) {
             self.forget(&job, false);
         }
-        for pending in self.outbox.take_all() {
+        let goes_on = self.rules.at_most_once && self.rules.forwards_dead_letters;
+        for pending in self.outbox.take_all(goes_on.then_some(Lane::DeadLetter)) {
             match pending.job.receipt {
                 Some(_) => self.abandon(pending),
                 // We have the only copy.
@@ -329,12 +314,14 @@ impl Ledger {
         self.release(jobs);
     }
 
-    /// Ends the endpoint. Returns the dead letters of which there was no other copy.
+    /// Ends the endpoint. Returns the messages of which the broker may have no copy.
     pub(super) fn stop(&mut self) -> Vec<Arc<Message>> {
         (self.status.health, self.status.error) = (Health::Stopped, None);
-        let unsettled = self.outbox.take_all().into_iter().map(|pending| pending.job);
-        let jobs = unsettled.chain(self.claimed.drain(..));
-        jobs.filter(|job| job.receipt.is_none()).map(|job| job.message).collect()
+        let at_risk = self.outbox.take_all(None).into_iter().filter(|pending| {
+            pending.job.receipt.is_none() || matches!(pending.action, Action::Claim)
+        });
+        let jobs = at_risk.map(|pending| pending.job).chain(self.claimed.drain(..));
+        jobs.map(|job| job.message).collect()
     }
 
     /// Whether nothing is left, down to the callbacks.
@@ -396,17 +383,5 @@ impl Ledger {
             self.scheduler.unlock(job);
         }
         self.budget.refund(1, job.size);
-    }
-}
-
-impl Job {
-    fn attempt(&self) -> Attempt {
-        Attempt { message: Arc::clone(&self.message), number: self.attempts.saturating_add(1) }
-    }
-}
-
-impl Attempt {
-    pub(super) fn report(self, outcome: Outcome, elapsed: Duration) -> Report {
-        Report { message: self.message, outcome, attempt: self.number, elapsed, fault: None }
     }
 }

@@ -11,6 +11,7 @@ mod crew;
 mod decide;
 mod drive;
 mod handle;
+mod job;
 mod ledger;
 mod receive;
 mod schedule;

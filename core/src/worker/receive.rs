@@ -37,6 +37,8 @@ pub(super) struct Connection {
     intent: Intent,
     /// Where dead letters go, if not to the queue's own.
     dead_letters: Option<Producer>,
+    /// The batch on its way there.
+    forwarding: Option<BoxFuture<'static, Vec<Result<()>>>>,
     failures: u32,
     link: Link,
 }
@@ -66,11 +68,15 @@ impl Connection {
     ) -> Result<Self> {
         let link = Link::Up(Session::new(target.receiver(intent).await?));
         tracing::info!(address = %target.address, "consuming");
-        Ok(Self { target, intent, dead_letters, failures: 0, link })
+        Ok(Self { target, intent, dead_letters, forwarding: None, failures: 0, link })
     }
 
-    pub(super) fn is_up(&self) -> bool {
-        matches!(self.link, Link::Up(_))
+    pub(super) fn can_settle(&self, lane: Lane) -> bool {
+        matches!(self.link, Link::Up(_)) || self.forwarder(lane).is_some()
+    }
+
+    fn forwarder(&self, lane: Lane) -> Option<&Producer> {
+        self.dead_letters.as_ref().filter(|_| lane == Lane::DeadLetter)
     }
 
     /// Asks for messages, unless it is asking already.
@@ -83,16 +89,13 @@ impl Connection {
     }
 
     pub(super) fn settle(&mut self, lane: Lane, batch: Vec<Settlement>) {
-        let Link::Up(Session { receiver, calls, .. }) = &mut self.link else { return };
-        let receiver = Arc::clone(receiver);
-        let elsewhere = self.dead_letters.as_ref().filter(|_| lane == Lane::DeadLetter).cloned();
-        calls[1 + lane as usize] = Some(Box::pin(async move {
-            let results = match elsewhere {
-                Some(producer) => forward(&producer, batch).await,
-                None => receiver.settle(&batch).await,
-            };
-            Ok(Event::Settled(lane, results))
-        }));
+        if let Some(producer) = self.forwarder(lane) {
+            self.forwarding = Some(Box::pin(forward(producer.clone(), batch)));
+        } else if let Link::Up(Session { receiver, calls, .. }) = &mut self.link {
+            let receiver = Arc::clone(receiver);
+            let settling = async move { Ok(Event::Settled(lane, receiver.settle(&batch).await)) };
+            calls[1 + lane as usize] = Some(Box::pin(settling));
+        }
     }
 
     pub(super) fn stop_intake(&mut self) {
@@ -109,6 +112,10 @@ impl Connection {
     }
 
     pub(super) fn poll_event(&mut self, cx: &mut task::Context<'_>) -> Poll<Event> {
+        if let Some(Poll::Ready(results)) = self.forwarding.as_mut().map(|f| f.poll_unpin(cx)) {
+            self.forwarding = None;
+            return Poll::Ready(Event::Settled(Lane::DeadLetter, results));
+        }
         let result = match &mut self.link {
             Link::Up(session) => task::ready!(session.poll(cx)),
             Link::Down(connecting) => task::ready!(connecting.poll_unpin(cx)).map(|receiver| {
@@ -124,6 +131,8 @@ impl Connection {
         if matches!(&self.link, Link::Up(session) if session.since.elapsed() >= STEADY) {
             self.failures = 0;
         }
+        // The broker has the originals back, unless they were removed before they ran.
+        self.forwarding.take_if(|_| !self.intent.at_most_once);
         self.failures = self.failures.saturating_add(1);
         let (target, intent, pause) =
             (self.target.clone(), self.intent, pause_after(self.failures));
@@ -160,7 +169,7 @@ impl Session {
 }
 
 /// Sends dead letters to an address of the user's choosing. The originals are removed afterwards.
-async fn forward(producer: &Producer, batch: Vec<Settlement>) -> Vec<Result<()>> {
+async fn forward(producer: Producer, batch: Vec<Settlement>) -> Vec<Result<()>> {
     let sends = batch.into_iter().map(|settlement| async {
         let Settlement::DeadLetter { copy, .. } = settlement else {
             unreachable!("the lane carries only dead letters");

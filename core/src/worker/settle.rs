@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 
-use super::ledger::Job;
+use super::job::Job;
 use crate::{
     Error, ErrorKind, Message, Report,
     backoff::pause_after,
@@ -105,6 +105,13 @@ impl Outbox {
         if queue.sent_at.is_some() || queue.waiting.is_empty() {
             return None;
         }
+        // If a key's later message were removed and this one came back, it would run last.
+        let keyed_removal = |pending: &Pending| {
+            matches!(pending.action, Action::Remove) && pending.job.message.key_bytes().is_some()
+        };
+        if lane == Lane::Plain && self.deferred.values().flatten().any(keyed_removal) {
+            return None;
+        }
         (queue.sent, queue.sent_at) = (mem::take(&mut queue.waiting), Some(now));
         Some(queue.sent.iter().map(Pending::settlement).collect())
     }
@@ -150,10 +157,18 @@ impl Outbox {
         self.deferred.first_key_value().map(|(due, _)| *due)
     }
 
-    pub(super) fn take_all(&mut self) -> Vec<Pending> {
-        let Self { lanes, deferred, .. } = mem::take(self);
-        let queued = lanes.into_iter().flat_map(|queue| [queue.sent, queue.waiting]);
-        deferred.into_values().chain(queued).flatten().collect()
+    /// Removes every settlement but the batch that `except` has under way.
+    pub(super) fn take_all(&mut self, except: Option<Lane>) -> Vec<Pending> {
+        let mut taken: Vec<_> = mem::take(&mut self.deferred).into_values().flatten().collect();
+        for (lane, queue) in Lane::ALL.into_iter().zip(&mut self.lanes) {
+            if Some(lane) != except {
+                taken.append(&mut queue.sent);
+                queue.sent_at = None;
+            }
+            taken.append(&mut queue.waiting);
+        }
+        self.failing -= taken.iter().filter(|pending| pending.failures > 0).count();
+        taken
     }
 
     pub(super) fn is_empty(&self) -> bool {

@@ -1,4 +1,4 @@
-//! One queue's messages and their order. No I/O, and no clock but the one passed in.
+//! One queue's messages and their order. No I/O.
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque, hash_map},
@@ -58,6 +58,10 @@ impl Queue {
     }
 
     pub(crate) fn push(&mut self, message: Arc<Message>, due: Option<Instant>) {
+        // What is due takes its place first. Most queues have no sleeper, and skip the clock.
+        if !self.asleep.is_empty() {
+            self.wake(Instant::now());
+        }
         self.len += 1;
         if let Some(history) = &mut self.history {
             history.push(Arc::clone(&message));

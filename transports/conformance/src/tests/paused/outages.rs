@@ -6,7 +6,9 @@ use wirecall_core::Health;
 use super::{HOUR, quiet, with_network};
 use crate::{
     Network,
-    rig::{Gate, chain, message, reject, seconds, succeed},
+    faulty::Faults,
+    rig::{Gate, Rig, chain, ids, message, numbered, reject, seconds, succeed},
+    tests::plain::Plain,
 };
 
 #[tokio::test(start_paused = true)]
@@ -88,4 +90,54 @@ async fn an_at_most_once_failure_is_parked_when_the_broker_is_back() {
         queue.journal.assert_each_ran_once();
     })
     .await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn sends_that_wait_out_a_reconnect_keep_their_order() {
+    with_network(async |queue, network| {
+        network.set_reachable(false).await;
+        network.cut().await;
+        let [first, second, third, late] = ["1", "2", "3", "4"].map(|id| queue.send(message(id)));
+        let back = async {
+            sleep(seconds(1)).await;
+            network.set_reachable(true).await;
+        };
+        tokio::join!(biased; async { (first.await, late.await) }, second, third, back);
+        assert_eq!(ids(&queue.take(4).await), ["1", "2", "3", "4"]);
+    })
+    .await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn at_most_once_forwards_a_dead_letter_while_its_own_broker_is_gone() {
+    let (rig, network, gate) = (Rig::new(Box::new(Plain)), Faults::default(), Gate::closed());
+    let (queue, target) = (rig.faulty_queue(&network).await, rig.queue().await);
+    queue.send(message("order")).await;
+    let handler = move |cx| async move { gate.pass().await.and(reject(cx).await) };
+    let endpoint = queue.endpoint().at_most_once().dead_letter_to(&target.address);
+    let worker = queue.serve(endpoint, handler).await;
+    quiet().await;
+    network.set_reachable(false).await;
+    network.cut().await;
+    worker.shutdown_and(|| gate.open()).await;
+
+    let [_] = target.take_as_dead_letters().await;
+    rig.audit().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn at_most_once_takes_no_more_while_its_dead_letters_are_refused() {
+    let (rig, faults) = (Rig::new(Box::new(Plain)), Faults::default());
+    let (queue, target) = (rig.queue().await, rig.faulty_queue(&faults).await);
+    faults.refuse_sends(true);
+    queue.send_all(numbered("order", 10)).await;
+    let endpoint = queue.endpoint().at_most_once().concurrency(2).dead_letter_to(&target.address);
+    let worker = queue.serve(endpoint, reject).await;
+    sleep(HOUR).await;
+    assert_eq!(queue.journal.runs().len(), 2);
+
+    faults.refuse_sends(false);
+    worker.until("all are parked", |status| status.dead_lettered == 10).await;
+    worker.shutdown().await;
+    rig.audit().await;
 }

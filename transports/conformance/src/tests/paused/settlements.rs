@@ -5,7 +5,7 @@ use wirecall_core::{Context, Health};
 
 use super::{HOUR, quiet, with_broker};
 use crate::{
-    rig::{Gate, fail_once, failing_and_follower, hang, message, millis, seconds, succeed},
+    rig::{Gate, chain, fail_once, failing_and_follower, hang, message, millis, seconds, succeed},
     tests::plain::Mood,
 };
 
@@ -126,6 +126,26 @@ async fn at_most_once_parks_a_message_whose_removal_is_confirmed_too_late_to_run
 
         let [letter] = queue.take_dead_letters().await;
         assert_eq!(letter.message().id(), Some("order"));
+    })
+    .await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_keys_later_message_is_not_removed_before_an_earlier_one() {
+    with_broker(async |queue, broker| {
+        let gate = Gate::closed();
+        broker.set_mood(Mood::Refusing);
+        queue.send_all(chain("key", 2)).await;
+        let second_waits = move |cx: Context| async move {
+            if cx.id() == "key-1" { gate.pass().await } else { Ok(()) }
+        };
+        let worker = queue.serve(queue.endpoint(), second_waits).await;
+        quiet().await;
+        broker.set_mood(Mood::Willing);
+        gate.open();
+        quiet().await;
+        assert_eq!(worker.status().handled, 0);
+        worker.until("both are settled", |status| status.handled == 2).await;
     })
     .await;
 }

@@ -1,0 +1,48 @@
+//! A message while the worker has it.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+
+use super::schedule::Keyed;
+use crate::{Message, Outcome, Report, transport::Receipt};
+
+pub(super) struct Job {
+    pub(super) message: Arc<Message>,
+    /// `None` once it is claimed, or its connection is gone.
+    pub(super) receipt: Option<Receipt>,
+    /// How many attempts have failed.
+    pub(super) attempts: u32,
+    pub(super) size: usize,
+}
+
+impl Keyed for Job {
+    fn key(&self) -> Option<&Bytes> {
+        self.message.key_bytes()
+    }
+}
+
+/// One run of a handler.
+pub(super) struct Attempt {
+    pub(super) message: Arc<Message>,
+    pub(super) number: u32,
+}
+
+/// How a run ended.
+pub(super) enum Ending {
+    /// The report, with the dead letter if that is the outcome.
+    Decided(Report, Option<Arc<Message>>),
+    Cancelled,
+}
+
+impl Job {
+    pub(super) fn attempt(&self) -> Attempt {
+        Attempt { message: Arc::clone(&self.message), number: self.attempts.saturating_add(1) }
+    }
+}
+
+impl Attempt {
+    pub(super) fn report(self, outcome: Outcome, elapsed: Duration) -> Report {
+        Report { message: self.message, outcome, attempt: self.number, elapsed, fault: None }
+    }
+}
