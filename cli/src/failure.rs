@@ -1,14 +1,10 @@
 //! How a command ends badly.
 
-use std::{
-    fmt,
-    io::{self, Write},
-    process::ExitCode,
-};
+use std::{fmt, io::Write, process::ExitCode};
 
 use wirecall::ErrorKind;
 
-use crate::terminal::Printable;
+use crate::{stderr::Stderr, terminal::Printable};
 
 /// The exit code for wrong usage.
 pub(crate) const USAGE: u8 = 2;
@@ -36,8 +32,7 @@ impl Failure {
     }
 
     pub(crate) fn report(self) -> ExitCode {
-        // If standard error is closed, there is nobody left to tell.
-        _ = io::stderr().write_all(format!("error: {self}\n").as_bytes());
+        _ = Stderr.write_all(format!("error: {self}\n").as_bytes());
         self.code
     }
 }

@@ -13,7 +13,7 @@ use tracing_subscriber::{
     prelude::*,
 };
 
-use crate::terminal::Printable;
+use crate::{stderr::Stderr, terminal::Printable};
 
 /// Other crates, `lapin` above all, would only repeat what a transport says better.
 const DEFAULT_FILTER: &str = "wirecall=info";
@@ -37,8 +37,6 @@ pub(crate) fn init() {
         .fmt_fields(fields.delimited(" "))
         .with_target(false)
         .with_ansi(io::stderr().is_terminal() && !no_colour)
-        .with_writer(io::stderr)
-        // It would report a closed standard error on standard error, and panic.
-        .log_internal_errors(false);
+        .with_writer(|| Stderr);
     tracing_subscriber::registry().with(wanted).with(allowed).with(lines).init();
 }

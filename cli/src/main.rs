@@ -7,15 +7,17 @@ mod logs;
 mod provision;
 mod send;
 mod signals;
+mod stderr;
+mod stdout;
 mod terminal;
 mod usage;
 mod work;
 
-use std::{env, process::ExitCode};
+use std::{env, io::Write, process::ExitCode};
 
 use clap::{Parser, Subcommand};
 
-use crate::{failure::Failure, signals::Signals};
+use crate::{failure::Failure, signals::Signals, stderr::Stderr};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -43,13 +45,16 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    // One thread is enough, as all that blocks goes to the pool. `work` also relies on it, to hand
-    // the signals over to the host without losing one.
-    let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
-        Ok(runtime) => runtime,
-        Err(error) => return Failure::new(format!("cannot start: {error}")).report(),
-    };
-    let code = runtime.block_on(run()).unwrap_or_else(Failure::report);
+    let code = start().unwrap_or_else(Failure::report);
+    _ = Stderr.flush();
+    code
+}
+
+fn start() -> Result<ExitCode, Failure> {
+    // One thread is enough, as all that blocks goes to the pool.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(|error| Failure::new(format!("cannot start: {error}")))?;
+    let code = runtime.block_on(run());
     // A read or a write on a standard stream may never return.
     runtime.shutdown_background();
     code

@@ -3,11 +3,8 @@
 use std::{
     borrow::Cow,
     fmt::{self, Write as _},
-    io::{self, Write as _},
     path::Path,
 };
-
-use crate::failure::Failure;
 
 /// Stands in for what may be a password.
 pub(crate) const HIDDEN: &str = "***";
@@ -30,14 +27,4 @@ pub(crate) fn shown(path: &Path) -> Cow<'_, str> {
     let text = path.to_string_lossy();
     let may_have_login = text.contains("://") || (text.contains(':') && text.contains('@'));
     if may_have_login { HIDDEN.into() } else { text }
-}
-
-/// Writes a line of data to standard output. A reader that has left is no failure.
-pub(crate) fn print(line: impl fmt::Display) -> Result<(), Failure> {
-    match writeln!(io::stdout(), "{line}") {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(Failure::new(format!("cannot write `{line}` to standard output: {error}")))
-        }
-        _ => Ok(()),
-    }
 }

@@ -18,12 +18,7 @@ use input::Input;
 use template::Template;
 use wirecall::Producer;
 
-use crate::{
-    address,
-    failure::Failure,
-    signals::Signals,
-    terminal::{Printable, print},
-};
+use crate::{address, failure::Failure, signals::Signals, stdout::print, terminal::Printable};
 
 /// The largest body, in bytes. It is the library's default, and bounds what is read for a message.
 const MAX_BODY: usize = 16 << 20;

@@ -16,14 +16,13 @@ mod program;
 pub(crate) mod reaper;
 mod tail;
 
-use std::{pin::pin, sync::Arc};
+use std::sync::Arc;
 
 pub(crate) use args::Args;
 use attempt::Runner;
 use output::Stdout;
 use program::Program;
 use reaper::Reaper;
-use rustix::process::{Signal, getpid, kill_process};
 use wirecall::{Host, Running};
 
 use crate::{address, failure::Failure, signals::Signals};
@@ -62,19 +61,13 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
 }
 
 /// Runs until a signal comes or standard output breaks, and then drains.
-async fn serve(running: Running, mut signals: Signals, stdout: &Stdout) -> Result<(), Failure> {
-    // The host hears only the signals that come after its first poll. None slips by before that:
-    // the runtime's one thread passes them on when it is idle, and it has not been since the race.
-    let mut host = pin!(running.run());
-    tokio::select! {
-        biased;
-        ended = &mut host => return Ok(ended?),
-        () = signals.next() => {}
-        // A running host takes no other order to drain.
-        () = stdout.broken() => kill_process(getpid(), Signal::TERM)
-            .map_err(|error| Failure::new(format!("cannot start the drain: {error}")))?,
-    }
+async fn serve(mut running: Running, mut signals: Signals, stdout: &Stdout) -> Result<(), Failure> {
+    let ended = tokio::select! {
+        error = running.failed() => Err(error),
+        () = signals.next() => Ok(()),
+        () = stdout.broken() => Ok(()),
+    };
     tracing::info!("draining; a second signal kills the commands that are running");
-    host.await?;
+    ended.and(running.shutdown_until(signals.next()).await)?;
     stdout.check().map_err(Failure::new)
 }

@@ -1,6 +1,8 @@
 //! Signals to a worker.
 
-use rustix::process::Signal;
+use std::process::Stdio;
+
+use rustix::process::{Pid, Signal, kill_process};
 use wirecall::Message;
 
 use crate::{
@@ -61,4 +63,18 @@ fn a_signal_during_start_up_exits_cleanly() {
         worker.until_logged(sign_of_life);
         worker.stop();
     }
+}
+
+#[test]
+fn a_stalled_reader_of_the_logs_holds_up_neither_work_nor_the_exit() {
+    let sandbox = Sandbox::new();
+    sandbox.send([Message::default()]);
+    let script = "echo >>log; seq 1 100000 >&2";
+    let mut command = sandbox
+        .worker("Q --timeout 200ms --backoff 1ms..1ms --attempts 1000 --drain 100ms", script);
+    let mut worker = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    sandbox.until_lines("log", 3);
+    kill_process(Pid::from_child(&worker), Signal::TERM).unwrap();
+    until("the worker has exited", || worker.try_wait().unwrap().is_some());
+    assert!(worker.wait().unwrap().success());
 }
