@@ -55,6 +55,8 @@ pub(crate) struct Stash {
     bytes: usize,
     wanted: usize,
     starved: bool,
+    /// Whether the core has seen a message. Until then its appetite says nothing of their size.
+    informed: bool,
     pub(crate) failure: Option<Error>,
 }
 
@@ -62,7 +64,7 @@ impl Stash {
     /// `unacked` counts what is here too.
     pub(crate) fn ask(&mut self, room: Room, unacked: usize) {
         self.wanted = unacked.saturating_sub(self.deliveries.len()) + room.messages;
-        self.starved = self.deliveries.len() < room.messages;
+        self.starved = self.informed && self.deliveries.len() < room.messages;
     }
 
     pub(crate) fn take(&mut self, room: Room) -> Vec<Delivery> {
@@ -77,6 +79,7 @@ impl Stash {
             taken.push(delivery);
         }
         self.bytes -= bytes;
+        self.informed |= !taken.is_empty();
         taken
     }
 }
@@ -84,8 +87,7 @@ impl Stash {
 pub(crate) struct Intake {
     shared: Arc<Shared>,
     subscription: Subscription,
-    /// `None` if the prefetch is fixed.
-    window: Option<Window>,
+    window: Window,
     /// Whether the prefetch was last set from the core's appetite, and so from messages' sizes.
     paced: bool,
     journal: journal::Reader,
@@ -103,7 +105,7 @@ impl Intake {
         // Nothing is known yet of the messages' size or the handlers' pace, so it starts at one.
         let subscription =
             Subscription::begin(Arc::clone(&shared.acker), fixed.unwrap_or(1)).await?;
-        let (window, journal) = (fixed.is_none().then(Window::default), journal::Reader::default());
+        let (window, journal) = (Window::new(fixed), journal::Reader::default());
         Ok(Self { shared, subscription, window, paced: false, journal, unlimited: None })
     }
 
@@ -141,14 +143,13 @@ impl Intake {
             };
             let (prefetch, full) = (subscription.prefetch(), subscription.is_full());
             let load = Load { wanted, starved, prefetch, full };
-            let Some(window) = &mut self.window else { return Ok(()) };
-            let Some(prefetch) = window.review(load, Instant::now()) else { return Ok(()) };
+            let Some(prefetch) = self.window.review(load, Instant::now()) else { return Ok(()) };
 
             batch = Vec::new();
             if self.subscription.resize(prefetch, &mut batch).await? {
-                self.paced = true;
+                self.paced = !self.window.is_fixed();
             } else {
-                window.rest(Instant::now());
+                self.window.rest(Instant::now());
             }
         }
     }
@@ -183,7 +184,8 @@ impl Intake {
                 break;
             }
             if self.subscription.is_full() {
-                if self.window.is_none() {
+                // Every worker of such a queue takes all that was returned in one go.
+                if self.shared.settings.single_active {
                     break;
                 }
                 let more = batch.len().clamp(16, 2048).min(room);
@@ -221,6 +223,7 @@ impl Intake {
         let mut taken = Vec::new();
         batch.retain_mut(|one| match self.journal.get(&one.message).filter(|_| in_doubt(one)) {
             Some(journal::TAKEN) if intent.at_most_once => {
+                tracing::warn!(id = one.message.id(), "dropping a redelivery that may have run");
                 taken.push(one.tag);
                 false
             }

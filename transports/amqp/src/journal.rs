@@ -7,7 +7,12 @@
 //! A note is a version byte, then entries of 28 bytes: a fingerprint (16), the attempts (4) and the
 //! due time in Unix milliseconds (8), both big-endian.
 
-use std::{collections::HashMap, mem, pin::pin, time::Duration};
+use std::{
+    collections::{HashMap, VecDeque},
+    mem,
+    pin::pin,
+    time::Duration,
+};
 
 use futures_util::{FutureExt, StreamExt};
 use lapin::{
@@ -15,7 +20,7 @@ use lapin::{
     options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions},
     types::{AMQPValue, FieldTable},
 };
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use uuid::Uuid;
 use wirecall_core::{ErrorKind, Message, Result};
 
@@ -75,6 +80,26 @@ fn entries(note: &[u8]) -> impl Iterator<Item = (Fingerprint, Progress)> {
         let due = u64::from_be_bytes(*rest.last_chunk()?);
         Some((Fingerprint(*fingerprint), Progress { attempts, due }))
     })
+}
+
+/// The messages that one receiver has noted as taken. Each entry is cancelled once its ack is safe,
+/// or it would also swallow a later message with the same content.
+#[derive(Default)]
+pub(crate) struct Taken(VecDeque<(Instant, Fingerprint)>);
+
+impl Taken {
+    /// A broker that is still there this long after an ack has written it.
+    pub(crate) const SAFE_AFTER: Duration = Duration::from_secs(10);
+
+    pub(crate) fn add(&mut self, fingerprint: Fingerprint) {
+        self.0.push_back((Instant::now(), fingerprint));
+    }
+
+    /// Entries that cancel those which are at least `age` old.
+    pub(crate) fn cancel(&mut self, age: Duration) -> Vec<(Fingerprint, Progress)> {
+        let old = self.0.drain(..self.0.partition_point(|(at, _)| at.elapsed() >= age));
+        old.map(|(_, fingerprint)| (fingerprint, Progress::default())).collect()
+    }
 }
 
 /// What one receiver has read of the journal.

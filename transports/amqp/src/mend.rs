@@ -3,7 +3,12 @@
 //! A publisher may put any bytes in a routing key, a property or a header's name, and nest tables
 //! at will. lapin ends the connection on such a frame, so one message would stop its queue for
 //! good. Here a byte that is not UTF-8 becomes `?`, and a table that is too deep becomes a byte
-//! array. No length changes, and neither does a body or a header's value.
+//! array. The broker also adds its own headers without minding the limit on a frame, so a frame
+//! that has outgrown it loses those. A body never changes.
+
+use std::cmp::Reverse;
+
+use crate::wire::is_brokers_own;
 
 /// A frame's type, channel and size.
 const FRAME_HEAD: usize = 7;
@@ -45,25 +50,83 @@ pub(crate) fn next_frame(bytes: &mut [u8]) -> Next {
     Next::Frame(length)
 }
 
+/// The limit on a frame's length, if this is the frame in which the broker sets it.
+pub(crate) fn frame_limit(frame: &[u8]) -> Option<usize> {
+    let [METHOD, _, _, _, _, _, _, 0, 10, 0, 30, _, _, a, b, c, d, ..] = *frame else {
+        return None;
+    };
+    Some(u32::from_be_bytes([a, b, c, d]) as usize).filter(|&limit| limit > 0)
+}
+
+/// A content header that is over `limit`, without enough of its headers to fit: first the broker's
+/// own, which is enough for anything that was published over AMQP, and then the largest.
+pub(crate) fn shrink(frame: &mut [u8], limit: usize) -> Option<Vec<u8>> {
+    let length = frame.len();
+    if length <= limit || frame[0] != CONTENT_HEADER {
+        return None;
+    }
+    let mut fields = Fields(&mut frame[FRAME_HEAD..]);
+    let flags = fields.flags().filter(|flags| flags & 0x2000 != 0)?;
+    (0..(flags >> 14).count_ones()).try_for_each(|_| fields.short_string())?;
+    let start = length - fields.0.len();
+    let mut table = fields.sized()?;
+    let end = length - fields.0.len();
+    let mut entries = Vec::new();
+    while !table.0.is_empty() {
+        let from = end - table.0.len();
+        table.short_string().and_then(|()| table.value(1))?;
+        entries.push(from..end - table.0.len());
+    }
+
+    let name = |at: usize| str::from_utf8(&frame[at + 1..][..frame[at].into()]).unwrap_or_default();
+    entries.sort_by_key(|entry| (!is_brokers_own(name(entry.start)), Reverse(entry.len())));
+    let mut shrunk = length;
+    entries.retain(|entry| {
+        let fits = shrunk <= limit;
+        if !fits {
+            shrunk -= entry.len();
+            tracing::warn!(header = name(entry.start), "a header is dropped, as it does not fit");
+        }
+        fits
+    });
+    let table: Vec<u8> = entries.into_iter().flat_map(|entry| &frame[entry]).copied().collect();
+    let sizes = [shrunk - FRAME_HEAD - 1, table.len()].map(|size| (size as u32).to_be_bytes());
+    Some(
+        [&frame[..3], &sizes[0], &frame[FRAME_HEAD..start], &sizes[1], &table, &frame[end..]]
+            .concat(),
+    )
+}
+
 struct Fields<'a>(&'a mut [u8]);
 
 impl<'a> Fields<'a> {
     fn method(&mut self) -> Option<()> {
         const BASIC_DELIVER: [u8; 4] = [0, 60, 0, 60];
-        if *self.take(4)? == BASIC_DELIVER {
-            // The consumer's tag, the delivery's tag and flag, the exchange, the routing key.
-            self.short_string()?;
-            self.take(9)?;
-            self.short_string()?;
-            self.short_string()?;
+        const CONNECTION_CLOSE: [u8; 4] = [0, 10, 0, 50];
+        const CHANNEL_CLOSE: [u8; 4] = [0, 20, 0, 40];
+        match (*self.take(4)?).try_into().ok()? {
+            BASIC_DELIVER => {
+                // The consumer's tag, the delivery's tag and flag, the exchange, the routing key.
+                self.short_string()?;
+                self.take(9)?;
+                self.short_string()?;
+                self.short_string()
+            }
+            // The broker cuts a long reason wherever it falls, also inside a character.
+            CONNECTION_CLOSE | CHANNEL_CLOSE => self.take(2).and_then(|_| self.short_string()),
+            _ => Some(()),
         }
-        Some(())
+    }
+
+    /// Which properties a content header has.
+    fn flags(&mut self) -> Option<u16> {
+        // The class, the weight and the body's size.
+        self.take(12)?;
+        Some(u16::from_be_bytes((*self.take(2)?).try_into().ok()?))
     }
 
     fn properties(&mut self) -> Option<()> {
-        // The class, the weight and the body's size.
-        self.take(12)?;
-        let flags = u16::from_be_bytes((*self.take(2)?).try_into().ok()?);
+        let flags = self.flags()?;
         for property in (0..14).filter(|property| flags & (0x8000 >> property) != 0) {
             match property {
                 2 => self.sized()?.table(1)?,

@@ -1,6 +1,9 @@
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
 };
 
 use parking_lot::Mutex;
@@ -19,16 +22,19 @@ use crate::{
     copies::{Copies, Outgoing},
     error::gone,
     intake::{Intake, Shared},
-    journal::{self, Fingerprint},
+    journal::{self, Fingerprint, Taken},
     subscription::Acker,
     topology::{self, Queue, Tier},
     wire::Progress,
 };
 
+/// The task, which ends when this is dropped, and the way to ask it to close.
+type IntakeTask = (JoinSet<Result<()>>, oneshot::Sender<()>);
+
 pub(crate) struct AmqpReceiver {
     shared: Arc<Shared>,
-    /// The intake task, and the way to ask it to close.
-    intake: Mutex<Option<(JoinSet<Result<()>>, oneshot::Sender<()>)>>,
+    intake: Mutex<Option<IntakeTask>>,
+    taken: Mutex<Taken>,
     warned_of_journal: AtomicBool,
 }
 
@@ -64,7 +70,12 @@ impl AmqpReceiver {
         let (close, closing) = oneshot::channel();
         let intake = JoinSet::from_iter([Intake::begin(Arc::clone(&shared)).await?.run(closing)]);
         let intake = Mutex::new(Some((intake, close)));
-        Ok(Self { shared, intake, warned_of_journal: AtomicBool::new(false) })
+        Ok(Self {
+            shared,
+            intake,
+            taken: Mutex::default(),
+            warned_of_journal: AtomicBool::new(false),
+        })
     }
 
     /// Stores what must be safe before the settlements take effect, with a result for each.
@@ -86,6 +97,13 @@ impl AmqpReceiver {
                     }
                 }
             }
+        }
+        let taken: Vec<_> = entries.iter().filter(|(_, entry)| *entry == journal::TAKEN).collect();
+        if !taken.is_empty() {
+            let mut noted = self.taken.lock();
+            let safe = noted.cancel(Taken::SAFE_AFTER);
+            taken.into_iter().for_each(|(fingerprint, _)| noted.add(*fingerprint));
+            entries.splice(..0, safe);
         }
         let (stored, written) =
             tokio::join!(self.shared.copies.store(&copies), self.write(entries));
@@ -220,7 +238,8 @@ impl Receiver for AmqpReceiver {
         let Some((mut intake, close)) = self.intake.lock().take() else { return Ok(()) };
         _ = close.send(());
         intake.join_next().await.and_then(Result::ok).unwrap_or_else(|| Err(gone("close")))?;
-        self.shared.link.close().await
+        let safe = self.taken.lock().cancel(Duration::ZERO);
+        self.write(safe).await.and(self.shared.link.close().await)
     }
 }
 

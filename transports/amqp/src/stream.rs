@@ -14,7 +14,7 @@ use futures_util::{AsyncRead, AsyncWrite, Stream};
 use lapin::AsyncTcpStream;
 use tokio::net::TcpStream;
 
-use crate::mend::{Next, next_frame};
+use crate::mend::{Next, frame_limit, next_frame, shrink};
 
 const BUFFER: usize = 64 << 10;
 
@@ -25,21 +25,36 @@ pub(crate) struct Mended {
     start: usize,
     checked: usize,
     end: usize,
+    frame_limit: Option<usize>,
 }
 
 impl Mended {
     pub(crate) fn new(inner: AsyncTcpStream<Compat<TcpStream>>) -> Self {
-        Self { inner, buffer: vec![0; BUFFER], start: 0, checked: 0, end: 0 }
+        Self { inner, buffer: vec![0; BUFFER], start: 0, checked: 0, end: 0, frame_limit: None }
     }
 
     /// Mends every whole frame. Returns how long the next one is, as far as is known.
     fn check(&mut self) -> usize {
         loop {
             match next_frame(&mut self.buffer[self.checked..self.end]) {
-                Next::Frame(length) => self.checked += length,
+                Next::Frame(length) => self.pass(length),
                 Next::Foreign => self.checked = self.end,
                 Next::Incomplete(length) => return length,
             }
+        }
+    }
+
+    /// Lets the next frame through, within the broker's own limit.
+    fn pass(&mut self, length: usize) {
+        let (start, next) = (self.checked, self.checked + length);
+        let frame = &mut self.buffer[start..next];
+        self.frame_limit = self.frame_limit.or_else(|| frame_limit(frame));
+        self.checked = next;
+        if let Some(shrunk) = self.frame_limit.and_then(|limit| shrink(frame, limit)) {
+            frame[..shrunk.len()].copy_from_slice(&shrunk);
+            self.checked = start + shrunk.len();
+            self.buffer.copy_within(next..self.end, self.checked);
+            self.end -= next - self.checked;
         }
     }
 }

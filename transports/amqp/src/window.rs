@@ -24,13 +24,26 @@ pub(crate) struct Load {
 /// Makes the prefetch follow the core's appetite, in powers of two.
 #[derive(Default)]
 pub(crate) struct Window {
+    /// The prefetch to keep, or go back to, whatever the appetite.
+    fixed: Option<u16>,
     too_large_since: Option<Instant>,
     resting_until: Option<Instant>,
 }
 
 impl Window {
+    pub(crate) fn new(fixed: Option<u16>) -> Self {
+        Self { fixed, ..Self::default() }
+    }
+
+    pub(crate) fn is_fixed(&self) -> bool {
+        self.fixed.is_some()
+    }
+
     /// The prefetch to change to, if any.
     pub(crate) fn review(&mut self, load: Load, now: Instant) -> Option<u16> {
+        if let Some(fixed) = self.fixed {
+            return (load.prefetch != fixed && load.full).then_some(fixed);
+        }
         let fitting = u16::try_from(load.wanted.next_power_of_two()).unwrap_or(u16::MAX);
         if fitting > load.prefetch / 4 {
             self.too_large_since = None;

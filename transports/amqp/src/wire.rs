@@ -61,7 +61,7 @@ fn unix_time() -> Duration {
 
 /// Headers that steer the broker, and must not ride on a copy: `CC` and `BCC` would route more
 /// copies, and an old `x-death` makes 3.x delete a delayed message as a dead-letter cycle.
-fn is_brokers_own(name: &str) -> bool {
+pub(crate) fn is_brokers_own(name: &str) -> bool {
     matches!(name, "CC" | "BCC" | "x-death" | DELIVERY_COUNT | "x-acquired-count")
         || name.starts_with("x-first-death-")
         || name.starts_with("x-last-death-")

@@ -13,6 +13,9 @@ on_each_version!(
     thirty_restarts_lose_nothing_and_keep_keys_in_order,
     thirty_restarts_lose_nothing_on_a_queue_with_the_default_delivery_limit,
     keys_are_put_back_in_order_after_the_queue_has_rotated_them,
+    a_fixed_prefetch_keeps_keys_in_order_too,
+    large_messages_are_never_prefetched_by_the_dozen,
+    headers_that_outgrow_their_frame_stop_nothing,
     a_late_ack_never_reaches_the_new_channel,
     a_jump_in_message_size_is_ridden_out,
     a_message_that_the_client_library_cannot_parse_stops_nothing,
@@ -192,4 +195,47 @@ async fn a_message_that_the_client_library_cannot_parse_stops_nothing(version: V
     assert_eq!((runs.ids(), worker.status()[0].reconnects), (vec!["id?".into(), "2".into()], 0));
     assert_eq!(runs.all()[0].cx.header("n?"), Some("v"));
     assert_eq!(site.get(".dlq").await.unwrap().data, b"\xff\x00");
+}
+
+async fn a_fixed_prefetch_keeps_keys_in_order_too(version: Version) {
+    let site = Site::shared(version).await;
+    let address = site.address("?prefetch=2");
+    wirecall::provision(&address).await.unwrap();
+    send(&address, (0..9).map(|n| numbered(n).with_key("k"))).await;
+    for clean in [true, false] {
+        let runs = Runs::default();
+        let worker = runs.serve(Endpoint::new(&address).drain(Duration::ZERO), hang).await;
+        runs.reach(1).await;
+        if clean {
+            worker.shutdown().await.unwrap();
+        }
+    }
+    drain(&address, 9).await.assert_in_key_order();
+}
+
+async fn large_messages_are_never_prefetched_by_the_dozen(version: Version) {
+    let site = Site::shared(version).await;
+    let address = site.address("?queue-type=classic");
+    wirecall::provision(&address).await.unwrap();
+    send(&address, (0..20).map(|n| numbered(n).with_body(vec![0; 1 << 20]))).await;
+    let runs = Runs::default();
+    let _worker = runs.serve(Endpoint::new(&address).buffer(4096, 3 << 20), hang).await;
+    runs.reach(3).await;
+    let (_, unacked) = site.depth("").await;
+    assert!(unacked <= 8, "it holds {unacked}");
+}
+
+async fn headers_that_outgrow_their_frame_stop_nothing(version: Version) {
+    let site = Site::shared(version).await;
+    let runs = Runs::default();
+    let fail_once = async |cx: Context| if cx.attempt() == 1 { Err("once".into()) } else { Ok(()) };
+    let worker = runs.serve(Endpoint::new(site.address("")), fail_once).await;
+    // The copy fits, until the delay tier adds its `x-death`.
+    let value = "v".repeat(130_850);
+    let headers = super::table(&[("large", text(&value))]);
+    site.publish(b"{}", lapin::BasicProperties::default().with_headers(headers)).await;
+
+    eventually("the retry", || worker.status()[0].handled == 1).await;
+    assert_eq!(runs.all()[1].cx.header("large"), Some(&*value));
+    assert_eq!(worker.status()[0].reconnects, 0);
 }

@@ -21,6 +21,7 @@ on_each_version!(
     a_silent_broker_is_noticed_by_its_heartbeat,
     shutdown_meets_its_deadline_with_the_broker_silent,
     at_most_once_holds_when_the_ack_is_lost,
+    at_most_once_runs_a_message_that_is_sent_again,
 );
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -175,7 +176,7 @@ async fn at_most_once_holds_when_the_ack_is_lost(version: Version) {
     let worker = runs.serve(endpoint.clone(), succeed).await;
     send(&site.address(""), [numbered(1)]).await;
     runs.reach(1).await;
-    worker.shutdown().await.unwrap();
+    drop(worker);
 
     // This is how the queue looks after a broker has crashed with that ack unwritten.
     send(&site.address(""), [numbered(1), numbered(2)]).await;
@@ -189,4 +190,21 @@ async fn at_most_once_holds_when_the_ack_is_lost(version: Version) {
     worker.shutdown().await.unwrap();
     assert_eq!(runs.ids(), ["1", "2"]);
     assert_eq!(site.depth("").await, (0, 0));
+}
+
+async fn at_most_once_runs_a_message_that_is_sent_again(version: Version) {
+    let site = Site::shared(version).await;
+    let endpoint =
+        Endpoint::new(site.address("")).at_most_once().concurrency(1).drain(Duration::ZERO);
+    let runs = Runs::default();
+    let only_first_ends = async |cx: Context| if cx.id() == "1" { Ok(()) } else { hang(cx).await };
+    let worker = runs.serve(endpoint.clone(), only_first_ends).await;
+    send(&site.address(""), [1, 2, 1].map(numbered)).await;
+    eventually("the second copy to arrive", || worker.status()[0].held == 2 && runs.len() == 2)
+        .await;
+    worker.shutdown().await.unwrap();
+
+    let _next = runs.serve(endpoint, succeed).await;
+    runs.reach(3).await;
+    assert_eq!(runs.ids(), ["1", "2", "1"]);
 }

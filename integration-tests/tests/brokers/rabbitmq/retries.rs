@@ -45,7 +45,7 @@ async fn fifty_retries_leave_a_message_no_larger(version: Version) {
     site.queue = format!("{:q<200}", site.queue);
     let runs = Runs::default();
     let wait = |cx: Context| async move {
-        let wait = if cx.attempt() % 20 == 0 { SECOND } else { Duration::ZERO };
+        let wait = if cx.attempt().is_multiple_of(20) { SECOND } else { Duration::ZERO };
         Err(Fault::retry_after(wait, "on purpose"))
     };
     let worker = runs.serve(Endpoint::new(site.address("")).attempts(51), wait).await;
