@@ -9,7 +9,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{fs, io, process};
 
-use tokio::net::TcpSocket;
+use tokio::net::{TcpSocket, TcpStream};
 
 /// Most services that a developer runs have their default port below this.
 const LOWEST: u16 = 20_000;
@@ -67,6 +67,10 @@ impl Port {
 
 pub(crate) fn loopback(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
+}
+
+pub(crate) async fn listens(address: SocketAddr) -> bool {
+    TcpStream::connect(address).await.is_ok()
 }
 
 fn ephemeral_range() -> Option<RangeInclusive<u16>> {

@@ -1,9 +1,9 @@
 //! The Debian roots that `scripts/install-brokers` makes.
 
-use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::cache;
 use crate::process::Folder;
 
 /// The file that the script writes last.
@@ -18,7 +18,7 @@ pub(crate) struct Root {
 impl Root {
     /// Finds the root of the Debian release `suite`, or panics and says how to get it.
     pub(crate) fn find(suite: &str) -> Self {
-        let path = brokers().join(format!("debian-{suite}"));
+        let path = cache::path().join(format!("debian-{suite}"));
         assert!(
             path.join(MARKER).exists(),
             "no broker is installed in {}: run scripts/install-brokers",
@@ -46,13 +46,4 @@ impl Root {
         command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").env("LANG", "C.UTF-8");
         command
     }
-}
-
-/// The same choice as the script's, where an empty variable counts as unset.
-fn brokers() -> PathBuf {
-    let var = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-    var("WIRECALL_BROKERS")
-        .or_else(|| Some(var("XDG_CACHE_HOME")?.join("wirecall")))
-        .or_else(|| Some(var("HOME")?.join(".cache/wirecall")))
-        .expect("set WIRECALL_BROKERS to the folder that scripts/install-brokers fills")
 }

@@ -1,13 +1,8 @@
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
-
 use super::config::Settings;
 use super::{RabbitMq, Version};
-
-/// A booting node keeps a core busy for seconds. Many at once would starve the running tests into
-/// missing their deadlines.
-static SLOTS: Semaphore = Semaphore::const_new(2);
+use crate::slots;
 
 /// The settings of a private node, from [`RabbitMq::builder`].
 #[derive(Debug)]
@@ -37,10 +32,10 @@ impl RabbitMqBuilder {
 
     /// Starts the node, and waits until it answers.
     ///
-    /// Only two private nodes exist at a time, so this may first wait for another test to finish.
-    /// A test should hold one at a time: two tests that each wait for a second would deadlock.
+    /// Only two private nodes, of any broker, exist at a time, so this may first wait for another
+    /// test to finish. A test should hold one at a time: two tests that each wait for a second
+    /// would deadlock.
     pub async fn start(self) -> RabbitMq {
-        let slot = SLOTS.acquire().await.expect("the semaphore is never closed");
-        RabbitMq::launch(self.version, self.settings, Some(slot)).await
+        RabbitMq::launch(self.version, self.settings, Some(slots::take().await)).await
     }
 }

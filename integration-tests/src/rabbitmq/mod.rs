@@ -9,7 +9,7 @@ mod version;
 use std::path::Path;
 
 use parking_lot::Mutex;
-use tokio::sync::{OnceCell, SemaphorePermit};
+use tokio::sync::OnceCell;
 
 pub use self::builder::RabbitMqBuilder;
 use self::config::Settings;
@@ -17,6 +17,7 @@ use self::node::Node;
 pub use self::version::Version;
 use crate::Certificates;
 use crate::process::Process;
+use crate::slots::Slot;
 
 /// A RabbitMQ node on 127.0.0.1. Dropping it kills the node and removes its data.
 ///
@@ -31,7 +32,7 @@ pub struct RabbitMq {
     _epmd: Process,
     node: Node,
     /// A shared node takes no slot.
-    slot: Option<SemaphorePermit<'static>>,
+    slot: Option<Slot>,
 }
 
 impl RabbitMq {
@@ -49,11 +50,7 @@ impl RabbitMq {
         RabbitMqBuilder::new(version)
     }
 
-    async fn launch(
-        version: Version,
-        settings: Settings,
-        slot: Option<SemaphorePermit<'static>>,
-    ) -> Self {
+    async fn launch(version: Version, settings: Settings, slot: Option<Slot>) -> Self {
         let node = Node::create(version, &settings);
         let epmd = node.start_epmd().await;
         let server = node.start_server().await;

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use super::Version;
 use super::config::{self, Settings};
 use crate::Certificates;
-use crate::ports::Port;
+use crate::ports::{Port, listens};
 use crate::process::{Folder, Process};
 use crate::root::Root;
 
@@ -80,10 +80,6 @@ impl Node {
         command.args(args).envs(config::environment(self));
         Process::spawn(name, command, &self.folder)
     }
-}
-
-async fn listens(address: SocketAddr) -> bool {
-    TcpStream::connect(address).await.is_ok()
 }
 
 /// Whether the protocol header gets a method frame in answer, which can only be `connection.start`.

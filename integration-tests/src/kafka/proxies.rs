@@ -1,0 +1,88 @@
+//! Proxies that a Kafka client cannot get around.
+//!
+//! A client uses its bootstrap address only to ask where the brokers are, so it would leave an
+//! ordinary proxy at once. But the answer depends on the listener that is asked. So each proxy here
+//! has a listener of its own, which advertises the proxy's port.
+
+use std::collections::VecDeque;
+use std::ops::Deref;
+use std::sync::LazyLock;
+
+use parking_lot::Mutex;
+use tokio::runtime::{Builder, Runtime};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::listeners::Listener;
+use crate::Proxy;
+
+const SIZE: usize = 8;
+
+/// A shared node's proxies outlive every test's runtime. They must also go on forwarding while a
+/// test's own thread is blocked in its Kafka client.
+static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+    let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build();
+    runtime.expect("cannot start the proxies' runtime")
+});
+
+#[derive(Debug)]
+pub(super) struct Pool {
+    proxies: Vec<Proxy>,
+    /// Indexes into `proxies`, longest idle first: the last borrower's clients may still be
+    /// reconnecting.
+    idle: Mutex<VecDeque<usize>>,
+    /// Has a permit for each entry in `idle`.
+    permits: Semaphore,
+}
+
+impl Pool {
+    /// Starts the proxies, and returns them with the listeners that the node must open for them.
+    pub(super) async fn start() -> (Self, Vec<Listener>) {
+        let (mut proxies, mut listeners) = (Vec::new(), Vec::new());
+        for index in 0..SIZE {
+            let listener = Listener::reserve(format!("PROXIED_{index}"), "PLAINTEXT");
+            let starting = RUNTIME.spawn(Proxy::start(listener.port.number()));
+            let proxy = starting.await.expect("cannot start a proxy");
+            proxy.refuse(true);
+            listeners.push(Listener { advertised_port: proxy.port(), ..listener });
+            proxies.push(proxy);
+        }
+        let idle = Mutex::new((0..SIZE).collect());
+        (Self { proxies, idle, permits: Semaphore::new(SIZE) }, listeners)
+    }
+
+    pub(super) async fn lend(&self) -> KafkaProxy<'_> {
+        let permit = self.permits.acquire().await.expect("the semaphore is never closed");
+        let index = self.idle.lock().pop_front().expect("each permit stands for an idle proxy");
+        self.proxies[index].refuse(false);
+        KafkaProxy { pool: self, index, _permit: permit }
+    }
+}
+
+/// A [`Proxy`] on loan from [`Kafka::proxy`](crate::Kafka::proxy). A client that starts from its
+/// port makes every connection through it.
+///
+/// It has a thread of its own, so it forwards even while the test blocks. Dropping it closes every
+/// connection, and gives it back.
+#[derive(Debug)]
+pub struct KafkaProxy<'a> {
+    pool: &'a Pool,
+    index: usize,
+    _permit: SemaphorePermit<'a>,
+}
+
+impl Deref for KafkaProxy<'_> {
+    type Target = Proxy;
+
+    fn deref(&self) -> &Proxy {
+        &self.pool.proxies[self.index]
+    }
+}
+
+impl Drop for KafkaProxy<'_> {
+    fn drop(&mut self) {
+        self.refuse(true);
+        self.cut();
+        self.black_hole(false);
+        self.pool.idle.lock().push_back(self.index);
+    }
+}
