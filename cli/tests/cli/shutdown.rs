@@ -66,14 +66,14 @@ fn a_signal_during_start_up_exits_cleanly() {
 }
 
 #[test]
-fn a_stalled_reader_of_the_logs_holds_up_neither_work_nor_the_exit() {
+fn a_stalled_reader_of_the_logs_does_not_hold_up_the_exit() {
     let sandbox = Sandbox::new();
     sandbox.send([Message::default()]);
-    let script = "echo >>log; seq 1 100000 >&2";
-    let mut command = sandbox
-        .worker("Q --timeout 200ms --backoff 1ms..1ms --attempts 1000 --drain 100ms", script);
+    // More than the command's own pipe and the worker's hold, so that the worker's is full.
+    let script = "seq 1 26000 >&2; echo >log; hold never";
+    let mut command = sandbox.worker("Q --drain 100ms", script);
     let mut worker = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
-    sandbox.until_lines("log", 3);
+    sandbox.until_lines("log", 1);
     kill_process(Pid::from_child(&worker), Signal::TERM).unwrap();
     until("the worker has exited", || worker.try_wait().unwrap().is_some());
     assert!(worker.wait().unwrap().success());

@@ -72,6 +72,11 @@ impl Address {
         self.0.fragment.as_deref()
     }
 
+    /// The names of the options, in lower case, for a transport that passes some on.
+    pub fn option_names(&self) -> impl Iterator<Item = &str> {
+        self.0.options.iter().map(|(name, _)| name.as_str())
+    }
+
     /// The options, or an error that names the nearest of `known` to one that is not among them.
     pub fn options(&self, known: &[&str]) -> Result<Options<'_>> {
         let mut after_secret = false;

@@ -11,6 +11,7 @@
 
 mod address;
 mod delivery;
+mod progress;
 mod registry;
 
 use std::time::Duration;
@@ -18,6 +19,7 @@ use std::time::Duration;
 pub use address::{Address, Options};
 pub use async_trait::async_trait;
 pub use delivery::{Delivery, Receipt, Room, Settlement};
+pub use progress::Progress;
 pub use registry::{Builtin, find, register};
 
 use crate::{Message, Result};
@@ -98,8 +100,8 @@ pub trait Receiver: Send + Sync + 'static {
     /// Waits until the broker wants deliveries back, or fails once the connection is gone.
     ///
     /// It is polled even while there is no room to receive. The core releases those of the
-    /// deliveries that have not started, and settles the rest as they finish. A [`Settlement::Hold`]
-    /// of one that was recalled should be stored and then answered as stale.
+    /// deliveries that have not started, and settles the rest as they finish. One that fails is
+    /// held, so that its count is stored, and then released.
     async fn recalled(&self) -> Result<Vec<Receipt>> {
         std::future::pending().await
     }

@@ -13,6 +13,8 @@ pub(super) struct Job {
     pub(super) receipt: Option<Receipt>,
     /// How many attempts have failed.
     pub(super) attempts: u32,
+    /// The broker wants it back, and has had all of its key that was in line behind it.
+    pub(super) recalled: bool,
     pub(super) size: usize,
 }
 

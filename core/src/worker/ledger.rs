@@ -82,7 +82,13 @@ impl Ledger {
             if message.id().is_none() {
                 Arc::make_mut(&mut message).ensure_id();
             }
-            let job = Job { size: message.size(), message, receipt: Some(receipt), attempts };
+            let job = Job {
+                size: message.size(),
+                message,
+                receipt: Some(receipt),
+                attempts,
+                recalled: false,
+            };
             self.budget.charge(job.size);
 
             let wait = wait.min(MAX_WAIT);
@@ -248,7 +254,9 @@ impl Ledger {
                 job.receipt = None;
                 self.claimed.push_back(job);
             }
-            Action::Hold(_) if self.draining => self.ask(job, Action::Release, None, true),
+            Action::Hold(_) if self.draining || job.recalled => {
+                self.ask(job, Action::Release, None, true)
+            }
             Action::Hold(wait) => self.scheduler.hold(job, now + wait),
             _ => self.forget(&job, owns_key),
         }
@@ -263,7 +271,8 @@ impl Ledger {
             self.claims -= 1;
             tracing::warn!(id = pending.job.message.id(), "an at-most-once message may be lost");
         }
-        if pending.owns_key {
+        // Whatever is behind a recalled message now has been delivered anew, in its right order.
+        if pending.owns_key && !pending.job.recalled {
             self.release_followers(&pending.job);
         }
         self.forget(&pending.job, pending.owns_key);
@@ -274,7 +283,12 @@ impl Ledger {
     pub(super) fn recall(&mut self, receipts: Vec<Receipt>) {
         let receipts: HashSet<_> = receipts.into_iter().map(Some).collect();
         let mut jobs = self.scheduler.extract(|job| receipts.contains(&job.receipt));
-        let keys: HashSet<_> = jobs.iter().filter_map(Job::key).collect();
+        let mut keys: HashSet<_> = jobs.iter().filter_map(Job::key).cloned().collect();
+        let started = self.slots.iter_mut().flatten().chain(self.outbox.jobs());
+        for job in started.filter(|job| receipts.contains(&job.receipt)) {
+            job.recalled = true;
+            keys.extend(job.key().cloned());
+        }
         let rest = self.scheduler.extract(|job| job.key().is_some_and(|key| keys.contains(key)));
         jobs.extend(rest);
         self.release(jobs);

@@ -157,6 +157,11 @@ impl Outbox {
         self.deferred.first_key_value().map(|(due, _)| *due)
     }
 
+    pub(super) fn jobs(&mut self) -> impl Iterator<Item = &mut Job> {
+        let queued = self.lanes.iter_mut().flat_map(|queue| [&mut queue.sent, &mut queue.waiting]);
+        self.deferred.values_mut().chain(queued).flatten().map(|pending| &mut pending.job)
+    }
+
     /// Removes every settlement but the batch that `except` has under way.
     pub(super) fn take_all(&mut self, except: Option<Lane>) -> Vec<Pending> {
         let mut taken: Vec<_> = mem::take(&mut self.deferred).into_values().flatten().collect();

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use lapin::BasicProperties;
 use tokio::sync::Mutex;
-use wirecall_core::{Bytes, Error, ErrorKind, Message, Result};
+use wirecall_core::{Bytes, Error, ErrorKind, Message, Result, transport::Progress};
 
 use crate::{
     address::Settings,
     publisher::{Publish, Publisher},
     topology::Queue,
-    wire::{self, Progress},
+    wire,
 };
 
 #[derive(Clone)]

@@ -9,7 +9,7 @@ use tokio::{
 };
 use wirecall_core::{
     Error, ErrorKind, Result,
-    transport::{Delivery, Intent, Receipt, Room},
+    transport::{Delivery, Intent, Progress, Receipt, Room},
 };
 
 use crate::{
@@ -20,7 +20,7 @@ use crate::{
     subscription::{Acker, Subscription},
     topology::Queue,
     window::{Load, Window},
-    wire::{Incoming, Progress},
+    wire::Incoming,
 };
 
 /// How many times the endpoint's own buffer may wait here, in bytes.

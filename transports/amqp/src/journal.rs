@@ -22,7 +22,7 @@ use lapin::{
 };
 use tokio::time::{Instant, timeout};
 use uuid::Uuid;
-use wirecall_core::{ErrorKind, Message, Result};
+use wirecall_core::{ErrorKind, Message, Result, transport::Progress};
 
 use crate::{
     address::Settings,
@@ -30,7 +30,7 @@ use crate::{
     copies::{Copies, Outgoing},
     error::{failed, gone},
     topology::Queue,
-    wire::{self, Progress},
+    wire,
 };
 
 const VERSION: u8 = 1;

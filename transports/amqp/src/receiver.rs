@@ -13,7 +13,9 @@ use tokio::{
 };
 use wirecall_core::{
     Error, ErrorKind, Result,
-    transport::{Delivery, Extent, Intent, Receipt, Receiver, Room, Settlement, async_trait},
+    transport::{
+        Delivery, Extent, Intent, Progress, Receipt, Receiver, Room, Settlement, async_trait,
+    },
 };
 
 use crate::{
@@ -25,7 +27,6 @@ use crate::{
     journal::{self, Fingerprint, Taken},
     subscription::Acker,
     topology::{self, Queue, Tier},
-    wire::Progress,
 };
 
 /// The task, which ends when this is dropped, and the way to ask it to close.

@@ -2,14 +2,14 @@ use std::time::Duration;
 
 use wirecall_core::{
     Error, ErrorKind, Message, Result,
-    transport::{Sender, async_trait},
+    transport::{Progress, Sender, async_trait},
 };
 
 use crate::{
     address::Settings,
     publisher::{Publish, Publisher},
     topology::{Queue, Tier},
-    wire::{self, Progress},
+    wire,
 };
 
 pub(crate) struct AmqpSender {

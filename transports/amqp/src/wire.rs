@@ -1,9 +1,6 @@
 //! How a message maps to AMQP's properties and headers.
 
-use std::{
-    borrow::Cow,
-    time::{Duration, SystemTime},
-};
+use std::borrow::Cow;
 
 use lapin::{
     BasicProperties,
@@ -12,7 +9,7 @@ use lapin::{
 use serde_json::Value;
 use wirecall_core::{
     Error, ErrorKind, Message, Result,
-    transport::{MAX_WAIT, header},
+    transport::{Progress, header},
 };
 
 use crate::Properties;
@@ -31,32 +28,6 @@ pub(crate) struct Incoming {
     pub(crate) redelivered: bool,
     /// How often a quorum queue has had it back. Zero on a classic queue.
     pub(crate) returns: u64,
-}
-
-/// How far a message has come.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Progress {
-    pub(crate) attempts: u32,
-    /// Unix time in milliseconds, or zero.
-    pub(crate) due: u64,
-}
-
-impl Progress {
-    pub(crate) fn after(attempts: u32, wait: Duration) -> Self {
-        let due = if wait.is_zero() { 0 } else { (unix_time() + wait).as_millis() as u64 + 1 };
-        Self { attempts, due }
-    }
-
-    pub(crate) fn wait(self) -> Duration {
-        match self.due {
-            0 => Duration::ZERO,
-            due => Duration::from_millis(due).saturating_sub(unix_time()).min(MAX_WAIT),
-        }
-    }
-}
-
-fn unix_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// Headers that steer the broker, and must not ride on a copy: `CC` and `BCC` would route more
@@ -278,6 +249,8 @@ pub(crate) fn frame_size(properties: &BasicProperties) -> usize {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     fn deliver(properties: BasicProperties) -> Incoming {
