@@ -39,6 +39,7 @@
 //! | always there | `net.memory://NAME` |
 //! | `sqlite` (default) | `net.sqlite:PATH#QUEUE` |
 //! | `amqp` | `net.amqp[s]://HOST/[EXCHANGE/]QUEUE` |
+//! | `kafka` | `net.kafka://HOST/TOPIC` |
 
 // `inventory` names operating systems that not every compiler knows.
 #![allow(unexpected_cfgs)]
@@ -53,6 +54,12 @@ pub use wirecall_core::*;
 #[cfg(feature = "amqp")]
 pub mod amqp {
     pub use wirecall_amqp::Properties;
+}
+
+/// What is special to Kafka.
+#[cfg(feature = "kafka")]
+pub mod kafka {
+    pub use wirecall_kafka::{Kafka, Record, Token};
 }
 
 /// Testing handlers with no broker.

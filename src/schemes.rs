@@ -12,7 +12,7 @@ use wirecall_core::{
 inventory::submit!(Builtin(|| Arc::new(wirecall_memory::Memory)));
 
 macro_rules! by_feature {
-    ($feature:literal, $transport:path, $schemes:expr) => {
+    ($feature:literal, $transport:expr, $schemes:expr) => {
         #[cfg(feature = $feature)]
         inventory::submit!(Builtin(|| Arc::new($transport)));
         #[cfg(not(feature = $feature))]
@@ -22,6 +22,7 @@ macro_rules! by_feature {
 
 by_feature!("sqlite", wirecall_sqlite::Sqlite, &["net.sqlite"]);
 by_feature!("amqp", wirecall_amqp::Amqp, &["net.amqp", "net.amqps", "amqp", "amqps"]);
+by_feature!("kafka", wirecall_kafka::Kafka::new(), &["net.kafka", "kafka"]);
 
 /// Stands in for a transport whose feature is off.
 #[allow(dead_code, reason = "every feature may be on")]

@@ -1,0 +1,287 @@
+use std::{collections::BTreeMap, env, num::NonZeroU16, time::Duration};
+
+use rdkafka::{ClientConfig, error::KafkaError, types::RDKafkaConfRes};
+use wirecall_core::{
+    Result,
+    transport::{Address, Options},
+};
+
+use crate::client::Tokens;
+
+const FORM: &str = "the form is `net.kafka://HOST[:PORT][,HOST..]/TOPIC[?OPTIONS]`";
+const MAX_NAME: usize = 249;
+/// After a setting's name, it says that the value is the name of an environment variable.
+const FROM_ENV: &str = ".env";
+const OURS: &[&str] = &[
+    "commit-interval",
+    "connect-timeout",
+    "group",
+    "partitions",
+    "provision",
+    "replicas",
+    "revoke-timeout",
+];
+/// The settings that a misspelt one is compared with. librdkafka has no list to ask for.
+const COMMON: &[&str] = &[
+    "auto.offset.reset",
+    "client.id",
+    "compression.type",
+    "group.protocol",
+    "linger.ms",
+    "message.max.bytes",
+    "partitioner",
+    "sasl.mechanism",
+    "sasl.password",
+    "sasl.username",
+    "security.protocol",
+    "session.timeout.ms",
+    "ssl.ca.location",
+    "ssl.certificate.location",
+    "ssl.key.location",
+];
+
+/// What the program has given the transport, for every address.
+#[derive(Clone, Default)]
+pub(crate) struct Defaults {
+    pub(crate) settings: BTreeMap<String, String>,
+    pub(crate) tokens: Option<Tokens>,
+}
+
+/// What a `net.kafka` address says. It has no `Debug`, because of the secrets.
+pub(crate) struct Settings {
+    pub(crate) brokers: String,
+    /// A name, or a pattern that begins with `^`.
+    pub(crate) topic: String,
+    pub(crate) group: String,
+    pub(crate) partitions: Option<NonZeroU16>,
+    pub(crate) replicas: Option<NonZeroU16>,
+    pub(crate) provision: bool,
+    pub(crate) connect_timeout: Duration,
+    pub(crate) commit_interval: Duration,
+    pub(crate) revoke_timeout: Duration,
+    /// The user's settings for librdkafka.
+    pub(crate) client: BTreeMap<String, String>,
+    pub(crate) tokens: Option<Tokens>,
+}
+
+impl Settings {
+    pub(crate) fn parse(address: &Address, defaults: &Defaults) -> Result<Self> {
+        let passed: Vec<_> = address.option_names().filter(|name| is_setting(name)).collect();
+        let options = address.options(&[OURS, COMMON, &passed].concat())?;
+        let (topic, group) = names(address, options)?;
+        let duration = |name, default| {
+            let given = options.duration(name)?.unwrap_or(Duration::from_millis(default));
+            let in_range = (Duration::from_millis(1)..=Duration::from_secs(3600)).contains(&given);
+            let wrong = || address.error(format!("the option `{name}` must be from 1ms to 1h"));
+            in_range.then_some(given).ok_or_else(wrong)
+        };
+        let brokers = address.hosts().map(|(host, port)| {
+            let (open, close) = if host.contains(':') { ("[", "]") } else { ("", "") };
+            format!("{open}{host}{close}:{}", port.unwrap_or(9092))
+        });
+        Ok(Self {
+            brokers: brokers.collect::<Vec<_>>().join(","),
+            topic,
+            group,
+            partitions: options.number("partitions")?,
+            replicas: options.number("replicas")?,
+            provision: options.flag("provision")?.unwrap_or(true),
+            connect_timeout: duration("connect-timeout", 10_000)?,
+            commit_interval: duration("commit-interval", 100)?,
+            revoke_timeout: duration("revoke-timeout", 10_000)?,
+            client: client_settings(address, options, &passed, defaults)?,
+            tokens: defaults.tokens.clone(),
+        })
+    }
+
+    pub(crate) fn is_pattern(&self) -> bool {
+        self.topic.starts_with('^')
+    }
+
+    pub(crate) fn setting(&self, name: &str) -> Option<&str> {
+        self.client.get(name).map(String::as_str)
+    }
+
+    pub(crate) fn max_record_size(&self) -> usize {
+        self.setting("message.max.bytes").and_then(|size| size.parse().ok()).unwrap_or(1_000_000)
+    }
+
+    /// Where this group's dead letters from `topic` go.
+    pub(crate) fn dead_letter_topic(&self, topic: &str) -> String {
+        self.beside(topic, "dlq")
+    }
+
+    /// Where this group's retries and delayed messages wait.
+    pub(crate) fn delay_topic(&self) -> String {
+        if self.is_pattern() {
+            return format!("{}.delay", self.group);
+        }
+        self.beside(&self.topic, "delay")
+    }
+
+    fn beside(&self, topic: &str, suffix: &str) -> String {
+        match self.group.strip_prefix(topic) {
+            Some(".workers") => format!("{topic}.{suffix}"),
+            _ => format!("{topic}.{}.{suffix}", self.group),
+        }
+    }
+}
+
+/// The topic and the group.
+fn names(address: &Address, options: Options<'_>) -> Result<(String, String)> {
+    let topic = address.path().strip_prefix('/').unwrap_or_default();
+    if address.hosts().len() == 0 || topic.is_empty() || address.fragment().is_some() {
+        return Err(address.error(FORM));
+    }
+    let (is_pattern, given) = (topic.starts_with('^'), options.text("group"));
+    if is_pattern && given.is_none() {
+        return Err(address.error("a pattern needs a `group`"));
+    }
+    // The group is part of the names of its own topics, so the same rules hold for it.
+    let plain = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
+    let named = [(!is_pattern).then_some(topic), given].into_iter().flatten();
+    if !named.clone().all(|name| !name.is_empty() && name.chars().all(plain)) {
+        return Err(
+            address.error("a topic or a group is named with letters, digits, `.`, `_`, `-`")
+        );
+    }
+    if named.map(|name| name.len() + 1).sum::<usize>() + "delay".len() > MAX_NAME {
+        return Err(address.error("with `.delay`, the topic and the group are over 249 characters"));
+    }
+    Ok((topic.into(), given.map_or_else(|| format!("{topic}.workers"), Into::into)))
+}
+
+fn client_settings(
+    address: &Address,
+    options: Options<'_>,
+    passed: &[&str],
+    defaults: &Defaults,
+) -> Result<BTreeMap<String, String>> {
+    let mut settings = defaults.settings.clone();
+    let login = [("sasl.username", address.user()), ("sasl.password", address.password())];
+    settings
+        .extend(login.into_iter().filter_map(|(name, value)| Some((name.into(), value?.into()))));
+    for &name in passed {
+        let value = options.text(name).unwrap_or_default();
+        let unset = |_| address.error(format!("the variable that `{name}` names is not set"));
+        match name.strip_suffix(FROM_ENV) {
+            Some(name) => settings.insert(name.into(), env::var(value).map_err(unset)?),
+            None => settings.insert(name.into(), value.into()),
+        };
+    }
+    if let Some(partitioner) = settings.get_mut("partitioner").filter(|name| *name == "crc32") {
+        *partitioner = "consistent_random".into();
+    }
+
+    for (name, value) in &settings {
+        if let Some(why) = objection(name, &value.trim().to_ascii_lowercase()) {
+            return Err(address.error(format!("the setting `{name}` is refused: {why}")));
+        }
+        // librdkafka quotes only a number or a keyword that it refuses, and no secret is one.
+        match ClientConfig::new().set(name, value).create_native_config() {
+            Ok(_) => {}
+            Err(KafkaError::ClientConfig(_, why, ..)) => return Err(address.error(why)),
+            Err(_) => return Err(address.error(format!("the setting `{name}` has a NUL in it"))),
+        }
+    }
+    let protocol = settings.get("security.protocol").map(|protocol| protocol.to_ascii_lowercase());
+    if address.user().is_some() && !protocol.is_some_and(|protocol| protocol.starts_with("sasl")) {
+        return Err(address.error("a login needs `security.protocol=sasl_ssl` or `sasl_plaintext`"));
+    }
+    Ok(settings)
+}
+
+fn is_setting(option: &str) -> bool {
+    let name = option.strip_suffix(FROM_ENV).unwrap_or(option);
+    let probe = ClientConfig::new().set(name, "").create_native_config();
+    !matches!(
+        probe,
+        Err(KafkaError::ClientConfig(RDKafkaConfRes::RD_KAFKA_CONF_UNKNOWN, ..)
+            | KafkaError::Nul(_))
+    )
+}
+
+/// Why a setting would break a guarantee, if it would.
+fn objection(name: &str, value: &str) -> Option<&'static str> {
+    let (on, off) = (matches!(value, "true" | "t" | "1"), matches!(value, "false" | "f" | "0"));
+    Some(match name.strip_prefix("topic.").unwrap_or(name) {
+        "bootstrap.servers" | "metadata.broker.list" => "the brokers go before the topic",
+        "group.id" => "use `group`",
+        "enable.auto.commit" | "auto.commit.enable" | "enable.auto.offset.store" if !off => {
+            "a record would count as done before it is handled"
+        }
+        "acks" | "request.required.acks" if !matches!(value, "all" | "-1") => {
+            "a send would succeed before its record is safe"
+        }
+        "enable.idempotence" if !on => "resends would repeat and reorder records",
+        "delivery.report.only.error" if !off => "a send waits for its delivery report",
+        "queuing.strategy" if value != "fifo" => "records would be stored out of order",
+        "partitioner" if value == "random" => "a key's records would be spread over partitions",
+        "allow.auto.create.topics" if !off => "only workers and `wirecall provision` create topics",
+        "transactional.id" => "wirecall sends outside transactions",
+        "enable.partition.eof" if !off => "wirecall has no use for it",
+        _ => return None,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Result<Settings, String> {
+        Settings::parse(&text.parse().unwrap(), &Defaults::default()).map_err(|e| e.to_string())
+    }
+
+    #[test]
+    fn each_group_has_topics_of_its_own() {
+        for (text, group, dead_letters, delay) in [
+            ("net.kafka://h/t", "t.workers", "t.dlq", "t.delay"),
+            ("kafka://h/t?group=t.workers", "t.workers", "t.dlq", "t.delay"),
+            ("net.kafka://h/t?group=audit", "audit", "t.audit.dlq", "t.audit.delay"),
+            ("net.kafka://h/^t.*?group=audit", "audit", "t.audit.dlq", "audit.delay"),
+        ] {
+            let settings = parse(text).unwrap();
+            assert_eq!(settings.group, group);
+            assert_eq!(settings.dead_letter_topic("t"), dead_letters);
+            assert_eq!(settings.delay_topic(), delay);
+        }
+    }
+
+    #[test]
+    fn settings_come_from_the_login_the_options_and_the_environment() {
+        let options = "security.protocol=SASL_SSL&client.id.env=CARGO_PKG_NAME&partitioner=crc32";
+        let settings = parse(&format!("net.kafka://app:p%40ss@a,[::1]:1/t?{options}&acks=all"));
+        let settings = settings.unwrap();
+        assert_eq!(settings.brokers, "a:9092,[::1]:1");
+        assert_eq!(settings.setting("sasl.password"), Some("p@ss"));
+        assert_eq!(settings.setting("client.id"), Some("wirecall-kafka"));
+        assert_eq!(settings.setting("partitioner"), Some("consistent_random"));
+    }
+
+    #[test]
+    fn each_mistake_is_refused_by_name() {
+        for (rest, hint) in [
+            ("", "the form is"),
+            ("/t#k", "the form is"),
+            ("/a b", "letters, digits"),
+            ("/^t.*", "needs a `group`"),
+            ("/t?grup=a", "did you mean `group`?"),
+            ("/t?linger.mss=1", "did you mean `linger.ms`?"),
+            ("/t?linger.ms=soon", "linger.ms"),
+            ("/t?partitions=0", "`partitions` must be"),
+            ("/t?sasl.password.env=NO_SUCH_VARIABLE", "is not set"),
+            ("/t?enable.auto.commit=TRUE", "`enable.auto.commit` is refused"),
+            ("/t?enable.auto.offset.store=1", "`enable.auto.offset.store` is refused"),
+            ("/t?acks=1", "`acks` is refused"),
+            ("/t?topic.request.required.acks=0", "is refused"),
+            ("/t?enable.idempotence=false", "`enable.idempotence` is refused"),
+            ("/t?partitioner=random", "`partitioner` is refused"),
+            ("/t?group.id=g", "use `group`"),
+            (&format!("/{}", "t".repeat(244)), "over 249"),
+        ] {
+            let error = parse(&format!("net.kafka://h{rest}")).err().expect(rest);
+            assert!(error.contains(hint), "{rest}: {error}");
+        }
+        assert!(parse("net.kafka://app:p@h/t").err().unwrap().contains("security.protocol"));
+    }
+}

@@ -1,0 +1,223 @@
+//! The partitions that a receiver owns and the records that it has lent, which its threads share.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use parking_lot::{Condvar, Mutex};
+use slab::Slab;
+use tokio::sync::Notify;
+use wirecall_core::{
+    Error, Result,
+    transport::{Delivery, Progress, Receipt, Room, Settlement},
+};
+
+use crate::{
+    partition::{Next, Partition, Role, Share},
+    wire::Incoming,
+};
+
+/// What the main topics may have fetched ahead in all. Each partition gets a part, within reason.
+const AHEAD: Share = Share { records: 4096, bytes: 8 << 20 };
+const LEAST_SHARE: Share = Share { records: 64, bytes: 64 << 10 };
+const DELAY_SHARE: Share = Share { records: 512, bytes: 512 << 10 };
+
+#[derive(Default)]
+pub(crate) struct Shared {
+    pub(crate) book: Mutex<Book>,
+    /// For the polling threads: records were lent or settled.
+    pub(crate) moved: Condvar,
+    /// For the committing threads: someone waits for a commit.
+    pub(crate) commit_wanted: Condvar,
+    /// For `receive`: there may be something to lend.
+    pub(crate) lendable: Notify,
+    /// For `recalled`: partitions are revoked, or the receiver has failed.
+    pub(crate) alarm: Notify,
+    /// For `settle`: a commit is confirmed, or partitions are gone.
+    pub(crate) committed: Notify,
+}
+
+impl Shared {
+    /// Ends the receiver. The first reason counts.
+    pub(crate) fn fail(&self, error: Error) {
+        self.book.lock().failure.get_or_insert(error);
+        self.close();
+    }
+
+    pub(crate) fn close(&self) {
+        self.book.lock().closing = true;
+        self.moved.notify_all();
+        self.commit_wanted.notify_all();
+        [&self.lendable, &self.alarm, &self.committed].into_iter().for_each(Notify::notify_waiters);
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Book {
+    /// By a number that is new for each assignment, so that no late result reaches a later one.
+    partitions: BTreeMap<u64, Partition>,
+    assignments: u64,
+    /// The partition that lends first next time.
+    turn: u64,
+    loans: Slab<Loan>,
+    receipts: u32,
+    /// Whether the core is waiting, with nothing that it could be lent.
+    pub(crate) hungry: bool,
+    /// For each role, whether someone waits for a commit.
+    pub(crate) urgent: [bool; 2],
+    pub(crate) closing: bool,
+    pub(crate) failure: Option<Error>,
+}
+
+struct Loan {
+    receipt: Receipt,
+    partition: u64,
+    incoming: Incoming,
+    recalled: bool,
+}
+
+/// A change to one partition, which a commit will make durable.
+pub(crate) struct Change {
+    partition: u64,
+    number: u64,
+    committed: Arc<AtomicU64>,
+}
+
+impl Book {
+    pub(crate) fn assign(&mut self, partition: Partition) {
+        self.assignments += 1;
+        self.partitions.insert(self.assignments, partition);
+    }
+
+    pub(crate) fn of(&mut self, role: Role) -> impl Iterator<Item = &mut Partition> {
+        self.partitions.values_mut().filter(move |partition| partition.role == role)
+    }
+
+    pub(crate) fn remove_revoked(&mut self, role: Role) -> Vec<Partition> {
+        let revoked = self.partitions.extract_if(.., |_, one| one.role == role && one.revoked);
+        revoked.map(|(_, partition)| partition).collect()
+    }
+
+    pub(crate) fn share(&mut self, role: Role) -> Share {
+        let count = self.of(role).count().max(1);
+        match role {
+            Role::Delay => DELAY_SHARE,
+            Role::Main => Share {
+                records: (AHEAD.records / count).max(LEAST_SHARE.records),
+                bytes: (AHEAD.bytes / count).max(LEAST_SHARE.bytes),
+            },
+        }
+    }
+
+    /// Lends what fits in `room`. Also returns how long until a delayed record is released.
+    pub(crate) fn lend(&mut self, room: Room) -> Result<(Vec<Delivery>, Option<Duration>)> {
+        let (mut lent, mut bytes, mut soonest) = (Vec::new(), 0, None::<Duration>);
+        let (later, earlier) =
+            (self.partitions.range(self.turn..), self.partitions.range(..self.turn));
+        let in_turn: Vec<_> = later.chain(earlier).map(|(number, _)| *number).collect();
+        for number in in_turn {
+            let Some(partition) = self.partitions.get_mut(&number) else { continue };
+            while lent.len() < room.messages && bytes < room.bytes {
+                let incoming = match partition.lend()? {
+                    Next::Lend(incoming) => incoming,
+                    Next::Nothing => break,
+                    Next::NotBefore(wait) => {
+                        soonest = Some(soonest.map_or(wait, |soonest| soonest.min(wait)));
+                        break;
+                    }
+                };
+                let place = self.loans.vacant_entry();
+                // The count keeps a receipt apart from those that had its place before.
+                self.receipts = self.receipts.wrapping_add(1);
+                let receipt = Receipt(u64::from(self.receipts) << 32 | place.key() as u64);
+                let mut delivery = Delivery::new(receipt, Arc::clone(&incoming.message));
+                (delivery.attempts, delivery.wait) =
+                    (incoming.progress.attempts, incoming.progress.wait());
+                // Kafka cannot tell.
+                delivery.redelivered = true;
+                bytes += incoming.size;
+                place.insert(Loan { receipt, partition: number, incoming, recalled: false });
+                lent.push(delivery);
+                self.turn = number + 1;
+            }
+        }
+        self.hungry = lent.is_empty();
+        Ok((lent, soonest))
+    }
+
+    /// The loans of revoked partitions that the core has not been told of.
+    pub(crate) fn recall(&mut self) -> Vec<Receipt> {
+        let is_revoked =
+            |loan: &Loan| self.partitions.get(&loan.partition).is_none_or(|p| p.revoked);
+        let loans = self.loans.iter_mut().filter(|(_, loan)| !loan.recalled && is_revoked(loan));
+        loans
+            .map(|(_, loan)| {
+                loan.recalled = true;
+                loan.receipt
+            })
+            .collect()
+    }
+
+    /// Whether a receipt can still be settled.
+    pub(crate) fn is_live(&self, receipt: Receipt) -> bool {
+        let loan = self.loans.get(place(receipt)).filter(|loan| loan.receipt == receipt);
+        loan.is_some_and(|loan| self.partitions.contains_key(&loan.partition))
+    }
+
+    /// Enters a settlement whose copy, if it needs one, is stored. Returns the partition's number,
+    /// or `None` if the receipt is stale.
+    pub(crate) fn settle(&mut self, receipt: Receipt, settlement: &Settlement) -> Option<u64> {
+        let loan = self.loans.get(place(receipt)).filter(|loan| loan.receipt == receipt)?;
+        let (number, offset) = (loan.partition, loan.incoming.offset);
+        let partition = self.partitions.get_mut(&number);
+        match (partition, settlement) {
+            (None, _) => {
+                self.loans.remove(place(receipt));
+                return None;
+            }
+            (Some(partition), Settlement::Hold { attempts, wait, .. }) => {
+                // Never due at once, which would take the other due times many more bytes.
+                let wait = (*wait).max(Duration::from_nanos(1));
+                partition.note(offset, Progress::after(*attempts, wait));
+            }
+            (Some(partition), Settlement::Release(_)) => {
+                partition.give_back(self.loans.remove(place(receipt)).incoming);
+            }
+            (Some(partition), _) => {
+                self.loans.remove(place(receipt));
+                partition.finish(offset);
+            }
+        }
+        Some(number)
+    }
+
+    /// Forgets a loan that the core has been told is stale.
+    pub(crate) fn forget(&mut self, receipt: Receipt) {
+        if self.loans.get(place(receipt)).is_some_and(|loan| loan.receipt == receipt) {
+            self.loans.remove(place(receipt));
+        }
+    }
+
+    /// Asks for a partition's changes so far to be committed at once.
+    pub(crate) fn hurry(&mut self, number: u64) -> Option<Change> {
+        let partition = self.partitions.get(&number)?;
+        self.urgent[partition.role as usize] = true;
+        let committed = Arc::clone(&partition.committed);
+        Some(Change { partition: number, number: partition.changes, committed })
+    }
+
+    /// Whether a change is committed, or `None` while it may yet be.
+    pub(crate) fn is_committed(&self, change: &Change) -> Option<bool> {
+        let committed = change.committed.load(Ordering::Acquire) >= change.number;
+        (committed || !self.partitions.contains_key(&change.partition)).then_some(committed)
+    }
+}
+
+fn place(receipt: Receipt) -> usize {
+    receipt.0 as u32 as usize
+}

@@ -1,0 +1,157 @@
+//! The Kafka transport of wirecall, for `net.kafka` addresses.
+//!
+//! Applications turn on the `kafka` feature of the `wirecall` crate, which registers it. Register
+//! it again to give it settings that do not belong in an address.
+//!
+//! ```no_run
+//! use wirecall_core::{Endpoint, Host};
+//! use wirecall_kafka::{Kafka, Record};
+//!
+//! # async fn work(password: String) -> wirecall_core::Result<()> {
+//! wirecall_core::transport::register(Kafka::new().setting("sasl.password", password));
+//!
+//! let print_place = wirecall_core::raw(|cx| async move {
+//!     let record = cx.get::<Record>().ok_or("not from Kafka")?;
+//!     println!("{} {} {}", record.topic(), record.partition(), record.offset());
+//!     Ok(())
+//! });
+//! let address = "net.kafka://app@localhost/orders?security.protocol=sasl_ssl";
+//! Host::new().serve(Endpoint::new(address), print_place).run().await
+//! # }
+//! ```
+
+mod address;
+mod book;
+mod checkpoint;
+mod client;
+mod commit;
+mod config;
+mod copies;
+mod error;
+mod member;
+mod native;
+mod offsets;
+mod partition;
+mod publisher;
+mod rebalance;
+mod receiver;
+mod record;
+mod sender;
+mod topology;
+mod wire;
+
+use std::{fmt, sync::Arc};
+
+pub use client::Token;
+pub use record::Record;
+use wirecall_core::{
+    BoxError, Result,
+    transport::{Address, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait},
+};
+
+use crate::{
+    address::{Defaults, Settings},
+    publisher::Publisher,
+    receiver::KafkaReceiver,
+    sender::KafkaSender,
+};
+
+/// The transport for Apache Kafka.
+#[derive(Clone)]
+#[must_use]
+pub struct Kafka {
+    schemes: Vec<&'static str>,
+    defaults: Defaults,
+}
+
+impl Kafka {
+    /// The transport with no settings of its own.
+    pub fn new() -> Self {
+        Self { schemes: vec!["net.kafka", "kafka"], defaults: Defaults::default() }
+    }
+
+    /// Gives every address a librdkafka setting, such as a secret. An address's own wins.
+    pub fn setting(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.defaults.settings.insert(name.into(), value.into());
+        self
+    }
+
+    /// Supplies the tokens for `sasl.mechanism=OAUTHBEARER`.
+    ///
+    /// It is called off the runtime, for each client and before each token expires. It may block.
+    pub fn tokens(
+        mut self,
+        fetch: impl Fn() -> Result<Token, BoxError> + Send + Sync + 'static,
+    ) -> Self {
+        self.defaults.tokens = Some(Arc::new(fetch));
+        self
+    }
+
+    /// Serves `scheme` in place of `net.kafka`, so that two clusters can each have their settings.
+    pub fn scheme(self, scheme: &'static str) -> Self {
+        Self { schemes: vec![scheme], ..self }
+    }
+
+    fn settings(&self, address: &Address) -> Result<Arc<Settings>> {
+        Settings::parse(address, &self.defaults).map(Arc::new)
+    }
+}
+
+impl Default for Kafka {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Kafka {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Kafka")
+            .field("schemes", &self.schemes)
+            .field("settings", &self.defaults.settings.keys())
+            .finish_non_exhaustive()
+    }
+}
+
+#[async_trait]
+impl Transport for Kafka {
+    fn schemes(&self) -> &[&str] {
+        &self.schemes
+    }
+
+    fn capabilities(&self, address: &Address) -> Result<Capabilities> {
+        let mut capabilities = Capabilities::default();
+        capabilities.orders_keys_across_workers = true;
+        capabilities.shortest_wait = topology::SHORTEST_WAIT;
+        capabilities.max_message_size = Some(self.settings(address)?.max_record_size());
+        Ok(capabilities)
+    }
+
+    async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {
+        let settings = self.settings(address)?;
+        if settings.is_pattern() {
+            return Err(address.error("a producer needs one topic, and not a pattern"));
+        }
+        Ok(Box::new(KafkaSender::connect(settings).await?))
+    }
+
+    async fn receiver(&self, address: &Address, intent: Intent) -> Result<Box<dyn Receiver>> {
+        Ok(Box::new(KafkaReceiver::connect(self.settings(address)?, intent).await?))
+    }
+
+    async fn provision(&self, address: &Address, extent: Extent) -> Result<()> {
+        let settings = self.settings(address)?;
+        let publisher = Publisher::connect(&settings, config::producer(&settings)).await?;
+        topology::provision(&publisher, &settings, extent).await
+    }
+}
+
+/// Property tests take the same inputs on every run, unless `PROPTEST_RNG_SEED` names others.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    let mut config = Config { cases: 512, failure_persistence: None, ..Config::default() };
+    if config.rng_seed == RngSeed::Random {
+        config.rng_seed = RngSeed::Fixed(1);
+    }
+    config
+}

@@ -1,0 +1,67 @@
+//! The two things for which `rdkafka` has no safe way that works.
+
+#![expect(unsafe_code, reason = "each function says why it needs the C interface")]
+
+use std::{
+    ffi::{CStr, CString},
+    ptr, slice,
+};
+
+use rdkafka::{
+    ClientContext, bindings,
+    client::{Client, OAuthToken},
+    error::IsError,
+    message::BorrowedMessage,
+};
+
+/// A record's headers in order. `rdkafka` panics on a name that is not UTF-8, so that one such
+/// record would stop its partition for good.
+pub(crate) fn headers<'a>(
+    message: &'a BorrowedMessage<'_>,
+) -> impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> {
+    let mut list = ptr::null_mut();
+    // SAFETY: the message is alive, and `list` is set only on success.
+    let found =
+        !unsafe { bindings::rd_kafka_message_headers(message.ptr(), &raw mut list) }.is_error();
+    (0..).map_while(move |index| {
+        found.then_some(())?;
+        let (mut name, mut value, mut size) = (ptr::null(), ptr::null(), 0);
+        // SAFETY: the list belongs to the message, which outlives `'a` and is not changed. On
+        // success `name` ends in NUL, and `value` is null or has `size` bytes.
+        unsafe {
+            let result = bindings::rd_kafka_header_get_all(
+                list,
+                index,
+                &raw mut name,
+                &raw mut value,
+                &raw mut size,
+            );
+            (!result.is_error()).then(|| {
+                let value = (!value.is_null()).then(|| slice::from_raw_parts(value.cast(), size));
+                (CStr::from_ptr(name).to_bytes(), value)
+            })
+        }
+    })
+}
+
+/// Gives a client its token. `rdkafka`'s admin client never polls for the event that asks for one.
+pub(crate) fn set_token(client: &Client<impl ClientContext>, token: OAuthToken) -> Option<()> {
+    let (value, principal) =
+        (CString::new(token.token).ok()?, CString::new(token.principal_name).ok()?);
+    let mut error = [0; 256];
+    // SAFETY: the client is alive, both strings end in NUL and are copied, there are no extensions,
+    // and the error buffer has the length that is given.
+    let result = unsafe {
+        bindings::rd_kafka_oauthbearer_set_token(
+            client.native_ptr(),
+            value.as_ptr(),
+            token.lifetime_ms,
+            principal.as_ptr(),
+            ptr::null_mut(),
+            0,
+            error.as_mut_ptr(),
+            error.len(),
+        )
+    };
+    (!result.is_error()).then_some(())
+}

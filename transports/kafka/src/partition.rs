@@ -1,0 +1,172 @@
+//! One partition, for as long as this worker owns it.
+
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use wirecall_core::{Error, ErrorKind, Result, transport::Progress};
+
+use crate::{
+    checkpoint::Checkpoint,
+    offsets::{Admission, Offsets},
+    wire::Incoming,
+};
+
+/// Which of a receiver's two consumers a partition belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Main,
+    Delay,
+}
+
+/// A record that is fetched and not lent.
+pub(crate) struct Fetched {
+    pub(crate) incoming: Incoming,
+    /// When its stay in a delay topic ends.
+    pub(crate) release: Progress,
+    /// It was lent before and has come back, so the offsets know it already.
+    pub(crate) returned: bool,
+}
+
+/// How much a partition may have fetched ahead.
+#[derive(Clone, Copy)]
+pub(crate) struct Share {
+    pub(crate) records: usize,
+    pub(crate) bytes: usize,
+}
+
+pub(crate) enum Next {
+    Lend(Incoming),
+    /// Nothing until more is fetched or finished.
+    Nothing,
+    NotBefore(Duration),
+}
+
+pub(crate) struct Partition {
+    pub(crate) role: Role,
+    pub(crate) topic: Arc<str>,
+    pub(crate) index: i32,
+    offsets: Offsets,
+    ahead: VecDeque<Fetched>,
+    ahead_bytes: usize,
+    pub(crate) lent: usize,
+    pub(crate) paused: bool,
+    pub(crate) revoked: bool,
+    /// Counts the changes to the checkpoint that are worth a commit.
+    pub(crate) changes: u64,
+    /// How many of them are committed. Those who wait for a commit outlive the partition.
+    pub(crate) committed: Arc<AtomicU64>,
+}
+
+impl Partition {
+    pub(crate) fn new(role: Role, topic: Arc<str>, index: i32, checkpoint: Checkpoint) -> Self {
+        Self {
+            role,
+            topic,
+            index,
+            offsets: Offsets::new(checkpoint),
+            ahead: VecDeque::new(),
+            ahead_bytes: 0,
+            lent: 0,
+            paused: false,
+            revoked: false,
+            changes: 0,
+            committed: Arc::default(),
+        }
+    }
+
+    pub(crate) fn is(&self, role: Role, topic: &str, index: i32) -> bool {
+        self.index == index && self.role == role && *self.topic == *topic
+    }
+
+    pub(crate) fn push(&mut self, fetched: Fetched) {
+        self.ahead_bytes += fetched.incoming.size;
+        self.ahead.push_back(fetched);
+    }
+
+    pub(crate) fn lend(&mut self) -> Result<Next> {
+        while let Some(next) = self.ahead.front().filter(|_| !self.revoked) {
+            let (offset, wait) = (next.incoming.offset, next.release.wait());
+            if !wait.is_zero() {
+                return Ok(Next::NotBefore(wait));
+            }
+            let noted = self.offsets.checkpoint().unfinished.get(&offset).filter(|_| next.returned);
+            let noted = match noted.map(|&noted| Admission::Lend(noted)) {
+                Some(admission) => admission,
+                None => self.offsets.admit(offset),
+            };
+            let noted = match noted {
+                Admission::Lend(noted) => Some(noted),
+                Admission::Skip => None,
+                Admission::Full => break,
+                Admission::Rewound => {
+                    self.start_over(offset)?;
+                    continue;
+                }
+            };
+            let Some(Fetched { mut incoming, .. }) = self.ahead.pop_front() else { break };
+            self.ahead_bytes -= incoming.size;
+            if let Some(noted) = noted {
+                if noted.attempts > incoming.progress.attempts {
+                    incoming.progress = noted;
+                }
+                self.lent += 1;
+                return Ok(Next::Lend(incoming));
+            }
+        }
+        Ok(Next::Nothing)
+    }
+
+    /// The offsets that were committed name other records now, so they are forgotten.
+    fn start_over(&mut self, offset: i64) -> Result<()> {
+        let text =
+            format!("the log of `{}` [{}] has gone back to {offset}", self.topic, self.index);
+        if self.lent > 0 {
+            return Err(Error::new(ErrorKind::Connection, text));
+        }
+        tracing::warn!("{text}");
+        self.offsets = Offsets::new(Checkpoint::at(offset));
+        Ok(())
+    }
+
+    pub(crate) fn finish(&mut self, offset: i64) {
+        self.offsets.finish(offset);
+        self.lent -= 1;
+        self.changes += 1;
+    }
+
+    pub(crate) fn note(&mut self, offset: i64, progress: Progress) {
+        self.offsets.note(offset, progress);
+        self.changes += 1;
+    }
+
+    /// Puts a record that was lent back in its place.
+    pub(crate) fn give_back(&mut self, incoming: Incoming) {
+        self.lent -= 1;
+        self.ahead_bytes += incoming.size;
+        let place = self
+            .ahead
+            .partition_point(|next| next.returned && next.incoming.offset < incoming.offset);
+        self.ahead
+            .insert(place, Fetched { incoming, release: Progress::default(), returned: true });
+    }
+
+    /// The checkpoint, if it has changed since the last commit.
+    pub(crate) fn uncommitted(&self) -> Option<&Checkpoint> {
+        (self.changes > self.committed.load(Ordering::Acquire)).then(|| self.offsets.checkpoint())
+    }
+
+    pub(crate) fn fetched_ahead(&self) -> usize {
+        self.ahead.len()
+    }
+
+    /// Whether it has fetched all of `share`, divided by `divisor`.
+    pub(crate) fn has(&self, share: Share, divisor: usize) -> bool {
+        self.ahead.len() * divisor >= share.records || self.ahead_bytes * divisor >= share.bytes
+    }
+}

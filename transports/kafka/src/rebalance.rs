@@ -1,0 +1,159 @@
+//! Taking partitions over and giving them up. Both run on the polling thread, inside a poll.
+
+use std::{sync::Arc, time::Instant};
+
+use rdkafka::{
+    Offset, TopicPartitionList,
+    consumer::{BaseConsumer, Consumer, ConsumerContext, RebalanceProtocol},
+    types::RDKafkaRespErr,
+};
+use wirecall_core::Result;
+
+use crate::{
+    book::Book,
+    checkpoint::Checkpoint,
+    client::{Witness, witnessed},
+    commit::Committer,
+    error::failed,
+    partition::{Partition, Role},
+    topology,
+};
+
+/// A consumer's context.
+pub(crate) struct Membership {
+    pub(crate) witness: Witness,
+    pub(crate) committer: Committer,
+}
+
+witnessed!(Membership);
+
+impl ConsumerContext for Membership {
+    fn rebalance(
+        &self,
+        consumer: &BaseConsumer<Self>,
+        event: RDKafkaRespErr,
+        partitions: &mut TopicPartitionList,
+    ) {
+        let cooperative = matches!(consumer.rebalance_protocol(), RebalanceProtocol::Cooperative);
+        // librdkafka must get its answer whatever goes wrong here, or it could never close.
+        let (prepared, answered) = if event == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS
+        {
+            let prepared = self.take_over(consumer, partitions);
+            let answered = match cooperative {
+                true => consumer.incremental_assign(partitions),
+                false => consumer.assign(partitions),
+            };
+            (prepared, answered.and_then(|()| consumer.pause(&self.unwanted(partitions))))
+        } else {
+            let prepared = self.give_up(consumer, partitions);
+            let answered = match cooperative {
+                true => consumer.incremental_unassign(partitions),
+                false => consumer.unassign(),
+            };
+            (prepared, answered)
+        };
+        if let Err(error) = prepared.and(answered.map_err(failed("rebalance"))) {
+            self.committer.shared.fail(error);
+        }
+    }
+}
+
+impl Membership {
+    /// Reads each partition's checkpoint, and sets the offset from which it is fetched.
+    fn take_over(
+        &self,
+        consumer: &BaseConsumer<Self>,
+        partitions: &TopicPartitionList,
+    ) -> Result<()> {
+        let Committer { shared, settings, role, .. } = &self.committer;
+        if partitions.count() == 0 || shared.book.lock().closing {
+            return Ok(());
+        }
+        let (failed, timeout) = (failed("read the group's offsets"), settings.connect_timeout);
+        let committed = consumer.committed_offsets(partitions.clone(), timeout).map_err(&failed)?;
+        let reset = settings.setting("auto.offset.reset").map(str::to_ascii_lowercase);
+        let from_end =
+            *role == Role::Main && matches!(reset.as_deref(), Some("latest" | "largest" | "end"));
+
+        for stored in committed.elements().iter().filter(|one| self.wants(one.topic())) {
+            stored.error().map_err(&failed)?;
+            let (topic, index) = (stored.topic(), stored.partition());
+            let (start, is_new) = match stored.offset() {
+                Offset::Offset(offset) => {
+                    (Some(Checkpoint::decode(offset, stored.metadata())?), false)
+                }
+                _ if from_end => {
+                    let (_, end) =
+                        consumer.fetch_watermarks(topic, index, timeout).map_err(&failed)?;
+                    (Some(Checkpoint::at(end)), true)
+                }
+                _ => (None, false),
+            };
+            if let Some((start, mut entry)) =
+                start.as_ref().zip(partitions.find_partition(topic, index))
+            {
+                entry.set_offset(Offset::Offset(start.offset())).map_err(&failed)?;
+            }
+            let mut partition =
+                Partition::new(*role, Arc::from(topic), index, start.unwrap_or_default());
+            // The end is committed, or a restart would skip all that has come in between.
+            partition.changes = is_new.into();
+            shared.book.lock().assign(partition);
+            tracing::debug!(topic, partition = index, "assigned");
+        }
+        Ok(())
+    }
+
+    /// Lends no more of these partitions, waits for what is lent, commits, and forgets them.
+    fn give_up(
+        &self,
+        consumer: &BaseConsumer<Self>,
+        partitions: &TopicPartitionList,
+    ) -> Result<()> {
+        let Committer { shared, settings, role, .. } = &self.committer;
+        // Another member may have them already, so there is nothing to wait for or to commit.
+        let lost = consumer.assignment_lost();
+        {
+            let mut book = shared.book.lock();
+            for partition in book.of(*role) {
+                partition.revoked |=
+                    partitions.find_partition(&partition.topic, partition.index).is_some();
+            }
+            shared.alarm.notify_waiters();
+            let deadline = Instant::now() + settings.revoke_timeout;
+            let busy = |book: &mut Book| {
+                !lost && !book.closing && book.of(*role).any(|one| one.revoked && one.lent > 0)
+            };
+            if shared.moved.wait_while_until(&mut book, busy, deadline).timed_out() {
+                tracing::warn!(
+                    "handlers outlasted `revoke-timeout`; their messages will run again"
+                );
+            }
+        }
+        let forget = || shared.book.lock().remove_revoked(*role);
+        let (result, gone) = self.committer.commit_then(consumer, !lost, forget);
+        if let Err(error) = result {
+            tracing::warn!(%error, "cannot commit at a rebalance; messages may run again");
+        }
+
+        // A pause outlives the assignment, and would hold if the partition came back.
+        let mut paused = self.unwanted(partitions);
+        for partition in gone.iter().filter(|partition| partition.paused) {
+            paused.add_partition(&partition.topic, partition.index);
+        }
+        consumer.resume(&paused).map_err(failed("rebalance"))
+    }
+
+    fn wants(&self, topic: &str) -> bool {
+        let Committer { settings, role, .. } = &self.committer;
+        *role == Role::Delay || !settings.is_pattern() || !topology::is_reserved(topic)
+    }
+
+    fn unwanted(&self, partitions: &TopicPartitionList) -> TopicPartitionList {
+        let mut unwanted = TopicPartitionList::new();
+        for one in partitions.elements().iter().filter(|one| !self.wants(one.topic())) {
+            unwanted.add_partition(one.topic(), one.partition());
+        }
+        unwanted
+    }
+}
