@@ -11,3 +11,7 @@ mod guarantees {}
 
 #[doc = include_str!("../README.md")]
 mod readme {}
+
+#[cfg(feature = "kafka")]
+#[doc = include_str!("../docs/kafka.md")]
+mod kafka {}

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use wirecall_integration_tests::{RabbitMq, Version};
+use wirecall_integration_tests::{Kafka, RabbitMq, Version};
 
 const MESSAGES: &str = "200000";
 
@@ -36,4 +36,10 @@ async fn on_rabbitmq_abandoned_sends_and_a_backlog_leave_memory_flat() {
 async fn on_sqlite_abandoned_sends_and_a_backlog_leave_memory_flat() {
     let folder = tempfile::tempdir().unwrap();
     assert_levels_off(&format!("net.sqlite:{}/q.db#load", folder.path().display())).await;
+}
+
+#[tokio::test]
+async fn on_kafka_abandoned_sends_and_a_backlog_leave_memory_flat() {
+    let port = Kafka::shared().await.port();
+    assert_levels_off(&format!("net.kafka://127.0.0.1:{port}/load?partitions=4")).await;
 }

@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 use wirecall::{Context, Endpoint, Fault, Health, Host, Message, Producer, Running};
@@ -36,10 +37,14 @@ impl Runs {
         _ = tracing_subscriber::fmt().with_env_filter(logs).with_test_writer().try_init();
         let runs = self.clone();
         let noting = wirecall::raw(move |cx| {
-            runs.0.lock().push(Run { cx: cx.clone(), at: Instant::now() });
+            runs.note(&cx);
             handler(cx)
         });
         Host::new().serve(endpoint, noting).start().await.unwrap()
+    }
+
+    pub(crate) fn note(&self, cx: &Context) {
+        self.0.lock().push(Run { cx: cx.clone(), at: Instant::now() });
     }
 
     pub(crate) fn all(&self) -> Vec<Run> {
@@ -112,4 +117,31 @@ pub(crate) async fn send(address: &str, messages: impl IntoIterator<Item = Messa
     let producer = Producer::connect(address).await.unwrap();
     let sends = messages.into_iter().map(|message| producer.send(message).into_future());
     futures_util::future::try_join_all(sends).await.unwrap();
+}
+
+/// Holds handlers up until it is opened.
+#[derive(Clone, Default)]
+pub(crate) struct Gate(Arc<tokio::sync::SetOnce<()>>);
+
+impl Gate {
+    pub(crate) fn open(&self) {
+        _ = self.0.set(());
+    }
+
+    /// A handler that succeeds, and first waits here with the messages that `picks`.
+    pub(crate) fn before(
+        &self,
+        picks: fn(&Context) -> bool,
+    ) -> impl Fn(Context) -> BoxFuture<'static, Result<(), Fault>> + use<> {
+        let gate = self.clone();
+        move |cx| {
+            let gate = gate.clone();
+            Box::pin(async move {
+                if picks(&cx) {
+                    gate.0.wait().await;
+                }
+                Ok(())
+            })
+        }
+    }
 }

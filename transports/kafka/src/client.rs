@@ -60,6 +60,10 @@ impl Witness {
             (_, Some(cause)) if error.is_temporary() => {
                 Error::new(ErrorKind::Connection, format!("{error}; {cause}"))
             }
+            (_, None) if error.is_temporary() => {
+                let hint = "check the brokers' ports and `security.protocol`";
+                Error::new(ErrorKind::Connection, format!("{error}; {hint}"))
+            }
             _ => error,
         }
     }

@@ -1,0 +1,88 @@
+use std::collections::HashMap;
+
+use futures_util::future::join_all;
+use wirecall::{ErrorKind, Message, Producer};
+use wirecall_integration_tests::{JavaRecord, Kafka};
+
+use super::{Site, keyed, record};
+use crate::runs::{Runs, numbered, send, succeed};
+
+#[tokio::test]
+async fn a_key_lands_where_the_java_client_puts_it() {
+    let (broker, site) = (Kafka::shared().await, Site::with_partitions(12).await);
+    let key = |n| format!("key-{n}").into_bytes();
+    let theirs = (0..1000).map(|n| JavaRecord { key: Some(key(n)), ..JavaRecord::default() });
+    let places = broker.java_produce(&site.topic, &theirs.collect::<Vec<_>>()).await;
+    let expected: HashMap<_, _> = (0..1000).map(key).zip(places).collect();
+    send(&site.address(""), keyed(0..1000, 1000)).await;
+
+    let records = broker.java_consume(&site.topic, 2000).await;
+    assert_eq!(records.iter().filter(|record| record.value.is_some()).count(), 1000);
+    for record in records {
+        assert_eq!(record.partition, expected[record.key.as_ref().unwrap()].0, "{record:?}");
+    }
+}
+
+#[tokio::test]
+async fn with_crc32_a_key_lands_where_a_dotnet_client_puts_it() {
+    let crc32 = |key: &str| {
+        let step = |crc: u32, _| (crc >> 1) ^ (0xedb8_8320 * (crc & 1));
+        !key.bytes().fold(!0, |crc, byte| (0..8).fold(crc ^ u32::from(byte), step))
+    };
+    let site = Site::with_partitions(7).await;
+    send(&site.address("partitioner=crc32"), keyed(0..100, 100)).await;
+    let runs = Runs::default();
+    let _worker = runs.serve(site.endpoint(), succeed).await;
+    runs.reach(100).await;
+    for run in runs.all() {
+        assert_eq!(record(&run.cx).partition().cast_unsigned(), crc32(run.cx.key().unwrap()) % 7);
+    }
+}
+
+#[tokio::test]
+async fn each_compression_is_applied_and_read_by_both_clients() {
+    let broker = Kafka::shared().await;
+    let site = Site::on(broker);
+    // A body fits only if it is really compressed.
+    site.create(1, &[("max.message.bytes", "20000")]).await;
+    let body = vec![b'x'; 100_000];
+    let plain = Producer::connect(site.address("")).await.unwrap();
+    let error = plain.send(Message::new(body.clone())).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::TooLarge, "{error}");
+
+    for codec in ["gzip", "snappy", "lz4", "zstd"] {
+        send(&site.address(&format!("compression.type={codec}")), [Message::new(body.clone())])
+            .await;
+    }
+    let records = broker.java_consume(&site.topic, 4).await;
+    assert!(records.iter().all(|record| record.value.as_ref() == Some(&body)));
+    let runs = Runs::default();
+    let _worker = runs.serve(site.endpoint(), succeed).await;
+    runs.reach(4).await;
+    assert!(runs.all().iter().all(|run| *run.cx.message().body() == body));
+}
+
+#[tokio::test]
+async fn a_full_local_queue_makes_sends_wait_in_order() {
+    let site = Site::with_partitions(1).await;
+    send(&site.address("queue.buffering.max.messages=10"), keyed(0..1000, 1)).await;
+    let runs = Runs::default();
+    let _worker = runs.serve(site.endpoint(), succeed).await;
+    runs.reach(1000).await;
+    runs.assert_in_key_order();
+}
+
+#[tokio::test]
+async fn a_producer_creates_nothing_and_works_once_its_topic_is_there() {
+    let broker = Kafka::builder().config("auto.create.topics.enable=true").start().await;
+    let site = Site::on(&broker);
+    let producer = Producer::connect(site.address("")).await.unwrap();
+    for result in join_all((0..3).map(|n| producer.send(numbered(n)).into_future())).await {
+        assert_eq!(result.unwrap_err().kind(), ErrorKind::NotFound);
+    }
+    assert!(!site.exists(""));
+
+    wirecall::provision(site.address("partitions=3")).await.unwrap();
+    producer.send(numbered(3)).await.unwrap();
+    assert!(site.exists(".dlq") && site.exists(".delay"));
+}
