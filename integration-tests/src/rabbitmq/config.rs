@@ -103,6 +103,10 @@ fn advanced_config(settings: &Settings) -> String {
     // Without /proc, `df` prints a warning that 3.10's disk monitor cannot parse. With no tries it
     // stays off, instead of logging a long stack trace for each.
     let mut terms = vec!["{disk_monitor_failure_retries, 0}".to_owned()];
+    // A starting node can expire a delayed message before it has recovered the route out of the
+    // tier. It tries again after this long, by default three minutes. Much less would duplicate
+    // messages whose confirm is only slow.
+    terms.push("{dead_letter_worker_publisher_confirm_timeout, 5000}".to_owned());
     if let Some(timeout) = settings.consumer_timeout {
         terms.push(format!("{{consumer_timeout, {}}}", timeout.as_millis()));
         // A channel looks for overdue deliveries only when it ticks, by default once a minute.

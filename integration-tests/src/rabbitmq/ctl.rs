@@ -17,6 +17,28 @@ const QUEUE_DEPTH: &str = r#"
             list_to_tuple([Count || {_, Count} <- Info])
     end."#;
 
+/// A line for each queue that holds a message or cannot be asked.
+const BACKLOG: &str = r#"
+    Counts = fun
+        (rabbit_quorum_queue, Queue) ->
+            {ok, Overview, _} = ra:consistent_query(
+                amqqueue:get_pid(Queue), fun rabbit_fifo:overview/1),
+            [{Label, maps:get(Key, Overview)} || {Label, Key} <- [
+                {ready, num_ready_messages},
+                {unacknowledged, num_checked_out},
+                {dead_letters_waiting, num_discarded},
+                {dead_letters_unconfirmed, num_discard_checked_out}]];
+        (rabbit_classic_queue, Queue) ->
+            rabbit_amqqueue:info(Queue, [messages_ready, messages_unacknowledged]);
+        (_, _) ->
+            []
+    end,
+    [io:format("~ts: ~0p~n", [element(4, amqqueue:get_name(Queue)), Held])
+        || Queue <- rabbit_amqqueue:list(),
+           Held <- [catch [Pair || {_, N} = Pair <- Counts(amqqueue:get_type(Queue), Queue), N > 0]],
+           Held =/= []],
+    {dead_letter_workers, length(supervisor:which_children(rabbit_fifo_dlx_sup))}."#;
+
 impl RabbitMq {
     /// Runs `rabbitmqctl --quiet` with `args`, and returns its output without the final newline.
     ///
@@ -55,6 +77,12 @@ impl RabbitMq {
         let program = format!("Name = list_to_binary({bytes:?}), % {name:?}{QUEUE_DEPTH}");
         let answer = self.ctl(&["eval", &program]).await;
         parse_pair(&answer).unwrap_or_else(|| panic!("the depth of {name:?} came back as {answer}"))
+    }
+
+    /// Where the node's messages are, for a failure's text: each classic or quorum queue that is
+    /// not empty. It includes dead letters on their way out, which no depth counts.
+    pub async fn backlog(&self) -> String {
+        self.ctl(&["eval", BACKLOG]).await
     }
 
     /// Makes the quorum queues declared so far safe from a [`kill`](Self::kill).

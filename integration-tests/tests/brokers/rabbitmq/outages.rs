@@ -17,6 +17,7 @@ use crate::runs::{Runs, becomes, eventually, hang, numbered, send, succeed};
 
 on_each_version!(
     three_restarts_under_load_lose_nothing,
+    a_delayed_message_that_finds_no_route_is_late_and_not_lost,
     in_a_memory_alarm_sends_fail_in_time_and_acks_go_on,
     a_silent_broker_is_noticed_by_its_heartbeat,
     shutdown_meets_its_deadline_with_the_broker_silent,
@@ -25,6 +26,7 @@ on_each_version!(
 );
 
 const SECOND: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(90);
 
 async fn three_restarts_under_load_lose_nothing(version: Version) {
     let broker = RabbitMq::builder(version).start().await;
@@ -85,8 +87,43 @@ async fn three_restarts_under_load_lose_nothing(version: Version) {
     flows().await;
     stop.store(true, Ordering::Relaxed);
     producers.join_all().await;
-    eventually("every accepted message", || accepted.lock().is_subset(&done.lock())).await;
+    let missing = || accepted.lock().difference(&done.lock()).cloned().collect::<Vec<_>>();
+    let deadline = Instant::now() + PATIENCE;
+    while !missing().is_empty() {
+        if Instant::now() > deadline {
+            let (missing, ran) = (missing(), runs.distinct_ids());
+            let (failed, unseen): (Vec<_>, Vec<_>) =
+                missing.iter().partition(|id| ran.contains(*id));
+            let statuses: Vec<_> = workers.iter().map(|worker| worker.status()).collect();
+            panic!(
+                "accepted and never run: {unseen:?}\nfailed and never retried: {failed:?}\n\
+                 queues that are not empty:\n{}\nworkers: {statuses:#?}\nthe broker's log:\n{}",
+                broker.backlog().await,
+                broker.log(),
+            );
+        }
+        sleep(Duration::from_millis(10)).await;
+    }
     assert!(workers.iter().all(|worker| worker.status()[0].reconnects >= 3));
+}
+
+/// A restart leaves a tier without its route only by chance, and a missing queue does so for sure.
+async fn a_delayed_message_that_finds_no_route_is_late_and_not_lost(version: Version) {
+    let broker = RabbitMq::builder(version).start().await;
+    let site = Site::on(&broker);
+    wirecall::provision(&site.address("")).await.unwrap();
+    site.delete("").await;
+    let tier = Site { broker: &broker, queue: site.name(".delay.1s") };
+    send(&tier.address(""), [numbered(1)]).await;
+    eventually("the broker to miss the queue", || broker.log().contains("Cannot forward")).await;
+    assert_eq!(tier.depth("").await, (0, 0));
+    let backlog = broker.backlog().await;
+    assert!(backlog.contains(".delay.1s: [{dead_letters_unconfirmed,1}]"), "{backlog}");
+
+    let runs = Runs::default();
+    let _worker = runs.serve(Endpoint::new(site.address("")), succeed).await;
+    runs.reach(1).await;
+    assert_eq!(runs.ids(), ["1"]);
 }
 
 async fn in_a_memory_alarm_sends_fail_in_time_and_acks_go_on(version: Version) {
