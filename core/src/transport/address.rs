@@ -290,7 +290,9 @@ fn decode(text: &str) -> Result<String, &'static str> {
 }
 
 fn is_secret(option: &str) -> bool {
-    ["pass", "pwd", "secret", "token", "key.pem", "jaas"].iter().any(|word| option.contains(word))
+    ["pass", "pwd", "secret", "token", "key.pem", "jaas", "bearer.config"]
+        .iter()
+        .any(|word| option.contains(word))
 }
 
 /// The one of `known` that `name` is most likely a slip for.

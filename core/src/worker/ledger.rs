@@ -96,7 +96,8 @@ impl Ledger {
                 self.scheduler.push(job, None);
             } else if attempts > 0 && job.key().is_some() {
                 self.scheduler.push(job, Some(now + wait));
-            } else if wait < self.rules.capabilities.shortest_wait {
+            } else if wait < self.rules.capabilities.shortest_wait || self.rules.at_most_once {
+                // A retry may be a copy, and a crash could leave both it and its original to run.
                 self.scheduler.push_at(job, now + wait);
             } else {
                 self.ask(job, Action::Retry(wait), None, false);

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 use wirecall::{Context, Endpoint, Fault, Health, Host, Message, Producer, Running};
 
 /// Only a hang should reach it: the brokers and all tests share the machine.
-const PATIENCE: Duration = Duration::from_secs(90);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Run {

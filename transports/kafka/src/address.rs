@@ -108,22 +108,34 @@ impl Settings {
 
     /// Where this group's dead letters from `topic` go.
     pub(crate) fn dead_letter_topic(&self, topic: &str) -> String {
-        self.beside(topic, "dlq")
+        if self.is_default_group_of(topic) {
+            format!("{topic}.dlq")
+        } else {
+            format!("{topic}.{}.dlq", self.group)
+        }
     }
 
     /// Where this group's retries and delayed messages wait.
     pub(crate) fn delay_topic(&self) -> String {
+        let Self { topic, group, .. } = self;
+        // With a dot, topic `a` in group `b` would take the retries of topic `a.b`.
         if self.is_pattern() {
-            return format!("{}.delay", self.group);
+            format!("{group}--pattern.delay")
+        } else if self.is_default_group_of(topic) {
+            format!("{topic}.delay")
+        } else {
+            format!("{topic}--{group}.delay")
         }
-        self.beside(&self.topic, "delay")
     }
 
-    fn beside(&self, topic: &str, suffix: &str) -> String {
-        match self.group.strip_prefix(topic) {
-            Some(".workers") => format!("{topic}.{suffix}"),
-            _ => format!("{topic}.{}.{suffix}", self.group),
-        }
+    fn is_default_group_of(&self, topic: &str) -> bool {
+        self.group.strip_prefix(topic) == Some(".workers")
+    }
+
+    /// Whether a new group skips what its topics hold already.
+    pub(crate) fn starts_at_end(&self) -> bool {
+        let reset = self.setting("auto.offset.reset").map(str::to_ascii_lowercase);
+        matches!(reset.as_deref(), Some("latest" | "largest" | "end"))
     }
 }
 
@@ -145,7 +157,11 @@ fn names(address: &Address, options: Options<'_>) -> Result<(String, String)> {
             address.error("a topic or a group is named with letters, digits, `.`, `_`, `-`")
         );
     }
-    if named.map(|name| name.len() + 1).sum::<usize>() + "delay".len() > MAX_NAME {
+    if named.map(|name| name.len() + 1).sum::<usize>()
+        + "-delay".len()
+        + if is_pattern { "-pattern".len() } else { 0 }
+        > MAX_NAME
+    {
         return Err(address.error("with `.delay`, the topic and the group are over 249 characters"));
     }
     Ok((topic.into(), given.map_or_else(|| format!("{topic}.workers"), Into::into)))
@@ -169,6 +185,13 @@ fn client_settings(
             None => settings.insert(name.into(), value.into()),
         };
     }
+    // librdkafka also takes a topic's settings with this prefix, under which we would miss them.
+    let plain = |name: String| match name.strip_prefix("topic.") {
+        Some(rest) if is_setting(rest) => rest.to_owned(),
+        _ => name,
+    };
+    let mut settings: BTreeMap<_, _> =
+        settings.into_iter().map(|(name, value)| (plain(name), value)).collect();
     if let Some(partitioner) = settings.get_mut("partitioner").filter(|name| *name == "crc32") {
         *partitioner = "consistent_random".into();
     }
@@ -204,7 +227,7 @@ fn is_setting(option: &str) -> bool {
 /// Why a setting would break a guarantee, if it would.
 fn objection(name: &str, value: &str) -> Option<&'static str> {
     let (on, off) = (matches!(value, "true" | "t" | "1"), matches!(value, "false" | "f" | "0"));
-    Some(match name.strip_prefix("topic.").unwrap_or(name) {
+    Some(match name {
         "bootstrap.servers" | "metadata.broker.list" => "the brokers go before the topic",
         "group.id" => "use `group`",
         "enable.auto.commit" | "auto.commit.enable" | "enable.auto.offset.store" if !off => {
@@ -217,6 +240,7 @@ fn objection(name: &str, value: &str) -> Option<&'static str> {
         "delivery.report.only.error" if !off => "a send waits for its delivery report",
         "queuing.strategy" if value != "fifo" => "records would be stored out of order",
         "partitioner" if value == "random" => "a key's records would be spread over partitions",
+        "auto.offset.reset" if value == "error" => "a new group could never start",
         "allow.auto.create.topics" if !off => "only workers and `wirecall provision` create topics",
         "transactional.id" => "wirecall sends outside transactions",
         "enable.partition.eof" if !off => "wirecall has no use for it",
@@ -237,8 +261,8 @@ mod tests {
         for (text, group, dead_letters, delay) in [
             ("net.kafka://h/t", "t.workers", "t.dlq", "t.delay"),
             ("kafka://h/t?group=t.workers", "t.workers", "t.dlq", "t.delay"),
-            ("net.kafka://h/t?group=audit", "audit", "t.audit.dlq", "t.audit.delay"),
-            ("net.kafka://h/^t.*?group=audit", "audit", "t.audit.dlq", "audit.delay"),
+            ("net.kafka://h/t?group=audit", "audit", "t.audit.dlq", "t--audit.delay"),
+            ("net.kafka://h/^t.*?group=audit", "audit", "t.audit.dlq", "audit--pattern.delay"),
         ] {
             let settings = parse(text).unwrap();
             assert_eq!(settings.group, group);

@@ -87,7 +87,7 @@ impl Committer {
     pub(crate) fn ping(&self, consumer: &BaseConsumer<impl ConsumerContext>) -> KafkaResult<()> {
         let mut any = TopicPartitionList::new();
         any.add_partition(&self.settings.delay_topic(), 0);
-        consumer.committed_offsets(any, self.settings.connect_timeout)?;
+        committed(consumer, &any, self.settings.connect_timeout)?;
         *self.last_answer.lock() = Instant::now();
         Ok(())
     }
@@ -135,7 +135,7 @@ impl Committer {
             list.elements()
                 .iter()
                 .for_each(|one| _ = asked.add_partition(one.topic(), one.partition()));
-            stored = Some(consumer.committed_offsets(asked, self.settings.connect_timeout)?);
+            stored = Some(committed(consumer, &asked, self.settings.connect_timeout)?);
         }
         let mut result = Ok(());
         for (sent, (committed, changes)) in list.elements().iter().zip(marks) {
@@ -160,6 +160,25 @@ impl Committer {
             }
         }
         result
+    }
+}
+
+/// The group's offsets. librdkafka gives up at once on a coordinator that is moving or loading, as
+/// each is on a new cluster, so this asks again until the time is up.
+pub(crate) fn committed(
+    consumer: &BaseConsumer<impl ConsumerContext>,
+    partitions: &TopicPartitionList,
+    timeout: Duration,
+) -> KafkaResult<TopicPartitionList> {
+    let deadline = Instant::now() + timeout;
+    loop {
+        let left = deadline.saturating_duration_since(Instant::now());
+        match consumer.committed_offsets(partitions.clone(), left) {
+            Err(error) if is_passing(&error) && Instant::now() + PAUSE_AFTER_FAILURE < deadline => {
+                thread::sleep(PAUSE_AFTER_FAILURE);
+            }
+            result => return result,
+        }
     }
 }
 

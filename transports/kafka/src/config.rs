@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use rdkafka::ClientConfig;
+use rdkafka::{ClientConfig, config::RDKafkaLogLevel};
 
 use crate::address::Settings;
 
-/// The largest retry or dead letter. A record can be far larger unpacked than its topic allows.
-pub(crate) const MAX_COPY: usize = 64 << 20;
+/// The largest record once it is unpacked, which its topic's limit says nothing of. It is the most
+/// that librdkafka can send.
+const MAX_UNPACKED: usize = 1_000_000_000;
 const SESSION_TIMEOUT_MS: u64 = 20_000;
 
 /// Our `defaults`, then the user's settings, then what is `fixed`.
@@ -23,6 +24,8 @@ fn layered(settings: &Settings, defaults: &[(&str, &str)], fixed: &[(&str, &str)
         ("topic.metadata.refresh.interval.ms", "30000"),
     ];
     let mut config = ClientConfig::new();
+    let debugging = settings.setting("debug").is_some();
+    config.set_log_level(if debugging { RDKafkaLogLevel::Debug } else { RDKafkaLogLevel::Warning });
     // These are aliases, of which librdkafka would take whichever came last.
     let aliases =
         [("linger.ms", "queue.buffering.max.ms"), ("message.timeout.ms", "delivery.timeout.ms")];
@@ -50,9 +53,11 @@ pub(crate) fn producer(settings: &Settings) -> ClientConfig {
 }
 
 pub(crate) fn copier(settings: &Settings) -> ClientConfig {
-    let mut config = producer_of(settings, MAX_COPY);
+    let mut config = producer_of(settings, MAX_UNPACKED);
+    // What was packed to fit its topic must be packed to fit ours.
+    config.remove("compression.codec").set("compression.type", "lz4");
     // The user's bound on the queue is for their own sends, and might not hold one large copy.
-    config.set("queue.buffering.max.kbytes", (2 * MAX_COPY / 1024).to_string());
+    config.set("queue.buffering.max.kbytes", (2 * MAX_UNPACKED / 1024).to_string());
     config
 }
 
@@ -73,12 +78,12 @@ fn producer_of(settings: &Settings, max_record: usize) -> ClientConfig {
     layered(settings, &defaults, &fixed)
 }
 
-/// `from_start` overrides the user's choice of where a new group begins.
-pub(crate) fn consumer(settings: &Settings, group: &str, from_start: bool) -> ClientConfig {
-    let session_timeout = SESSION_TIMEOUT_MS.to_string();
+pub(crate) fn consumer(settings: &Settings, group: &str) -> ClientConfig {
+    let (session_timeout, max_unpacked) =
+        (SESSION_TIMEOUT_MS.to_string(), MAX_UNPACKED.to_string());
     let mut defaults = vec![
         ("group.protocol", "classic"),
-        ("auto.offset.reset", "earliest"),
+        ("receive.message.max.bytes", &max_unpacked),
         ("queued.max.messages.kbytes", "16384"),
         ("fetch.queue.backoff.ms", "10"),
         // A partition that is resumed waits for the fetch that is under way.
@@ -89,12 +94,14 @@ pub(crate) fn consumer(settings: &Settings, group: &str, from_start: bool) -> Cl
         defaults.push(("partition.assignment.strategy", "cooperative-sticky"));
         defaults.push(("session.timeout.ms", &session_timeout));
     }
-    let mut fixed = vec![
+    let fixed = [
         ("group.id", group),
         ("enable.auto.commit", "false"),
         ("enable.auto.offset.store", "false"),
+        // Even for a group that began at the end: a partition that is new, or whose oldest records
+        // have expired, holds records that are owed to it.
+        ("auto.offset.reset", "earliest"),
     ];
-    fixed.extend(from_start.then_some(("auto.offset.reset", "earliest")));
     layered(settings, &defaults, &fixed)
 }
 

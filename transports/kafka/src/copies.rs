@@ -1,6 +1,9 @@
 //! What a receiver publishes: retries and dead letters. Both go to topics of its group's own.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use futures_util::future::join_all;
 use tokio::sync::Mutex;
@@ -25,8 +28,8 @@ pub(crate) struct Copies {
 
 struct Link {
     publisher: Arc<Publisher>,
-    /// The topics that are known to exist, with their counts of partitions.
-    topics: HashMap<String, usize>,
+    /// The topics that are known to exist.
+    topics: HashSet<String>,
 }
 
 impl Copies {
@@ -34,22 +37,17 @@ impl Copies {
         Ok(Self { link: Mutex::new(Link::connect(&settings).await?), settings })
     }
 
-    /// A publisher that can send to `topic`, which is created if need be, and its partitions.
-    pub(crate) async fn reach(
-        &self,
-        topic: &str,
-        purpose: Purpose,
-    ) -> Result<(Arc<Publisher>, usize)> {
+    /// A publisher that can send to `topic`, which is created if need be.
+    pub(crate) async fn reach(&self, topic: &str, purpose: Purpose) -> Result<Arc<Publisher>> {
         let mut link = self.link.lock().await;
         if link.publisher.is_closed() {
             *link = Link::connect(&self.settings).await?;
         }
-        let partitions = match link.topics.get(topic) {
-            Some(&partitions) => partitions,
-            None => topology::ensure(&link.publisher, &self.settings, topic, purpose).await?,
-        };
-        link.topics.insert(topic.to_owned(), partitions);
-        Ok((Arc::clone(&link.publisher), partitions))
+        if !link.topics.contains(topic) {
+            topology::ensure(&link.publisher, &self.settings, topic, purpose).await?;
+            link.topics.insert(topic.to_owned());
+        }
+        Ok(Arc::clone(&link.publisher))
     }
 
     /// Stores the copy of each retry and dead letter, in order.
@@ -74,8 +72,8 @@ impl Copies {
             }
             let reached = reached[&topic].clone();
             sends.push(async move {
-                let (publisher, partitions) = reached?;
-                let partition = wait.map(|wait| topology::tier_within(wait, partitions));
+                let publisher = reached?;
+                let partition = wait.map(topology::tier_within);
                 publisher
                     .publish(topic.into(), partition, wire::encode(message, progress, true))
                     .await
@@ -88,6 +86,6 @@ impl Copies {
 impl Link {
     async fn connect(settings: &Settings) -> Result<Self> {
         let publisher = Publisher::connect(settings, config::copier(settings)).await?;
-        Ok(Self { publisher: Arc::new(publisher), topics: HashMap::new() })
+        Ok(Self { publisher: Arc::new(publisher), topics: HashSet::new() })
     }
 }

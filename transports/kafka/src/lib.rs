@@ -37,6 +37,7 @@ mod rebalance;
 mod receiver;
 mod record;
 mod sender;
+mod start;
 mod topology;
 mod wire;
 

@@ -28,7 +28,7 @@ use crate::{
     error::{failed, stopped},
     partition::{Fetched, Role},
     rebalance::Membership,
-    topology, wire,
+    start, topology, wire,
 };
 
 /// The most records, and about the most bytes, that are taken from librdkafka under one lock.
@@ -97,7 +97,7 @@ impl Member {
             witness: Witness::new(settings.tokens.clone()),
             committer: Committer::new(Arc::clone(&shared), Arc::clone(&settings), role),
         };
-        let config = config::consumer(&settings, &group, role == Role::Delay);
+        let config = config::consumer(&settings, &group);
         let consumer: BaseConsumer<_> =
             config.create_with_context(context).map_err(failed("start the client"))?;
         if settings.tokens.is_some() {
@@ -105,11 +105,13 @@ impl Member {
             _ = consumer.poll(POLL);
         }
 
-        let Membership { witness, committer } = &**consumer.context();
-        let joining = committer.ping(&consumer).and_then(|()| consumer.subscribe(&[&topic]));
-        joining.map_err(|error| {
-            witness.explain(failed(&format!("join the group `{group}`"))(error))
-        })?;
+        let committer = &consumer.context().committer;
+        let what = format!("join the group `{group}`");
+        committer.ping(&consumer).map_err(failed(&what))?;
+        if role == Role::Main && settings.starts_at_end() {
+            start::skip_to_end(&consumer, &settings)?;
+        }
+        consumer.subscribe(&[&topic]).map_err(failed(&what))?;
         Ok(Self { consumer, shared, settings, role })
     }
 

@@ -13,7 +13,7 @@ use crate::{
     book::Book,
     checkpoint::Checkpoint,
     client::{Witness, witnessed},
-    commit::Committer,
+    commit::{self, Committer},
     error::failed,
     partition::{Partition, Role},
     topology,
@@ -70,35 +70,19 @@ impl Membership {
             return Ok(());
         }
         let (failed, timeout) = (failed("read the group's offsets"), settings.connect_timeout);
-        let committed = consumer.committed_offsets(partitions.clone(), timeout).map_err(&failed)?;
-        let reset = settings.setting("auto.offset.reset").map(str::to_ascii_lowercase);
-        let from_end =
-            *role == Role::Main && matches!(reset.as_deref(), Some("latest" | "largest" | "end"));
+        let committed = commit::committed(consumer, partitions, timeout).map_err(&failed)?;
 
         for stored in committed.elements().iter().filter(|one| self.wants(one.topic())) {
             stored.error().map_err(&failed)?;
             let (topic, index) = (stored.topic(), stored.partition());
-            let (start, is_new) = match stored.offset() {
-                Offset::Offset(offset) => {
-                    (Some(Checkpoint::decode(offset, stored.metadata())?), false)
-                }
-                _ if from_end => {
-                    let (_, end) =
-                        consumer.fetch_watermarks(topic, index, timeout).map_err(&failed)?;
-                    (Some(Checkpoint::at(end)), true)
-                }
-                _ => (None, false),
+            let (from, checkpoint) = match stored.offset() {
+                from @ Offset::Offset(at) => (from, Checkpoint::decode(at, stored.metadata())?),
+                _ => (Offset::Beginning, Checkpoint::default()),
             };
-            if let Some((start, mut entry)) =
-                start.as_ref().zip(partitions.find_partition(topic, index))
-            {
-                entry.set_offset(Offset::Offset(start.offset())).map_err(&failed)?;
+            if let Some(mut entry) = partitions.find_partition(topic, index) {
+                entry.set_offset(from).map_err(&failed)?;
             }
-            let mut partition =
-                Partition::new(*role, Arc::from(topic), index, start.unwrap_or_default());
-            // The end is committed, or a restart would skip all that has come in between.
-            partition.changes = is_new.into();
-            shared.book.lock().assign(partition);
+            shared.book.lock().assign(Partition::new(*role, Arc::from(topic), index, checkpoint));
             tracing::debug!(topic, partition = index, "assigned");
         }
         Ok(())

@@ -15,6 +15,8 @@ pub struct Record {
     /// Unix milliseconds.
     pub(crate) timestamp: Option<i64>,
     pub(crate) tombstone: bool,
+    /// Whether the key is there, and empty. The message then has none.
+    pub(crate) empty_key: bool,
     pub(crate) headers: Headers,
 }
 

@@ -26,13 +26,14 @@ pub(crate) const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 /// How many seconds a record waits in each partition of a delay topic. All of a partition's records
 /// wait equally long, so none is stuck behind one that is due later.
 const TIERS: [u64; 8] = [0, 1, 4, 16, 64, 256, 1024, 4096];
+/// The largest retry or dead letter, packed.
+const MAX_COPY: usize = 64 << 20;
 /// How long a delay topic keeps what no worker has come for.
 const DELAY_RETENTION: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
 /// The partition of a delay topic with the longest wait that is not longer than `wait`.
-pub(crate) fn tier_within(wait: Duration, partitions: usize) -> i32 {
-    let fitting = TIERS.partition_point(|&seconds| seconds <= wait.as_secs());
-    fitting.min(partitions).saturating_sub(1) as i32
+pub(crate) fn tier_within(wait: Duration) -> i32 {
+    TIERS.partition_point(|&seconds| seconds <= wait.as_secs()) as i32 - 1
 }
 
 pub(crate) fn wait_in(partition: i32) -> Duration {
@@ -78,15 +79,23 @@ pub(crate) async fn provision(
     Ok(())
 }
 
-/// Creates a topic if it is missing and the address allows. Returns its count of partitions.
+/// Creates a topic if it is missing and the address allows.
 pub(crate) async fn ensure(
     publisher: &Publisher,
     settings: &Settings,
     topic: &str,
     purpose: Purpose,
-) -> Result<usize> {
+) -> Result<()> {
+    let check = |partitions| {
+        if matches!(purpose, Purpose::Delay) && partitions < TIERS.len() {
+            let text =
+                format!("the topic `{topic}` needs {} partitions, one for each tier", TIERS.len());
+            return Err(Error::new(ErrorKind::Config, text));
+        }
+        Ok(())
+    };
     if let Some(partitions) = publisher.partitions(topic).await? {
-        return Ok(partitions);
+        return check(partitions);
     }
     if !settings.provision {
         return Err(missing(topic));
@@ -96,7 +105,7 @@ pub(crate) async fn ensure(
     let deadline = Instant::now() + settings.connect_timeout;
     while Instant::now() < deadline {
         match publisher.partitions(topic).await? {
-            Some(partitions) => return Ok(partitions),
+            Some(partitions) => return check(partitions),
             None => sleep(Duration::from_millis(20)).await,
         }
     }
@@ -117,7 +126,7 @@ async fn create(settings: &Settings, topic: &str, purpose: Purpose) -> Result<()
         |count: Option<std::num::NonZeroU16>| count.map_or(BROKERS_DEFAULT, |n| n.get().into());
     let kept_for = |millis: String| {
         let policy = ("cleanup.policy", "delete".into());
-        vec![policy, ("retention.ms", millis), (SIZE, config::MAX_COPY.to_string())]
+        vec![policy, ("retention.ms", millis), (SIZE, MAX_COPY.to_string())]
     };
     let (partitions, mut options) = match purpose {
         Purpose::Main => {
@@ -163,8 +172,7 @@ mod tests {
 
     #[test]
     fn a_tier_is_never_longer_than_the_wait() {
-        let tier = |millis| wait_in(tier_within(Duration::from_millis(millis), 8)).as_secs();
+        let tier = |millis| wait_in(tier_within(Duration::from_millis(millis))).as_secs();
         assert_eq!([0, 999, 1000, 3999, 4000, u64::MAX].map(tier), [0, 0, 1, 1, 4, 4096]);
-        assert_eq!(tier_within(Duration::MAX, 3), 2);
     }
 }

@@ -56,6 +56,7 @@ pub(crate) fn decode(raw: &BorrowedMessage<'_>, topic: Arc<str>, is_copy: bool) 
         offset: raw.offset(),
         timestamp: raw.timestamp().to_millis(),
         tombstone: raw.payload().is_none(),
+        empty_key: raw.key().is_some_and(<[u8]>::is_empty),
         headers: Headers::default(),
     };
     for (name, value) in native::headers(raw) {
@@ -121,7 +122,8 @@ pub(crate) fn encode(message: &Message, progress: Progress, is_copy: bool) -> Ou
 
     let is_null = message.body().is_empty() && record.is_some_and(Record::is_tombstone);
     let value = (!is_null).then(|| message.body().clone());
-    Outgoing { key: message.key_bytes().cloned(), value, headers }
+    let empty_key = || record.filter(|record| record.empty_key).map(|_| Bytes::new());
+    Outgoing { key: message.key_bytes().cloned().or_else(empty_key), value, headers }
 }
 
 /// Writes the headers of a message that came from Kafka. Those that it has not changed stay as they

@@ -24,10 +24,9 @@ use tokio::task::spawn_blocking;
 use wirecall::{Context, Endpoint, Message, kafka::Record};
 use wirecall_integration_tests::Kafka;
 
-use crate::runs::{eventually, numbered};
+use crate::runs::{PATIENCE, eventually, numbered};
 
 const SECOND: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(60);
 /// So that a group notices changes quickly.
 const BRISK: &str = "session.timeout.ms=6000&heartbeat.interval.ms=200";
 

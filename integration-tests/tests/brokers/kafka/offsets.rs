@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use rdkafka::{
     Offset, TopicPartitionList,
-    admin::AdminOptions,
+    admin::{AdminOptions, NewPartitions},
     consumer::{CommitMode, Consumer},
     producer::{BaseProducer, BaseRecord, Producer},
 };
@@ -123,18 +123,28 @@ async fn an_unfinished_record_that_retention_has_deleted_holds_back_nothing() {
 
 #[tokio::test]
 async fn a_group_that_starts_at_the_end_misses_nothing_from_then_on() {
-    let site = Site::with_partitions(1).await;
-    let endpoint = Endpoint::new(site.address(&format!("auto.offset.reset=latest&{BRISK}")));
-    send(&site.address(""), [numbered(0)]).await;
-    let runs = Runs::default();
-    let worker = runs.serve(endpoint.clone(), succeed).await;
-    until_committed(&site, |offset, _| offset == Some(1)).await;
-    worker.shutdown().await.unwrap();
+    for options in
+        ["auto.offset.reset=latest", "topic.auto.offset.reset=latest&group.protocol=consumer"]
+    {
+        let site = Site::with_partitions(1).await;
+        let endpoint = Endpoint::new(site.address(options));
+        send(&site.address(""), [numbered(0)]).await;
+        let runs = Runs::default();
+        runs.serve(endpoint.clone(), succeed).await.shutdown().await.unwrap();
 
-    send(&site.address(""), [numbered(1)]).await;
-    let _worker = runs.serve(endpoint, succeed).await;
-    runs.reach(1).await;
-    assert_eq!(runs.ids(), ["1"]);
+        // The committed offset expires, and the topic gains a partition.
+        send(&site.address(""), (1..4).map(numbered)).await;
+        let (admin, mut before) = (site.admin(), TopicPartitionList::new());
+        before.add_partition_offset(&site.topic, 0, Offset::Offset(2)).unwrap();
+        admin.delete_records(&before, &AdminOptions::new()).await.unwrap();
+        let more = NewPartitions::new(&site.topic, 2);
+        admin.create_partitions([&more], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
+        send(&site.address(""), [numbered(4).with_key("a"), numbered(5).with_key("d")]).await;
+
+        let _worker = runs.serve(endpoint, succeed).await;
+        runs.reach(4).await;
+        assert_eq!(Vec::from_iter(runs.distinct_ids()), ["2", "3", "4", "5"]);
+    }
 }
 
 #[tokio::test]

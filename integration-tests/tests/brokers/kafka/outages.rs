@@ -57,7 +57,7 @@ async fn a_silent_coordinator_is_reported_and_the_worker_then_resumes() {
 async fn a_coordinator_that_cannot_be_found_is_reported_and_the_worker_then_resumes() {
     let cluster = MockCluster::new(1).unwrap();
     for topic in ["t", "t.delay", "t.dlq"] {
-        cluster.create_topic(topic, 1, 1).unwrap();
+        cluster.create_topic(topic, 8, 1).unwrap();
     }
     let address = format!("net.kafka://{}/t", cluster.bootstrap_servers());
     let endpoint = Endpoint::new(format!("{address}?revoke-timeout=1s&connect-timeout=4s&{BRISK}"));

@@ -4,7 +4,7 @@ use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
 };
-use wirecall::{Endpoint, Message};
+use wirecall::{Endpoint, Message, Producer};
 use wirecall_integration_tests::{JavaRecord, Kafka};
 
 use super::{BRISK, SECOND, Site, record};
@@ -46,8 +46,12 @@ async fn a_java_record_keeps_all_that_it_has_through_retries_to_its_dead_letter(
     ];
     let tombstone =
         JavaRecord { key: Some(vec![0xff]), headers: headers.clone(), ..Default::default() };
-    let unkeyed =
-        JavaRecord { value: Some(vec![0]), headers: headers.clone(), ..Default::default() };
+    let unkeyed = JavaRecord {
+        key: Some(Vec::new()),
+        value: Some(vec![0]),
+        headers: headers.clone(),
+        ..Default::default()
+    };
     let sent = [tombstone, unkeyed];
     broker.java_produce(&site.topic, &sent).await;
 
@@ -66,7 +70,7 @@ async fn a_java_record_keeps_all_that_it_has_through_retries_to_its_dead_letter(
     }
 
     let mut letters = broker.java_consume(&site.name(".dlq"), 2).await;
-    letters.sort_by_key(|letter| letter.key.is_none());
+    letters.sort_by_key(|letter| letter.value.is_some());
     for (offset, (letter, sent)) in letters.iter().zip(sent).enumerate() {
         assert_eq!((&letter.key, &letter.value), (&sent.key, &sent.value));
         assert_eq!(letter.headers[..4], headers);
@@ -176,4 +180,18 @@ async fn a_pattern_takes_topics_as_they_come_but_not_their_dead_letters() {
     let topics: Vec<_> = runs.all().iter().map(|run| record(&run.cx).topic().to_owned()).collect();
     assert_eq!(topics, ["-a", "-a", "-b"].map(|suffix| site.name(suffix)));
     assert!(site.exists(&format!("-a.{group}.dlq")));
+}
+
+#[tokio::test]
+async fn a_record_that_unpacks_to_a_hundred_megabytes_is_parked_and_the_next_runs() {
+    const SIZE: usize = 105_000_000;
+    let site = Site::with_partitions(1).await;
+    let address = site.address("compression.type=zstd&message.max.bytes=200000000");
+    let producer = Producer::builder(address).max_message_size(SIZE).connect().await.unwrap();
+    producer.send(Message::new(vec![0; SIZE])).await.unwrap();
+    producer.send(numbered(1)).await.unwrap();
+
+    let worker = Runs::default().serve(site.endpoint(), succeed).await;
+    let status = || worker.status().remove(0);
+    eventually("both", || (status().dead_lettered, status().handled) == (1, 1)).await;
 }

@@ -64,3 +64,25 @@ async fn with_the_dead_letter_topic_gone_the_record_stays_uncommitted_until_it_i
     eventually("the dead letter", || worker.status()[0].dead_lettered == 1).await;
     assert_eq!((runs.len(), site.committed(0).await.0), (2, Some(2)));
 }
+
+#[tokio::test]
+async fn a_delay_topic_with_too_few_partitions_is_refused() {
+    let site = Site::with_partitions(1).await;
+    Site { topic: site.name(".delay"), ..site.clone() }.create(1, &[]).await;
+    let host = Host::new().serve(site.endpoint(), wirecall::raw(succeed));
+    let error = host.start().await.unwrap_err();
+    assert!(error.to_string().contains("needs 8 partitions"), "{error}");
+}
+
+#[tokio::test]
+async fn at_most_once_makes_no_copy_of_a_delayed_message() {
+    let site = Site::with_partitions(1).await;
+    let producer = Producer::connect(site.address("")).await.unwrap();
+    producer.send(numbered(0)).delay(SECOND * 3600).await.unwrap();
+    producer.send(numbered(1)).await.unwrap();
+    let runs = Runs::default();
+    let worker = runs.serve(site.endpoint().at_most_once(), succeed).await;
+    runs.reach(1).await;
+    worker.shutdown().await.unwrap();
+    assert_eq!((runs.ids(), site.committed(0).await.0), (vec!["1".into()], Some(0)));
+}

@@ -1,11 +1,10 @@
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use tokio::sync::Semaphore;
 use wirecall::{Context, Endpoint, Message};
 use wirecall_integration_tests::{Proxy, Version};
 
 use super::{Site, text};
-use crate::runs::{Runs, eventually, hang, numbered, send, succeed};
+use crate::runs::{Gate, Runs, eventually, hang, numbered, send, succeed};
 
 on_each_version!(
     a_clean_stop_leaves_no_acked_message_behind,
@@ -107,20 +106,10 @@ async fn keys_are_put_back_in_order_after_the_queue_has_rotated_them(version: Ve
 async fn a_late_ack_never_reaches_the_new_channel(version: Version) {
     let site = Site::shared(version).await;
     let proxy = Proxy::start(site.broker.port()).await;
-    let (runs, gate) = (Runs::default(), Arc::new(Semaphore::new(0)));
-    let first_at_gate = {
-        let gate = Arc::clone(&gate);
-        move |cx: Context| {
-            let gate = Arc::clone(&gate);
-            async move {
-                if cx.id() != "0" {
-                    return hang(cx).await;
-                }
-                gate.acquire().await?.forget();
-                Ok(())
-            }
-        }
-    };
+    let (runs, gate) = (Runs::default(), Gate::default());
+    let at_gate = gate.before(|_| true);
+    let first_at_gate =
+        move |cx: Context| if cx.id() == "0" { at_gate(cx) } else { Box::pin(hang(cx)) };
     let worker = runs.serve(Endpoint::new(site.address_at(proxy.port(), "")), first_at_gate).await;
     send(&site.address(""), [numbered(0)]).await;
     runs.reach(1).await;
@@ -132,7 +121,7 @@ async fn a_late_ack_never_reaches_the_new_channel(version: Version) {
     send(&site.address(""), (1..=5).map(numbered)).await;
     proxy.refuse(false);
     runs.reach(6).await;
-    gate.add_permits(1);
+    gate.open();
     eventually("the old handler to end", || worker.status()[0].running == 5).await;
 
     assert_eq!(site.depth("").await, (0, 5));
@@ -150,20 +139,15 @@ async fn a_jump_in_message_size_is_ridden_out(version: Version) {
     send(&address, (0..2100).map(sized)).await;
 
     // The large ones are slow, and arrive under the prefetch that the small ones have earned.
-    let (runs, gate) = (Runs::default(), Arc::new(Semaphore::new(0)));
-    let waiting = Arc::clone(&gate);
-    let large_at_gate = move |cx: Context| {
-        let gate = Arc::clone(&waiting);
-        async move {
-            if cx.message().body().len() > 2 {
-                _ = gate.acquire().await?;
-            }
-            Ok(())
-        }
-    };
-    let worker = runs.serve(Endpoint::new(&address).buffer(4096, 4 << 20), large_at_gate).await;
+    let (runs, gate) = (Runs::default(), Gate::default());
+    let worker = runs
+        .serve(
+            Endpoint::new(&address).buffer(4096, 4 << 20),
+            gate.before(|cx| cx.message().body().len() > 2),
+        )
+        .await;
     eventually("a smaller prefetch", || worker.status()[0].reconnects > 0).await;
-    gate.add_permits(100);
+    gate.open();
     eventually("every message", || runs.distinct_ids().len() == 2100).await;
 }
 

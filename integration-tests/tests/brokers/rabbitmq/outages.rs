@@ -13,7 +13,7 @@ use wirecall::{Context, Endpoint, ErrorKind, Fault, Health, Producer};
 use wirecall_integration_tests::{Proxy, RabbitMq, Version};
 
 use super::Site;
-use crate::runs::{Runs, becomes, eventually, hang, numbered, send, succeed};
+use crate::runs::{PATIENCE, Runs, becomes, eventually, hang, numbered, send, succeed};
 
 on_each_version!(
     three_restarts_under_load_lose_nothing,
@@ -26,7 +26,6 @@ on_each_version!(
 );
 
 const SECOND: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(90);
 
 async fn three_restarts_under_load_lose_nothing(version: Version) {
     let broker = RabbitMq::builder(version).start().await;
