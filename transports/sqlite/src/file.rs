@@ -27,9 +27,7 @@ const RETRY: Duration = Duration::from_millis(1);
 const TURN: Duration = Duration::from_millis(50);
 const BREAK: Duration = Duration::from_millis(2);
 
-/// The size of the write-ahead log at which writers stop to empty it.
-pub(crate) const MAX_LOG: u64 = 16 * 1024 * 1024;
-/// How long that may wait for readers, and how long to leave it if they stay.
+/// How long emptying the log may wait for readers, and how long to leave it if they stay.
 const CHECKPOINT_PATIENCE: Duration = Duration::from_millis(100);
 const CHECKPOINT_PAUSE: Duration = Duration::from_secs(1);
 
@@ -51,7 +49,7 @@ impl File {
     /// `path` comes from [`resolve`]. A file that is not ours is left as it was.
     pub(crate) fn open(path: &Path, create: bool) -> Result<Self, Failure> {
         inspect(path, create)?;
-        let log = log_path(path);
+        let log = space::log_path(path);
 
         let mut flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         flags.set(OpenFlags::SQLITE_OPEN_CREATE, create);
@@ -130,7 +128,7 @@ impl File {
     /// SQLite's own checkpoints wait for nobody, so they never get to the end of a log that
     /// several processes write in turn.
     pub(crate) fn bound_log(&mut self) {
-        let too_long = self.log.metadata().is_ok_and(|log| log.len() > MAX_LOG);
+        let too_long = self.log.metadata().is_ok_and(|log| log.len() > space::MAX_LOG);
         if too_long && Instant::now() >= self.next_checkpoint && !self.checkpoint() {
             self.next_checkpoint = Instant::now() + CHECKPOINT_PAUSE;
         }
@@ -164,12 +162,6 @@ pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
         }
         (Err(error), ..) => Err(unreachable_path(&path, &error)),
     }
-}
-
-pub(crate) fn log_path(path: &Path) -> PathBuf {
-    let mut log = path.as_os_str().to_owned();
-    log.push("-wal");
-    log.into()
 }
 
 /// Looks without opening: closing any descriptor of a file drops all of this process's locks on it.
@@ -206,7 +198,7 @@ pub(crate) fn configure(db: &Connection) -> rusqlite::Result<()> {
     db.pragma_update(None, "page_size", PAGE_SIZE)?;
     db.pragma_update(None, "cache_size", -CACHE_KIB)?;
     db.pragma_update(None, "temp_store", "MEMORY")?;
-    db.pragma_update(None, "journal_size_limit", MAX_LOG.cast_signed())
+    db.pragma_update(None, "journal_size_limit", space::MAX_LOG.cast_signed())
 }
 
 fn wait_for_locks(db: &mut Connection, patience: Duration) -> rusqlite::Result<()> {

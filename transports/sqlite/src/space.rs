@@ -4,20 +4,28 @@
 //! short of a full disk, and nothing but a send is ever held to a limit. That rules out SQLite's
 //! `max_page_count`, which would refuse the very claims that empty the file.
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use rusqlite::Connection;
 use wirecall_core::{Error, ErrorKind};
 
-use crate::{
-    error::Failure,
-    file::{self, MAX_LOG},
-};
+use crate::error::Failure;
 
+/// The size of the write-ahead log at which writers stop to empty it.
+pub(crate) const MAX_LOG: u64 = 16 * 1024 * 1024;
 /// What sends leave of the disk, for the log and for the workers' records.
 const RESERVE: u64 = 2 * MAX_LOG;
 /// A generous figure for a message's rows and index entries, beyond its own bytes.
 const OVERHEAD: u64 = 256;
+
+pub(crate) fn log_path(path: &Path) -> PathBuf {
+    let mut log = path.as_os_str().to_owned();
+    log.push("-wal");
+    log.into()
+}
 
 /// The size at which SQLite should empty the log, so that it stays well within the reserve.
 pub(crate) fn usual_log(path: &Path) -> u64 {
@@ -31,7 +39,7 @@ impl Allowance {
     pub(crate) fn measure(db: &Connection, path: &Path) -> rusqlite::Result<Self> {
         let Some(disk) = Disk::of(path) else { return Ok(Self(u64::MAX)) };
         let length = |path: &Path| fs::metadata(path).map_or(0, |file| file.len());
-        Ok(Self::new(&disk, length(path), length(&file::log_path(path)), bytes_in_use(db)?))
+        Ok(Self::new(&disk, length(path), length(&log_path(path)), bytes_in_use(db)?))
     }
 
     /// The file never shrinks, so its length is ours to fill. `in_use` may be more than that,

@@ -12,6 +12,8 @@ mod worker;
 use std::{iter, time::Duration};
 
 use audit::Audit;
+use collector::Collector;
+use futures_util::future::join_all;
 pub(crate) use handlers::{Gate, fail, fail_once, hang, reject, reject_the_bad, succeed};
 pub(crate) use journal::{Journal, Run};
 pub(crate) use messages::{
@@ -74,9 +76,19 @@ impl Rig {
         self.fixture.missing_queue(&unique_name())
     }
 
+    /// Searches every queue for the messages that the case has not accounted for.
     pub(crate) async fn audit(&self) {
-        let addresses = self.addresses.lock().clone();
-        self.audit.close(&addresses).await;
+        let (addresses, audit) = (self.addresses.lock().clone(), &self.audit);
+        if audit.missing().is_empty() {
+            return;
+        }
+        let collectors = join_all(addresses.iter().map(|at| Collector::start(at, audit))).await;
+        assert!(
+            waiting::in_time(|| audit.missing().is_empty()).await,
+            "accepted, and not handled, dead-lettered or queued: {:?}",
+            audit.missing()
+        );
+        join_all(collectors.into_iter().map(Collector::stop)).await;
     }
 
     async fn open(&self, route: impl FnOnce(String) -> String) -> Queue {

@@ -162,10 +162,10 @@ async fn the_log_shrinks_back_after_a_reader_made_it_grow() {
     let log = || fs::metadata(folder.path().with_extension("db-wal")).unwrap().len();
     let reader = folder.db();
     reader.execute_batch("BEGIN; SELECT count(*) FROM queues").unwrap();
-    while log() <= file::MAX_LOG {
+    while log() <= crate::space::MAX_LOG {
         sender.send(message("1").with_body(vec![0; 1 << 20]), NOW).await.unwrap();
     }
     drop(reader);
     send(&*sender, "2 3 4").await;
-    assert!(log() <= file::MAX_LOG);
+    assert!(log() <= crate::space::MAX_LOG);
 }
