@@ -64,9 +64,22 @@ impl Process {
     }
 
     pub(crate) fn start_with(command: &mut Command, other_stdout: Option<Stdio>) -> Self {
+        Self::spawn(command, other_stdout, None)
+    }
+
+    pub(crate) fn start_with_stderr(command: &mut Command, other_stderr: Stdio) -> Self {
+        Self::spawn(command, None, Some(other_stderr))
+    }
+
+    fn spawn(
+        command: &mut Command,
+        other_stdout: Option<Stdio>,
+        other_stderr: Option<Stdio>,
+    ) -> Self {
         let (stdout, stderr) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
-        command.stdin(Stdio::piped()).stderr(stderr.reopen().unwrap());
+        command.stdin(Stdio::piped());
         command.stdout(other_stdout.unwrap_or_else(|| stdout.reopen().unwrap().into()));
+        command.stderr(other_stderr.unwrap_or_else(|| stderr.reopen().unwrap().into()));
         Self { child: command.process_group(0).spawn().unwrap(), stdout, stderr }
     }
 

@@ -1,12 +1,15 @@
 //! Signals to a worker.
 
-use std::process::Stdio;
+use std::{
+    io::Write,
+    os::{fd::OwnedFd, unix::net::UnixStream},
+};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use wirecall::Message;
 
 use crate::{
-    process::{is_alive, until},
+    process::{Process, is_alive, until},
     sandbox::{Sandbox, numbers},
 };
 
@@ -66,15 +69,16 @@ fn a_signal_during_start_up_exits_cleanly() {
 }
 
 #[test]
-fn a_stalled_reader_of_the_logs_does_not_hold_up_the_exit() {
+fn a_stalled_reader_of_the_logs_holds_up_neither_the_work_nor_the_exit() {
+    let (_unread, mut full) = UnixStream::pair().unwrap();
+    full.set_nonblocking(true).unwrap();
+    while full.write(&[b'x'; 1024]).is_ok() {}
+    full.set_nonblocking(false).unwrap();
+
     let sandbox = Sandbox::new();
     sandbox.send([Message::default()]);
-    // More than the command's own pipe and the worker's hold, so that the worker's is full.
-    let script = "seq 1 26000 >&2; echo >log; hold never";
-    let mut command = sandbox.worker("Q --drain 100ms", script);
-    let mut worker = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut command = sandbox.worker("Q --drain 100ms", "echo >log; hold never");
+    let worker = Process::start_with_stderr(&mut command, OwnedFd::from(full).into());
     sandbox.until_lines("log", 1);
-    kill_process(Pid::from_child(&worker), Signal::TERM).unwrap();
-    until("the worker has exited", || worker.try_wait().unwrap().is_some());
-    assert!(worker.wait().unwrap().success());
+    worker.stop();
 }
