@@ -29,6 +29,8 @@ const OVERSHOOT: usize = 4;
 const MAX_GATHERED: usize = 16_384;
 /// How long a run of redeliveries may pause before the queue is asked whether it has more.
 const LULL: Duration = Duration::from_millis(20);
+/// Likewise while the backlog from the start has not all come, unless another worker has taken it.
+const LONG_LULL: Duration = Duration::from_secs(2);
 /// A queue that we did not declare may delete a message at 20 returns, RabbitMQ 4's default.
 const RENEW_AT: u64 = 16;
 const RENEW_TIMEOUT: Duration = Duration::from_secs(5);
@@ -87,6 +89,8 @@ impl Stash {
 pub(crate) struct Intake {
     shared: Arc<Shared>,
     subscription: Subscription,
+    /// How many messages were ready when it subscribed.
+    backlog: u64,
     window: Window,
     /// Whether the prefetch was last set from the core's appetite, and so from messages' sizes.
     paced: bool,
@@ -102,11 +106,12 @@ impl Intake {
 
         let Settings { prefetch, single_active, .. } = *shared.settings;
         let fixed = prefetch.map(u16::from).or(single_active.then_some(SINGLE_ACTIVE_PREFETCH));
+        let backlog = shared.acker.ready().await?.into();
         // Nothing is known yet of the messages' size or the handlers' pace, so it starts at one.
         let subscription =
             Subscription::begin(Arc::clone(&shared.acker), fixed.unwrap_or(1)).await?;
         let (window, journal) = (Window::new(fixed), journal::Reader::default());
-        Ok(Self { shared, subscription, window, paced: false, journal, unlimited: None })
+        Ok(Self { shared, subscription, backlog, window, paced: false, journal, unlimited: None })
     }
 
     /// Runs until it fails, or until `closing` asks it to close the channel.
@@ -191,19 +196,22 @@ impl Intake {
                 let more = batch.len().clamp(16, 2048).min(room);
                 self.subscription.resize(more as u16, batch).await?;
                 self.paced = false;
-            } else if !self.take_soon(batch).await?
-                && self.shared.acker.ready().await? == 0
-                && !self.take_soon(batch).await?
+            } else if !self.take_within(LULL, batch).await? && self.shared.acker.ready().await? == 0
             {
-                break;
+                // The queue has handed out all that it had, and some may still be on their way.
+                let all_came = batch.last().is_some_and(|last| last.tag >= self.backlog);
+                if !self.take_within(if all_came { LULL } else { LONG_LULL }, batch).await? {
+                    self.backlog = 0;
+                    break;
+                }
             }
         }
         batch.sort_by_key(|incoming| Reverse(incoming.returns));
         Ok(())
     }
 
-    async fn take_soon(&mut self, batch: &mut Vec<Incoming>) -> Result<bool> {
-        Ok(timeout(LULL, self.subscription.take(batch)).await.ok().transpose()?.is_some())
+    async fn take_within(&mut self, lull: Duration, batch: &mut Vec<Incoming>) -> Result<bool> {
+        Ok(timeout(lull, self.subscription.take(batch)).await.ok().transpose()?.is_some())
     }
 
     /// Applies what the journal says of redeliveries.

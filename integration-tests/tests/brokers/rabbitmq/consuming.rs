@@ -52,14 +52,18 @@ async fn a_slow_worker_leaves_the_backlog_to_others(version: Version) {
 }
 
 /// Starts and stops thirty workers, of which each has messages prefetched and finishes none.
-async fn restart_thirty_times(address: &str) {
+async fn restart_thirty_times(site: &Site<'_>, options: &str, count: u32) {
+    let address = &site.address(options);
     for restart in 0..30 {
         let runs = Runs::default();
         let worker = runs.serve(Endpoint::new(address).drain(Duration::ZERO), hang).await;
         runs.reach(1).await;
         if restart % 3 == 0 {
             worker.shutdown().await.unwrap();
+        } else {
+            drop(worker);
         }
+        site.until_ready(count).await;
     }
 }
 
@@ -75,7 +79,7 @@ async fn thirty_restarts_lose_nothing_and_keep_keys_in_order(version: Version) {
     let site = Site::shared(version).await;
     wirecall::provision(site.address("")).await.unwrap();
     send(&site.address(""), keyed(300)).await;
-    restart_thirty_times(&site.address("")).await;
+    restart_thirty_times(&site, "", 300).await;
 
     let runs = drain(&site.address(""), 300).await;
     runs.assert_in_key_order();
@@ -86,7 +90,7 @@ async fn thirty_restarts_lose_nothing_on_a_queue_with_the_default_delivery_limit
     let site = Site::shared(version).await;
     site.declare(&[("x-queue-type", text("quorum"))]).await;
     send(&site.address(""), (0..10).map(numbered)).await;
-    restart_thirty_times(&site.address("?prefetch=100")).await;
+    restart_thirty_times(&site, "?prefetch=100", 10).await;
     assert_eq!(drain(&site.address(""), 10).await.distinct_ids().len(), 10);
 }
 
@@ -99,6 +103,7 @@ async fn keys_are_put_back_in_order_after_the_queue_has_rotated_them(version: Ve
         let worker = runs.serve(Endpoint::new(address).drain(Duration::ZERO), hang).await;
         runs.reach(1).await;
         worker.shutdown().await.unwrap();
+        site.until_ready(900).await;
     }
     drain(&site.address(""), 900).await.assert_in_key_order();
 }
@@ -192,7 +197,10 @@ async fn a_fixed_prefetch_keeps_keys_in_order_too(version: Version) {
         runs.reach(1).await;
         if clean {
             worker.shutdown().await.unwrap();
+        } else {
+            drop(worker);
         }
+        site.until_ready(9).await;
     }
     drain(&address, 9).await.assert_in_key_order();
 }

@@ -86,6 +86,15 @@ impl<'a> Site<'a> {
         self.channel().await.queue_declare(name, options, FieldTable::default()).await.is_ok()
     }
 
+    /// Waits until the broker has taken back all that a stopped worker held.
+    async fn until_ready(&self, count: u32) {
+        let (channel, options) = (self.channel().await, QueueDeclareOptions::default().passive());
+        let ask =
+            || channel.queue_declare(self.queue.as_str().into(), options, FieldTable::default());
+        let waiting = async { while ask().await.unwrap().message_count() < count {} };
+        tokio::time::timeout(crate::runs::PATIENCE, waiting).await.expect("messages are missing");
+    }
+
     async fn delete(&self, suffix: &str) {
         let channel = self.channel().await;
         channel.queue_delete(self.name(suffix).into(), Default::default()).await.unwrap();
