@@ -35,8 +35,10 @@ mod proxy;
 mod rabbitmq;
 mod root;
 mod slots;
+mod sqs;
 
 pub use certificates::Certificates;
 pub use kafka::{JavaRecord, Kafka, KafkaBuilder, KafkaProxy};
 pub use proxy::Proxy;
 pub use rabbitmq::{RabbitMq, RabbitMqBuilder, Version};
+pub use sqs::Sqs;

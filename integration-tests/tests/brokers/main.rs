@@ -6,3 +6,4 @@ mod launcher;
 mod memory_use;
 mod rabbitmq;
 mod runs;
+mod sqs;

@@ -1,0 +1,76 @@
+//! An emulator of Amazon SQS and SNS.
+
+mod python;
+
+use std::env;
+
+use aws_sdk_sqs::config::{BehaviorVersion, Credentials, Region};
+use aws_sdk_sqs::{Client, Config};
+use tokio::sync::OnceCell;
+
+use crate::ports::{Port, listens};
+use crate::process::{Folder, Process};
+
+const REGION: &str = "us-east-1";
+
+/// MiniStack, which emulates SQS and SNS, on 127.0.0.1. It takes any credentials.
+#[derive(Debug)]
+pub struct Sqs {
+    _server: Process,
+    port: Port,
+}
+
+impl Sqs {
+    /// The emulator that all tests in this process share, started on first use.
+    pub async fn shared() -> &'static Self {
+        static EMULATOR: OnceCell<Sqs> = OnceCell::const_new();
+        EMULATOR.get_or_init(Self::launch).await
+    }
+
+    async fn launch() -> Self {
+        let (port, folder) = (Port::reserve(), Folder::new_in(&env::temp_dir()));
+        let mut command = python::command("ministack", &folder);
+        command.env("BIND_HOST", "127.0.0.1").env("GATEWAY_PORT", port.number().to_string());
+        command.env("LOG_LEVEL", "WARNING");
+        // Each would open a port of its own.
+        command.env("IOT_MTLS_ENABLED", "0").env("SFTP_ENABLED", "0");
+        // Given a Docker daemon, it would remove the containers of any other MiniStack.
+        command.env("DOCKER_HOST", format!("unix://{}/no-docker", folder.path().display()));
+
+        let mut server = Process::spawn("the SQS emulator", command, &folder);
+        server.wait_until_ready(|| listens(port.address())).await;
+        Self { _server: server, port }
+    }
+
+    /// The port of its HTTP endpoint.
+    pub fn port(&self) -> u16 {
+        self.port.number()
+    }
+
+    /// A client with dummy credentials, which reads nothing from the environment.
+    ///
+    /// Tests may share it: it keeps no connection, as one would end with the runtime that made it.
+    pub fn client(&self) -> Client {
+        let http = aws_smithy_http_client::Builder::new().pool_max_idle_per_host(0).build_http();
+        let config = Config::builder()
+            .behavior_version(BehaviorVersion::latest())
+            .credentials_provider(Credentials::new("test", "test", None, None, "the launcher"))
+            .region(Region::from_static(REGION))
+            .endpoint_url(endpoint(self.port()))
+            .http_client(http);
+        Client::from_conf(config.build())
+    }
+
+    /// The address of a queue here. Further options follow an `&`.
+    pub fn address(&self, queue: &str) -> String {
+        address(self.port(), queue)
+    }
+}
+
+fn endpoint(port: u16) -> String {
+    format!("http://127.0.0.1:{port}")
+}
+
+fn address(port: u16, queue: &str) -> String {
+    format!("net.sqs://{REGION}/{queue}?endpoint={}", endpoint(port))
+}

@@ -1,0 +1,25 @@
+//! Programs from the virtual environment that `scripts/install-brokers` makes.
+
+use std::fs;
+use std::process::Command;
+
+use crate::cache;
+use crate::process::Folder;
+
+/// The script leaves a copy in the environment that it made of it.
+const REQUIREMENTS: &str = include_str!("../../python/requirements.txt");
+
+/// A command for `program`, which sees none of the caller's variables or AWS profiles.
+pub(super) fn command(program: &str, folder: &Folder) -> Command {
+    let home = cache::path().join("python");
+    assert!(
+        fs::read_to_string(home.join("requirements.txt")).is_ok_and(|copy| copy == REQUIREMENTS),
+        "the SQS emulator in {} is missing or out of date: run scripts/install-brokers",
+        home.display()
+    );
+
+    let mut command = Command::new(home.join("bin").join(program));
+    command.env_clear().env("HOME", folder.path()).env("TMPDIR", folder.path());
+    command.env("AWS_EC2_METADATA_DISABLED", "true");
+    command
+}

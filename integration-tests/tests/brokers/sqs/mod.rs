@@ -1,0 +1,3 @@
+//! SQS's own behaviour, beyond the conformance suite.
+
+mod conformance;
