@@ -40,6 +40,7 @@
 //! | `sqlite` (default) | `net.sqlite:PATH#QUEUE` |
 //! | `amqp` | `net.amqp[s]://HOST/[EXCHANGE/]QUEUE` |
 //! | `kafka` | `net.kafka://HOST/TOPIC` |
+//! | `sqs` | `net.sqs://REGION/QUEUE`, or the queue's URL |
 
 // `inventory` names operating systems that not every compiler knows.
 #![allow(unexpected_cfgs)]
@@ -60,6 +61,12 @@ pub mod amqp {
 #[cfg(feature = "kafka")]
 pub mod kafka {
     pub use wirecall_kafka::{Kafka, Record, Token};
+}
+
+/// What is special to Amazon SQS.
+#[cfg(feature = "sqs")]
+pub mod sqs {
+    pub use wirecall_sqs::{Properties, Sqs};
 }
 
 /// Testing handlers with no broker.

@@ -14,7 +14,7 @@ mod delivery;
 mod progress;
 mod registry;
 
-use std::time::Duration;
+use std::{num::NonZeroUsize, time::Duration};
 
 pub use address::{Address, Options};
 pub use async_trait::async_trait;
@@ -87,11 +87,11 @@ pub trait Sender: Send + Sync + 'static {
 /// One task polls all of these futures, so they interleave but never run in parallel. A delivery
 /// is lent until it is settled, for however long that takes. Whatever is unsettled when the
 /// receiver is closed or dropped, or its process dies, goes back to the queue in its old order,
-/// with its count of attempts unchanged.
+/// with its count of attempts unchanged, unless its [`Capabilities`] say otherwise.
 #[async_trait]
 pub trait Receiver: Send + Sync + 'static {
     /// Waits for at least one delivery, and returns what is at hand within `room`, in queue order.
-    /// One delivery may always be returned, whatever its size.
+    /// One delivery may always be returned, whatever its size, and so may one key's batch.
     ///
     /// Only one call runs at a time, and it is dropped only when intake ends for good. After an
     /// error the receiver is dropped.
@@ -136,6 +136,17 @@ pub struct Capabilities {
     pub shortest_wait: Duration,
     /// The largest body that the broker takes, if it has a limit.
     pub max_message_size: Option<usize>,
+    /// The broker hands messages out in no sure order. A key still runs one at a time in a worker.
+    pub unordered: bool,
+    /// A send with a delay is [`Unsupported`](crate::ErrorKind::Unsupported).
+    pub refuses_delays: bool,
+    /// Attempts are read from the broker's count of deliveries, so a crash is charged to all that
+    /// was lent. With `retries_in_key_order`, so is the release of a keyed message: one that
+    /// fails with others of its key behind it therefore stays lent, through [`Settlement::Hold`].
+    pub counts_deliveries: bool,
+    /// How many messages fit one request, if requests are dear. The core then receives and
+    /// removes in multiples of this, as far as that keeps no handler waiting.
+    pub request_size: Option<NonZeroUsize>,
 }
 
 /// How an endpoint will use a receiver.
@@ -150,6 +161,8 @@ pub struct Intent {
     /// The most bytes of messages that the endpoint holds. A transport that must buffer more on
     /// its own side keeps within a stated multiple of this.
     pub buffer_bytes: usize,
+    /// How often the endpoint runs a message before it gives up.
+    pub attempts: u32,
 }
 
 /// How much [`Transport::provision`] creates.

@@ -22,6 +22,8 @@ pub(crate) struct Limits {
 /// A slow one must not sit on messages that another worker could run.
 pub(super) struct Budget {
     limits: Limits,
+    /// How many messages the broker hands over for the price of one.
+    request_size: usize,
     messages: usize,
     bytes: usize,
     /// A moving average of the messages' size.
@@ -32,9 +34,10 @@ pub(super) struct Budget {
 }
 
 impl Budget {
-    pub(super) fn new(limits: Limits, now: Instant) -> Self {
+    pub(super) fn new(limits: Limits, request_size: usize, now: Instant) -> Self {
         Self {
             limits: Limits { messages: limits.messages.max(limits.concurrency), ..limits },
+            request_size,
             messages: 0,
             bytes: 0,
             usual_size: 0,
@@ -81,7 +84,9 @@ impl Budget {
             .min(bytes.div_ceil(self.usual_size.max(1)));
 
         // Wait for room for a good batch, unless the handlers are about to run dry.
-        let worthwhile = count >= wanted / 4 || runnable < 2 * concurrency;
+        let fills_a_request = count >= self.request_size.min(wanted - concurrency);
+        let is_good = fills_a_request && (count >= wanted / 4 || runnable < 2 * concurrency);
+        let worthwhile = is_good || runnable < concurrency;
         (count > 0 && worthwhile).then(|| Room::new(count, bytes))
     }
 }
@@ -91,7 +96,7 @@ mod tests {
     use super::*;
 
     fn budget(now: Instant) -> Budget {
-        Budget::new(Limits { concurrency: 4, messages: 100, bytes: 10_000 }, now)
+        Budget::new(Limits { concurrency: 4, messages: 100, bytes: 10_000 }, 1, now)
     }
 
     fn count(room: Option<Room>) -> usize {
@@ -117,6 +122,17 @@ mod tests {
         assert_eq!(count(budget.room(1, now)), 3);
         (0..3).for_each(|_| budget.charge(1));
         assert_eq!(budget.room(1, now), None);
+    }
+
+    #[test]
+    fn dear_requests_wait_for_room_for_a_full_one_while_every_handler_has_work() {
+        let now = Instant::now();
+        let mut budget = Budget::new(Limits { concurrency: 16, messages: 100, bytes: 99 }, 10, now);
+        assert_eq!(budget.room(23, now), None);
+        assert_eq!(count(budget.room(22, now)), 10);
+        (0..97).for_each(|_| budget.charge(0));
+        assert_eq!(budget.room(16, now), None);
+        assert_eq!(count(budget.room(15, now)), 3);
     }
 
     #[test]

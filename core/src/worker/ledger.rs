@@ -29,6 +29,12 @@ pub(super) struct Rules {
     pub(super) capabilities: Capabilities,
 }
 
+impl Rules {
+    fn request_size(&self) -> usize {
+        self.capabilities.request_size.map_or(1, usize::from)
+    }
+}
+
 pub(super) struct Ledger {
     rules: Rules,
     budget: Budget,
@@ -53,8 +59,8 @@ pub(super) struct Ledger {
 impl Ledger {
     pub(super) fn new(address: String, rules: Rules, limits: Limits) -> Self {
         Self {
+            budget: Budget::new(limits, rules.request_size(), Instant::now()),
             rules,
-            budget: Budget::new(limits, Instant::now()),
             scheduler: Scheduler::new(),
             outbox: Outbox::default(),
             slots: (0..limits.concurrency).map(|_| None).collect(),
@@ -169,7 +175,7 @@ impl Ledger {
             }
             (Outcome::Retrying(wait), None) => {
                 job.attempts = report.attempt;
-                if job.key().is_some() && !self.rules.capabilities.retries_in_key_order {
+                if self.must_hold(&job) {
                     Action::Hold(wait)
                 } else {
                     self.release_followers(&job);
@@ -185,6 +191,13 @@ impl Ledger {
             self.scheduler.unlock(&job);
         }
         self.ask(job, action, Some(report), owns_key);
+    }
+
+    /// Whether handing a failed job back would put its key out of order, or charge the rest of it.
+    fn must_hold(&self, job: &Job) -> bool {
+        let Capabilities { retries_in_key_order, counts_deliveries, .. } = self.rules.capabilities;
+        (job.key().is_some() && !retries_in_key_order)
+            || (counts_deliveries && self.scheduler.has_followers(job))
     }
 
     /// Does what has come due.
@@ -206,7 +219,10 @@ impl Ledger {
     }
 
     pub(super) fn next_batch(&mut self, lane: Lane, now: Instant) -> Option<Vec<Settlement>> {
-        self.outbox.send(lane, now)
+        let more_to_come = self.status.running + self.scheduler.ready() > 0 && !self.draining;
+        // A handler waits for each claim, and a key for each failure.
+        let may_linger = more_to_come && lane == Lane::Plain && !self.rules.at_most_once;
+        self.outbox.send(lane, if may_linger { self.rules.request_size() } else { 1 }, now)
     }
 
     /// Takes the broker's answer to a batch. Returns an error, if any settlement must be repeated.

@@ -83,6 +83,7 @@ impl Worker {
             at_most_once: endpoint.policy.at_most_once,
             dead_letters: dead_letters.is_none() && !endpoint.policy.discard,
             buffer_bytes: endpoint.limits.bytes,
+            attempts: if endpoint.policy.at_most_once { 1 } else { endpoint.policy.attempts },
         };
         Ok(Self {
             connection: Connection::open(target, intent, dead_letters).await?,

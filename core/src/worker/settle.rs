@@ -13,6 +13,8 @@ use crate::{
 
 /// How long a batch may go unanswered before the endpoint counts as unhealthy.
 const STALLED: Duration = Duration::from_secs(5);
+/// The longest that a settlement waits for others to share a dear request with.
+const LINGER: Duration = Duration::from_millis(100);
 
 /// Settlements that travel together. Each lane has one batch under way at most, so batches grow
 /// with the load, and a dead-letter queue that is stuck holds up nothing else.
@@ -80,6 +82,21 @@ struct Queue {
     waiting: Vec<Pending>,
     sent: Vec<Pending>,
     sent_at: Option<Instant>,
+    /// Until when those that wait may linger.
+    linger_until: Option<Instant>,
+}
+
+impl Queue {
+    /// How many of those that wait should go now, so as to fill requests of `size`.
+    fn ripe(&mut self, size: usize, now: Instant) -> usize {
+        let waiting = self.waiting.len();
+        let overdue = self.linger_until.is_some_and(|until| until <= now);
+        let ripe = if overdue { waiting } else { waiting - waiting % size };
+        if ripe > 0 || self.linger_until.is_none() {
+            self.linger_until = (ripe < waiting).then(|| now + LINGER);
+        }
+        ripe
+    }
 }
 
 /// Every settlement that the broker has not confirmed. One that fails is tried again at a pace.
@@ -99,8 +116,13 @@ impl Outbox {
         self.lanes[pending.lane() as usize].waiting.push(pending);
     }
 
-    /// The next batch of a lane that has none under way.
-    pub(super) fn send(&mut self, lane: Lane, now: Instant) -> Option<Vec<Settlement>> {
+    /// The next batch of a lane that has none under way: a multiple of `size`, or what is overdue.
+    pub(super) fn send(
+        &mut self,
+        lane: Lane,
+        size: usize,
+        now: Instant,
+    ) -> Option<Vec<Settlement>> {
         let queue = &mut self.lanes[lane as usize];
         if queue.sent_at.is_some() || queue.waiting.is_empty() {
             return None;
@@ -110,9 +132,12 @@ impl Outbox {
             matches!(pending.action, Action::Remove) && pending.job.message.key_bytes().is_some()
         };
         if lane == Lane::Plain && self.deferred.values().flatten().any(keyed_removal) {
+            queue.linger_until = None;
             return None;
         }
-        (queue.sent, queue.sent_at) = (mem::take(&mut queue.waiting), Some(now));
+        let ripe = Some(queue.ripe(size, now)).filter(|&ripe| ripe > 0)?;
+        let rest = queue.waiting.split_off(ripe);
+        (queue.sent, queue.sent_at) = (mem::replace(&mut queue.waiting, rest), Some(now));
         Some(queue.sent.iter().map(Pending::settlement).collect())
     }
 
@@ -154,7 +179,9 @@ impl Outbox {
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
-        self.deferred.first_key_value().map(|(due, _)| *due)
+        let idle = self.lanes.iter().filter(|queue| queue.sent_at.is_none());
+        let lingering = idle.filter_map(|queue| queue.linger_until);
+        self.deferred.keys().next().copied().into_iter().chain(lingering).min()
     }
 
     pub(super) fn jobs(&mut self) -> impl Iterator<Item = &mut Job> {
@@ -171,6 +198,7 @@ impl Outbox {
                 queue.sent_at = None;
             }
             taken.append(&mut queue.waiting);
+            queue.linger_until = None;
         }
         self.failing -= taken.iter().filter(|pending| pending.failures > 0).count();
         taken

@@ -3,7 +3,7 @@
 use futures_util::future::join_all;
 use wirecall_core::Context;
 
-use crate::rig::{Rig, chain, hang, numbered, succeed};
+use crate::rig::{Rig, Stop, chain, hang, numbered, succeed};
 
 pub(crate) async fn an_abrupt_stop_gives_back_running_and_waiting_messages_uncharged(rig: &Rig) {
     let queue = rig.queue().await;
@@ -13,9 +13,7 @@ pub(crate) async fn an_abrupt_stop_gives_back_running_and_waiting_messages_uncha
     worker.crash().await;
 
     queue.handle_the_rest().await;
-    for run in queue.journal.runs() {
-        assert_eq!(run.attempt, 1, "`{}` was charged an attempt", run.id());
-    }
+    queue.assert_uncharged(Stop::Abrupt);
 }
 
 pub(crate) async fn a_later_success_does_not_settle_an_earlier_message(rig: &Rig) {
@@ -29,7 +27,8 @@ pub(crate) async fn a_later_success_does_not_settle_an_earlier_message(rig: &Rig
     worker.crash().await;
 
     queue.handle_the_rest().await;
-    assert_eq!(queue.journal.attempts_of("order-0"), [1, 1]);
+    assert_eq!(queue.journal.runs_of("order-0").len(), 2);
+    queue.assert_uncharged(Stop::Abrupt);
 }
 
 pub(crate) async fn two_workers_run_each_message_once_between_them(rig: &Rig) {

@@ -46,7 +46,7 @@ pub(crate) async fn a_dead_letter_frees_its_key(rig: &Rig) {
     worker.until("all are dead-lettered", |status| status.dead_lettered == 3).await;
     worker.shutdown().await;
 
-    assert_eq!(queue.journal.order(), ["a", "a", "b", "b", "c", "c"]);
+    queue.journal.assert_order(&["a", "a", "b", "b", "c", "c"]);
 }
 
 pub(crate) async fn dead_letters_can_go_to_another_address(rig: &Rig) {

@@ -9,6 +9,9 @@ use crate::rig::{Queue, Rig, keyed, message, millis, succeed};
 
 pub(crate) async fn a_delayed_message_never_runs_early(rig: &Rig) {
     let queue = rig.queue().await;
+    if queue.refuses_delays().await {
+        return;
+    }
     let shortest = queue.capabilities.shortest_wait;
     let delays = [
         (message("short"), millis(200)),
@@ -31,6 +34,9 @@ pub(crate) async fn a_delayed_message_never_runs_early(rig: &Rig) {
 
 pub(crate) async fn a_delayed_message_holds_back_nothing(rig: &Rig) {
     let queue = rig.queue().await;
+    if queue.refuses_delays().await {
+        return;
+    }
     let worker = queue.serve(queue.endpoint().concurrency(1), succeed).await;
     tokio::join!(
         biased;
@@ -46,6 +52,9 @@ pub(crate) async fn a_delayed_message_holds_back_nothing(rig: &Rig) {
 
 pub(crate) async fn a_long_delay_does_not_hold_back_a_short_one(rig: &Rig) {
     let queue = rig.queue().await;
+    if queue.refuses_delays().await {
+        return;
+    }
     let short = queue.capabilities.shortest_wait + millis(100);
     let worker = queue.serve(queue.endpoint().concurrency(1), succeed).await;
     tokio::join!(
@@ -61,6 +70,9 @@ pub(crate) async fn a_long_delay_does_not_hold_back_a_short_one(rig: &Rig) {
 
 pub(crate) async fn a_delay_survives_an_abrupt_stop(rig: &Rig) {
     let queue = rig.queue().await;
+    if queue.refuses_delays().await {
+        return;
+    }
     let worker = queue.serve(queue.endpoint(), succeed).await;
     let sent_at = Instant::now();
     queue.send_delayed(message("delayed"), queue.long_wait()).await;

@@ -106,10 +106,10 @@ where
         if cx.id() == "failing" { misbehave(cx).await } else { Ok(()) }
     };
     let worker = queue.serve(endpoint, handler).await;
-    queue.journal.until_handled("next").await;
+    worker.until("both are settled", |status| status.handled + status.dead_lettered == 2).await;
     worker.shutdown().await;
 
-    assert_eq!(queue.journal.order(), ["failing", "failing", "next"]);
+    queue.journal.assert_order(&["failing", "failing", "next"]);
     let [letter] = queue.take_dead_letters().await;
     assert_eq!((letter.reason(), letter.attempts()), (Reason::Exhausted, 2));
     assert!(letter.error().contains(error), "the fault reads: {}", letter.error());

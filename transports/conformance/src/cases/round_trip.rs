@@ -1,5 +1,7 @@
 //! A handler sees exactly what was sent.
 
+use std::time::Duration;
+
 use wirecall_core::Message;
 
 use crate::rig::{
@@ -17,7 +19,8 @@ pub(crate) async fn a_binary_key_arrives_as_it_was_sent(rig: &Rig) {
 
 pub(crate) async fn any_body_arrives_byte_for_byte(rig: &Rig) {
     let queue = rig.queue().await;
-    let large = queue.capabilities.max_message_size.unwrap_or(usize::MAX).min(1 << 20);
+    // A broker that takes only text needs room for an encoding.
+    let large = (queue.capabilities.max_message_size.unwrap_or(usize::MAX) / 3 * 2).min(1 << 20);
     let sent = [
         message("empty").with_body(""),
         message("text").with_body("\u{feff} text\r\n\0"),
@@ -43,8 +46,9 @@ pub(crate) async fn neither_a_delay_nor_a_retry_changes_a_message(rig: &Rig) {
     let wait = queue.capabilities.shortest_wait + millis(100);
     let sent = [with_every_field("failing"), with_every_field("failing-keyed").with_key(b"\xff")];
     let worker = queue.serve(queue.endpoint(), fail_once(wait)).await;
+    let delay = if queue.capabilities.refuses_delays { Duration::ZERO } else { wait };
     for message in &sent {
-        queue.send_delayed(message.clone(), wait).await;
+        queue.send_delayed(message.clone(), delay).await;
     }
     queue.journal.until_all_handled().await;
     worker.shutdown().await;

@@ -1,6 +1,6 @@
 //! Accepted means stored.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use futures_util::{FutureExt, future::join_all};
 use wirecall_core::{
@@ -67,6 +67,9 @@ pub(crate) async fn concurrent_sends_are_stored_in_the_order_of_their_first_poll
     join_all(sends).await;
 
     let stored = queue.take(sent.len()).await;
+    if queue.capabilities.unordered {
+        return assert_eq!(BTreeSet::from_iter(ids(&stored)), BTreeSet::from_iter(ids(&sent)));
+    }
     for (place, (stored, sent)) in stored.iter().zip(&sent).enumerate() {
         assert_eq!(stored.id(), sent.id(), "the wrong message is at place {place}");
     }

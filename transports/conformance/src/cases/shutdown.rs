@@ -4,7 +4,7 @@ use tokio::time::Instant;
 use wirecall_core::{Context, Fault, Health};
 
 use crate::rig::{
-    Gate, Queue, Rig, chain, chains, eventually, hang, ids, keyed, message, millis, numbered,
+    Gate, Queue, Rig, Stop, chain, chains, eventually, hang, ids, keyed, message, millis, numbered,
     seconds, succeed,
 };
 
@@ -68,9 +68,7 @@ pub(crate) async fn unstarted_messages_go_back_uncharged(rig: &Rig) {
 
     queue.handle_the_rest().await;
     queue.journal.assert_each_ran_once();
-    for run in queue.journal.runs() {
-        assert_eq!(run.attempt, 1, "`{}` was charged an attempt", run.id());
-    }
+    queue.assert_uncharged(Stop::Graceful);
     queue.assert_no_dead_letters().await;
 }
 
@@ -93,8 +91,9 @@ pub(crate) async fn cancelled_messages_go_back_uncharged(rig: &Rig) {
 
     queue.handle_the_rest().await;
     for id in ["heeds", "ignores"] {
-        assert_eq!(queue.journal.attempts_of(id), [1, 1], "the attempts of `{id}`");
+        assert_eq!(queue.journal.runs_of(id).len(), 2, "the runs of `{id}`");
     }
+    queue.assert_uncharged(Stop::Graceful);
     queue.assert_no_dead_letters().await;
 }
 

@@ -37,6 +37,8 @@ impl Run {
 pub(crate) struct Journal {
     pages: Arc<Mutex<Pages>>,
     audit: Audit,
+    /// Whether the queue hands messages out in the order that they were sent.
+    ordered: bool,
 }
 
 #[derive(Default)]
@@ -48,8 +50,8 @@ struct Pages {
 }
 
 impl Journal {
-    pub(super) fn new(audit: Audit) -> Self {
-        Self { pages: Arc::default(), audit }
+    pub(super) fn new(audit: Audit, ordered: bool) -> Self {
+        Self { pages: Arc::default(), audit, ordered }
     }
 
     pub(crate) fn accept(&self, id: &str) {
@@ -88,6 +90,17 @@ impl Journal {
     /// The id of each run, in the order of their starts.
     pub(crate) fn order(&self) -> Vec<String> {
         self.pages.lock().runs.iter().map(|run| run.id().to_owned()).collect()
+    }
+
+    /// Asserts that the runs were those of `ids`, and in that order if the queue keeps one.
+    #[track_caller]
+    pub(crate) fn assert_order(&self, ids: &[&str]) {
+        let (mut found, mut expected) = (self.order(), ids.to_vec());
+        if !self.ordered {
+            found.sort();
+            expected.sort_unstable();
+        }
+        assert_eq!(found, expected);
     }
 
     pub(crate) fn count_handled(&self) -> usize {
@@ -137,8 +150,8 @@ impl Journal {
         }
     }
 
-    /// Asserts that no key ran twice at once, and that no message of a chain started before the
-    /// one ahead of it had succeeded.
+    /// Asserts that no key ran twice at once, and that no message of an ordered queue's chain
+    /// started before the one ahead of it had succeeded.
     #[track_caller]
     pub(crate) fn assert_keys_ran_in_order(&self) {
         let pages = self.pages.lock();
@@ -148,7 +161,7 @@ impl Journal {
             if let Some(before) = latest.insert(key, run) {
                 assert!(before.ended_before(run), "`{id}` started while `{}` ran", before.id());
             }
-            if let Some(ahead) = run.message.header(AFTER) {
+            if let Some(ahead) = run.message.header(AFTER).filter(|_| self.ordered) {
                 assert!(succeeded.contains(ahead), "`{id}` started before `{ahead}` was handled");
             }
             succeeded.extend(run.succeeded.then_some(id));

@@ -5,11 +5,14 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 use wirecall_core::{
-    Context, DeadLetter, Endpoint, Fault, Message, Producer, Result, Router, raw,
+    Context, DeadLetter, Endpoint, ErrorKind, Fault, Message, Producer, Result, Router, raw,
     transport::{self, Address, Capabilities, Extent},
 };
 
-use super::{Journal, OrFail, audit::Audit, collector::Collector, millis, succeed, worker::Worker};
+use super::{
+    Journal, OrFail, Stop, audit::Audit, collector::Collector, message, millis, succeed,
+    worker::Worker,
+};
 
 /// Sends to one queue and serves it, and keeps the journal of both.
 #[derive(Clone)]
@@ -27,10 +30,11 @@ impl Queue {
         let parsed: Address = address.parse().or_fail("read the fixture's address");
         let transport = transport::find(&parsed).or_fail("find the transport");
         transport.provision(&parsed, Extent::Queue).await.or_fail("provision a queue");
+        let capabilities = transport.capabilities(&parsed).or_fail("read the capabilities");
         Self {
-            capabilities: transport.capabilities(&parsed).or_fail("read the capabilities"),
             producer: Producer::connect(&address).await.or_fail("connect a producer"),
-            journal: Journal::new(audit.clone()),
+            journal: Journal::new(audit.clone(), !capabilities.unordered),
+            capabilities,
             address,
             dead_letters,
             audit,
@@ -40,6 +44,28 @@ impl Queue {
     /// A wait that the broker times, and that outlasts a restart of the worker.
     pub(crate) fn long_wait(&self) -> Duration {
         self.capabilities.shortest_wait + millis(2500)
+    }
+
+    /// Whether the queue refuses delays, in which case this asserts that it says so and stores nothing.
+    pub(crate) async fn refuses_delays(&self) -> bool {
+        if self.capabilities.refuses_delays {
+            let sent = self.try_send(&self.producer, message("delayed"), self.long_wait()).await;
+            assert_eq!(sent.map_err(|error| error.kind()), Err(ErrorKind::Unsupported));
+            self.assert_empty().await;
+        }
+        self.capabilities.refuses_delays
+    }
+
+    /// Asserts that every run was a first attempt, as far as the queue can tell after such a stop.
+    #[track_caller]
+    pub(crate) fn assert_uncharged(&self, stop: Stop) {
+        let Capabilities { counts_deliveries, retries_in_key_order, .. } = self.capabilities;
+        for run in self.journal.runs() {
+            let keeps_its_place = retries_in_key_order && run.message.key_bytes().is_some();
+            let may_be_charged =
+                counts_deliveries && (matches!(stop, Stop::Abrupt) || keeps_its_place);
+            assert!(run.attempt == 1 || may_be_charged, "`{}` was charged an attempt", run.id());
+        }
     }
 
     pub(crate) async fn send(&self, message: Message) {

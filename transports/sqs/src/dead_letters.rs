@@ -1,0 +1,38 @@
+//! Parking a message in the queue's own dead-letter queue.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+use wirecall_core::{Message, Result, transport::header};
+
+use crate::{properties::Properties, publisher::Publisher, wire::Outgoing};
+
+pub(crate) async fn park(queue: &Publisher, letter: &Message) -> Result<()> {
+    let max_size = queue.queue().await?.max_size;
+    queue.publish(Arc::new(fit(letter, queue.settings().is_fifo(), max_size))).await
+}
+
+/// A message near the limit has no room for its record. Less of a record beats a stuck message.
+fn fit(letter: &Message, fifo: bool, max_size: usize) -> Outgoing {
+    let encode = |message: &Message| Outgoing::new(message, fifo, 0, None);
+    let whole = encode(letter);
+    if whole.size() <= max_size {
+        return whole;
+    }
+    let terse = encode(&without_error(letter));
+    match letter.properties::<Properties>() {
+        Some(origin) if terse.size() > max_size => {
+            let (id, fault) = (letter.id(), letter.header(header::FAULT));
+            tracing::error!(id, fault, "a dead letter is too large to carry its reason");
+            terse.into_delivered(origin)
+        }
+        _ => terse,
+    }
+}
+
+fn without_error(letter: &Message) -> Message {
+    let record = letter.header(header::FAULT).and_then(|json| serde_json::from_str(json).ok());
+    let Some(Value::Object(mut record)) = record else { return letter.clone() };
+    record.insert("error".into(), "".into());
+    letter.clone().with_header(header::FAULT, Value::Object(record).to_string())
+}

@@ -1,0 +1,149 @@
+//! The Amazon SQS transport of wirecall, for `net.sqs` addresses and queue URLs.
+//!
+//! Applications turn on the `sqs` feature of the `wirecall` crate, which registers it with the
+//! standard AWS credential chain. Register it again to give it a client of your own.
+//!
+//! ```no_run
+//! use wirecall_core::{Endpoint, Host};
+//! use wirecall_sqs::{Properties, Sqs};
+//!
+//! # async fn work(client: aws_sdk_sqs::Client) -> wirecall_core::Result<()> {
+//! wirecall_core::transport::register(Sqs::new().client(client));
+//!
+//! let print_count = wirecall_core::raw(|cx| async move {
+//!     let properties = cx.get::<Properties>().ok_or("not from SQS")?;
+//!     println!("{} {}", properties.message_id(), properties.receive_count());
+//!     Ok(())
+//! });
+//! Host::new().serve(Endpoint::new("net.sqs://eu-west-1/orders"), print_count).run().await
+//! # }
+//! ```
+
+mod address;
+mod attributes;
+mod batcher;
+mod book;
+mod client;
+mod dead_letters;
+mod error;
+mod intake;
+mod keeper;
+mod lease;
+mod limits;
+mod memory;
+mod pace;
+mod properties;
+mod publisher;
+mod receiver;
+mod sender;
+mod session;
+mod settle;
+mod sns;
+mod topology;
+mod wire;
+
+use std::{fmt, num::NonZeroUsize, sync::Arc, time::Duration};
+
+pub use properties::Properties;
+use wirecall_core::{
+    Result,
+    transport::{Address, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait},
+};
+
+use crate::{
+    address::Settings, client::Client, memory::Memory, receiver::SqsReceiver, sender::SqsSender,
+};
+
+/// The transport for Amazon SQS.
+#[derive(Clone)]
+#[must_use]
+pub struct Sqs {
+    schemes: Vec<&'static str>,
+    client: Option<aws_sdk_sqs::Client>,
+    memory: Arc<Memory>,
+}
+
+impl Sqs {
+    /// The transport on the standard AWS chain of credentials and settings.
+    pub fn new() -> Self {
+        Self { schemes: vec!["net.sqs", "https"], client: None, memory: Arc::default() }
+    }
+
+    /// Uses the configuration of `client`, and not the chain.
+    ///
+    /// An address's region and `endpoint` win over the client's. Retries and time limits are
+    /// always wirecall's own.
+    pub fn client(self, client: aws_sdk_sqs::Client) -> Self {
+        Self { client: Some(client), ..self }
+    }
+
+    /// Serves `scheme` in place of `net.sqs`, so that two accounts can each have their client.
+    pub fn scheme(self, scheme: &'static str) -> Self {
+        Self { schemes: vec![scheme], ..self }
+    }
+
+    async fn open(&self, address: &Address) -> Result<(Client, Settings)> {
+        let settings = Settings::parse(address)?;
+        Ok((Client::new(self.client.as_ref(), &settings).await?, settings))
+    }
+}
+
+impl Default for Sqs {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Sqs {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sqs").field("schemes", &self.schemes).finish_non_exhaustive()
+    }
+}
+
+#[async_trait]
+impl Transport for Sqs {
+    fn schemes(&self) -> &[&str] {
+        &self.schemes
+    }
+
+    fn capabilities(&self, address: &Address) -> Result<Capabilities> {
+        let fifo = Settings::parse(address)?.is_fifo();
+        let mut capabilities = Capabilities::default();
+        capabilities.retries_in_key_order = fifo;
+        capabilities.orders_keys_across_workers = fifo;
+        capabilities.unordered = !fifo;
+        capabilities.refuses_delays = fifo;
+        capabilities.counts_deliveries = true;
+        capabilities.shortest_wait = Duration::from_secs(1);
+        capabilities.max_message_size = Some(limits::MAX_SIZE);
+        capabilities.request_size = NonZeroUsize::new(limits::BATCH);
+        Ok(capabilities)
+    }
+
+    async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {
+        let (client, settings) = self.open(address).await?;
+        Ok(Box::new(SqsSender::connect(client, settings).await?))
+    }
+
+    async fn receiver(&self, address: &Address, intent: Intent) -> Result<Box<dyn Receiver>> {
+        let (client, settings) = self.open(address).await?;
+        let memory = Arc::clone(&self.memory);
+        Ok(Box::new(SqsReceiver::connect(client, settings, intent, memory).await?))
+    }
+
+    async fn provision(&self, address: &Address, extent: Extent) -> Result<()> {
+        let (client, settings) = self.open(address).await?;
+        topology::provision(&client, &settings, extent).await
+    }
+}
+
+/// Property tests take the same inputs on every run, unless `PROPTEST_RNG_SEED` names others.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    let mut config = Config { cases: 512, failure_persistence: None, ..Config::default() };
+    if config.rng_seed == RngSeed::Random {
+        config.rng_seed = RngSeed::Fixed(1);
+    }
+    config
+}

@@ -1,0 +1,72 @@
+//! What SQS knows of a message.
+
+use std::{
+    collections::HashMap,
+    fmt,
+    time::{Duration, SystemTime},
+};
+
+use aws_sdk_sqs::types::MessageSystemAttributeName as Name;
+use wirecall_core::Bytes;
+
+use crate::attributes::Attributes;
+
+/// SQS's own view of a message, which a handler gets with `cx.get::<Properties>()`.
+#[derive(Clone)]
+pub struct Properties {
+    pub(crate) message_id: String,
+    pub(crate) system: HashMap<Name, String>,
+    /// The body and the attributes as they came.
+    pub(crate) body: Bytes,
+    pub(crate) attributes: Attributes,
+    /// The payload that came out of the body, if that is an SNS notification.
+    pub(crate) unwrapped: Option<Bytes>,
+}
+
+impl Properties {
+    /// The id that SQS gave it. A copy has another.
+    pub fn message_id(&self) -> &str {
+        &self.message_id
+    }
+
+    /// How often SQS has handed it out, this time included.
+    pub fn receive_count(&self) -> u32 {
+        self.number(&Name::ApproximateReceiveCount).unwrap_or(1).max(1)
+    }
+
+    /// Its message group: on a FIFO queue its key, and on a standard one its tenant.
+    pub fn group_id(&self) -> Option<&str> {
+        self.system.get(&Name::MessageGroupId).map(String::as_str)
+    }
+
+    /// When SQS accepted it.
+    pub fn sent_at(&self) -> Option<SystemTime> {
+        SystemTime::UNIX_EPOCH
+            .checked_add(Duration::from_millis(self.number(&Name::SentTimestamp)?))
+    }
+
+    /// The SNS notification that it came in, as JSON.
+    pub fn notification(&self) -> Option<&str> {
+        self.unwrapped.as_ref().and_then(|_| str::from_utf8(&self.body).ok())
+    }
+
+    /// The X-Ray trace header.
+    pub(crate) fn trace(&self) -> Option<&str> {
+        self.system.get(&Name::AwsTraceHeader).map(String::as_str)
+    }
+
+    fn number<T: std::str::FromStr>(&self, name: &Name) -> Option<T> {
+        self.system.get(name)?.parse().ok()
+    }
+}
+
+/// Leaves out the body and the attributes, which may be private.
+impl fmt::Debug for Properties {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Properties")
+            .field("message_id", &self.message_id)
+            .field("receive_count", &self.receive_count())
+            .field("group_id", &self.group_id())
+            .finish_non_exhaustive()
+    }
+}
