@@ -5,7 +5,7 @@
 //! test that cannot get its broker fails, and never skips.
 //!
 //! ```no_run
-//! use wirecall_integration_tests::{Kafka, Proxy, RabbitMq, Version};
+//! use wirecall_integration_tests::{Kafka, Proxy, RabbitMq, Sqs, SqsFault, SqsMock, Version};
 //!
 //! # async fn example() {
 //! // Most tests share a node, and break only their own connections to it.
@@ -17,6 +17,10 @@
 //! // A Kafka client would get around such a proxy, so the node lends its own.
 //! let proxy = Kafka::shared().await.proxy().await;
 //! proxy.black_hole(true);
+//!
+//! // SQS is an emulator, and a mock in front of it fails single requests.
+//! let mock = SqsMock::start(Sqs::shared().await).await;
+//! mock.next(1, "SendMessageBatch", SqsFault::Throttle);
 //!
 //! // A test that breaks the broker itself gets one of its own.
 //! let private = RabbitMq::builder(Version::V3_10).start().await;
@@ -41,4 +45,4 @@ pub use certificates::Certificates;
 pub use kafka::{JavaRecord, Kafka, KafkaBuilder, KafkaProxy};
 pub use proxy::Proxy;
 pub use rabbitmq::{RabbitMq, RabbitMqBuilder, Version};
-pub use sqs::Sqs;
+pub use sqs::{Boto, BotoMessage, Sqs, SqsFault, SqsMock, SqsRequest};

@@ -1,5 +1,7 @@
 //! An emulator of Amazon SQS and SNS.
 
+mod mock;
+mod peer;
 mod python;
 
 use std::env;
@@ -8,6 +10,8 @@ use aws_sdk_sqs::config::{BehaviorVersion, Credentials, Region};
 use aws_sdk_sqs::{Client, Config};
 use tokio::sync::OnceCell;
 
+pub use self::mock::{SqsFault, SqsMock, SqsRequest};
+pub use self::peer::{Boto, BotoMessage};
 use crate::ports::{Port, listens};
 use crate::process::{Folder, Process};
 
@@ -64,6 +68,11 @@ impl Sqs {
     /// The address of a queue here. Further options follow an `&`.
     pub fn address(&self, queue: &str) -> String {
         address(self.port(), queue)
+    }
+
+    /// Gets boto3 ready for one job on `queue`. Starting Python takes about a second.
+    pub fn boto(&self, queue: &str) -> Boto {
+        Boto::new(self.port(), queue)
     }
 }
 

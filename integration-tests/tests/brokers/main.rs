@@ -7,3 +7,4 @@ mod memory_use;
 mod rabbitmq;
 mod runs;
 mod sqs;
+mod sqs_launcher;
