@@ -1,3 +1,15 @@
 //! SQS's own behaviour, beyond the conformance suite.
 
 mod conformance;
+mod cost;
+mod credentials;
+mod dead_letters;
+mod fifo;
+mod leases;
+mod other_clients;
+mod provisioning;
+mod receiving;
+mod retries;
+mod sending;
+mod site;
+mod wire;
