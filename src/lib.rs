@@ -66,7 +66,7 @@ pub mod kafka {
 /// What is special to Amazon SQS.
 #[cfg(feature = "sqs")]
 pub mod sqs {
-    pub use wirecall_sqs::{Properties, Sqs};
+    pub use wirecall_sqs::{Properties, Sqs, sdk};
 }
 
 /// Testing handlers with no broker.

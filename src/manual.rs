@@ -15,3 +15,7 @@ mod readme {}
 #[cfg(feature = "kafka")]
 #[doc = include_str!("../docs/kafka.md")]
 mod kafka {}
+
+#[cfg(feature = "sqs")]
+#[doc = include_str!("../docs/sqs.md")]
+mod sqs {}

@@ -142,7 +142,8 @@ pub struct Capabilities {
     pub refuses_delays: bool,
     /// Attempts are read from the broker's count of deliveries, so a crash is charged to all that
     /// was lent. With `retries_in_key_order`, so is the release of a keyed message: one that
-    /// fails with others of its key behind it therefore stays lent, through [`Settlement::Hold`].
+    /// fails with others of its key behind it therefore stays lent, through [`Settlement::Hold`],
+    /// whose count need not outlive the process.
     pub counts_deliveries: bool,
     /// How many messages fit one request, if requests are dear. The core then receives and
     /// removes in multiples of this, as far as that keeps no handler waiting.

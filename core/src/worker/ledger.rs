@@ -30,6 +30,12 @@ pub(super) struct Rules {
 }
 
 impl Rules {
+    /// A retry may be a copy, and a crash could leave both it and its original to run. A broker
+    /// that counts deliveries needs no copy.
+    fn may_hand_back(&self) -> bool {
+        !self.at_most_once || self.capabilities.counts_deliveries
+    }
+
     fn request_size(&self) -> usize {
         self.capabilities.request_size.map_or(1, usize::from)
     }
@@ -102,8 +108,7 @@ impl Ledger {
                 self.scheduler.push(job, None);
             } else if attempts > 0 && job.key().is_some() {
                 self.scheduler.push(job, Some(now + wait));
-            } else if wait < self.rules.capabilities.shortest_wait || self.rules.at_most_once {
-                // A retry may be a copy, and a crash could leave both it and its original to run.
+            } else if wait < self.rules.capabilities.shortest_wait || !self.rules.may_hand_back() {
                 self.scheduler.push_at(job, now + wait);
             } else {
                 self.ask(job, Action::Retry(wait), None, false);

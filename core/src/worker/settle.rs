@@ -164,10 +164,15 @@ impl Outbox {
     }
 
     pub(super) fn wake(&mut self, now: Instant) {
+        let before = self.lanes.each_ref().map(|queue| queue.waiting.len());
         while let Some(due) = self.deferred.first_entry().filter(|first| *first.key() <= now) {
             for pending in due.remove() {
                 self.lanes[pending.lane() as usize].waiting.push(pending);
             }
+        }
+        // They are older than those that waited meanwhile.
+        for (queue, newer) in self.lanes.iter_mut().zip(before) {
+            queue.waiting.rotate_left(newer);
         }
     }
 

@@ -37,6 +37,7 @@ pub(crate) struct Book {
     /// The leases that the core has not had yet. Those of a bundle are next to each other.
     inbox: VecDeque<Receipt>,
     recalls: Vec<Receipt>,
+    lapses: usize,
 }
 
 /// A lease to renew, its receipt handle, and for how long.
@@ -44,8 +45,8 @@ pub(crate) type Renewal = (Receipt, (String, Duration));
 
 impl Book {
     pub(crate) fn new(terms: Terms, memory: Arc<Memory>) -> Self {
-        let (issued, leases, inbox, recalls) = Default::default();
-        Self { terms, memory, issued, leases, inbox, recalls }
+        let (issued, leases, inbox, recalls, lapses) = Default::default();
+        Self { terms, memory, issued, leases, inbox, recalls, lapses }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -64,6 +65,7 @@ impl Book {
     pub(crate) fn admit(&mut self, messages: Vec<Incoming>, asked: Instant, now: Instant) {
         let expires = (asked + self.terms.visibility).max(now + self.terms.visibility - TRANSIT);
         let mut groups: Vec<(String, u64)> = Vec::new();
+        let mut swept = false;
         let mut arrivals = Vec::with_capacity(messages.len());
         for Incoming { handle, message, progress, size } in messages {
             self.issued += 1;
@@ -79,6 +81,10 @@ impl Book {
                 }
             }
             if properties.receive_count() > 1 {
+                // It may be one whose lease has only just lapsed here.
+                if !mem::replace(&mut swept, true) {
+                    self.sweep(now);
+                }
                 let noted = self.memory.recall(properties.message_id(), properties.receive_count());
                 standing = noted.filter(|_| bundle == self.issued).unwrap_or(standing);
             }
@@ -143,17 +149,16 @@ impl Book {
         mem::take(&mut self.recalls)
     }
 
-    /// Recalls the leases that have lapsed, or that cannot last much longer. Returns how many lapsed.
-    pub(crate) fn sweep(&mut self, now: Instant) -> usize {
+    /// Recalls the leases that have lapsed, or that cannot last much longer.
+    pub(crate) fn sweep(&mut self, now: Instant) {
         let is_news =
             |lease: &&Lease| lease.has_lapsed(now) && !lease.flags.lost && !lease.flags.settling;
         let lapsed: HashSet<_> = self.leases.values().filter(is_news).map(|it| it.bundle).collect();
-        let mut count = 0;
         for (receipt, lease) in &mut self.leases {
             let is_lost =
                 lapsed.contains(&lease.bundle) && !mem::replace(&mut lease.flags.lost, true);
             if is_lost {
-                count += 1;
+                self.lapses += 1;
                 note(&self.memory, lease);
             }
             if (is_lost || lease.nears_its_limit(now))
@@ -165,18 +170,23 @@ impl Book {
         self.inbox.retain(|receipt| {
             !self.leases[receipt].flags.lost || self.leases.remove(receipt).is_none()
         });
-        count
+    }
+
+    /// How many leases have lapsed since the last call.
+    pub(crate) fn take_lapses(&mut self) -> usize {
+        mem::take(&mut self.lapses)
     }
 
     /// Starts on up to `most` renewals, the most pressing first.
     ///
     /// A lease is due at half its length. Others that are a quarter through fill up the requests.
+    /// A renewal that is slow to be answered is made again beside it.
     pub(crate) fn renewals(&mut self, most: usize, now: Instant) -> Vec<Renewal> {
         let visibility = self.terms.visibility;
+        let is_overdue = |began: Option<Instant>| began.is_none_or(|it| it + visibility / 6 <= now);
         let mut candidates: Vec<_> = (self.leases.iter_mut())
-            .filter(|(_, lease)| {
-                !(lease.flags.renewing || lease.flags.settling || lease.has_lapsed(now))
-            })
+            .filter(|(_, lease)| !(lease.flags.settling || lease.has_lapsed(now)))
+            .filter(|(_, lease)| lease.flags.renewals == 0 || is_overdue(lease.flags.last_renewal))
             .filter(|(_, lease)| lease.expires <= now + visibility * 3 / 4)
             .filter(|(_, lease)| lease.expires < now + lease.allow(visibility, now))
             .collect();
@@ -184,7 +194,8 @@ impl Book {
         let due = candidates.partition_point(|(_, lease)| lease.expires <= now + visibility / 2);
         candidates.truncate(due.next_multiple_of(BATCH).min(most));
         let start = |(receipt, lease): (&Receipt, &mut Lease)| {
-            lease.flags.renewing = true;
+            lease.flags.renewals += 1;
+            lease.flags.last_renewal = Some(now);
             (*receipt, (lease.handle.clone(), lease.allow(visibility, now)))
         };
         candidates.into_iter().map(start).collect()

@@ -1,4 +1,4 @@
-//! Parking a message in the queue's own dead-letter queue.
+//! Storing a dead letter.
 
 use std::sync::Arc;
 

@@ -14,9 +14,6 @@ use crate::{
     wire::Incoming,
 };
 
-/// The longest that polls may fail while leases are held, before the receiver gives up on both.
-const PATIENCE: Duration = Duration::from_secs(30);
-
 /// Asks for one message without waiting, so that a receive that is denied fails the start.
 pub(crate) async fn probe(session: &Session) -> Result<()> {
     fetch(session, &Poll { wait: Duration::ZERO, ..request(session, 1) }).await.map(drop)
@@ -36,8 +33,7 @@ pub(crate) async fn poll(session: Arc<Session>, ticket: Ticket) {
         Err(error) => {
             let (failures, lasted) = state.pace.failed(ticket, Instant::now());
             // Leases outlive connections, and giving them up would have their messages run twice.
-            let leases_may_hold =
-                !state.book.is_empty() && lasted < session.terms.visibility.min(PATIENCE);
+            let leases_may_hold = !state.book.is_empty() && lasted < session.terms.visibility;
             if leases_may_hold || (failures == 1 && error.is_temporary()) {
                 tracing::warn!(queue = session.queue.url, %error, "a poll failed; trying again");
                 state.unanswered.extend(poll.attempt_id.is_some().then_some(poll));

@@ -34,7 +34,8 @@ pub(crate) async fn keep(session: Arc<Session>) {
         }
         let now = Instant::now();
         let renewals = session.update(|state| {
-            let lapsed = state.book.sweep(now);
+            state.book.sweep(now);
+            let lapsed = state.book.take_lapses();
             if lapsed > 0 {
                 tracing::warn!(
                     queue = session.queue.url,
@@ -58,9 +59,9 @@ async fn renew(session: &Session, batch: Vec<Renewal>) -> Option<Error> {
         let mut failure = None;
         for ((receipt, (_, time)), result) in receipts.into_iter().zip(changes).zip(results) {
             let Some(lease) = state.book.lease(receipt) else { continue };
-            lease.flags.renewing = false;
+            lease.flags.renewals -= 1;
             match result {
-                Ok(()) => lease.expires = sent + time,
+                Ok(()) => lease.expires = lease.expires.max(sent + time),
                 Err(error) if error.kind() == ErrorKind::Stale => lease.expires = sent,
                 Err(error) => failure = Some(error),
             }

@@ -40,8 +40,9 @@ pub(crate) struct Lease {
 pub(crate) struct Flags {
     /// The core has had it.
     pub(crate) delivered: bool,
-    /// A renewal is under way.
-    pub(crate) renewing: bool,
+    /// How many renewals are under way, and when the last began.
+    pub(crate) renewals: u32,
+    pub(crate) last_renewal: Option<Instant>,
     /// A settlement's request is under way, or about to be. A renewal could undo it.
     pub(crate) settling: bool,
     /// Its copy is stored, so all that is left is to delete it.

@@ -1,4 +1,4 @@
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::{
@@ -19,15 +19,10 @@ use crate::{
     memory::Memory,
     pace::Pace,
     publisher::Publisher,
-    session::{Session, State},
+    session::{BUSY_POLL, LAST_POLLS, Session, State},
     settle::settle,
     topology::{self, Queue},
 };
-
-/// A close waits for a poll that ends within this long. An abandoned one can still take messages.
-const LAST_POLLS: Duration = Duration::from_millis(1250);
-/// How long a poll takes to end once the queue has a message for it.
-const BUSY_POLL: Duration = Duration::from_millis(250);
 
 pub(crate) struct SqsReceiver {
     session: Arc<Session>,
@@ -56,12 +51,12 @@ impl SqsReceiver {
             book: Book::new(terms, memory),
             pace: Pace::new(settings.polls),
             unanswered: Vec::new(),
+            no_copies_until: Instant::now(),
             stopped: false,
             failure: None,
         };
         let session = Arc::new(Session {
             copies: Publisher::new(client.clone(), settings.clone(), Some(queue.clone())),
-            may_not_copy: false.into(),
             state: Mutex::new(state),
             changed: Default::default(),
             client,
@@ -90,7 +85,7 @@ impl SqsReceiver {
     async fn a_poll_ends(&self) -> bool {
         let (session, now) = (&self.session, Instant::now());
         let open = session.state.lock().pace.open().to_vec();
-        let ends = open.iter().map(|ticket| ticket.start + session.settings.wait + BUSY_POLL);
+        let ends = open.iter().map(|ticket| session.end_of(ticket));
         let limit = ends.filter(|&end| end <= now + LAST_POLLS).fold(now + BUSY_POLL, Instant::max);
         let ended = session.until(|state| (state.pace.open().len() < open.len()).then_some(()));
         !open.is_empty() && timeout_at(limit, ended).await.is_ok()

@@ -2,10 +2,12 @@ use std::{sync::Arc, time::Duration};
 
 use wirecall_core::{
     Error, ErrorKind, Message, Result,
-    transport::{Sender, async_trait},
+    transport::{Sender, async_trait, header},
 };
 
-use crate::{address::Settings, client::Client, publisher::Publisher, topology, wire::Outgoing};
+use crate::{
+    address::Settings, client::Client, dead_letters, publisher::Publisher, topology, wire::Outgoing,
+};
 
 pub(crate) struct SqsSender(Publisher);
 
@@ -27,6 +29,9 @@ impl Sender for SqsSender {
         if fifo && delay.is_some() {
             let text = "a FIFO queue cannot delay one message; use a standard queue for this one";
             return Err(Error::new(ErrorKind::Unsupported, text));
+        }
+        if delay.is_none() && message.header(header::FAULT).is_some() {
+            return dead_letters::park(&self.0, &message).await;
         }
         let outgoing = Outgoing::new(&message, fifo, 0, delay);
         drop(message);

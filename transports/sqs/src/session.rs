@@ -1,22 +1,26 @@
 //! What a receiver and its tasks share.
 
-use std::{pin::pin, sync::atomic::AtomicBool};
+use std::{pin::pin, time::Duration};
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::{sync::Notify, time::Instant};
 use wirecall_core::Error;
 
 use crate::{
     address::Settings,
     book::{Book, Terms},
     client::{Client, Poll},
-    pace::Pace,
+    pace::{Pace, Ticket},
     publisher::Publisher,
     topology::Queue,
 };
 
 /// The most requests that renewals, or one call to settle, have under way.
 pub(crate) const REQUESTS: usize = 32;
+/// How long a poll takes to end once it has a message, or its wait is over.
+pub(crate) const BUSY_POLL: Duration = Duration::from_millis(250);
+/// A shutdown waits for a poll that ends within this long. An abandoned one can still take messages.
+pub(crate) const LAST_POLLS: Duration = Duration::from_millis(1250);
 
 pub(crate) struct Session {
     pub(crate) client: Client,
@@ -25,8 +29,6 @@ pub(crate) struct Session {
     pub(crate) terms: Terms,
     /// Sends to the queue itself.
     pub(crate) copies: Publisher,
-    /// Set once that is denied, as it is with only the permissions to receive.
-    pub(crate) may_not_copy: AtomicBool,
     pub(crate) dead_letters: Option<Publisher>,
     pub(crate) state: Mutex<State>,
     pub(crate) changed: Notify,
@@ -37,6 +39,8 @@ pub(crate) struct State {
     pub(crate) pace: Pace,
     /// Polls of a FIFO queue whose answers may have been lost.
     pub(crate) unanswered: Vec<Poll>,
+    /// Copies are not tried for a while after one is denied.
+    pub(crate) no_copies_until: Instant,
     pub(crate) stopped: bool,
     pub(crate) failure: Option<Error>,
 }
@@ -50,6 +54,11 @@ impl State {
 }
 
 impl Session {
+    /// When a poll will have ended.
+    pub(crate) fn end_of(&self, poll: &Ticket) -> Instant {
+        poll.start + self.settings.wait + BUSY_POLL
+    }
+
     /// Changes the state, and wakes whoever waits on it.
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let result = change(&mut self.state.lock());

@@ -1,6 +1,6 @@
 //! Settlements, as copies, deletes and changes of visibility.
 
-use std::sync::{Arc, atomic::Ordering};
+use std::{sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, future::join_all, stream};
 use tokio::time::Instant;
@@ -13,10 +13,13 @@ use crate::{
     dead_letters, error,
     lease::{Lease, Standing},
     limits::BATCH,
-    session::{REQUESTS, Session, State},
+    session::{LAST_POLLS, REQUESTS, Session, State},
     topology,
     wire::Outgoing,
 };
+
+/// How long copies are not tried after one is denied, as with only the permissions to receive.
+const AFTER_DENIAL: Duration = Duration::from_secs(60);
 
 /// What is left to do for one settlement.
 enum Step {
@@ -71,11 +74,7 @@ fn plan(session: &Session, state: &mut State, settlement: &Settlement, now: Inst
     {
         lease.standing = Standing { attempts, due: now + wait };
     }
-    // At shutdown a retry outwaits our own last polls, which would charge it and not run it.
-    if state.stopped && lease.standing.attempts > 0 {
-        let ends = state.pace.open().iter().map(|poll| poll.start + session.settings.wait);
-        lease.standing.due = ends.fold(lease.standing.due, Instant::max);
-    }
+    let may_copy = state.no_copies_until <= now;
     match settlement {
         _ if lease.flags.copied => Step::Delete(receipt),
         // Even after a lapse, nobody else may have had it yet.
@@ -88,17 +87,17 @@ fn plan(session: &Session, state: &mut State, settlement: &Settlement, now: Inst
         Settlement::DeadLetter { copy, .. } => Step::Park(Some(receipt), Arc::clone(copy)),
         Settlement::Hold { .. } if lease.standing.due <= lease.expires => Step::Answer(Ok(())),
         Settlement::Hold { .. } => Step::Hide(receipt),
-        _ if lease.can_be_hidden(now) || !may_copy(session, lease, now) => Step::Hide(receipt),
+        _ if lease.can_be_hidden(now) || !(may_copy && suits_a_copy(session, lease, now)) => {
+            Step::Hide(receipt)
+        }
         _ => Step::Copy(receipt, Arc::clone(&lease.message), lease.standing),
     }
 }
 
 /// A copy has its own count and delay, but it goes to the back, and a crash can leave two.
-fn may_copy(session: &Session, lease: &Lease, now: Instant) -> bool {
+fn suits_a_copy(session: &Session, lease: &Lease, now: Instant) -> bool {
     let needs_its_place = lease.message.key_bytes().is_some() || !lease.wait(now).is_zero();
-    !(session.terms.at_most_once
-        || (session.terms.fifo && needs_its_place)
-        || session.may_not_copy.load(Ordering::Relaxed))
+    !(session.terms.at_most_once || (session.terms.fifo && needs_its_place))
 }
 
 /// Stores the copy that a step needs, and returns the step after it.
@@ -108,9 +107,9 @@ async fn store(session: &Session, step: Step) -> Step {
             let delay = due.saturating_duration_since(Instant::now());
             let copy = Outgoing::new(&message, session.terms.fifo, attempts, Some(delay));
             if let Err(error) = session.copies.publish(Arc::new(copy)).await {
-                let denied = error.kind() == ErrorKind::Denied;
-                if !session.may_not_copy.fetch_or(denied, Ordering::Relaxed) {
-                    tracing::warn!(%error, "cannot copy a message, so it may be charged an attempt");
+                tracing::warn!(%error, "cannot copy a message, so it may be charged an attempt");
+                if error.kind() == ErrorKind::Denied {
+                    session.state.lock().no_copies_until = Instant::now() + AFTER_DENIAL;
                 }
                 return Step::Hide(receipt);
             }
@@ -168,11 +167,14 @@ async fn hide(session: &Session, receipts: Vec<Receipt>) -> Vec<Result<()>> {
     let requests = receipts.chunks(BATCH).map(|batch| async move {
         // A renewal that arrived after this would replace the wait with its own.
         let is_renewing =
-            |state: &mut State| begin(state, batch, |it| it.flags.renewing).contains(&true);
+            |state: &mut State| begin(state, batch, |it| it.flags.renewals > 0).contains(&true);
         session.until(|state| (!is_renewing(state)).then_some(())).await;
         let now = Instant::now();
         let changes = {
             let state = &mut *session.state.lock();
+            if state.stopped {
+                outwait_last_polls(session, state, batch, now);
+            }
             // Before the request, as the message can be back before its answer is.
             let is_inexact = begin(state, batch, |lease| !lease.can_be_hidden(now));
             let inexact = batch.iter().zip(is_inexact).filter(|(_, it)| *it && !state.stopped);
@@ -189,6 +191,17 @@ async fn hide(session: &Session, receipts: Vec<Receipt>) -> Vec<Result<()>> {
         results
     });
     run(requests.collect()).await
+}
+
+/// At shutdown, our own open polls would charge a message and not run it. A retry outwaits them
+/// all, and any other message those that end soon.
+fn outwait_last_polls(session: &Session, state: &mut State, batch: &[Receipt], now: Instant) {
+    for &receipt in batch {
+        let Some(Lease { standing, .. }) = state.book.lease(receipt) else { continue };
+        let ends = state.pace.open().iter().map(|poll| session.end_of(poll));
+        let ends = ends.filter(|&end| standing.attempts > 0 || end <= now + LAST_POLLS);
+        standing.due = ends.fold(standing.due, Instant::max);
+    }
 }
 
 /// Keeps renewals off some leases, and reads something of each.

@@ -88,12 +88,12 @@ async fn releases_at_shutdown_use_up_no_attempt() {
 }
 
 #[tokio::test]
-async fn a_worker_that_may_not_send_releases_at_once_at_the_cost_of_an_attempt() {
+async fn a_worker_that_may_not_send_releases_by_visibility_at_the_cost_of_an_attempt() {
     let site = Site::new(Kind::Standard).await;
     site.send([numbered(0)]).await;
     site.mock.always(SEND, SqsFault::Deny);
     interrupt(&site).await;
-    assert_eq!(site.entries(CHANGE)[0]["VisibilityTimeout"], 0);
+    assert_hidden_only_from_its_last_poll(&site);
     assert_eq!(next_attempt(&site).await, 2);
 }
 
@@ -102,8 +102,14 @@ async fn a_keyed_release_on_fifo_keeps_its_place_and_makes_no_copy() {
     let site = Site::new(Kind::Fifo).await;
     site.send([numbered(0).with_key("key")]).await;
     interrupt(&site).await;
-    assert_eq!(site.entries(CHANGE)[0]["VisibilityTimeout"], 0);
-    assert_eq!((site.batches().len(), site.queue.in_flight().await), (1, 0));
+    assert_hidden_only_from_its_last_poll(&site);
+    assert_eq!((site.batches().len(), next_attempt(&site).await), (1, 2));
+}
+
+/// A poll waits a second here.
+fn assert_hidden_only_from_its_last_poll(site: &Site) {
+    let [change] = &site.entries(CHANGE)[..] else { panic!("it was not released just once") };
+    assert!(change["VisibilityTimeout"].as_u64().unwrap() <= 2, "{change}");
 }
 
 #[tokio::test]

@@ -64,17 +64,18 @@ fn no_lease_passes_twelve_hours_and_it_is_recalled_while_it_still_holds() {
     let (mut book, start) = (book(false), Instant::now());
     admit(&mut book, &[("a", 1)], start);
     let (mut now, mut recalled_in_time) = (start, false);
-    while book.sweep(now) == 0 {
+    while book.take_lapses() == 0 {
         recalled_in_time |= !book.take_recalls().is_empty();
         if recalled_in_time {
             book.take_undelivered();
         }
         for (receipt, (_, time)) in book.renewals(ALL, now) {
             let lease = book.lease(receipt).unwrap();
-            (lease.expires, lease.flags.renewing) = (now + time, false);
+            (lease.expires, lease.flags.renewals) = (now + time, 0);
             assert!(lease.expires < start + MAX_VISIBILITY);
         }
         now += LEASE / 4;
+        book.sweep(now);
     }
     assert!(recalled_in_time && now - start > MAX_VISIBILITY * 99 / 100);
 }
