@@ -1,8 +1,18 @@
-use std::{fmt, time::SystemTime};
+use std::{
+    fmt::{self, Write},
+    str::FromStr,
+    time::SystemTime,
+};
 
-use serde::{Deserialize, Serialize};
+use serde::{
+    Deserialize, Serialize,
+    de::value::{self, StrDeserializer},
+};
 
-use crate::{Message, transport::header};
+use crate::{
+    Error, ErrorKind, Message, Result,
+    transport::{Verdict, header},
+};
 
 /// Why a message was given up on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -21,6 +31,23 @@ pub enum Reason {
     TooLarge,
     /// The message killed the process too often.
     Crashed,
+    /// The broker dropped it for its age.
+    Expired,
+    /// The broker dropped it from a queue that was full.
+    Overflow,
+    /// It carries no record that this version understands.
+    Unknown,
+}
+
+/// Reads the name on the wire.
+impl FromStr for Reason {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        Self::deserialize(StrDeserializer::<value::Error>::new(name)).map_err(|error| {
+            Error::new(ErrorKind::Config, error.to_string().replace("variant", "reason"))
+        })
+    }
 }
 
 /// Shows the name on the wire, such as `unknown-operation`.
@@ -53,8 +80,32 @@ impl DeadLetter {
     /// Reads the record of a message from a dead-letter queue. `None` if it has none that this
     /// version understands.
     pub fn parse(message: Message) -> Option<Self> {
+        Some(Self { record: Self::record_of(&message)?, message })
+    }
+
+    fn record_of(message: &Message) -> Option<Record> {
         let record: Record = serde_json::from_str(message.header(header::FAULT)?).ok()?;
-        (record.version == Self::VERSION).then_some(Self { message, record })
+        (record.version == Self::VERSION).then_some(record)
+    }
+
+    /// Any message of a dead-letter queue: with our own record, or else with the broker's.
+    pub(crate) fn of(message: Message, verdict: Option<Verdict>) -> Self {
+        let record = Self::record_of(&message).unwrap_or_else(|| {
+            let none = || Verdict::new(Reason::Unknown, "it carries no record of a fault", "");
+            let Verdict { reason, error, attempts, source, at } = verdict.unwrap_or_else(none);
+            let mut time = String::new();
+            // A broker's time may be one that has no such form.
+            if let Some(at) = at.filter(|&at| at >= SystemTime::UNIX_EPOCH) {
+                _ = write!(time, "{}", humantime::format_rfc3339_millis(at));
+            }
+            Record { version: Self::VERSION, reason, error, attempts, source, at: time }
+        });
+        Self { message, record }
+    }
+
+    /// Gives up the message.
+    pub fn into_message(self) -> Message {
+        self.message
     }
 
     /// The message, with its body as it was sent.
@@ -77,12 +128,13 @@ impl DeadLetter {
         self.record.attempts
     }
 
-    /// The address of the endpoint that gave up, without any password.
+    /// The address of the endpoint that gave up, without any password. For a dead letter that
+    /// the broker made, it is the name of the queue.
     pub fn source(&self) -> &str {
         &self.record.source
     }
 
-    /// When it gave up, in RFC 3339 form.
+    /// When it gave up, in RFC 3339 form. It is empty if the broker does not say.
     pub fn at(&self) -> &str {
         &self.record.at
     }

@@ -32,6 +32,10 @@ pub struct Endpoint {
     pub(crate) address: String,
     pub(crate) policy: Policy,
     pub(crate) limits: Limits,
+    /// So many attempts start in so long, at most.
+    pub(crate) rate_limit: Option<(u32, Duration)>,
+    /// After so many faults in a row, intake pauses for so long.
+    pub(crate) circuit_breaker: Option<(u32, Duration)>,
     pub(crate) timeout: Option<Duration>,
     pub(crate) drain: Duration,
     pub(crate) max_message_size: usize,
@@ -56,6 +60,8 @@ impl Endpoint {
                 discard: false,
             },
             limits: Limits { concurrency: 16, messages: 4096, bytes: 32 << 20 },
+            rate_limit: None,
+            circuit_breaker: None,
             timeout: None,
             drain: Duration::from_secs(30),
             max_message_size: DEFAULT_MAX_MESSAGE_SIZE,
@@ -93,6 +99,19 @@ impl Endpoint {
     /// to 5 minutes. A waiting message holds back its own key, and holds no handler.
     pub fn backoff(mut self, min: Duration, max: Duration) -> Self {
         (self.policy.min_backoff, self.policy.max_backoff) = (min.min(MAX_WAIT), max.min(MAX_WAIT));
+        self
+    }
+
+    /// Starts at most `attempts` in each `period`, in this worker.
+    pub fn rate_limit(mut self, attempts: u32, period: Duration) -> Self {
+        self.rate_limit = Some((attempts, period.min(MAX_WAIT)));
+        self
+    }
+
+    /// Pauses after so many `faults` in a row, as when a dependency is down, and tries one message
+    /// after each `pause` until one succeeds.
+    pub fn circuit_breaker(mut self, faults: u32, pause: Duration) -> Self {
+        self.circuit_breaker = Some((faults, pause.min(MAX_WAIT)));
         self
     }
 
@@ -217,6 +236,10 @@ impl Endpoint {
             "the shortest back-off is longer than the longest"
         } else if self.timeout == Some(Duration::ZERO) {
             "the timeout must be longer than zero"
+        } else if self.rate_limit.is_some_and(|(count, period)| count == 0 || period.is_zero()) {
+            "a rate limit needs at least 1 attempt, in a period longer than zero"
+        } else if self.circuit_breaker.is_some_and(|(count, pause)| count == 0 || pause.is_zero()) {
+            "a circuit breaker needs at least 1 fault, and a pause longer than zero"
         } else if loops(&self.dead_letter_address) || loops(&self.report_address) {
             "an endpoint cannot send dead letters or reports to itself"
         } else {

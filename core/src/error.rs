@@ -45,6 +45,8 @@ pub enum ErrorKind {
     Stale,
     /// The transport cannot do this.
     Unsupported,
+    /// Looking would affect the messages on this broker. The text says how.
+    NeedsForce,
     /// Anything else.
     Other,
 }

@@ -7,7 +7,7 @@ use crate::{
     Endpoint, Error, ErrorKind, Result, Router, Status,
     context::Extensions,
     signals::Signals,
-    worker::{Monitor, Stop, Worker},
+    worker::{Handle, Stop, Worker},
 };
 
 /// Runs endpoints.
@@ -70,9 +70,9 @@ impl Host {
         let workers = try_join_all(opening).await?;
 
         let stop = Stop::default();
-        let monitor = Monitor::of(&workers);
+        let handle = Handle::of(&workers);
         let workers = workers.into_iter().map(|worker| worker.run(stop.clone())).collect();
-        Ok(Running { workers, monitor, stop })
+        Ok(Running { workers, handle, stop })
     }
 }
 
@@ -90,19 +90,19 @@ impl fmt::Debug for Host {
 #[must_use = "the host stops when this is dropped"]
 pub struct Running {
     workers: JoinSet<()>,
-    monitor: Monitor,
+    handle: Handle,
     stop: Stop,
 }
 
 impl Running {
     /// The state of each endpoint, in the order that they were added.
     pub fn status(&self) -> Vec<Status> {
-        self.monitor.status()
+        self.handle.status()
     }
 
     /// A handle that gives the status from elsewhere, during the shutdown too.
-    pub fn monitor(&self) -> Monitor {
-        self.monitor.clone()
+    pub fn handle(&self) -> Handle {
+        self.handle.clone()
     }
 
     /// Runs until SIGINT or SIGTERM, as [`Host::run`] does.

@@ -27,6 +27,7 @@
 //! # }
 //! ```
 
+pub mod admin;
 mod backoff;
 mod call;
 mod codec;
@@ -69,7 +70,7 @@ pub use router::{Router, raw};
 pub use status::{Health, Status};
 pub use target::provision;
 pub use wirecall_macros::contract;
-pub use worker::Monitor;
+pub use worker::Handle;
 
 /// For generated code alone.
 #[doc(hidden)]

@@ -2,7 +2,7 @@ use std::{sync::Arc, time::Duration};
 
 use crate::{
     Error, ErrorKind, Result,
-    transport::{self, Address, Capabilities, Extent, Intent, Receiver, Sender, Transport},
+    transport::{self, Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport},
 };
 
 /// A backstop. Transports give up on a silent host much sooner.
@@ -36,6 +36,10 @@ impl Target {
 
     pub(crate) async fn receiver(&self, intent: Intent) -> Result<Arc<dyn Receiver>> {
         self.in_time(self.transport.receiver(&self.address, intent)).await.map(Arc::from)
+    }
+
+    pub(crate) async fn admin(&self) -> Result<Box<dyn Admin>> {
+        self.in_time(self.transport.admin(&self.address)).await
     }
 
     pub(crate) async fn provision(&self, extent: Extent) -> Result<()> {

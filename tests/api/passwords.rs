@@ -59,7 +59,7 @@ async fn nothing_at_work_shows_the_password() -> wirecall::Result<()> {
     producer.send(Message::new("for no operation")).await?;
     tokio::time::sleep(Duration::from_secs(1)).await;
 
-    assert_hidden((&running, running.status(), running.monitor()));
+    assert_hidden((&running, running.status(), running.handle()));
     assert_hidden((&producer, &orders, orders.place(tea(1))));
     assert_hidden(orders.total(7).await.unwrap_err());
     assert_hidden(harness.sent("reports")[0].body());

@@ -20,7 +20,7 @@ use tokio::{
     task::JoinSet,
     time::{sleep, timeout},
 };
-use wirecall::{Health, Monitor};
+use wirecall::{Handle, Health};
 
 use super::metrics;
 use crate::failure::Failure;
@@ -35,8 +35,8 @@ const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 /// A failed accept, as for want of open files, would fail again at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 
-/// The host's monitor, once the host has started.
-pub(super) type Watched = Arc<OnceLock<Monitor>>;
+/// The host's handle, once the host has started.
+pub(super) type Watched = Arc<OnceLock<Handle>>;
 
 /// Binds, and then serves for as long as the process lives.
 pub(super) async fn start(socket: &str, watched: Watched) -> Result<(), Failure> {
@@ -80,13 +80,13 @@ async fn serve(stream: TcpStream, watched: Watched) {
     }
 }
 
-fn answer(request: &Request<Incoming>, monitor: Option<&Monitor>) -> Response<String> {
+fn answer(request: &Request<Incoming>, handle: Option<&Handle>) -> Response<String> {
     if ![Method::GET, Method::HEAD].contains(request.method()) {
         let mut response = plain(StatusCode::METHOD_NOT_ALLOWED, "use GET");
         response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
         return response;
     }
-    let endpoints = monitor.map(Monitor::status).unwrap_or_default();
+    let endpoints = handle.map(Handle::status).unwrap_or_default();
     let health = endpoints.first().map(|endpoint| endpoint.health);
     let state = health.map_or("starting", metrics::state_name);
     match request.uri().path() {

@@ -48,7 +48,7 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
             listener::start(socket, Arc::clone(&watched)).await?;
         }
         let running = Host::new().serve(args.endpoint(), handler).start().await?;
-        watched.get_or_init(|| running.monitor());
+        watched.get_or_init(|| running.handle());
         Ok::<_, Failure>(running)
     };
     let result = match signals.race(starting).await {

@@ -1,4 +1,7 @@
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use crate::Message;
 
@@ -20,13 +23,22 @@ pub struct Delivery {
     pub wait: Duration,
     /// Whether it may have been lent before and not settled.
     pub redelivered: bool,
+    /// When it was sent, if the broker knows.
+    pub sent_at: Option<SystemTime>,
 }
 
 impl Delivery {
     /// A first delivery that is due now.
     pub fn new(receipt: Receipt, message: impl Into<Arc<Message>>) -> Self {
         let message = message.into();
-        Self { receipt, message, attempts: 0, wait: Duration::ZERO, redelivered: false }
+        Self {
+            receipt,
+            message,
+            attempts: 0,
+            wait: Duration::ZERO,
+            redelivered: false,
+            sent_at: None,
+        }
     }
 }
 

@@ -10,6 +10,7 @@
 //! `wirecall-conformance` suite against it.
 
 mod address;
+pub(crate) mod admin;
 mod delivery;
 mod progress;
 mod registry;
@@ -17,12 +18,13 @@ mod registry;
 use std::{num::NonZeroUsize, time::Duration};
 
 pub use address::{Address, Options};
+pub use admin::{Admin, Found, Scan, Search, Verdict};
 pub use async_trait::async_trait;
 pub use delivery::{Delivery, Receipt, Room, Settlement};
 pub use progress::Progress;
 pub use registry::{Builtin, find, register};
 
-use crate::{Message, Result};
+use crate::{Error, ErrorKind, Message, Result};
 
 /// The names of wirecall's own headers.
 pub mod header {
@@ -63,6 +65,12 @@ pub trait Transport: Send + Sync + 'static {
 
     /// Creates what is missing of `extent`. With `provision=false`, only checks for the queue.
     async fn provision(&self, address: &Address, extent: Extent) -> Result<()>;
+
+    /// Connects for an operator's tools. Creates nothing, and fails if the queue does not exist.
+    async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
+        let text = format!("`{}` has no tools for looking into a queue", address.scheme());
+        Err(Error::new(ErrorKind::Unsupported, text))
+    }
 }
 
 /// One connection's sending side.

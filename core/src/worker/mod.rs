@@ -108,9 +108,9 @@ async fn outlet(address: &str) -> Result<Producer> {
 
 /// Gives the status of a host's endpoints from any task.
 #[derive(Clone)]
-pub struct Monitor(Arc<[Arc<Shared>]>);
+pub struct Handle(Arc<[Arc<Shared>]>);
 
-impl Monitor {
+impl Handle {
     pub(crate) fn of(workers: &[Worker]) -> Self {
         Self(workers.iter().map(|worker| Arc::clone(&worker.shared)).collect())
     }
@@ -121,7 +121,7 @@ impl Monitor {
     }
 }
 
-impl fmt::Debug for Monitor {
+impl fmt::Debug for Handle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_list().entries(self.status()).finish()
     }

@@ -13,8 +13,8 @@ use tokio::{sync::SetOnce, time::Instant};
 use wirecall_core::{
     Error, ErrorKind, Message, Result,
     transport::{
-        self, Address, Capabilities, Delivery, Extent, Intent, Receipt, Receiver, Room, Sender,
-        Settlement, Transport, async_trait,
+        self, Address, Admin, Capabilities, Delivery, Extent, Intent, Receipt, Receiver, Room,
+        Sender, Settlement, Transport, async_trait,
     },
 };
 
@@ -107,6 +107,10 @@ impl Transport for Faulty {
 
     async fn provision(&self, _: &Address, extent: Extent) -> Result<()> {
         self.faults.connect(self.inner.provision(&self.address, extent)).await.map(drop)
+    }
+
+    async fn admin(&self, _: &Address) -> Result<Box<dyn Admin>> {
+        Ok(self.faults.connect(self.inner.admin(&self.address)).await?.inner)
     }
 }
 

@@ -9,6 +9,8 @@ use crate::{Fixture, rig::Rig};
 /// The argument gives a [`Fixture`]. It is evaluated once for each case, inside that case's
 /// runtime, and may contain `.await`. To run the suite twice, call this in two modules.
 ///
+/// For a transport that has no [`Admin`](wirecall_core::transport::Admin), add `, without admin`.
+///
 /// A transport that cannot keep a promise opts out by name. The test is then ignored, and shows
 /// the reason:
 ///
@@ -33,7 +35,7 @@ use crate::{Fixture, rig::Rig};
 /// ```
 #[macro_export]
 macro_rules! suite {
-    ($fixture:expr $(, except { $($group:ident::$case:ident: $why:literal),* $(,)? })? $(,)?) => {
+    ($fixture:expr, without admin $(, except { $($group:ident::$case:ident: $why:literal),* $(,)? })? $(,)?) => {
         fn conformance_fixture() -> $crate::__private::Setup {
             ::std::boxed::Box::pin(async {
                 let fixture = $fixture;
@@ -50,6 +52,10 @@ macro_rules! suite {
         }
 
         $crate::__cases!($crate::__tests);
+    };
+    ($fixture:expr $(, except $exceptions:tt)? $(,)?) => {
+        $crate::suite!($fixture, without admin $(, except $exceptions)?);
+        $crate::__admin_cases!($crate::__tests);
     };
 }
 
@@ -88,6 +94,7 @@ pub mod entry {
     use super::{Setup, run};
 
     crate::__cases!(entry_points);
+    crate::__admin_cases!(entry_points);
 }
 
 fn run(setup: Setup, case: impl AsyncFnOnce(&Rig)) {

@@ -17,6 +17,7 @@
 //! ```
 
 mod address;
+mod admin;
 mod harness;
 mod queue;
 mod receiver;
@@ -26,10 +27,12 @@ mod topology;
 pub use harness::Harness;
 use wirecall_core::{
     Result,
-    transport::{Address, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait},
+    transport::{
+        Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
+    },
 };
 
-use crate::{address::Place, receiver::MemoryReceiver, sender::MemorySender};
+use crate::{address::Place, admin::MemoryAdmin, receiver::MemoryReceiver, sender::MemorySender};
 
 /// The transport for `net.memory` addresses.
 #[derive(Clone, Copy, Debug, Default)]
@@ -62,5 +65,9 @@ impl Transport for Memory {
 
     async fn provision(&self, address: &Address, _: Extent) -> Result<()> {
         topology::open(&Place::parse(address)?).map(drop)
+    }
+
+    async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
+        Ok(Box::new(MemoryAdmin::open(Place::parse(address)?)?))
     }
 }

@@ -1,7 +1,7 @@
 //! One queue's messages and their order. No I/O.
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque, hash_map},
+    collections::{BTreeMap, HashMap, HashSet, VecDeque, hash_map},
     sync::Arc,
 };
 
@@ -130,6 +130,40 @@ impl Queue {
         self.end_loan(&key);
     }
 
+    /// Each message that is not lent, with its place and when it is due, in no order.
+    pub(crate) fn waiting(&self) -> impl Iterator<Item = (u64, &Arc<Message>, Option<Instant>)> {
+        let (mut turns, mut arrivals) = (Vec::new(), Vec::new());
+        for (&(due, place), sleeper) in &self.asleep {
+            match sleeper {
+                Sleeper::Arrival(message) => arrivals.push((place, message, Some(due))),
+                Sleeper::Turn(turn) => turns.push(turn),
+            }
+        }
+        let turns =
+            self.fresh.iter().map(|(_, turn)| turn).chain(self.returned.values()).chain(turns);
+        let singles =
+            turns.filter_map(|turn| if let Turn::One(item) = turn { Some(item) } else { None });
+        let items = singles.chain(self.lines.values().flat_map(|line| &line.waiting));
+        items.map(|item| (item.place, &item.message, item.due)).chain(arrivals)
+    }
+
+    /// Removes the messages at `places`, unless they are lent.
+    pub(crate) fn take_out(&mut self, places: &HashSet<u64>) {
+        self.len -= self.waiting().filter(|(place, ..)| places.contains(place)).count();
+        // A line's turn has the place of its first message.
+        self.fresh.retain(|(place, _)| !places.contains(place));
+        self.returned.retain(|place, _| !places.contains(place));
+        self.asleep.retain(|(_, place), _| !places.contains(place));
+        let mut beheaded = Vec::new();
+        for (key, line) in &mut self.lines {
+            if line.waiting.front().is_some_and(|first| places.contains(&first.place)) {
+                beheaded.push(key.clone());
+            }
+            line.waiting.retain(|item| !places.contains(&item.place));
+        }
+        beheaded.iter().for_each(|key| self.pass_turn(key));
+    }
+
     pub(crate) fn next_due(&self) -> Option<Instant> {
         self.asleep.first_key_value().map(|((due, _), _)| *due)
     }
@@ -137,6 +171,12 @@ impl Queue {
     fn end_loan(&mut self, key: &Bytes) {
         let Some(line) = self.lines.get_mut(key) else { return };
         line.lent -= 1;
+        self.pass_turn(key);
+    }
+
+    /// Gives a turn to a line that has none, unless some of it is lent.
+    fn pass_turn(&mut self, key: &Bytes) {
+        let Some(line) = self.lines.get(key) else { return };
         match line.waiting.front() {
             _ if line.lent > 0 => {}
             Some(&Item { place, due, .. }) => self.schedule(place, due, Turn::Line(key.clone())),

@@ -44,6 +44,7 @@
 // A call goes from `sender` or `receiver` into the `inbox` of the file's `writer` thread. That
 // thread hands all that is waiting to `commit`, which runs it in one transaction of the `store`.
 mod address;
+mod admin;
 mod claim;
 mod commit;
 mod error;
@@ -63,10 +64,14 @@ mod writer;
 
 use wirecall_core::{
     Result,
-    transport::{Address, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait},
+    transport::{
+        Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
+    },
 };
 
-use crate::{address::Location, receiver::SqliteReceiver, sender::SqliteSender};
+use crate::{
+    address::Location, admin::SqliteAdmin, receiver::SqliteReceiver, sender::SqliteSender,
+};
 
 /// The transport for `net.sqlite` addresses.
 #[derive(Clone, Copy, Debug, Default)]
@@ -97,5 +102,9 @@ impl Transport for Sqlite {
 
     async fn provision(&self, address: &Address, extent: Extent) -> Result<()> {
         registry::open(&Location::parse(address)?, extent).await.map(drop)
+    }
+
+    async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
+        Ok(Box::new(SqliteAdmin::open(Location::parse(address)?).await?))
     }
 }

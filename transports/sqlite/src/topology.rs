@@ -68,10 +68,11 @@ pub(crate) fn dead_letter_queue(name: &str) -> String {
     format!("{name}.dlq")
 }
 
-/// The error for something that `provision=false` forbids creating.
+/// The error for something that may not be created here.
 pub(crate) fn missing(what: &str) -> Error {
     let text = format!(
-        "{what} does not exist; run `wirecall provision` on this address without `provision=false`"
+        "{what} does not exist; `wirecall provision` creates it, unless the address says \
+         `provision=false`"
     );
     Error::new(ErrorKind::NotFound, text)
 }

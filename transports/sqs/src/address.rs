@@ -122,10 +122,18 @@ impl Settings {
             Some(stem) => format!("{stem}-dlq.fifo"),
             None => format!("{}-dlq", self.name),
         };
+        self.beside(name).map(|settings| Self { retention: MAX_RETENTION, ..settings })
+    }
+
+    /// The settings of the queue that a redrive policy names, which has the same account and region.
+    pub(crate) fn of_arn(&self, arn: &str) -> Option<Self> {
+        self.beside(arn.rsplit(':').next()?.to_owned())
+    }
+
+    fn beside(&self, name: String) -> Option<Self> {
         let folder = self.url.as_ref().and_then(|url| url.strip_suffix(&self.name));
         let url = folder.map(|folder| format!("{folder}{name}"));
-        let settings = Self { name, url, retention: MAX_RETENTION, ..self.clone() };
-        limits::is_queue_name(&settings.name).then_some(settings)
+        limits::is_queue_name(&name).then(|| Self { name, url, ..self.clone() })
     }
 }
 

@@ -69,7 +69,7 @@ impl Book {
         let mut arrivals = Vec::with_capacity(messages.len());
         for Incoming { handle, message, progress, size } in messages {
             self.issued += 1;
-            let properties: &Properties = message.properties().expect("it was received");
+            let properties = Properties::of(&message);
             let counted = progress.attempts.saturating_add(properties.receive_count());
             let mut standing = Standing { attempts: counted - 1, due: now + progress.wait() };
             let mut bundle = self.issued;
@@ -123,6 +123,7 @@ impl Book {
                 let mut delivery = Delivery::new(receipt, Arc::clone(&lease.message));
                 (delivery.attempts, delivery.wait) = (lease.standing.attempts, lease.wait(now));
                 delivery.redelivered = lease.properties().receive_count() > 1;
+                delivery.sent_at = lease.properties().sent_at();
                 delivery
             }));
         }

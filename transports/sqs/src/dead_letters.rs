@@ -13,7 +13,7 @@ pub(crate) async fn park(queue: &Publisher, letter: &Message) -> Result<()> {
 }
 
 /// A message near the limit has no room for its record. Less of a record beats a stuck message.
-fn fit(letter: &Message, fifo: bool, max_size: usize) -> Outgoing {
+pub(crate) fn fit(letter: &Message, fifo: bool, max_size: usize) -> Outgoing {
     let encode = |message: &Message| Outgoing::new(message, fifo, 0, None);
     let whole = encode(letter);
     if whole.size() <= max_size {

@@ -118,7 +118,7 @@ fn kind_of_status(status: Option<u16>) -> ErrorKind {
 
 fn explain(code: &str, message: Option<&str>) -> String {
     let text = message.map_or_else(|| code.to_owned(), |message| format!("{code}: {message}"));
-    text.chars().take(MAX_TEXT).collect()
+    text.split_whitespace().collect::<Vec<_>>().join(" ").chars().take(MAX_TEXT).collect()
 }
 
 fn chain<'a>(

@@ -53,7 +53,7 @@ pub(crate) struct Flags {
 
 impl Lease {
     pub(crate) fn properties(&self) -> &Properties {
-        self.message.properties().expect("every received message has them")
+        Properties::of(&self.message)
     }
 
     /// Whether SQS may have lent the message to someone else.

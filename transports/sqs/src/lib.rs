@@ -20,6 +20,7 @@
 //! ```
 
 mod address;
+mod admin;
 mod attributes;
 mod batcher;
 mod book;
@@ -35,6 +36,7 @@ mod pace;
 mod properties;
 mod publisher;
 mod receiver;
+mod scan;
 mod sender;
 mod session;
 mod settle;
@@ -50,11 +52,14 @@ pub use aws_sdk_sqs as sdk;
 pub use properties::Properties;
 use wirecall_core::{
     Result,
-    transport::{Address, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait},
+    transport::{
+        Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
+    },
 };
 
 use crate::{
-    address::Settings, client::Client, memory::Memory, receiver::SqsReceiver, sender::SqsSender,
+    address::Settings, admin::SqsAdmin, client::Client, memory::Memory, receiver::SqsReceiver,
+    sender::SqsSender,
 };
 
 /// The transport for Amazon SQS.
@@ -137,6 +142,11 @@ impl Transport for Sqs {
     async fn provision(&self, address: &Address, extent: Extent) -> Result<()> {
         let (client, settings) = self.open(address).await?;
         topology::provision(&client, &settings, extent).await
+    }
+
+    async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
+        let (client, settings) = self.open(address).await?;
+        Ok(Box::new(SqsAdmin::connect(client, settings).await?))
     }
 }
 

@@ -7,7 +7,7 @@ use std::{
 };
 
 use aws_sdk_sqs::types::MessageSystemAttributeName as Name;
-use wirecall_core::Bytes;
+use wirecall_core::{Bytes, Message};
 
 use crate::attributes::Attributes;
 
@@ -48,6 +48,20 @@ impl Properties {
     /// The SNS notification that it came in, as JSON.
     pub fn notification(&self) -> Option<&str> {
         self.unwrapped.as_ref().and_then(|_| str::from_utf8(&self.body).ok())
+    }
+
+    /// Those of a message that was received from SQS.
+    pub(crate) fn of(message: &Message) -> &Self {
+        message.properties().expect("every received message has them")
+    }
+
+    pub(crate) fn deduplication_id(&self) -> Option<&str> {
+        self.system.get(&Name::MessageDeduplicationId).map(String::as_str)
+    }
+
+    /// The name of the queue whose redrive policy has moved it here.
+    pub(crate) fn source_queue(&self) -> Option<&str> {
+        self.system.get(&Name::DeadLetterQueueSourceArn)?.rsplit(':').next()
     }
 
     /// The X-Ray trace header.

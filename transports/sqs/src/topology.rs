@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use aws_sdk_sqs::types::QueueAttributeName as Name;
 use serde_json::Value;
-use wirecall_core::{Error, ErrorKind, Result, transport::Extent};
+use wirecall_core::{Error, ErrorKind, Result, admin::Stats, transport::Extent};
 
 use crate::{
     address::{Encryption, Settings},
@@ -26,6 +26,10 @@ pub(crate) struct Queue {
     pub(crate) visibility: Duration,
     /// After so many receives, the queue's own redrive policy takes a message away.
     pub(crate) max_receives: Option<u64>,
+    /// The ARN of the queue that it takes the message to.
+    pub(crate) redrive_target: Option<String>,
+    /// As they were when it was found.
+    pub(crate) counts: Stats,
 }
 
 impl Queue {
@@ -33,8 +37,15 @@ impl Queue {
         let number = |name| attributes.get(&name)?.parse::<u64>().ok();
         let policy = attributes.get(&Name::RedrivePolicy);
         let policy = policy.and_then(|json| serde_json::from_str::<Value>(json).ok());
+        let target = policy.as_ref().and_then(|policy| policy["deadLetterTargetArn"].as_str());
+        let mut counts = Stats::default();
+        counts.ready = number(Name::ApproximateNumberOfMessages);
+        counts.in_flight = number(Name::ApproximateNumberOfMessagesNotVisible);
+        counts.delayed = number(Name::ApproximateNumberOfMessagesDelayed);
         Self {
             url,
+            counts,
+            redrive_target: target.map(str::to_owned),
             max_size: number(Name::MaximumMessageSize)
                 .map_or(MAX_SIZE, |size| MAX_SIZE.min(size as usize)),
             visibility: number(Name::VisibilityTimeout).map_or(VISIBILITY, Duration::from_secs),

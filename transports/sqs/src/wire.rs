@@ -46,7 +46,7 @@ pub(crate) struct Outgoing {
     attributes: Attributes,
     group: Option<String>,
     /// Stays the same for as long as this is sent again.
-    deduplication_id: Option<String>,
+    pub(crate) deduplication_id: Option<String>,
     /// `None` leaves it to the queue's own delay.
     delay: Option<Duration>,
     trace: Option<String>,

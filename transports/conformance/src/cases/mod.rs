@@ -10,13 +10,15 @@ pub(crate) mod delays;
 pub(crate) mod durable_retries;
 pub(crate) mod key_order;
 pub(crate) mod limits;
+pub(crate) mod looking;
+pub(crate) mod mending;
 pub(crate) mod reconnects;
 pub(crate) mod retries;
 pub(crate) mod round_trip;
 pub(crate) mod sending;
 pub(crate) mod shutdown;
 
-/// Passes the list of all cases to another macro.
+/// Passes the list of cases to another macro.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __cases {
@@ -131,6 +133,37 @@ macro_rules! __cases {
                 a_callback_runs_after_the_settlement_and_holds_up_nothing
                 a_callback_that_panics_changes_nothing
                 report_to_posts_each_outcome_to_another_address
+            }
+        }
+    };
+}
+
+/// Likewise, for the cases that need an [`Admin`](wirecall_core::transport::Admin).
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __admin_cases {
+    ($then:path) => {
+        $then! {
+            looking {
+                stats_count_what_is_ready_delayed_and_dead
+                stats_tell_what_is_in_flight_or_say_that_they_cannot
+                looking_at_a_missing_queue_is_an_error_and_creates_nothing
+                peeking_again_and_again_loses_nothing_and_charges_nothing
+                a_peek_shows_nothing_that_is_handled
+                dead_letters_are_listed_whole_however_often
+                a_listing_that_is_cut_short_leaves_every_dead_letter
+                a_dead_letter_with_no_record_is_listed_too
+            }
+            mending {
+                a_redrive_keeps_each_message_and_its_order_and_resets_its_attempts
+                a_redrive_ends_though_its_messages_fail_again_at_once
+                a_redrive_or_a_purge_can_pick_by_id_and_by_reason
+                a_redrive_that_cannot_store_leaves_every_dead_letter
+                dead_letters_that_are_kept_elsewhere_can_be_redriven
+                a_redrive_that_is_dropped_halfway_loses_nothing
+                a_move_takes_every_message_in_order_and_ends
+                a_move_that_cannot_store_leaves_every_message
+                a_move_that_follows_goes_on_through_an_outage
             }
         }
     };

@@ -3,15 +3,15 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use wirecall_core::{
-    Context, DeadLetter, Endpoint, ErrorKind, Fault, Message, Producer, Result, Router, raw,
+    Context, DeadLetter, Endpoint, ErrorKind, Fault, Message, Producer, Result, Router, admin, raw,
     transport::{self, Address, Capabilities, Extent},
 };
 
 use super::{
-    Journal, OrFail, Stop, audit::Audit, collector::Collector, message, millis, succeed,
-    worker::Worker,
+    Journal, OrFail, Stop, audit::Audit, collector::Collector, message, millis, reject, succeed,
+    waiting::PATIENCE, worker::Worker,
 };
 
 /// Sends to one queue and serves it, and keeps the journal of both.
@@ -129,6 +129,43 @@ impl Queue {
         service: impl Into<Router>,
     ) -> Worker {
         Worker::start(endpoint, service.into(), &self.journal).await
+    }
+
+    /// Makes dead letters of `messages`, in order, and leaves those runs out of the journal.
+    pub(crate) async fn park(&self, messages: impl IntoIterator<Item = Message>) {
+        let messages = Vec::from_iter(messages);
+        let count = messages.len() as u64;
+        self.send_all(messages).await;
+        let worker = Worker::start(self.endpoint(), raw(reject), &self.journal).await;
+        worker.until("all are dead-lettered", |status| status.dead_lettered == count).await;
+        worker.shutdown().await;
+    }
+
+    pub(crate) async fn put_among_dead_letters(&self, message: Message) {
+        let producer = Producer::connect(&self.dead_letters).await.or_fail("connect a producer");
+        producer.send(message).await.or_fail("send");
+    }
+
+    pub(crate) async fn admin(&self) -> admin::Queue {
+        admin::Queue::connect(&self.address).await.or_fail("connect an admin")
+    }
+
+    pub(crate) async fn list_dead_letters(&self) -> Vec<DeadLetter> {
+        let listing = self.admin().await.dead_letters().list().await.or_fail("list");
+        listing.collect().await.or_fail("read the dead letters")
+    }
+
+    /// Waits until the queue's counts, which a broker may be slow to update, are right.
+    pub(crate) async fn until_stats(&self, what: &str, holds: impl Fn(admin::Stats) -> bool) {
+        let (admin, deadline) = (self.admin().await, Instant::now() + PATIENCE);
+        loop {
+            let stats = admin.stats().await.or_fail("count");
+            if holds(stats) {
+                return;
+            }
+            assert!(Instant::now() < deadline, "gave up waiting until {what}: {stats:?}");
+            sleep(millis(50)).await;
+        }
     }
 
     /// Runs a worker until it has handled every message that was accepted.

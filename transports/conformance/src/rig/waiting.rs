@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 /// How long anything that must happen may take.
-const PATIENCE: Duration = seconds(60);
+pub(super) const PATIENCE: Duration = seconds(60);
 const POLL: Duration = millis(5);
 
 pub(crate) const fn seconds(seconds: u64) -> Duration {

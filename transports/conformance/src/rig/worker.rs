@@ -49,8 +49,8 @@ impl Worker {
 
     /// Shuts down, and calls `then` once intake has stopped.
     pub(crate) async fn shutdown_and(self, then: impl FnOnce()) -> Status {
-        let monitor = self.host.monitor();
-        let status = || monitor.status().remove(0);
+        let handle = self.host.handle();
+        let status = || handle.status().remove(0);
         let draining = async {
             let stopping = || matches!(status().health, Health::Draining | Health::Stopped);
             eventually("the worker drains", stopping).await;
@@ -62,10 +62,10 @@ impl Worker {
 
     /// Drops the host, and waits until its handlers are gone. It must be the queue's only worker.
     pub(crate) async fn crash(self) {
-        let monitor = self.host.monitor();
+        let handle = self.host.handle();
         drop(self.host);
         eventually("the dropped worker has stopped", || {
-            monitor.status()[0].health == Health::Stopped
+            handle.status()[0].health == Health::Stopped
                 && self.journal.runs().iter().all(|run| run.ended.is_some())
         })
         .await;

@@ -18,7 +18,7 @@ use wirecall_core::{
 
 use crate::{Fixture, Network, async_trait};
 
-crate::suite!(Plain);
+crate::suite!(Plain, without admin);
 
 static QUEUES: Mutex<BTreeMap<String, Arc<Broker>>> = Mutex::new(BTreeMap::new());
 

@@ -1,0 +1,128 @@
+use std::{collections::HashSet, sync::Arc, time::Duration};
+
+use super::{
+    Listing, Queue, Transfer, in_time,
+    outlet::Outlet,
+    pass::{BATCH, Pass},
+};
+use crate::{
+    DeadLetter, Reason, Result,
+    target::Target,
+    transport::{Found, Search, header},
+};
+
+/// Some or all of a queue's dead letters, with those that the broker itself made.
+///
+/// An operation covers those that are there when it starts. So a redrive ends, even if its messages
+/// fail again at once.
+#[derive(Debug)]
+#[must_use = "this only names the dead letters"]
+pub struct DeadLetters<'a> {
+    queue: &'a Queue,
+    elsewhere: Option<&'a Queue>,
+    filter: Filter,
+}
+
+#[derive(Debug, Default)]
+struct Filter {
+    ids: HashSet<String>,
+    reason: Option<Reason>,
+}
+
+impl Filter {
+    fn pick(&self, found: Found) -> Option<DeadLetter> {
+        let letter = DeadLetter::of(found.message, found.verdict);
+        let is_named = |id| self.ids.contains(id);
+        let wanted = (self.ids.is_empty() || letter.message().id().is_some_and(is_named))
+            && self.reason.is_none_or(|reason| reason == letter.reason());
+        wanted.then_some(letter)
+    }
+}
+
+impl<'a> DeadLetters<'a> {
+    pub(super) fn new(queue: &'a Queue) -> Self {
+        Self { queue, elsewhere: None, filter: Filter::default() }
+    }
+
+    /// Only the one with this id. Call it again to add more.
+    pub fn id(mut self, id: impl Into<String>) -> Self {
+        self.filter.ids.insert(id.into());
+        self
+    }
+
+    /// Only those with this reason.
+    pub fn reason(mut self, reason: Reason) -> Self {
+        self.filter.reason = Some(reason);
+        self
+    }
+
+    /// They are all that is in `queue`, as with
+    /// [`dead_letter_to`](crate::Endpoint::dead_letter_to), and not in the usual place.
+    pub fn kept_in(self, queue: &'a Queue) -> Self {
+        Self { elsewhere: Some(queue), ..self }
+    }
+
+    /// Shows them, oldest first where the broker keeps an order, and leaves them there.
+    pub async fn list(self) -> Result<Listing<DeadLetter>> {
+        let (pass, filter) = (self.pass(false).await?, self.filter);
+        Ok(Listing::new(pass, usize::MAX, move |found| filter.pick(found)))
+    }
+
+    /// Starts sending them to the queue's own workers again, in order, with all their attempts.
+    ///
+    /// Each is removed only once its copy is stored, so a crash can leave it in both.
+    pub async fn redrive(self) -> Result<Transfer> {
+        let Queue { target, admin, .. } = self.queue;
+        let sender = Arc::from(in_time(&target.address, admin.sender()).await?);
+        self.sweep(Some(Outlet { target: target.clone(), sender })).await
+    }
+
+    /// As [`redrive`](Self::redrive), but to another address, on any broker.
+    pub async fn redrive_to(self, address: impl AsRef<str>) -> Result<Transfer> {
+        let outlet = Outlet::connect(Target::resolve(address.as_ref())?).await?;
+        self.sweep(Some(outlet)).await
+    }
+
+    /// Starts deleting them for good.
+    pub async fn purge(self) -> Result<Transfer> {
+        self.sweep(None).await
+    }
+
+    async fn sweep(self, outlet: Option<Outlet>) -> Result<Transfer> {
+        Ok(Transfer::sweeping(Sweep { pass: self.pass(true).await?, filter: self.filter, outlet }))
+    }
+
+    async fn pass(&self, removes: bool) -> Result<Pass> {
+        let search = Search { dead_letters: self.elsewhere.is_none(), removes, force: false };
+        self.elsewhere.unwrap_or(self.queue).pass(search).await
+    }
+}
+
+/// A redrive or, with no outlet, a purge.
+pub(super) struct Sweep {
+    pub(super) pass: Pass,
+    filter: Filter,
+    outlet: Option<Outlet>,
+}
+
+impl Sweep {
+    /// Does one batch, and adds those that it has removed to `count`. Returns false at the end.
+    pub(super) async fn advance(&mut self, count: &mut u64) -> Result<bool> {
+        let found = self.pass.next(BATCH).await?;
+        let goes_on = !found.is_empty();
+        let picked =
+            found.into_iter().filter_map(|found| Some((found.receipt, self.filter.pick(found)?)));
+        let (done, result) = match &self.outlet {
+            None => (picked.map(|(receipt, _)| receipt).collect(), Ok(())),
+            Some(outlet) => {
+                let copies = picked.map(|(receipt, letter)| {
+                    (receipt, letter.into_message().without_header(header::FAULT), Duration::ZERO)
+                });
+                outlet.store(copies.collect()).await
+            }
+        };
+        self.pass.remove(&done).await?;
+        *count += done.len() as u64;
+        result.map(|()| goes_on)
+    }
+}

@@ -1,0 +1,112 @@
+//! Seeing what is stuck in a queue and mending it, the same way on every broker.
+//!
+//! ```no_run
+//! # use wirecall_core as wirecall;
+//! use wirecall::{Reason, admin::Queue};
+//!
+//! # async fn mend() -> wirecall::Result<()> {
+//! let queue = Queue::connect("net.amqp://localhost/orders").await?;
+//! println!("{:?} are dead", queue.stats().await?.dead);
+//!
+//! let mut letters = queue.dead_letters().list().await?;
+//! while let Some(letter) = letters.next().await? {
+//!     println!("{:?}: {}", letter.message().id(), letter.error());
+//! }
+//! let count = queue.dead_letters().reason(Reason::Exhausted).redrive().await?.finish().await?;
+//! # Ok(()) }
+//! ```
+
+mod dead_letters;
+mod listing;
+mod moving;
+mod outlet;
+mod pass;
+mod transfer;
+
+use std::{fmt, time::Duration};
+
+pub use dead_letters::DeadLetters;
+pub use listing::Listing;
+use moving::Move;
+use pass::Pass;
+pub use transfer::Transfer;
+
+pub use crate::transport::admin::Stats;
+use crate::{
+    Error, ErrorKind, Message, Result,
+    target::Target,
+    transport::{Address, Admin, Search},
+};
+
+/// The longest that one step may take. A backstop, as transports give up on a silent host sooner.
+const STEP_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// An operator's connection to one queue. Nothing here creates a queue.
+pub struct Queue {
+    target: Target,
+    admin: Box<dyn Admin>,
+    force: bool,
+}
+
+impl Queue {
+    /// Connects. A queue that does not exist is [`NotFound`](ErrorKind::NotFound).
+    pub async fn connect(address: impl AsRef<str>) -> Result<Self> {
+        let target = Target::resolve(address.as_ref())?;
+        Ok(Self { admin: target.admin().await?, target, force: false })
+    }
+
+    /// Goes ahead where looking affects the messages, which is otherwise refused with
+    /// [`NeedsForce`](ErrorKind::NeedsForce).
+    #[must_use]
+    pub fn force(self) -> Self {
+        Self { force: true, ..self }
+    }
+
+    /// Counts its messages.
+    pub async fn stats(&self) -> Result<Stats> {
+        in_time(&self.target.address, self.admin.stats()).await
+    }
+
+    /// Shows up to `limit` of the messages that wait in it, and leaves them there.
+    pub async fn peek(&self, limit: usize) -> Result<Listing<Message>> {
+        let pass = self.pass(Search::default()).await?;
+        Ok(Listing::new(pass, limit, |found| Some(found.message)))
+    }
+
+    /// Its dead letters, to be narrowed and then listed, redriven or purged.
+    pub fn dead_letters(&self) -> DeadLetters<'_> {
+        DeadLetters::new(self)
+    }
+
+    /// Starts moving its messages to `address`, on any broker, until none is ready.
+    ///
+    /// Each is removed only once its copy is stored, so a crash can leave it in both. Keys keep
+    /// their order if this queue has no other worker. Messages that are not due may stay behind.
+    pub async fn move_to(self, address: impl AsRef<str>) -> Result<Transfer> {
+        Move::start(self, address.as_ref(), false).await.map(Transfer::moving)
+    }
+
+    /// As [`move_to`](Self::move_to), but it goes on with new messages, and through outages, until
+    /// it is closed.
+    pub async fn forward_to(self, address: impl AsRef<str>) -> Result<Transfer> {
+        Move::start(self, address.as_ref(), true).await.map(Transfer::moving)
+    }
+
+    async fn pass(&self, search: Search) -> Result<Pass> {
+        let (address, search) = (&self.target.address, Search { force: self.force, ..search });
+        Ok(Pass::new(in_time(address, self.admin.scan(search)).await?, address.clone()))
+    }
+}
+
+impl fmt::Debug for Queue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Queue").field(&self.target.address).finish()
+    }
+}
+
+async fn in_time<T>(address: &Address, step: impl Future<Output = Result<T>>) -> Result<T> {
+    let result = tokio::time::timeout(STEP_TIMEOUT, step).await.unwrap_or_else(|_| {
+        Err(Error::new(ErrorKind::Timeout, format!("no answer came within {STEP_TIMEOUT:?}")))
+    });
+    result.map_err(|error| error.at(address))
+}

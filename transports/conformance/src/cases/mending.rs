@@ -1,0 +1,155 @@
+//! A redrive, a purge or a move does what it is told, ends, and loses nothing else.
+
+use wirecall_core::{Context, ErrorKind, Fault, Reason};
+
+use crate::rig::{
+    OrFail, Rig, assert_same, chain, chains, ids, message, numbered, reject, succeed,
+    with_every_field,
+};
+
+pub(crate) async fn a_redrive_keeps_each_message_and_its_order_and_resets_its_attempts(rig: &Rig) {
+    let queue = rig.queue().await;
+    let mut sent = chains(3, 25);
+    sent.push(with_every_field("last"));
+    queue.park(sent.clone()).await;
+
+    let redrive = queue.admin().await.dead_letters().redrive().await.or_fail("start");
+    assert_eq!(redrive.finish().await.or_fail("redrive"), 76);
+    queue.until_stats("they are ready", |it| (it.ready, it.dead) == (Some(76), Some(0))).await;
+
+    queue.handle_the_rest().await;
+    queue.journal.assert_each_ran_once();
+    queue.journal.assert_keys_ran_in_order();
+    for sent in &sent {
+        let run = &queue.journal.runs_of(sent.id().unwrap_or_default())[0];
+        assert_same(&run.message, sent);
+        assert_eq!(run.attempt, 1);
+    }
+    queue.assert_no_dead_letters().await;
+}
+
+pub(crate) async fn a_redrive_ends_though_its_messages_fail_again_at_once(rig: &Rig) {
+    let queue = rig.queue().await;
+    queue.park(numbered("order", 40).into_iter().chain(chains(2, 15))).await;
+    let worker = queue.serve(queue.endpoint(), reject).await;
+
+    let redrive = queue.admin().await.dead_letters().redrive().await.or_fail("start");
+    assert_eq!(redrive.finish().await.or_fail("redrive"), 70);
+    worker.until("all have failed again", |status| status.dead_lettered == 70).await;
+    worker.shutdown().await;
+
+    queue.journal.assert_each_ran_once();
+    queue.take_dead_letters::<70>().await;
+}
+
+pub(crate) async fn a_redrive_or_a_purge_can_pick_by_id_and_by_reason(rig: &Rig) {
+    let queue = rig.queue().await;
+    queue.send_all(numbered("rejected", 6).into_iter().chain(numbered("exhausted", 2))).await;
+    let handler = |cx: Context| async move {
+        Err(if cx.id().starts_with("rejected") { Fault::permanent("no") } else { Fault::new("no") })
+    };
+    let worker = queue.serve(queue.endpoint().attempts(1), handler).await;
+    worker.until("all are dead-lettered", |status| status.dead_lettered == 8).await;
+    worker.shutdown().await;
+
+    let admin = queue.admin().await;
+    let by_id = admin.dead_letters().id("rejected-1").id("rejected-4").id("nobody").redrive();
+    assert_eq!(by_id.await.or_fail("start").finish().await.or_fail("redrive"), 2);
+    let by_reason = admin.dead_letters().reason(Reason::Exhausted).purge();
+    assert_eq!(by_reason.await.or_fail("start").finish().await.or_fail("purge"), 2);
+    (0..2).for_each(|n| queue.journal.write_off(&format!("exhausted-{n}")));
+    queue.until_stats("four are left", |it| (it.ready, it.dead) == (Some(2), Some(4))).await;
+    assert_eq!(queue.list_dead_letters().await.len(), 4);
+
+    let mut redriven = queue.take(2).await;
+    redriven.sort_by(|a, b| a.id().cmp(&b.id()));
+    assert_eq!(ids(&redriven), ["rejected-1", "rejected-4"]);
+    let left = queue.take_dead_letters::<4>().await;
+    let left = ids(left.iter().map(|letter| letter.message()));
+    assert_eq!(left, ["rejected-0", "rejected-2", "rejected-3", "rejected-5"]);
+}
+
+pub(crate) async fn a_redrive_that_cannot_store_leaves_every_dead_letter(rig: &Rig) {
+    let queue = rig.queue().await;
+    queue.park(chain("key", 5)).await;
+
+    let admin = queue.admin().await;
+    let redrive =
+        async { admin.dead_letters().redrive_to(rig.missing_queue()).await?.finish().await };
+    assert_eq!(redrive.await.map_err(|error| error.kind()), Err(ErrorKind::NotFound));
+    queue.take_dead_letters::<5>().await;
+}
+
+pub(crate) async fn dead_letters_that_are_kept_elsewhere_can_be_redriven(rig: &Rig) {
+    let (queue, elsewhere) = (rig.queue().await, rig.queue().await);
+    queue.send_all(numbered("order", 5)).await;
+    let worker = queue.serve(queue.endpoint().dead_letter_to(&elsewhere.address), reject).await;
+    worker.until("all are dead-lettered", |status| status.dead_lettered == 5).await;
+    worker.shutdown().await;
+
+    let (admin, store) = (queue.admin().await, elsewhere.admin().await.force());
+    let redrive = admin.dead_letters().kept_in(&store).redrive().await.or_fail("start");
+    assert_eq!(redrive.finish().await.or_fail("redrive"), 5);
+    assert!(queue.take(5).await.iter().all(|message| message.headers().len() == 0));
+    elsewhere.assert_empty().await;
+}
+
+pub(crate) async fn a_redrive_that_is_dropped_halfway_loses_nothing(rig: &Rig) {
+    let queue = rig.queue().await;
+    queue.park(numbered("order", 1100)).await;
+
+    let admin = queue.admin().await;
+    let mut redrive = admin.dead_letters().redrive().await.or_fail("start");
+    assert!(redrive.advance().await.or_fail("redrive") && redrive.count() < 1100);
+    drop((redrive, admin));
+    let redrive = queue.admin().await.dead_letters().redrive().await.or_fail("start again");
+    redrive.finish().await.or_fail("redrive");
+    queue.handle_the_rest().await;
+}
+
+pub(crate) async fn a_move_takes_every_message_in_order_and_ends(rig: &Rig) {
+    let (from, to) = (rig.queue().await, rig.queue().await);
+    let mut sent = chains(3, 40);
+    sent.push(with_every_field("last"));
+    from.send_all(sent.clone()).await;
+    ids(&sent).into_iter().for_each(|id| to.journal.accept(id));
+
+    let moving = from.admin().await.move_to(&to.address).await.or_fail("start");
+    assert_eq!(moving.finish().await.or_fail("move"), 121);
+    from.assert_empty().await;
+
+    to.handle_the_rest().await;
+    to.journal.assert_each_ran_once();
+    to.journal.assert_keys_ran_in_order();
+    assert_same(&to.journal.runs_of("last")[0].message, &sent[120]);
+}
+
+pub(crate) async fn a_move_that_cannot_store_leaves_every_message(rig: &Rig) {
+    let queue = rig.queue().await;
+    queue.send_all(chain("key", 5)).await;
+
+    let moving = async { queue.admin().await.move_to(rig.missing_queue()).await?.finish().await };
+    assert_eq!(moving.await.map_err(|error| error.kind()), Err(ErrorKind::NotFound));
+    queue.handle_the_rest().await;
+    queue.journal.assert_keys_ran_in_order();
+}
+
+pub(crate) async fn a_move_that_follows_goes_on_through_an_outage(rig: &Rig) {
+    let ((from, outages), to) = (rig.remote_queue().await, rig.queue().await);
+    let mut moving = from.admin().await.forward_to(&to.address).await.or_fail("start");
+    let worker = to.serve(to.endpoint(), succeed).await;
+    let traffic = async {
+        for id in ["before", "after"] {
+            from.send_persistently(message(id)).await;
+            to.journal.until_handled(id).await;
+            outages.blip().await;
+        }
+    };
+    tokio::select! {
+        () = traffic => {}
+        result = async { while moving.advance().await? {} wirecall_core::Result::<()>::Ok(()) } => {
+            panic!("it ended by itself: {result:?}");
+        }
+    }
+    worker.shutdown().await;
+}
