@@ -1,4 +1,8 @@
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{
+    collections::HashSet,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use super::{
     Listing, Queue, Transfer, in_time,
@@ -27,14 +31,19 @@ pub struct DeadLetters<'a> {
 struct Filter {
     ids: HashSet<String>,
     reason: Option<Reason>,
+    since: Option<SystemTime>,
+    until: Option<SystemTime>,
 }
 
 impl Filter {
     fn pick(&self, found: Found) -> Option<DeadLetter> {
         let letter = DeadLetter::of(found.message, found.verdict);
         let is_named = |id| self.ids.contains(id);
+        let at = || humantime::parse_rfc3339(letter.at()).ok();
         let wanted = (self.ids.is_empty() || letter.message().id().is_some_and(is_named))
-            && self.reason.is_none_or(|reason| reason == letter.reason());
+            && self.reason.is_none_or(|reason| reason == letter.reason())
+            && self.since.is_none_or(|since| at().is_some_and(|at| at >= since))
+            && self.until.is_none_or(|until| at().is_some_and(|at| at < until));
         wanted.then_some(letter)
     }
 }
@@ -53,6 +62,18 @@ impl<'a> DeadLetters<'a> {
     /// Only those with this reason.
     pub fn reason(mut self, reason: Reason) -> Self {
         self.filter.reason = Some(reason);
+        self
+    }
+
+    /// Only those that were given up on at `time` or later. One whose time is not known is left out.
+    pub fn since(mut self, time: SystemTime) -> Self {
+        self.filter.since = Some(time);
+        self
+    }
+
+    /// Only those that were given up on before `time`. One whose time is not known is left out.
+    pub fn until(mut self, time: SystemTime) -> Self {
+        self.filter.until = Some(time);
         self
     }
 
