@@ -1,5 +1,6 @@
 //! SQS's own behaviour, beyond the conformance suite.
 
+mod admin;
 mod conformance;
 mod cost;
 mod credentials;

@@ -108,9 +108,7 @@ impl Site {
 
     /// Gives the queue a redrive policy of SQS's own.
     pub(super) async fn redrive_after(&self, receives: u32) {
-        let target = self.dlq.setting(Setting::QueueArn).await;
-        let policy = json!({"deadLetterTargetArn": target, "maxReceiveCount": receives});
-        self.queue.set(Setting::RedrivePolicy, &policy.to_string()).await;
+        self.queue.redrive_to(&self.dlq, receives).await;
     }
 }
 
@@ -141,6 +139,12 @@ impl Queue {
     pub(super) async fn set(&self, name: Setting, value: &str) {
         let request = self.client.set_queue_attributes().queue_url(self.url());
         request.attributes(name, value).send().await.unwrap();
+    }
+
+    pub(super) async fn redrive_to(&self, target: &Self, receives: u32) {
+        let target = target.setting(Setting::QueueArn).await;
+        let policy = json!({"deadLetterTargetArn": target, "maxReceiveCount": receives});
+        self.set(Setting::RedrivePolicy, &policy.to_string()).await;
     }
 
     /// Empty if the queue has no such setting.

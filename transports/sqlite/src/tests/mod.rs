@@ -3,6 +3,7 @@
 //! No test asserts how long something takes. To show that a message is held back, a test sends a
 //! later one and sees that it arrives alone.
 
+mod admin;
 mod cost;
 mod files;
 mod full;

@@ -1,0 +1,31 @@
+use wirecall_core::transport::Search;
+
+use super::*;
+
+#[tokio::test]
+async fn a_removal_spares_a_new_message_that_has_taken_the_rows_id() {
+    let folder = Folder::new();
+    let sender = folder.sender("#q").await;
+    sender.send(Message::new("old").with_id("old"), NOW).await.unwrap();
+    let admin = Sqlite.admin(&folder.address("#q")).await.unwrap();
+    let mut search = Search::default();
+    search.removes = true;
+
+    let (mut slow, mut quick) =
+        (admin.scan(search).await.unwrap(), admin.scan(search).await.unwrap());
+    let [seen_by_slow, seen_by_quick] =
+        [slow.next(9).await.unwrap(), quick.next(9).await.unwrap()].map(|found| found[0].receipt);
+    quick.remove(&[seen_by_quick]).await.unwrap();
+    sender.send(Message::new("new").with_id("new"), NOW).await.unwrap();
+    slow.remove(&[seen_by_slow]).await.unwrap();
+
+    let left = admin.scan(search).await.unwrap().next(9).await.unwrap();
+    assert_eq!((left[0].receipt, left[0].message.id()), (seen_by_slow, Some("new")));
+}
+
+#[tokio::test]
+async fn looking_creates_no_file() {
+    let folder = Folder::new();
+    let error = Sqlite.admin(&folder.address("#q")).await.err().unwrap();
+    assert_eq!((error.kind(), folder.path().exists()), (ErrorKind::NotFound, false));
+}
