@@ -26,6 +26,10 @@ impl Failure {
         Self { text: text.into(), code: USAGE.into() }
     }
 
+    pub(crate) fn interrupted() -> Self {
+        Self::new("interrupted")
+    }
+
     /// Says more, and keeps the exit code.
     pub(crate) fn reword(self, words: impl FnOnce(&str) -> String) -> Self {
         Self { text: words(&self.text), ..self }
@@ -44,6 +48,7 @@ impl From<wirecall::Error> for Failure {
             ErrorKind::Address | ErrorKind::Config | ErrorKind::InvalidMessage => {
                 Self::usage(error.to_string())
             }
+            ErrorKind::NeedsForce => Self::new(format!("{error}; --force goes ahead all the same")),
             _ => Self::new(error.to_string()),
         }
     }

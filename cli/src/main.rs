@@ -1,6 +1,9 @@
 //! The `wirecall` command. `docs/command-line.md` is its manual.
 
 mod address;
+mod admin;
+mod completions;
+mod count;
 mod duration;
 mod failure;
 mod logs;
@@ -23,12 +26,13 @@ const EXAMPLES: &str = "\
 Examples:
   wirecall send net.sqlite:queues.db#orders '{\"id\":7}'
   wirecall work net.sqlite:queues.db#orders -- ./ship-order
-  wirecall provision net.amqp://localhost/orders
+  wirecall stats net.amqp://localhost/orders --watch
+  wirecall dlq redrive net.amqp://localhost/orders --since 2h
 
 Data goes to standard output, and logs to standard error; RUST_LOG sets their level.
 Exit 0 is success, 1 a failure, 2 wrong usage.";
 
-/// Send messages to a queue, and make any program its worker
+/// Send messages to a queue, make any program its worker, and mend what is stuck
 // No arguments derive `Debug`, since an address may hold a password.
 #[derive(Parser)]
 #[command(name = "wirecall", version, after_help = EXAMPLES)]
@@ -42,6 +46,11 @@ enum Command {
     Send(send::Args),
     Work(work::Args),
     Provision(provision::Args),
+    Stats(admin::stats::Args),
+    Peek(admin::peek::Args),
+    Dlq(admin::dlq::Args),
+    Move(admin::moving::Args),
+    Completions(completions::Args),
 }
 
 fn main() -> ExitCode {
@@ -76,6 +85,11 @@ async fn run() -> Result<ExitCode, Failure> {
         Command::Send(args) => send::run(args, signals).await?,
         Command::Work(args) => work::run(args, signals).await?,
         Command::Provision(args) => provision::run(args, signals).await?,
+        Command::Stats(args) => admin::stats::run(args, signals).await?,
+        Command::Peek(args) => admin::peek::run(args, signals).await?,
+        Command::Dlq(args) => admin::dlq::run(args, signals).await?,
+        Command::Move(args) => admin::moving::run(args, signals).await?,
+        Command::Completions(args) => completions::run(args, signals).await?,
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -42,8 +42,8 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
     let (input, producer) = signals.race(opening).await.ok_or_else(too_soon)??;
 
     if args.lines.is_some() {
-        let sent = stream::send(input, &template, &producer, delay, signals).await?;
-        return print(format_args!("sent {sent}"));
+        let sent = stream::send(input, &template, &producer, delay, &mut signals).await?;
+        return print(format!("sent {sent}"), &mut signals).await;
     }
 
     let body = signals.race(input.read_whole()).await.ok_or_else(too_soon)??;
@@ -53,5 +53,5 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
     let call = producer.send(message).id(id.clone()).delay(delay);
     let stored = signals.race(call.into_future()).await;
     stored.ok_or_else(|| Failure::new(format!("interrupted; {id} may or may not be stored")))??;
-    print(Printable(&id))
+    print(Printable(&id), &mut signals).await
 }

@@ -9,9 +9,9 @@ use super::{
     input::Input,
     lines::{Line, Splitter},
     template::Template,
-    window::{Messages, Stop, Window},
+    window::{Stop, Window},
 };
-use crate::{failure::Failure, signals::Signals};
+use crate::{count::Count, failure::Failure, signals::Signals};
 
 /// The most bytes in one read.
 const CHUNK: usize = 64 << 10;
@@ -25,8 +25,8 @@ pub(super) async fn send(
     template: &Template,
     producer: &Producer,
     delay: Duration,
-    mut signals: Signals,
-) -> Result<Messages, Failure> {
+    signals: &mut Signals,
+) -> Result<Count, Failure> {
     // So there are three batches at most: one being read, one waiting and one being sent.
     let (sender, mut batches) = mpsc::channel(1);
     let reader = task::spawn_blocking(move || read(input, &sender));
@@ -49,7 +49,7 @@ pub(super) async fn send(
         tokio::select! {
             biased;
             () = signals.next() => {
-                window.stop(Stop { line: next_line, why: Failure::new("interrupted") });
+                window.stop(Stop { line: next_line, why: Failure::interrupted() });
             }
             Some(()) = window.finish_one() => {}
             batch = batches.recv(), if lines.as_slice().is_empty() => match batch {

@@ -1,12 +1,12 @@
 //! The sends that are in flight, and the account of those that have ended.
 
-use std::{collections::VecDeque, fmt};
+use std::collections::VecDeque;
 
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesOrdered};
 use tokio::task::coop::unconstrained;
 use wirecall::{Call, ErrorKind};
 
-use crate::failure::Failure;
+use crate::{count::Count, failure::Failure};
 
 /// The most sends in flight.
 const MAX_MESSAGES: usize = 4096;
@@ -19,16 +19,6 @@ pub(super) struct Stop {
     pub(super) why: Failure,
 }
 
-/// A count of messages, which shows with its noun.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Messages(u64);
-
-impl fmt::Display for Messages {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} message{}", self.0, if self.0 == 1 { "" } else { "s" })
-    }
-}
-
 #[derive(Default)]
 pub(super) struct Window {
     calls: FuturesOrdered<BoxFuture<'static, wirecall::Result<()>>>,
@@ -36,7 +26,7 @@ pub(super) struct Window {
     lines: VecDeque<(u64, usize)>,
     bytes: usize,
     stop: Option<Stop>,
-    sent: Messages,
+    sent: u64,
     /// Those that were in flight behind a failed one, and got through.
     sent_past_stop: u64,
     /// Those that the broker neither confirmed nor refused.
@@ -89,7 +79,7 @@ impl Window {
     fn record(&mut self, line: u64, result: wirecall::Result<()>) {
         match result {
             Ok(()) => {
-                self.sent.0 += 1;
+                self.sent += 1;
                 self.sent_past_stop += u64::from(self.stop.as_ref().is_some_and(|s| s.line < line));
             }
             Err(error) => {
@@ -101,14 +91,15 @@ impl Window {
     }
 
     /// Gives up on what is still in flight, and renders the account.
-    pub(super) fn close(mut self) -> Result<Messages, Failure> {
+    pub(super) fn close(mut self) -> Result<Count, Failure> {
         if let Some(&(line, _)) = self.lines.front() {
             self.unknown += self.lines.len();
-            self.stop(Stop { line, why: Failure::new("interrupted") });
+            self.stop(Stop { line, why: Failure::interrupted() });
         }
-        let Some(Stop { line, why }) = self.stop else { return Ok(self.sent) };
+        let sent = Count(self.sent, "message");
+        let Some(Stop { line, why }) = self.stop else { return Ok(sent) };
 
-        let mut account = format!("sent {}", self.sent);
+        let mut account = format!("sent {sent}");
         if self.sent_past_stop > 0 {
             account += &format!(", {} of them from later lines", self.sent_past_stop);
         }

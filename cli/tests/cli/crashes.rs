@@ -6,7 +6,7 @@ use wirecall::Message;
 
 use crate::{
     process::{is_alive, until},
-    sandbox::{Sandbox, numbers},
+    sandbox::{Sandbox, ids, numbered, numbers},
 };
 
 /// So that a killed worker's messages come back soon.
@@ -67,4 +67,38 @@ fn a_killed_sender_loses_nothing_accepted_and_leaves_no_gap() {
     let [first, streamed @ .., last] = &bodies[..] else { panic!("{bodies:?}") };
     assert_eq!([first, last], ["accepted", "afterwards"]);
     assert!(!streamed.is_empty() && streamed == numbers(streamed.len()));
+}
+
+/// So many batches that a transfer is far from its end when a test sees it under way.
+const BACKLOG: usize = 30_000;
+
+/// Kills `command` twice while it fills `queue`, and then lets it finish.
+fn kill_twice(sandbox: &Sandbox, command: &str, queue: &str) {
+    for _ in 0..2 {
+        let (before, transfer) = (sandbox.stats(queue).ready, sandbox.start(command));
+        until("it is under way", || sandbox.stats(queue).ready > before);
+        transfer.kill();
+    }
+    sandbox.run(command).succeeds();
+
+    let (mut ids, mut seen) = (ids(&sandbox.take_from(queue)), BTreeSet::new());
+    ids.retain(|id| seen.insert(id.clone()));
+    assert!(ids == numbers(BACKLOG), "{} have come", ids.len());
+}
+
+#[test]
+fn a_killed_redrive_loses_nothing_and_keeps_the_order() {
+    let sandbox = Sandbox::new();
+    sandbox.bury(numbered(BACKLOG));
+    kill_twice(&sandbox, "dlq redrive Q", "jobs");
+    assert_eq!(sandbox.stats("jobs").dead, Some(0));
+}
+
+#[test]
+fn a_killed_move_loses_nothing_and_keeps_each_keys_order() {
+    let sandbox = Sandbox::new();
+    sandbox.send(numbered(BACKLOG).map(|message| message.with_key("k")));
+    sandbox.send_to("to.db#jobs", []);
+    kill_twice(&sandbox, &format!("move {SHORT_LEASE} net.sqlite:to.db#jobs"), "to.db#jobs");
+    assert!(sandbox.take().is_empty());
 }

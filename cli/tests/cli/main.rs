@@ -1,12 +1,17 @@
 //! The real binary, on SQLite files in temporary folders.
 
 mod crashes;
+mod dlq;
 mod lines;
 mod listener;
+mod looking;
+mod moving;
 mod output;
 mod process;
+mod pty;
 mod sandbox;
 mod send;
 mod shutdown;
+mod terminal;
 mod usage;
 mod work;

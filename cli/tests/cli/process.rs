@@ -71,7 +71,7 @@ impl Process {
         Self::spawn(command, None, Some(other_stderr))
     }
 
-    fn spawn(
+    pub(crate) fn spawn(
         command: &mut Command,
         other_stdout: Option<Stdio>,
         other_stderr: Option<Stdio>,
@@ -98,6 +98,10 @@ impl Process {
         kill_process_group(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    pub(crate) fn stdout(&self) -> String {
+        read(&self.stdout)
+    }
+
     pub(crate) fn stderr(&self) -> String {
         read(&self.stderr)
     }
@@ -111,7 +115,7 @@ impl Process {
     pub(crate) fn wait(mut self) -> Ended {
         until("it exits", || self.child.try_wait().unwrap().is_some());
         let code = self.child.wait().unwrap().code();
-        Ended { code, stdout: read(&self.stdout), stderr: self.stderr() }
+        Ended { code, stdout: self.stdout(), stderr: self.stderr() }
     }
 
     /// Drains a worker, which must exit cleanly.
@@ -138,6 +142,12 @@ impl Drop for Process {
 }
 
 impl Ended {
+    /// Each line of its standard output.
+    #[track_caller]
+    pub(crate) fn json(self) -> Vec<serde_json::Value> {
+        self.succeeds().stdout.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
     #[track_caller]
     pub(crate) fn succeeds(self) -> Self {
         assert_eq!(self.code, Some(0), "{self:?}");

@@ -6,6 +6,7 @@ use tempfile::TempDir;
 use tokio::{runtime::Runtime, time::timeout};
 use wirecall::{
     DeadLetter, Message, Producer,
+    admin::{Queue, Stats},
     transport::{self, Intent, Room, Settlement},
 };
 
@@ -75,8 +76,30 @@ impl Sandbox {
     }
 
     pub(crate) fn send(&self, messages: impl IntoIterator<Item = Message>) {
+        self.send_to("jobs", messages);
+    }
+
+    /// Puts these among the queue's dead letters.
+    pub(crate) fn bury(&self, messages: impl IntoIterator<Item = Message>) {
+        self.send([]);
+        self.send_to("jobs.dlq", messages);
+    }
+
+    pub(crate) fn stats(&self, queue: &str) -> Stats {
+        let counting = async { Queue::connect(self.address(queue)).await?.stats().await };
+        self.runtime.block_on(counting).unwrap()
+    }
+
+    /// Makes every write to a SQLite file wait, until the result is dropped.
+    pub(crate) fn lock(&self, file: &str) -> rusqlite::Connection {
+        let connection = rusqlite::Connection::open(self.path(file)).unwrap();
+        connection.execute_batch("BEGIN IMMEDIATE").unwrap();
+        connection
+    }
+
+    pub(crate) fn send_to(&self, queue: &str, messages: impl IntoIterator<Item = Message>) {
         self.runtime.block_on(async {
-            let producer = Producer::connect(self.address("jobs")).await.unwrap();
+            let producer = Producer::connect(self.address(queue)).await.unwrap();
             let calls = messages.into_iter().map(|message| producer.send(message).into_future());
             futures_util::future::try_join_all(calls).await.unwrap();
         });
@@ -102,7 +125,7 @@ impl Sandbox {
     }
 
     /// Reads up to a marker that it sends itself, so that it need not wait to see an empty queue.
-    fn take_from(&self, queue: &str) -> Vec<Message> {
+    pub(crate) fn take_from(&self, queue: &str) -> Vec<Message> {
         const MARKER: &str = "the-end";
         let taking = async {
             let address = self.address(queue);
@@ -135,12 +158,31 @@ impl Sandbox {
         bodies
     }
 
+    /// A queue is in `q.db`, unless it is written `FILE#QUEUE`.
     fn address(&self, queue: &str) -> String {
-        format!("net.sqlite:{}#{queue}", self.path("q.db").display())
+        let (file, queue) = queue.split_once('#').unwrap_or(("q.db", queue));
+        format!("net.sqlite:{}#{queue}", self.path(file).display())
     }
 }
 
 /// The numbers from 1 to `count`, as text.
 pub(crate) fn numbers(count: usize) -> Vec<String> {
     (1..=count).map(|number| number.to_string()).collect()
+}
+
+/// Messages whose ids are [`numbers`].
+pub(crate) fn numbered(count: usize) -> impl Iterator<Item = Message> {
+    numbers(count).into_iter().map(|id| Message::default().with_id(id))
+}
+
+pub(crate) fn ids(messages: &[Message]) -> Vec<String> {
+    messages.iter().map(|message| message.id().unwrap().into()).collect()
+}
+
+/// The message with the record that a worker gives a dead letter.
+pub(crate) fn failed(message: Message, reason: &str, error: &str, at: &str) -> Message {
+    let record = serde_json::json!({
+        "version": 1, "reason": reason, "error": error, "attempts": 5, "source": QUEUE, "at": at,
+    });
+    message.with_header(transport::header::FAULT, record.to_string())
 }

@@ -6,9 +6,18 @@ use crate::{process::Process, sandbox::Sandbox};
 
 #[test]
 fn every_help_has_examples() {
-    for command in ["", "send", "work", "provision"] {
+    let commands = ["", "send", "work", "provision", "stats", "peek", "move", "completions"];
+    for command in commands.into_iter().chain(["dlq", "dlq list", "dlq redrive", "dlq purge"]) {
         let help = Sandbox::new().run(&format!("{command} --help")).succeeds().stdout;
         assert!(help.contains("Examples:") && !help.contains("reaper"), "{help}");
+    }
+}
+
+#[test]
+fn completions_know_the_commands_and_the_reasons() {
+    for shell in ["bash", "zsh", "fish"] {
+        let script = Sandbox::new().run(&format!("completions {shell}")).succeeds().stdout;
+        assert!(script.contains("redrive") && script.contains("unknown-operation"), "{shell}");
     }
 }
 
@@ -30,6 +39,17 @@ fn wrong_usage_exits_2_and_says_what_is_wrong() {
         ("send jobs a", "bad address"),
         ("send net.sqlit:q.db#jobs a", "did you mean `net.sqlite`"),
         ("provision net.sqlite:q.db", "no queue"),
+        ("stats jobs", "bad address"),
+        ("peek Q --limit 0", "--limit"),
+        ("dlq", "Usage:"),
+        ("dlq list Q --reason exausted", "'exhausted'"),
+        ("dlq list Q --since yesterday", "how long ago"),
+        ("dlq list Q --since 2026-03-14T09:30:00", "with its zone"),
+        ("dlq list Q --since 1d --until 2d", "earlier than --until"),
+        ("dlq redrive Q --to jobs", "bad address"),
+        ("dlq purge Q --from Q --yes", "the queue itself"),
+        ("move Q", "required"),
+        ("completions dos", "bash"),
         ("work Q", "required"),
         ("work Q --concurrency 0 -- true", "--concurrency"),
         ("work Q --attempts 0 -- true", "at least 1 attempt"),
@@ -66,6 +86,7 @@ fn no_password_is_shown_wherever_the_address_lands() {
     thread::spawn(move || broker.incoming().for_each(drop));
 
     let sandbox = Sandbox::new();
+    sandbox.send([]);
     let places = [
         "A",
         "help A",
@@ -79,6 +100,19 @@ fn no_password_is_shown_wherever_the_address_lands() {
         "send Q body --delay A",
         "send Q --file A",
         "send Q --lines A",
+        "stats A --watch",
+        "peek A",
+        "dlq A",
+        "dlq list A",
+        "dlq list Q --id A",
+        "dlq list Q --reason A",
+        "dlq list Q --since A",
+        "dlq list Q --from A",
+        "dlq redrive Q --to A",
+        "dlq purge A --yes",
+        "move A Q",
+        "move Q A --follow",
+        "completions A",
         "work A -- true",
         "work Q A -- true",
         "work Q -- A",

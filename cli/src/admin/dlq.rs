@@ -1,0 +1,193 @@
+//! `wirecall dlq`.
+
+use std::num::NonZeroUsize;
+
+use wirecall::{
+    DeadLetter,
+    admin::{DeadLetters, Transfer},
+};
+
+use super::{
+    json,
+    listing::{self, Row},
+    moment, prepare,
+    selection::{self, Selection, Unmatched},
+    table::{Column, Table},
+    transfer::{self, Job},
+};
+use crate::{address, failure::Failure, signals::Signals, stderr::note};
+
+const EXAMPLES: &str = "\
+Examples:
+  wirecall dlq list net.amqp://localhost/orders
+  wirecall dlq redrive net.amqp://localhost/orders --reason exhausted
+  wirecall dlq purge net.amqp://localhost/orders --until 30d --yes";
+
+const LIST_EXAMPLES: &str = "\
+Examples:
+  wirecall dlq list net.amqp://localhost/orders --since 2h
+  wirecall dlq list net.amqp://localhost/orders --json | jq -r .error | sort | uniq -c
+  wirecall dlq list net.amqp://localhost/orders --from net.sqlite:failures.db#orders";
+
+const REDRIVE_EXAMPLES: &str = "\
+Examples:
+  wirecall dlq redrive net.amqp://localhost/orders --reason exhausted
+  wirecall dlq redrive net.amqp://localhost/orders --since 2026-03-14 --until 2026-03-15
+  wirecall dlq redrive net.amqp://localhost/orders --id order-7 --to net.sqlite:debug.db#orders";
+
+const PURGE_EXAMPLES: &str = "\
+Examples:
+  wirecall dlq purge net.amqp://localhost/orders --id order-7 --yes
+  wirecall dlq purge net.amqp://localhost/orders --reason undecodable --until 30d --yes";
+
+/// List, redrive or purge a queue's dead letters
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Show dead letters, and leave them there
+    #[command(after_help = LIST_EXAMPLES)]
+    List {
+        #[command(flatten)]
+        which: selection::Args,
+
+        /// Show at most this many
+        #[arg(long, value_name = "N")]
+        limit: Option<NonZeroUsize>,
+
+        /// Print a line of JSON for each, with its headers and its whole body
+        #[arg(long)]
+        json: bool,
+    },
+
+    /// Send dead letters to the queue's workers again, in order, with all their attempts
+    ///
+    /// Each is removed only once its copy is stored. It covers those that are there at its start,
+    /// so it ends even if they fail again.
+    #[command(after_help = REDRIVE_EXAMPLES)]
+    Redrive {
+        #[command(flatten)]
+        which: selection::Args,
+
+        /// Send them to this other queue, on any broker
+        #[arg(long, value_name = "ADDRESS")]
+        to: Option<String>,
+    },
+
+    /// Delete dead letters for good
+    #[command(after_help = PURGE_EXAMPLES)]
+    Purge {
+        #[command(flatten)]
+        which: selection::Args,
+
+        /// Confirm it; without this, nothing is deleted
+        #[arg(long)]
+        yes: bool,
+    },
+}
+
+pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure> {
+    let signals = &mut signals;
+    match args.command {
+        Command::List { which, limit, json } => {
+            list(which, limit.map_or(usize::MAX, NonZeroUsize::get), json, signals).await
+        }
+        Command::Redrive { which, to: None } => {
+            sweep(which, Job::Redrive, async |all| all.redrive().await, signals).await
+        }
+        Command::Redrive { which, to: Some(to) } => {
+            address::check(&to)?;
+            sweep(which, Job::Redrive, async |all| all.redrive_to(to).await, signals).await
+        }
+        Command::Purge { which, yes: true } => {
+            sweep(which, Job::Purge, async |all| all.purge().await, signals).await
+        }
+        Command::Purge { yes: false, .. } => Err(Failure::usage(
+            "a purge deletes for good, so it needs --yes; `dlq list` shows what it would delete",
+        )),
+    }
+}
+
+async fn list(
+    which: selection::Args,
+    limit: usize,
+    json: bool,
+    signals: &mut Signals,
+) -> Result<(), Failure> {
+    let selection = Selection::connect(which, signals).await?;
+    let letters = prepare(selection.letters().list(), signals).await?;
+    let mut ids = selection.ids();
+    let shown = listing::show(letters, json, limit, |letter| ids.strike(letter), signals).await?;
+    // One that was cut short cannot tell what is missing.
+    let Some(count) = shown.filter(|&count| count < limit) else { return Ok(()) };
+    ids.report()?;
+    if count == 0 && !json {
+        note("no dead letter was found");
+    }
+    Ok(())
+}
+
+async fn sweep(
+    which: selection::Args,
+    job: Job,
+    start: impl AsyncFnOnce(DeadLetters<'_>) -> wirecall::Result<Transfer>,
+    signals: &mut Signals,
+) -> Result<(), Failure> {
+    let selection = Selection::connect(which, signals).await?;
+    let mut ids = selection.ids();
+    // A count tells whether one id has matched, but not which of several.
+    let looks_first = ids.len() > 1;
+    if looks_first {
+        prepare(look_for(&mut ids, selection.letters()), signals).await?;
+    }
+    let transfer = prepare(start(selection.letters()), signals).await?;
+    let count = transfer::carry_out(transfer, job, signals).await?;
+    if looks_first || count == 0 { ids.report() } else { Ok(()) }
+}
+
+async fn look_for(ids: &mut Unmatched<'_>, letters: DeadLetters<'_>) -> wirecall::Result<()> {
+    let mut listing = letters.list().await?;
+    while ids.len() > 0
+        && let Some(letter) = listing.next().await?
+    {
+        ids.strike(&letter);
+    }
+    listing.close().await
+}
+
+impl Row for DeadLetter {
+    const COLUMNS: &[Column] = &[
+        Column { title: "ID", rank: 0, least: 48 },
+        Column { title: "AGE", rank: 3, least: 6 },
+        Column { title: "REASON", rank: 2, least: 17 },
+        Column { title: "ATTEMPTS", rank: 6, least: 10 },
+        Column { title: "OP", rank: 4, least: 16 },
+        Column { title: "KEY", rank: 5, least: 12 },
+        Column { title: "ERROR", rank: 1, least: 24 },
+        Column { title: "BODY", rank: 7, least: 24 },
+    ];
+
+    fn push_to(&self, table: &mut Table) -> usize {
+        let (message, at) = (self.message(), humantime::parse_rfc3339(self.at()));
+        let age = at.map(|at| moment::age(at.elapsed().unwrap_or_default()));
+        table.push(&[
+            message.id().unwrap_or_default().as_bytes(),
+            age.unwrap_or_default().as_bytes(),
+            self.reason().to_string().as_bytes(),
+            self.attempts().to_string().as_bytes(),
+            message.op().unwrap_or_default().as_bytes(),
+            message.key_bytes().map_or(&[], |key| key),
+            self.error().as_bytes(),
+            message.body(),
+        ])
+    }
+
+    fn json(&self) -> json::Line<'_> {
+        self.into()
+    }
+}

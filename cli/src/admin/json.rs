@@ -1,0 +1,114 @@
+//! The lines of `--json`.
+
+use std::{
+    collections::BTreeMap,
+    io::{self, Write},
+};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use serde::Serialize;
+use serde_json::{Serializer, ser::Formatter};
+use wirecall::{DeadLetter, Message, Reason};
+
+use crate::terminal::is_unsafe;
+
+/// A message or a dead letter. Bytes that are not UTF-8 go to a `_base64` field.
+#[derive(Serialize)]
+pub(super) struct Line<'a> {
+    id: Option<&'a str>,
+    op: Option<&'a str>,
+    key: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_base64: Option<String>,
+    #[serde(flatten)]
+    fault: Option<Fault<'a>>,
+    content_type: Option<&'a str>,
+    headers: BTreeMap<&'a str, &'a str>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    headers_base64: BTreeMap<&'a str, String>,
+    #[serde(flatten)]
+    body: Body<'a>,
+}
+
+#[derive(Serialize)]
+struct Fault<'a> {
+    reason: Reason,
+    error: &'a str,
+    attempts: u32,
+    at: Option<&'a str>,
+    source: Option<&'a str>,
+}
+
+#[derive(Serialize)]
+enum Body<'a> {
+    #[serde(rename = "body")]
+    Text(&'a str),
+    #[serde(rename = "body_base64")]
+    Binary(String),
+}
+
+impl<'a> From<&'a Message> for Line<'a> {
+    fn from(message: &'a Message) -> Self {
+        let (mut headers, mut headers_base64) = (BTreeMap::new(), BTreeMap::new());
+        for (name, value) in message.headers() {
+            match text_or_base64(value) {
+                Ok(text) => _ = headers.insert(name, text),
+                Err(base64) => _ = headers_base64.insert(name, base64),
+            }
+        }
+        Self {
+            id: message.id(),
+            op: message.op(),
+            key: message.key(),
+            key_base64: message.key_bytes().and_then(|key| text_or_base64(key).err()),
+            fault: None,
+            content_type: message.content_type(),
+            headers,
+            headers_base64,
+            body: text_or_base64(message.body()).map_or_else(Body::Binary, Body::Text),
+        }
+    }
+}
+
+impl<'a> From<&'a DeadLetter> for Line<'a> {
+    fn from(letter: &'a DeadLetter) -> Self {
+        let known = |text: &'a str| (!text.is_empty()).then_some(text);
+        let fault = Fault {
+            reason: letter.reason(),
+            error: letter.error(),
+            attempts: letter.attempts(),
+            at: known(letter.at()),
+            source: known(letter.source()),
+        };
+        Self { fault: Some(fault), ..letter.message().into() }
+    }
+}
+
+fn text_or_base64(bytes: &[u8]) -> Result<&str, String> {
+    str::from_utf8(bytes).map_err(|_| BASE64_STANDARD.encode(bytes))
+}
+
+/// Adds `value` to `lines`.
+pub(super) fn push(lines: &mut Vec<u8>, value: &impl Serialize) {
+    let written = value.serialize(&mut Serializer::with_formatter(&mut *lines, Escaping));
+    written.expect("text and numbers always serialize");
+    lines.push(b'\n');
+}
+
+/// Also escapes what JSON allows in a string, but a terminal would obey.
+struct Escaping;
+
+impl Formatter for Escaping {
+    fn write_string_fragment<W>(&mut self, out: &mut W, text: &str) -> io::Result<()>
+    where
+        W: Write + ?Sized,
+    {
+        let mut written = 0;
+        for (at, c) in text.char_indices().filter(|&(_, c)| is_unsafe(c)) {
+            // Each of them is one unit of UTF-16.
+            write!(out, "{}\\u{:04x}", &text[written..at], u32::from(c))?;
+            written = at + c.len_utf8();
+        }
+        out.write_all(&text.as_bytes()[written..])
+    }
+}

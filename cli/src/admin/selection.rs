@@ -1,0 +1,129 @@
+//! The arguments that pick dead letters.
+
+use std::{collections::BTreeSet, time::SystemTime};
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use wirecall::{
+    DeadLetter, Reason,
+    admin::{DeadLetters, Queue},
+};
+
+use super::{FORCE_HELP, connect, moment};
+use crate::{address, failure::Failure, signals::Signals, terminal::shown};
+
+const REASONS: [&str; 9] = [
+    "exhausted",
+    "rejected",
+    "undecodable",
+    "unknown-operation",
+    "too-large",
+    "crashed",
+    "expired",
+    "overflow",
+    "unknown",
+];
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[arg(help = address::HELP)]
+    address: String,
+
+    /// Only the one with this id; may be repeated
+    #[arg(long = "id", value_name = "ID", allow_negative_numbers = true)]
+    ids: Vec<String>,
+
+    /// Only those with this reason
+    #[arg(
+        long,
+        value_name = "R",
+        value_parser = PossibleValuesParser::new(REASONS).try_map(|name| name.parse::<Reason>()),
+    )]
+    reason: Option<Reason>,
+
+    /// Only those that failed at this time or later: 2h (ago), 2026-03-14 (UTC) or RFC 3339
+    #[arg(long, value_name = "TIME", value_parser = moment::parse)]
+    since: Option<SystemTime>,
+
+    /// Only those that failed before this time
+    #[arg(long, value_name = "TIME", value_parser = moment::parse)]
+    until: Option<SystemTime>,
+
+    /// The dead letters are all that is in this other queue, and not in the usual place
+    #[arg(long, value_name = "ADDRESS")]
+    from: Option<String>,
+
+    #[arg(long, help = FORCE_HELP)]
+    force: bool,
+}
+
+/// The arguments, with their queues connected.
+pub(super) struct Selection {
+    args: Args,
+    queue: Queue,
+    from: Option<Queue>,
+}
+
+impl Selection {
+    pub(super) async fn connect(args: Args, signals: &mut Signals) -> Result<Self, Failure> {
+        if args.since.zip(args.until).is_some_and(|(since, until)| since >= until) {
+            let text = "--since must be earlier than --until, as in --since 2d --until 1d";
+            return Err(Failure::usage(text));
+        }
+        let from = match &args.from {
+            // A purge would delete its live messages.
+            Some(from) if *from == args.address => {
+                return Err(Failure::usage("--from names the queue itself; leave it out"));
+            }
+            Some(from) => Some(connect(from, args.force, signals).await?),
+            None => None,
+        };
+        Ok(Self { queue: connect(&args.address, args.force, signals).await?, from, args })
+    }
+
+    pub(super) fn letters(&self) -> DeadLetters<'_> {
+        let Args { ids, reason, since, until, .. } = &self.args;
+        let letters = ids.iter().fold(self.queue.dead_letters(), DeadLetters::id);
+        let letters = reason.iter().copied().fold(letters, DeadLetters::reason);
+        let letters = since.iter().copied().fold(letters, DeadLetters::since);
+        let letters = until.iter().copied().fold(letters, DeadLetters::until);
+        self.from.iter().fold(letters, DeadLetters::kept_in)
+    }
+
+    pub(super) fn ids(&self) -> Unmatched<'_> {
+        Unmatched(self.args.ids.iter().map(String::as_str).collect())
+    }
+}
+
+/// The `--id`s that no dead letter has matched so far.
+pub(super) struct Unmatched<'a>(BTreeSet<&'a str>);
+
+impl Unmatched<'_> {
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(super) fn strike(&mut self, letter: &DeadLetter) {
+        letter.message().id().inspect(|id| _ = self.0.remove(*id));
+    }
+
+    /// Fails if any is left.
+    pub(super) fn report(self) -> Result<(), Failure> {
+        if self.0.is_empty() {
+            return Ok(());
+        }
+        let ids: Vec<_> =
+            self.0.into_iter().map(|id| format!("`{}`", shown(id.as_ref()))).collect();
+        Err(Failure::new(format!("no dead letter matched --id {}", ids.join(", "))))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_reasons_are_those_that_the_library_knows() {
+        let known = "?".parse::<Reason>().unwrap_err().to_string();
+        assert!(known.ends_with(&format!("one of `{}`", REASONS.join("`, `"))), "{known}");
+    }
+}
