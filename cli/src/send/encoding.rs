@@ -17,6 +17,10 @@ pub(super) fn detect(sample: &[u8]) -> &'static Encoding {
     let is_mostly_latin = |read| units(read).filter(|&unit| unit < 0x100).count() > pairs.len() / 2;
 
     let (little, big) = (u16::from_le_bytes as fn(_) -> _, u16::from_be_bytes as fn(_) -> _);
+    // A stray NUL beside a line end would pass for UTF-16, and turn the text into other letters.
+    if reads_as_utf8(sample) && !is_mostly_latin(little) && !is_mostly_latin(big) {
+        return UTF_8;
+    }
     match (has_line_end(little), has_line_end(big)) {
         (true, false) => UTF_16LE,
         (false, true) => UTF_16BE,
@@ -24,4 +28,12 @@ pub(super) fn detect(sample: &[u8]) -> &'static Encoding {
         _ if is_mostly_latin(big) => UTF_16BE,
         _ => UTF_8,
     }
+}
+
+/// Whether it is plausible text but for any NULs. UTF-16 in Greek, Cyrillic or Arabic is often valid
+/// UTF-8 too, but is then full of control codes.
+fn reads_as_utf8(sample: &[u8]) -> bool {
+    // Its last character may be cut short.
+    let is_valid = !str::from_utf8(sample).is_err_and(|error| error.error_len().is_some());
+    is_valid && sample.iter().all(|byte| *byte >= b' ' || b"\0\t\n\r\x1b".contains(byte))
 }

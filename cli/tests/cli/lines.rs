@@ -68,6 +68,17 @@ fn what_is_not_text_is_refused_and_not_guessed_at() {
 }
 
 #[test]
+fn a_nul_beside_a_line_end_does_not_make_utf8_pass_for_utf16() {
+    let sandbox = Sandbox::new();
+    for file in ["a café!\0\nsecond line\n", "a café!\n\0second line\n"] {
+        send(&sandbox, "", file).fails(1, "it has a NUL");
+    }
+    let cyrillic: Vec<u8> = "один\nдва\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    send(&sandbox, "", cyrillic).succeeds();
+    assert_eq!(sandbox.take_bodies(), ["a café!", "один", "два"]);
+}
+
+#[test]
 fn an_endless_line_is_refused() {
     let sandbox = Sandbox::new();
     let mut sender = sandbox.start("send Q --lines -");
