@@ -81,7 +81,7 @@ fn kill_twice(sandbox: &Sandbox, command: &str, queue: &str) {
     }
     sandbox.run(command).succeeds();
 
-    let (mut ids, mut seen) = (ids(&sandbox.take_from(queue)), BTreeSet::new());
+    let (mut ids, mut seen) = (ids(&sandbox.peek(queue)), BTreeSet::new());
     ids.retain(|id| seen.insert(id.clone()));
     assert!(ids == numbers(BACKLOG), "{} have come", ids.len());
 }

@@ -90,6 +90,14 @@ impl Sandbox {
         self.runtime.block_on(counting).unwrap()
     }
 
+    /// All that waits in a queue. Unlike a take, it gets to the end of a long key.
+    pub(crate) fn peek(&self, queue: &str) -> Vec<Message> {
+        let peeking = async {
+            Queue::connect(self.address(queue)).await?.peek(usize::MAX).await?.collect().await
+        };
+        self.runtime.block_on(peeking).unwrap()
+    }
+
     /// Makes every write to a SQLite file wait, until the result is dropped.
     pub(crate) fn lock(&self, file: &str) -> rusqlite::Connection {
         let connection = rusqlite::Connection::open(self.path(file)).unwrap();
