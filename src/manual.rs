@@ -19,3 +19,6 @@ mod kafka {}
 #[cfg(feature = "sqs")]
 #[doc = include_str!("../docs/sqs.md")]
 mod sqs {}
+
+#[doc = include_str!("../docs/operations.md")]
+mod operations {}
