@@ -44,12 +44,14 @@ mod host;
 mod layer;
 mod link;
 mod message;
+mod message_log;
 mod producer;
 mod report;
 mod router;
 mod signals;
 mod status;
 mod target;
+mod telemetry;
 pub mod transport;
 mod worker;
 
@@ -64,13 +66,14 @@ pub use fault::Fault;
 pub use host::{Host, Running};
 pub use layer::{Next, Reply};
 pub use message::Message;
+pub use message_log::{Logged, MessageLog};
 pub use producer::{Producer, ProducerBuilder};
 pub use report::{Outcome, Report};
 pub use router::{Router, raw};
 pub use status::{Health, Status};
 pub use target::provision;
 pub use wirecall_macros::contract;
-pub use worker::Handle;
+pub use worker::{EndpointHandle, Handle};
 
 /// For generated code alone.
 #[doc(hidden)]

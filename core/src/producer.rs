@@ -1,12 +1,14 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use tokio::{task::consume_budget, time::timeout};
+use tracing::Instrument;
 
 use crate::{
     Call, Codec, Error, ErrorKind, Message, Result,
     codec::AnyCodec,
     link::Link,
     target::Target,
+    telemetry::{SendMeters, Spans, inject, record_error},
     transport::{Address, MAX_WAIT, header},
 };
 
@@ -34,6 +36,8 @@ pub struct Producer(Arc<Inner>);
 struct Inner {
     target: Target,
     link: Link,
+    spans: Spans,
+    meters: Option<SendMeters>,
     codec: Option<Arc<dyn AnyCodec>>,
     timeout: Duration,
     max_message_size: usize,
@@ -78,11 +82,25 @@ impl Producer {
         delay: Duration,
     ) -> Result<()> {
         message.ensure_id();
-        check(&message, delay, self.0.max_message_size).map_err(|e| e.at(self.address()))?;
-        let stored = timeout(self.0.timeout, self.store(message, delay)).await;
+        let span = self.0.spans.send(&message);
+        let sending = self.0.meters.as_ref().map(SendMeters::start);
+        let result = match check(&message, delay, self.0.max_message_size) {
+            Ok(()) => {
+                // After the check, so that tracing takes nothing from the caller's limits.
+                let storing = self.store(inject(&span, message), delay).instrument(span.clone());
+                timeout(self.0.timeout, storing).await.unwrap_or_else(|_| Err(self.timed_out()))
+            }
+            Err(error) => Err(error.at(self.address())),
+        };
+        if let Some(sending) = sending {
+            sending.end(result.is_ok());
+        }
+        if let Err(error) = &result {
+            record_error(&span, error);
+        }
         // A loop of sends that never wait must still let other tasks run.
         consume_budget().await;
-        stored.unwrap_or_else(|_| Err(self.timed_out()))
+        result
     }
 
     /// Sends with no checks and no time limit, as a copy of a received message needs.
@@ -177,6 +195,8 @@ impl ProducerBuilder {
         let link = Link::new(target.sender().await?);
         let brokers_limit = target.capabilities.max_message_size.unwrap_or(usize::MAX);
         Ok(Producer(Arc::new(Inner {
+            spans: Spans::new(&target.address),
+            meters: SendMeters::new(&target.address),
             target,
             link,
             codec: self.codec,

@@ -1,8 +1,8 @@
 use std::{fmt, sync::Arc};
 
 use crate::{
-    BoxError, Context, Error, ErrorKind, Fault, Reason, Result,
-    codec::{AnyCodec, Body},
+    BoxError, Context, Error, ErrorKind, Fault, Message, Reason, Result,
+    codec::{AnyCodec, Body, Unwrapped},
     contract::{Dispatch, Handling, Operation},
 };
 
@@ -123,9 +123,7 @@ impl Routes {
         let message = cx.message();
         let body = Body::new(message.body(), message.content_type(), &self.codecs);
         let wrapped = body.unwrapped();
-        let name = message.op().or_else(|| wrapped.as_ref()?.op.as_deref());
-        let by_event = || self.find(wrapped.as_ref()?.event_type.as_deref()?);
-        let route = name.map_or_else(|| by_event().or(self.default), |name| self.find(name));
+        let (name, route) = self.choose(message, wrapped.as_ref());
         let route = match (route, &self.raw) {
             (Some(route), _) if route.operation.one_way => route,
             (None, Some(raw)) => return Ok(raw(cx.clone())),
@@ -156,9 +154,37 @@ impl Routes {
         })
     }
 
+    /// The name of each operation.
+    pub(crate) fn names(&self) -> impl Iterator<Item = &'static str> {
+        self.routes.iter().map(Route::name)
+    }
+
+    /// The place among the [`names`](Self::names) of the operation that `message` goes to.
+    pub(crate) fn place_of(&self, message: &Message) -> Option<usize> {
+        if message.op().is_some() || self.routes.is_empty() {
+            return self.place(message.op()?);
+        }
+        let body = Body::new(message.body(), message.content_type(), &self.codecs);
+        self.place(self.choose(message, body.unwrapped().as_ref()).1?.name())
+    }
+
+    /// The operation that `message` names, and the route that it takes.
+    fn choose<'a>(
+        &self,
+        message: &'a Message,
+        wrapped: Option<&'a Unwrapped>,
+    ) -> (Option<&'a str>, Option<Route>) {
+        let name = message.op().or_else(|| wrapped?.op.as_deref());
+        let by_event = || self.find(wrapped?.event_type.as_deref()?);
+        (name, name.map_or_else(|| by_event().or(self.default), |name| self.find(name)))
+    }
+
     fn find(&self, name: &str) -> Option<Route> {
-        let index = self.routes.binary_search_by(|route| route.name().cmp(name)).ok()?;
-        Some(self.routes[index])
+        Some(self.routes[self.place(name)?])
+    }
+
+    fn place(&self, name: &str) -> Option<usize> {
+        self.routes.binary_search_by(|route| route.name().cmp(name)).ok()
     }
 
     fn explain(&self, name: Option<&str>) -> String {

@@ -1,6 +1,10 @@
+use std::fmt;
+
 use crate::Error;
 
 /// What an endpoint is doing.
+///
+/// Where several hold, a shutdown comes first, then trouble with the broker, then a pause.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Health {
@@ -11,10 +15,29 @@ pub enum Health {
     /// It is connected, but some settlements fail or hang, as when dead letters cannot be stored.
     /// Those messages stay with the broker, and it keeps trying.
     Degraded,
+    /// Its [handle](crate::EndpointHandle::pause) has paused it.
+    Paused,
+    /// Its [circuit breaker](crate::Endpoint::circuit_breaker) is open, so it runs only probes.
+    Tripped,
     /// It has stopped intake, and waits for its handlers.
     Draining,
     /// It has ended.
     Stopped,
+}
+
+/// Shows the name in lower case.
+impl fmt::Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Consuming => "consuming",
+            Self::Reconnecting => "reconnecting",
+            Self::Degraded => "degraded",
+            Self::Paused => "paused",
+            Self::Tripped => "tripped",
+            Self::Draining => "draining",
+            Self::Stopped => "stopped",
+        })
+    }
 }
 
 /// A snapshot of one endpoint. The counts are of settlements since the host started.
@@ -27,6 +50,8 @@ pub struct Status {
     pub health: Health,
     /// Why it is reconnecting or degraded.
     pub error: Option<Error>,
+    /// Handlers that may run at once.
+    pub concurrency: usize,
     /// Handlers that are running.
     pub running: usize,
     /// Messages that it holds, from their arrival to the end of their callbacks.
@@ -44,11 +69,12 @@ pub struct Status {
 }
 
 impl Status {
-    pub(crate) fn new(address: String) -> Self {
+    pub(crate) fn new(address: String, concurrency: usize) -> Self {
         Self {
             address,
             health: Health::Consuming,
             error: None,
+            concurrency,
             running: 0,
             held: 0,
             handled: 0,

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use crate::transport::Room;
 
 /// The worker aims to have as many messages at hand as it finishes in this long.
-const HORIZON: Duration = Duration::from_millis(500);
+pub(super) const HORIZON: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
@@ -36,7 +36,7 @@ pub(super) struct Budget {
 impl Budget {
     pub(super) fn new(limits: Limits, request_size: usize, now: Instant) -> Self {
         Self {
-            limits: Limits { messages: limits.messages.max(limits.concurrency), ..limits },
+            limits,
             request_size,
             messages: 0,
             bytes: 0,
@@ -45,6 +45,10 @@ impl Budget {
             finished: 0,
             finished_before: 0,
         }
+    }
+
+    pub(super) fn set_concurrency(&mut self, handlers: usize) {
+        self.limits.concurrency = handlers;
     }
 
     pub(super) fn held(&self) -> usize {
@@ -76,6 +80,7 @@ impl Budget {
             (self.period_start, self.finished) = (now, 0);
         }
         let Limits { concurrency, messages, bytes } = self.limits;
+        let messages = messages.max(concurrency);
         let wanted = self.finished.max(self.finished_before).max(2 * concurrency).min(messages);
         let bytes = bytes.saturating_sub(self.bytes);
         let count = wanted

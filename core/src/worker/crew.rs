@@ -53,7 +53,19 @@ impl Shared {
         result
     }
 
-    /// Waits until a runner has finished something.
+    /// A handle's way to the ledger.
+    pub(super) fn steer(&self, change: impl FnOnce(&mut Ledger)) {
+        let mut state = self.state.lock();
+        change(&mut state.ledger);
+        self.unlock(state, true);
+    }
+
+    /// Tells the breaker of a runner's fault. Returns whether the message is spared.
+    pub(super) fn fault(&self, slot: usize, now: Instant) -> bool {
+        self.state.lock().ledger.fault(slot, now)
+    }
+
+    /// Waits until a runner has finished something, or a handle has changed something.
     pub(super) async fn changed(&self) {
         self.driver.notified().await;
     }
@@ -64,26 +76,29 @@ impl Shared {
         &self,
         slot: usize,
         ending: Ending,
+        now: Instant,
         go_on: impl FnOnce(bool) -> bool,
     ) -> Option<Attempt> {
         let mut state = self.state.lock();
-        state.ledger.finish(slot, ending);
+        state.ledger.finish(slot, ending, now);
         let wake_driver = !std::mem::replace(&mut state.driver_woken, true);
-        let next = if go_on(wake_driver) { state.ledger.start(slot) } else { None };
+        let next = if go_on(wake_driver) { state.ledger.start(slot, now) } else { None };
         self.unlock(state, wake_driver);
         next
     }
 
-    /// Waits for a runner's next attempt.
-    pub(super) async fn next(&self, slot: usize) -> Attempt {
+    /// Waits for a runner's next attempt, and returns it with the time.
+    pub(super) async fn next(&self, slot: usize) -> (Attempt, Instant) {
         let mut woken = false;
         loop {
             {
                 let mut state = self.state.lock();
                 state.waking -= usize::from(woken);
-                if let Some(attempt) = state.ledger.start(slot) {
+                if let Some(now) = (state.ledger.startable() > 0).then(Instant::now)
+                    && let Some(attempt) = state.ledger.start(slot, now)
+                {
                     self.unlock(state, false);
-                    return attempt;
+                    return (attempt, now);
                 }
                 state.idle += 1;
             }

@@ -1,6 +1,6 @@
 //! The task that moves an endpoint along, from its start to its shutdown.
 
-use std::{future::poll_fn, pin::pin, sync::Arc, time::Duration};
+use std::{future::poll_fn, mem, pin::pin, sync::Arc, time::Duration};
 
 use tokio::{
     task::JoinSet,
@@ -16,7 +16,10 @@ use super::{
     receive::{Connection, Event},
     settle::Lane,
 };
-use crate::Fault;
+use crate::{
+    Fault,
+    telemetry::{Gauges, fill_in_sent_at},
+};
 
 // What a shutdown may take past its deadline.
 /// For cancelled handlers to return.
@@ -28,28 +31,43 @@ const CLOSE_GRACE: Duration = Duration::from_secs(1);
 /// The longest that a close may take before the deadline.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// How often the gauges are read when nothing happens, since a hung settlement wakes nobody.
+const READING_INTERVAL: Duration = Duration::from_secs(1);
+
 pub(super) struct Driver {
     shared: Arc<Shared>,
     connection: Connection,
     handler: Handler,
     runners: JoinSet<()>,
+    /// How many runners have been started.
+    hired: usize,
     callbacks: Arc<Callbacks>,
     calling_back: JoinSet<(usize, usize)>,
     drain: Duration,
+    gauges: Option<Gauges>,
+    next_reading: Instant,
+    /// Whether the breaker was open at the last step.
+    tripped: bool,
 }
 
 impl Driver {
     pub(super) fn new(worker: Worker) -> Self {
-        let Worker { shared, connection, handler, callbacks, concurrency, drain } = worker;
-        let runners = (0..concurrency).map(|slot| handler.clone().run(Arc::clone(&shared), slot));
+        let Worker { shared, connection, handler, callbacks, mut gauges, drain } = worker;
+        if let Some(gauges) = &mut gauges {
+            gauges.show(shared.update(|ledger| ledger.reading(Instant::now())));
+        }
         Self {
-            runners: runners.collect(),
+            runners: JoinSet::new(),
+            hired: 0,
             shared,
             connection,
             handler,
             callbacks: Arc::new(callbacks),
             calling_back: JoinSet::new(),
             drain,
+            gauges,
+            next_reading: Instant::now(),
+            tripped: false,
         }
     }
 
@@ -95,7 +113,9 @@ impl Driver {
     fn cancel_attempts(&self) -> bool {
         let fault = || Err(Fault::new("cancelled at shutdown"));
         self.shared.update(|ledger| {
-            ledger.finish_all(|attempt| self.handler.conclude(attempt, fault(), self.drain));
+            ledger.finish_all(Instant::now(), |attempt| {
+                self.handler.conclude(attempt, fault(), self.drain, || false)
+            });
             ledger.is_empty()
         })
     }
@@ -137,12 +157,15 @@ impl Driver {
     /// Enters an event in the ledger, and starts all that follows from it.
     fn step(
         &mut self,
-        event: Option<Event>,
+        mut event: Option<Event>,
         is_done: fn(&Ledger) -> bool,
     ) -> (Option<Instant>, bool) {
         let now = Instant::now();
-        let mut failure = None;
-        let (reports, due, done) = self.shared.update(|ledger| {
+        if let (Some(Event::Received(deliveries)), Some(_)) = (&mut event, &self.gauges) {
+            deliveries.iter_mut().for_each(fill_in_sent_at);
+        }
+        let (mut failure, mut reading, mut runners, mut tripped) = (None, None, 0, false);
+        let (reports, mut due, done) = self.shared.update(|ledger| {
             match event {
                 Some(Event::Received(deliveries)) => ledger.admit(deliveries, now),
                 Some(Event::Recalled(receipts)) => ledger.recall(receipts),
@@ -162,11 +185,28 @@ impl Driver {
             if let Some(room) = ledger.room(now) {
                 self.connection.receive(room);
             }
+            reading = self.gauges.is_some().then(|| ledger.reading(now));
+            (runners, tripped) = (ledger.runners(), ledger.is_tripped());
             (ledger.take_reports(), ledger.next_due(), is_done(ledger))
         });
+        for slot in mem::replace(&mut self.hired, runners)..runners {
+            self.runners.spawn(self.handler.clone().run(Arc::clone(&self.shared), slot));
+        }
+        if let (Some(gauges), Some(reading)) = (&mut self.gauges, reading) {
+            gauges.show(reading);
+            if self.next_reading <= now {
+                self.next_reading = now + READING_INTERVAL;
+            }
+            due = due.into_iter().chain([self.next_reading]).min();
+        }
+        let address = &self.handler.address;
+        match (mem::replace(&mut self.tripped, tripped), tripped) {
+            (false, true) => tracing::warn!(%address, "the circuit breaker has opened"),
+            (true, false) => tracing::info!(%address, "the circuit breaker has closed"),
+            _ => {}
+        }
         if let Some(error) = failure {
-            let address = self.shared.status().address;
-            tracing::error!(address, %error, "cannot settle; the message stays with the broker");
+            tracing::error!(%address, %error, "cannot settle; the message stays with the broker");
         }
         if !reports.is_empty() {
             self.calling_back.spawn(Arc::clone(&self.callbacks).run(reports));

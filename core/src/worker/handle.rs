@@ -12,6 +12,7 @@ use std::{
 use tokio::{task, time::Instant};
 use tokio_util::sync::CancellationToken;
 use tower::{Service, ServiceExt};
+use tracing::Span;
 
 use super::{
     crew::Shared,
@@ -21,8 +22,10 @@ use super::{
 use crate::{
     Context, DeadLetter, Endpoint, Fault, Next, Outcome, Reason, Report, Result, Router,
     context::{Extensions, Scope},
+    fault::Remedy,
     router::Routes,
-    transport::Address,
+    telemetry::{AttemptMeters, Spans, record_fault},
+    transport::{Address, MAX_WAIT},
 };
 
 /// How long a runner goes on with handlers that never wait, before it lets other tasks run.
@@ -31,7 +34,7 @@ const TIME_SLICE: Duration = Duration::from_micros(500);
 /// All that a runner needs to turn a message into an outcome. Each runner has a clone.
 #[derive(Clone)]
 pub(super) struct Handler {
-    address: Address,
+    pub(super) address: Address,
     routes: Arc<Routes>,
     /// The routes inside their layers, if there are any.
     layered: Option<Next>,
@@ -39,6 +42,9 @@ pub(super) struct Handler {
     policy: Policy,
     timeout: Option<Duration>,
     max_message_size: usize,
+    has_breaker: bool,
+    spans: Arc<Spans>,
+    meters: Option<Arc<AttemptMeters>>,
     /// Cancelled at the drain deadline.
     pub(super) cancel: CancellationToken,
 }
@@ -56,6 +62,9 @@ impl Handler {
         Ok(Self {
             address: address.clone(),
             layered: (!layers.is_empty()).then(|| Next::stack(Arc::clone(&routes), layers)),
+            has_breaker: endpoint.circuit_breaker.is_some(),
+            spans: Arc::new(Spans::new(address)),
+            meters: AttemptMeters::new(address, routes.names()).map(Arc::new),
             routes,
             state: endpoint.state.or(host_state),
             policy: endpoint.policy,
@@ -66,23 +75,34 @@ impl Handler {
     }
 
     /// A runner: it takes attempts one after another until its task is aborted.
-    pub(super) async fn run(mut self, shared: Arc<Shared>, slot: usize) {
+    pub(super) async fn run(self, shared: Arc<Shared>, slot: usize) {
         let scope = self.scope(self.cancel.clone());
         loop {
-            let mut next = Some(shared.next(slot).await);
-            let mut now = Instant::now();
+            let (first, mut now) = shared.next(slot).await;
+            let mut next = Some(first);
             let mut slice_start = now;
             let mut go_on = true;
             while let Some(attempt) = next {
-                let (result, waited) = self.attempt(&attempt, &scope).await;
+                let span = self.spans.attempt(&attempt.message, attempt.number);
+                let in_flight = self.meters.as_ref().map(|meters| meters.start(attempt.sent_at));
+                let (result, waited) = self.attempt(&attempt, &scope, &span).await;
                 let started = std::mem::replace(&mut now, Instant::now());
                 if waited {
                     slice_start = now;
                 }
-                let ending = self.conclude(attempt, result, now - started);
+                let elapsed = now - started;
+                if let Some(in_flight) = in_flight {
+                    in_flight.end(self.routes.place_of(&attempt.message), result.is_ok(), elapsed);
+                }
+                if let Err(fault) = &result {
+                    record_fault(&span, fault);
+                }
+                let is_spared = || self.has_breaker && shared.fault(slot, now);
+                let ending = span.in_scope(|| self.conclude(attempt, result, elapsed, is_spared));
+                drop(span);
                 // A task that we wake runs on this thread, after us. Handlers that wait gain
                 // nothing from going first, and the next one might block.
-                next = shared.finish(slot, ending, |wakes_driver| {
+                next = shared.finish(slot, ending, now, |wakes_driver| {
                     go_on = now - slice_start < TIME_SLICE && !(waited && wakes_driver);
                     go_on
                 });
@@ -99,13 +119,15 @@ impl Handler {
 
     /// Returns the result, and whether the handler ever had to wait.
     async fn attempt(
-        &mut self,
+        &self,
         attempt: &Attempt,
         scope: &Arc<Scope>,
+        span: &Span,
     ) -> (Result<(), Fault>, bool) {
         let mut waited = false;
         let mut call = pin!(self.call_in_time(attempt, scope));
         let result = poll_fn(|cx| {
+            let _entered = span.enter();
             let polled = catch_unwind(AssertUnwindSafe(|| call.as_mut().poll(cx)));
             waited |= matches!(polled, Ok(Poll::Pending));
             polled.unwrap_or_else(|panic| Poll::Ready(Err(Fault::from_panic(&*panic))))
@@ -113,7 +135,7 @@ impl Handler {
         (result.await, waited)
     }
 
-    async fn call_in_time(&mut self, attempt: &Attempt, scope: &Arc<Scope>) -> Result<(), Fault> {
+    async fn call_in_time(&self, attempt: &Attempt, scope: &Arc<Scope>) -> Result<(), Fault> {
         let (size, limit) = (attempt.message.body().len(), self.max_message_size);
         if size > limit {
             let text = format!("the body has {size} bytes, and the limit is {limit}");
@@ -130,7 +152,7 @@ impl Handler {
         })
     }
 
-    async fn call(&mut self, cx: Context) -> Result<(), Fault> {
+    async fn call(&self, cx: Context) -> Result<(), Fault> {
         match &self.layered {
             None => self.routes.dispatch(&cx)?.await,
             // A fresh clone, so that one dropped while it waited to be ready keeps no capacity.
@@ -138,11 +160,13 @@ impl Handler {
         }
     }
 
+    /// `is_spared` is asked about each fault that a retry could mend.
     pub(super) fn conclude(
         &self,
         attempt: Attempt,
         result: Result<(), Fault>,
         elapsed: Duration,
+        is_spared: impl FnOnce() -> bool,
     ) -> Ending {
         let Err(fault) = result else {
             return Ending::Decided(attempt.report(Outcome::Handled, elapsed), None);
@@ -151,10 +175,21 @@ impl Handler {
         if self.cancel.is_cancelled() && !self.policy.at_most_once {
             return Ending::Cancelled;
         }
-        let outcome = self.policy.decide(fault.remedy(), attempt.number, fastrand::f64());
         let error = fault.summary();
-        let Attempt { message, number } = &attempt;
+        let Attempt { message, number, .. } = &attempt;
         let (address, id, op) = (&self.address, message.id(), message.op());
+        let least_wait = match fault.remedy() {
+            Remedy::Retry => Some(Duration::ZERO),
+            Remedy::RetryAfter(wait) => Some(wait.min(MAX_WAIT)),
+            Remedy::GiveUp(_) => None,
+        };
+        if let Some(wait) = least_wait
+            && is_spared()
+        {
+            tracing::warn!(%address, id, op, attempt = number, error, "will retry, uncharged");
+            return Ending::Spared(wait);
+        }
+        let outcome = self.policy.decide(fault.remedy(), *number, fastrand::f64());
         let mut dead_letter = None;
         match outcome {
             Outcome::DeadLettered(reason) => {

@@ -1,10 +1,13 @@
 //! A message while the worker has it.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use bytes::Bytes;
 
-use super::schedule::Keyed;
+use super::{breaker::Run, schedule::Keyed};
 use crate::{Message, Outcome, Report, transport::Receipt};
 
 pub(super) struct Job {
@@ -16,6 +19,9 @@ pub(super) struct Job {
     /// The broker wants it back, and has had all of its key that was in line behind it.
     pub(super) recalled: bool,
     pub(super) size: usize,
+    /// When it was sent, if that is known and it has never run.
+    pub(super) sent_at: Option<SystemTime>,
+    pub(super) run: Run,
 }
 
 impl Keyed for Job {
@@ -28,18 +34,25 @@ impl Keyed for Job {
 pub(super) struct Attempt {
     pub(super) message: Arc<Message>,
     pub(super) number: u32,
+    pub(super) sent_at: Option<SystemTime>,
 }
 
 /// How a run ended.
 pub(super) enum Ending {
     /// The report, with the dead letter if that is the outcome.
     Decided(Report, Option<Arc<Message>>),
+    /// It failed while the breaker was open, and runs again, uncharged, no sooner than this wait.
+    Spared(Duration),
     Cancelled,
 }
 
 impl Job {
-    pub(super) fn attempt(&self) -> Attempt {
-        Attempt { message: Arc::clone(&self.message), number: self.attempts.saturating_add(1) }
+    pub(super) fn attempt(&mut self) -> Attempt {
+        Attempt {
+            message: Arc::clone(&self.message),
+            number: self.attempts.saturating_add(1),
+            sent_at: self.sent_at.take(),
+        }
     }
 }
 

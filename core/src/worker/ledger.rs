@@ -10,13 +10,16 @@ use tokio::time::Instant;
 
 use super::{
     admit::{Budget, Limits},
+    breaker::Run,
+    gate::Gate,
     job::{Attempt, Ending, Job},
     schedule::{Keyed, Scheduler},
     settle::{Action, Lane, Outbox, Pending},
 };
 use crate::{
     Error, ErrorKind, Health, Message, Outcome, Report, Result, Status,
-    transport::{Capabilities, Delivery, MAX_WAIT, Receipt, Room, Settlement},
+    telemetry::{Counters, Reading},
+    transport::{Address, Capabilities, Delivery, MAX_WAIT, Receipt, Room, Settlement},
 };
 
 /// The settings that change which way a message goes.
@@ -45,8 +48,11 @@ pub(super) struct Ledger {
     rules: Rules,
     budget: Budget,
     scheduler: Scheduler<Job>,
+    gate: Gate,
+    /// Whether the next probe comes from the bench, even if an untried message is ready.
+    bench_is_next: bool,
     outbox: Outbox,
-    /// What each runner is running.
+    /// What each runner is running. There are as many as the highest concurrency so far.
     slots: Vec<Option<Job>>,
     /// The slots that were running when a connection was lost.
     orphans: Vec<usize>,
@@ -60,14 +66,17 @@ pub(super) struct Ledger {
     reports: Vec<Report>,
     draining: bool,
     status: Status,
+    counters: Counters,
 }
 
 impl Ledger {
-    pub(super) fn new(address: String, rules: Rules, limits: Limits) -> Self {
+    pub(super) fn new(address: &Address, rules: Rules, limits: Limits, gate: Gate) -> Self {
         Self {
             budget: Budget::new(limits, rules.request_size(), Instant::now()),
             rules,
             scheduler: Scheduler::new(),
+            gate,
+            bench_is_next: false,
             outbox: Outbox::default(),
             slots: (0..limits.concurrency).map(|_| None).collect(),
             orphans: Vec::new(),
@@ -76,13 +85,37 @@ impl Ledger {
             unparked: 0,
             reports: Vec::new(),
             draining: false,
-            status: Status::new(address),
+            status: Status::new(address.to_string(), limits.concurrency),
+            counters: Counters::new(address),
         }
     }
 
+    pub(super) fn set_paused(&mut self, paused: bool) {
+        self.gate.paused = paused;
+    }
+
+    pub(super) fn set_concurrency(&mut self, handlers: usize) {
+        if !self.draining && self.status.health != Health::Stopped {
+            self.status.concurrency = handlers;
+            self.budget.set_concurrency(handlers);
+            self.slots.resize_with(handlers.max(self.slots.len()), || None);
+        }
+    }
+
+    /// How many runners there must be.
+    pub(super) fn runners(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub(super) fn is_tripped(&self) -> bool {
+        self.gate.is_tripped()
+    }
+
     pub(super) fn room(&mut self, now: Instant) -> Option<Room> {
-        let runnable = self.scheduler.ready() + self.claims + self.status.running;
-        self.budget.room(runnable, now).filter(|_| !self.draining)
+        let waiting = self.scheduler.ready() + self.claims;
+        let room = self.budget.room(waiting + self.status.running, now)?;
+        let messages = room.messages.min(self.gate.appetite().saturating_sub(waiting));
+        (messages > 0 && !self.draining).then_some(Room { messages, ..room })
     }
 
     pub(super) fn admit(&mut self, deliveries: Vec<Delivery>, now: Instant) {
@@ -90,7 +123,7 @@ impl Ledger {
             if delivery.redelivered && self.adopt(&delivery) {
                 continue;
             }
-            let Delivery { receipt, mut message, attempts, wait, .. } = delivery;
+            let Delivery { receipt, mut message, attempts, wait, sent_at, .. } = delivery;
             if message.id().is_none() {
                 Arc::make_mut(&mut message).ensure_id();
             }
@@ -100,6 +133,8 @@ impl Ledger {
                 receipt: Some(receipt),
                 attempts,
                 recalled: false,
+                sent_at: sent_at.filter(|_| attempts == 0),
+                run: Run::default(),
             };
             self.budget.charge(job.size);
 
@@ -132,41 +167,89 @@ impl Ledger {
 
     /// How many attempts could start now.
     pub(super) fn startable(&self) -> usize {
-        if self.rules.at_most_once { self.claimed.len() } else { self.scheduler.ready() }
+        // What is claimed has passed the gate, and we have the only copy, so nothing holds it back.
+        if self.rules.at_most_once {
+            self.claimed.len()
+        } else {
+            self.scheduler.ready().min(self.vacancies())
+        }
     }
 
-    pub(super) fn start(&mut self, slot: usize) -> Option<Attempt> {
-        let job = if self.rules.at_most_once {
-            self.claimed.pop_front().inspect(|_| self.claims -= 1)
+    /// How many more attempts the concurrency and the gate allow.
+    fn vacancies(&self) -> usize {
+        let free = self.status.concurrency.saturating_sub(self.status.running + self.unparked);
+        free.min(self.gate.allowance()).saturating_sub(self.claims)
+    }
+
+    pub(super) fn start(&mut self, slot: usize, now: Instant) -> Option<Attempt> {
+        let mut job = if self.rules.at_most_once {
+            self.claimed.pop_front().inspect(|_| self.claims -= 1)?
+        } else if self.vacancies() > 0 {
+            self.scheduler.pop()?
         } else {
-            self.scheduler.pop()
-        }?;
+            return None;
+        };
+        job.run.is_probe = self.gate.start(now);
         self.status.running += 1;
         Some(self.slots[slot].insert(job).attempt())
     }
 
     /// Ends what is running or claimed, in place of runners that are gone.
-    pub(super) fn finish_all(&mut self, conclude: impl Fn(Attempt) -> Ending) {
+    pub(super) fn finish_all(&mut self, now: Instant, conclude: impl Fn(Attempt) -> Ending) {
         for slot in 0..self.slots.len() {
-            let running = self.slots[slot].as_ref().map(Job::attempt);
-            if let Some(attempt) = running.or_else(|| self.start(slot)) {
-                self.finish(slot, conclude(attempt));
+            let running = self.slots[slot].as_mut().map(Job::attempt);
+            if let Some(attempt) = running.or_else(|| self.start(slot, now)) {
+                self.finish(slot, conclude(attempt), now);
             }
         }
     }
 
-    pub(super) fn finish(&mut self, slot: usize, ending: Ending) {
+    /// Tells the breaker of a fault that a retry could mend, ahead of its [`finish`](Self::finish).
+    /// Returns whether the message is spared.
+    pub(super) fn fault(&mut self, slot: usize, now: Instant) -> bool {
+        let (Some(breaker), Some(job)) = (&mut self.gate.breaker, &mut self.slots[slot]) else {
+            return false;
+        };
+        let spared = breaker.failed(job.message.id().unwrap_or_default(), job.run, now);
+        job.run = Run { is_probe: false, was_spared: spared };
+        spared && !self.rules.at_most_once
+    }
+
+    /// Tells the breaker of any other ending.
+    fn inform_breaker(&mut self, run: Run, ending: &Ending) {
+        let Some(breaker) = &mut self.gate.breaker else { return };
+        if matches!(ending, Ending::Decided(report, _) if report.outcome == Outcome::Handled) {
+            breaker.succeeded(run.is_probe);
+            // All at once, the bad messages among them would fail in a row and open it again.
+            if !breaker.is_open() {
+                (0..2).for_each(|_| self.scheduler.unbench());
+            }
+        } else if run.is_probe {
+            breaker.inconclusive();
+        }
+    }
+
+    pub(super) fn finish(&mut self, slot: usize, ending: Ending, now: Instant) {
         let Some(mut job) = self.slots[slot].take() else { return };
         self.status.running -= 1;
         self.budget.count_finished();
+        self.inform_breaker(job.run, &ending);
         if job.receipt.is_none() && !self.rules.at_most_once {
             // The broker has the message back, and will deliver it again.
             self.orphans.retain(|&orphan| orphan != slot);
             return self.forget(&job, true);
         }
-        let Ending::Decided(report, dead_letter) = ending else {
-            self.release_followers(&job);
-            return self.ask(job, Action::Release, None, true);
+        let (report, dead_letter) = match ending {
+            Ending::Decided(report, dead_letter) => (report, dead_letter),
+            // No broker hears of it, since some would count a message that comes back.
+            Ending::Spared(wait) if !self.draining && !job.recalled => {
+                self.counters.spared.increment(1);
+                return self.scheduler.bench(job, now + wait);
+            }
+            Ending::Spared(_) | Ending::Cancelled => {
+                self.release_followers(&job);
+                return self.ask(job, Action::Release, None, true);
+            }
         };
 
         let action = match (report.outcome, dead_letter) {
@@ -207,11 +290,18 @@ impl Ledger {
 
     /// Does what has come due.
     pub(super) fn advance(&mut self, now: Instant) {
+        if self.gate.advance(now) {
+            // Probes take turns between the spared and the untried, as either may all be bad.
+            if self.bench_is_next || self.scheduler.ready() == 0 {
+                self.scheduler.unbench();
+            }
+            self.bench_is_next = !self.bench_is_next;
+        }
         self.scheduler.wake(now);
         self.outbox.wake(now);
         // Claim only what can start at once, since a crash loses whatever is claimed.
         while self.rules.at_most_once
-            && self.claims + self.status.running + self.unparked < self.slots.len()
+            && self.vacancies() > 0
             && let Some(job) = self.scheduler.pop()
         {
             self.claims += 1;
@@ -220,7 +310,8 @@ impl Ledger {
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
-        self.scheduler.next_due().into_iter().chain(self.outbox.next_due()).min()
+        let gate = self.gate.next_due(self.scheduler.has_benched());
+        [self.scheduler.next_due(), self.outbox.next_due(), gate].into_iter().flatten().min()
     }
 
     pub(super) fn next_batch(&mut self, lane: Lane, now: Instant) -> Option<Vec<Settlement>> {
@@ -340,6 +431,7 @@ impl Ledger {
     pub(super) fn reconnected(&mut self) {
         (self.status.health, self.status.error) = (Health::Consuming, None);
         self.status.reconnects += 1;
+        self.counters.reconnects.increment(1);
     }
 
     /// Stops intake, and gives back all that has not started.
@@ -375,13 +467,25 @@ impl Ledger {
     }
 
     pub(super) fn status(&self, now: Instant) -> Status {
-        let mut status = Status { held: self.budget.held(), ..self.status.clone() };
-        if self.draining && status.health != Health::Stopped {
-            status.health = Health::Draining;
-        } else if let (Health::Consuming, Some(error)) = (status.health, self.outbox.trouble(now)) {
-            (status.health, status.error) = (Health::Degraded, Some(error.at(&status.address)));
+        let Reading { health, held, .. } = self.reading(now);
+        let mut status = Status { health, held, ..self.status.clone() };
+        if health == Health::Degraded {
+            status.error = self.outbox.trouble(now).map(|error| error.at(&status.address));
         }
         status
+    }
+
+    pub(super) fn reading(&self, now: Instant) -> Reading {
+        let health = match self.status.health {
+            Health::Stopped => Health::Stopped,
+            _ if self.draining => Health::Draining,
+            Health::Reconnecting => Health::Reconnecting,
+            _ if self.outbox.trouble(now).is_some() => Health::Degraded,
+            _ if self.gate.paused => Health::Paused,
+            _ if self.gate.is_tripped() => Health::Tripped,
+            _ => Health::Consuming,
+        };
+        Reading { health, held: self.budget.held(), concurrency: self.status.concurrency }
     }
 
     fn record(&mut self, report: Report) {
@@ -393,6 +497,7 @@ impl Ledger {
             Outcome::Discarded(_) => (&mut status.discarded, rules.reports_failure),
         };
         *count += 1;
+        self.counters.count(report.outcome);
         if wanted {
             self.budget.charge(report.message.size());
             self.reports.push(report);

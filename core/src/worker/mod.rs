@@ -4,35 +4,46 @@
 //! [`callbacks`]. The steps that decide are plain structs, which [`ledger`] ties together under one
 //! lock. Two kinds of task work the ledger: one driver, which talks to the broker in batches, and
 //! a runner for each unit of concurrency, which takes the lock once per message.
+//!
+//! Between scheduling and handling stands the [`gate`]: the pause of [`control`], the [`rate`] limit
+//! and the circuit [`breaker`].
 
 mod admit;
+mod breaker;
 mod callbacks;
+mod control;
 mod crew;
 mod decide;
 mod drive;
+mod gate;
 mod handle;
 mod job;
 mod ledger;
+mod rate;
 mod receive;
 mod schedule;
 mod settle;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 pub(crate) use admit::Limits;
 pub(crate) use callbacks::Callbacks;
+pub use control::{EndpointHandle, Handle};
 use crew::Shared;
 pub(crate) use decide::Policy;
 use drive::Driver;
+use gate::Gate;
 use handle::Handler;
 use ledger::{Ledger, Rules};
 use receive::Connection;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Endpoint, Producer, Result, Router, Status,
+    Endpoint, Producer, Result, Router,
     context::Extensions,
     target::Target,
+    telemetry::Gauges,
     transport::{Extent, Intent},
 };
 
@@ -50,7 +61,7 @@ pub(crate) struct Worker {
     connection: Connection,
     handler: Handler,
     callbacks: Callbacks,
-    concurrency: usize,
+    gauges: Option<Gauges>,
     drain: Duration,
 }
 
@@ -85,12 +96,13 @@ impl Worker {
             buffer_bytes: endpoint.limits.bytes,
             attempts: if endpoint.policy.at_most_once { 1 } else { endpoint.policy.attempts },
         };
+        let gate = Gate::new(endpoint.rate_limit, endpoint.circuit_breaker, Instant::now());
         Ok(Self {
             connection: Connection::open(target, intent, dead_letters).await?,
-            shared: Arc::new(Shared::new(Ledger::new(address.to_string(), rules, endpoint.limits))),
+            shared: Arc::new(Shared::new(Ledger::new(&address, rules, endpoint.limits, gate))),
             handler,
             callbacks: endpoint.callbacks,
-            concurrency: endpoint.limits.concurrency,
+            gauges: Gauges::new(&address),
             drain: endpoint.drain,
         })
     }
@@ -104,25 +116,4 @@ impl Worker {
 async fn outlet(address: &str) -> Result<Producer> {
     Target::resolve(address)?.provision(Extent::Queue).await?;
     Producer::connect(address).await
-}
-
-/// Gives the status of a host's endpoints from any task.
-#[derive(Clone)]
-pub struct Handle(Arc<[Arc<Shared>]>);
-
-impl Handle {
-    pub(crate) fn of(workers: &[Worker]) -> Self {
-        Self(workers.iter().map(|worker| Arc::clone(&worker.shared)).collect())
-    }
-
-    /// The state of each endpoint, in the order that they were added.
-    pub fn status(&self) -> Vec<Status> {
-        self.0.iter().map(|shared| shared.status()).collect()
-    }
-}
-
-impl fmt::Debug for Handle {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(self.status()).finish()
-    }
 }

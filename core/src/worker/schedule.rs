@@ -22,6 +22,8 @@ pub(super) struct Scheduler<J> {
     /// Each owned key, with the jobs behind its owner.
     keys: HashMap<Bytes, VecDeque<Waiting<J>>>,
     asleep: BTreeMap<(Instant, u64), Asleep<J>>,
+    /// Jobs that own their keys and wait to be called, each with the soonest that it may run.
+    bench: VecDeque<(Instant, u64, J)>,
 }
 
 struct Waiting<J> {
@@ -43,6 +45,7 @@ impl<J: Keyed> Scheduler<J> {
             resumed: BTreeMap::new(),
             keys: HashMap::new(),
             asleep: BTreeMap::new(),
+            bench: VecDeque::new(),
         }
     }
 
@@ -73,6 +76,23 @@ impl<J: Keyed> Scheduler<J> {
     pub(super) fn hold(&mut self, job: J, due: Instant) {
         let arrival = self.arrive();
         self.sleep(due, arrival, true, job);
+    }
+
+    /// As [`hold`](Self::hold), but the job also waits for [`unbench`](Self::unbench).
+    pub(super) fn bench(&mut self, job: J, due: Instant) {
+        let arrival = self.arrive();
+        self.bench.push_back((due, arrival, job));
+    }
+
+    /// Puts the job that has been on the bench longest at the end of the line.
+    pub(super) fn unbench(&mut self) {
+        if let Some((due, _, job)) = self.bench.pop_front() {
+            self.hold(job, due);
+        }
+    }
+
+    pub(super) fn has_benched(&self) -> bool {
+        !self.bench.is_empty()
     }
 
     pub(super) fn pop(&mut self) -> Option<J> {
@@ -118,6 +138,9 @@ impl<J: Keyed> Scheduler<J> {
         for ((_, arrival), asleep) in self.asleep.extract_if(.., |_, asleep| wanted(&asleep.job)) {
             if asleep.owns_key { &mut owners } else { &mut followers }.push((arrival, asleep.job));
         }
+        let (taken, kept) = self.bench.drain(..).partition(|(_, _, job)| wanted(job));
+        self.bench = kept;
+        owners.extend(taken.into_iter().map(|(_, arrival, job)| (arrival, job)));
         owners.iter().for_each(|(_, job)| self.unlock(job));
 
         owners.append(&mut followers);

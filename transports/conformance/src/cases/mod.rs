@@ -8,6 +8,7 @@ pub(crate) mod copy_first;
 pub(crate) mod dead_letters;
 pub(crate) mod delays;
 pub(crate) mod durable_retries;
+pub(crate) mod holding_back;
 pub(crate) mod key_order;
 pub(crate) mod limits;
 pub(crate) mod looking;
@@ -17,6 +18,7 @@ pub(crate) mod retries;
 pub(crate) mod round_trip;
 pub(crate) mod sending;
 pub(crate) mod shutdown;
+pub(crate) mod traces;
 
 /// Passes the list of cases to another macro.
 #[doc(hidden)]
@@ -133,6 +135,13 @@ macro_rules! __cases {
                 a_callback_runs_after_the_settlement_and_holds_up_nothing
                 a_callback_that_panics_changes_nothing
                 report_to_posts_each_outcome_to_another_address
+            }
+            holding_back {
+                a_paused_worker_starts_nothing_and_then_resumes
+                an_open_breaker_charges_no_probe_and_keeps_keys_in_order
+            }
+            traces {
+                trace_context_survives_retries_and_the_dead_letter
             }
         }
     };

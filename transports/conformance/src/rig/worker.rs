@@ -1,6 +1,6 @@
 //! A host with one endpoint, and the ways to stop it.
 
-use wirecall_core::{Endpoint, Health, Host, Router, Running, Status};
+use wirecall_core::{Endpoint, Handle, Health, Host, Router, Running, Status};
 
 use super::{Journal, OrFail, eventually, waiting::in_time};
 
@@ -24,6 +24,10 @@ impl Worker {
 
     pub(crate) fn status(&self) -> Status {
         self.host.status().remove(0)
+    }
+
+    pub(crate) fn handle(&self) -> Handle {
+        self.host.handle()
     }
 
     pub(crate) async fn until(&self, what: &str, mut holds: impl FnMut(&Status) -> bool) {
