@@ -1,12 +1,13 @@
 use std::{collections::BTreeMap, env, num::NonZeroU16, time::Duration};
 
 use rdkafka::{ClientConfig, error::KafkaError, types::RDKafkaConfRes};
+use regex_lite::Regex;
 use wirecall_core::{
     Result,
     transport::{Address, Options},
 };
 
-use crate::client::Tokens;
+use crate::{client::Tokens, topology};
 
 const FORM: &str = "the form is `net.kafka://HOST[:PORT][,HOST..]/TOPIC[?OPTIONS]`";
 const MAX_NAME: usize = 249;
@@ -48,7 +49,9 @@ pub(crate) struct Defaults {
 }
 
 /// What a `net.kafka` address says. It has no `Debug`, because of the secrets.
+#[derive(Clone)]
 pub(crate) struct Settings {
+    pub(crate) address: Address,
     pub(crate) brokers: String,
     /// A name, or a pattern that begins with `^`.
     pub(crate) topic: String,
@@ -80,6 +83,7 @@ impl Settings {
             format!("{open}{host}{close}:{}", port.unwrap_or(9092))
         });
         Ok(Self {
+            address: address.clone(),
             brokers: brokers.collect::<Vec<_>>().join(","),
             topic,
             group,
@@ -98,6 +102,24 @@ impl Settings {
         self.topic.starts_with('^')
     }
 
+    /// Tells whether a topic is the address's own, or one of its pattern's.
+    pub(crate) fn matcher(&self) -> Result<impl Fn(&str) -> bool + Send + Sync + use<>> {
+        let pattern = self.is_pattern().then(|| Regex::new(&self.topic)).transpose();
+        let pattern = pattern.map_err(|e| self.address.error(format!("bad pattern: {e}")))?;
+        let own = self.topic.clone();
+        Ok(move |topic: &str| match &pattern {
+            Some(pattern) => pattern.is_match(topic) && !topology::is_reserved(topic),
+            None => topic == own,
+        })
+    }
+
+    /// The settings of `topic`'s default group, which skips nothing, on the same cluster.
+    pub(crate) fn of_topic(&self, topic: &str) -> Self {
+        let mut client = self.client.clone();
+        client.remove("auto.offset.reset");
+        Self { topic: topic.into(), group: format!("{topic}.workers"), client, ..self.clone() }
+    }
+
     pub(crate) fn setting(&self, name: &str) -> Option<&str> {
         self.client.get(name).map(String::as_str)
     }
@@ -113,6 +135,18 @@ impl Settings {
         } else {
             format!("{topic}.{}.dlq", self.group)
         }
+    }
+
+    /// The topic whose dead letters, of this group, go to `topic`.
+    pub(crate) fn source_of<'a>(&self, topic: &'a str) -> Option<&'a str> {
+        let stem = topic.strip_suffix(".dlq")?;
+        let ungrouped = stem.strip_suffix(&self.group).and_then(|rest| rest.strip_suffix('.'));
+        ungrouped.into_iter().chain([stem]).find(|source| self.dead_letter_topic(source) == topic)
+    }
+
+    /// The group that reads the delay topic.
+    pub(crate) fn delay_group(&self) -> String {
+        format!("{}.delay", self.group)
     }
 
     /// Where this group's retries and delayed messages wait.
@@ -267,6 +301,8 @@ mod tests {
             let settings = parse(text).unwrap();
             assert_eq!(settings.group, group);
             assert_eq!(settings.dead_letter_topic("t"), dead_letters);
+            assert_eq!(settings.source_of(dead_letters), Some("t"));
+            assert_eq!(settings.source_of("t.other.dlq"), None);
             assert_eq!(settings.delay_topic(), delay);
         }
     }

@@ -18,6 +18,7 @@ use wirecall_core::{
 };
 
 use crate::{
+    Record,
     partition::{Next, Partition, Role, Share},
     wire::Incoming,
 };
@@ -34,6 +35,8 @@ pub(crate) struct Shared {
     pub(crate) moved: Condvar,
     /// For the committing threads: someone waits for a commit.
     pub(crate) commit_wanted: Condvar,
+    /// For the thread that measures the lag: the receiver is closing.
+    pub(crate) closed: Condvar,
     /// For `receive`: there may be something to lend.
     pub(crate) lendable: Notify,
     /// For `recalled`: partitions are revoked, or the receiver has failed.
@@ -53,6 +56,7 @@ impl Shared {
         self.book.lock().closing = true;
         self.moved.notify_all();
         self.commit_wanted.notify_all();
+        self.closed.notify_all();
         [&self.lendable, &self.alarm, &self.committed].into_iter().for_each(Notify::notify_waiters);
     }
 }
@@ -138,6 +142,7 @@ impl Book {
                 let mut delivery = Delivery::new(receipt, Arc::clone(&incoming.message));
                 (delivery.attempts, delivery.wait) =
                     (incoming.progress.attempts, incoming.progress.wait());
+                delivery.sent_at = incoming.message.properties().and_then(Record::timestamp);
                 // Kafka cannot tell.
                 delivery.redelivered = true;
                 bytes += incoming.size;

@@ -8,26 +8,34 @@
 //! 4. for each unfinished record, twice its distance from the one before (or from the committed
 //!    offset), plus one if a note follows: its failed attempts, and when it is due.
 //!
-//! Finishing a record never makes this longer, so its size can be bounded as records are lent.
+//! Where an admin has removed records beyond the horizon, it is `wirecall/2:`. Between 3 and 4 it
+//! then has the count of removed runs, and for each its distance from the end of the one before (or
+//! from the horizon) and its length.
+//!
+//! A worker's finishing a record never makes this longer, so its size can be bounded as records are
+//! lent.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 use base64::{Engine, prelude::BASE64_STANDARD_NO_PAD};
 use integer_encoding::VarInt;
 use wirecall_core::{Error, ErrorKind, Result, transport::Progress};
 
 const FAMILY: &str = "wirecall/";
-const VERSION: &str = "1";
 /// With Base64 and the prefix, this stays under the broker's default limit of 4,096 characters.
 const MAX_BYTES: usize = 3060;
 /// How much the list may take for more records to be lent. The rest is for notes.
 pub(crate) const LIST_BYTES: usize = 2000;
+/// How much the removed runs may take, so that a worker still has room for its whole list.
+const RUN_BYTES: usize = 1000;
 
 /// Where a group stands in a partition.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Checkpoint {
     pub(crate) horizon: i64,
     pub(crate) unfinished: BTreeMap<i64, Progress>,
+    /// The start and the end of each run of removed records. None touches the horizon or another.
+    removed: BTreeMap<i64, i64>,
 }
 
 /// The bytes that an entry takes at `distance` from the one before, without a note.
@@ -37,12 +45,57 @@ pub(crate) fn entry_size(distance: i64) -> usize {
 
 impl Checkpoint {
     pub(crate) fn at(offset: i64) -> Self {
-        Self { horizon: offset, unfinished: BTreeMap::new() }
+        Self { horizon: offset, ..Self::default() }
     }
 
     /// The offset to commit: the lowest that is not finished.
     pub(crate) fn offset(&self) -> i64 {
         self.unfinished.first_key_value().map_or(self.horizon, |(offset, _)| *offset)
+    }
+
+    /// The lowest offset from `from` on that is not finished.
+    pub(crate) fn next_unfinished(&self, from: i64) -> i64 {
+        if let Some((&listed, _)) = self.unfinished.range(from..).next() {
+            return listed;
+        }
+        let from = from.max(self.horizon);
+        self.removed.range(..=from).next_back().map_or(from, |(_, &end)| end.max(from))
+    }
+
+    /// How many of `offsets` are not finished. The log may have no record at some of them.
+    pub(crate) fn count(&self, offsets: Range<i64>) -> u64 {
+        let Range { start, end } = offsets;
+        let within = |from: i64, to: i64| (to.min(end) - from.max(start)).max(0).cast_unsigned();
+        let removed: u64 = self.removed.iter().map(|(&from, &to)| within(from, to)).sum();
+        let listed = self.unfinished.range(start..end.max(start)).count() as u64;
+        listed + within(self.horizon, end) - removed
+    }
+
+    /// Finishes all of `offsets`, wherever they are. The result may not [fit](Self::room).
+    pub(crate) fn remove(&mut self, offsets: Range<i64>) {
+        let Range { mut start, mut end } = offsets;
+        if start >= end {
+            return;
+        }
+        self.unfinished.extract_if(start..end, |_, _| true).for_each(drop);
+        for (from, to) in self.removed.extract_if(..=end, |_, to| *to >= offsets.start) {
+            (start, end) = (start.min(from), end.max(to));
+        }
+        self.removed.insert(start, end);
+        self.advance(self.horizon);
+    }
+
+    /// Moves the horizon up to `offset`, and past the removed run that it meets there.
+    pub(crate) fn advance(&mut self, offset: i64) {
+        self.horizon = self.horizon.max(offset);
+        while let Some(run) = self.removed.first_entry().filter(|run| *run.key() <= self.horizon) {
+            self.horizon = self.horizon.max(run.remove());
+        }
+    }
+
+    /// The bytes that are left for more removed runs, or `None` if there are too many to commit.
+    pub(crate) fn room(&self) -> Option<usize> {
+        RUN_BYTES.checked_sub(note_size(&self.runs()))
     }
 
     /// The bytes that the list takes, without and with its notes.
@@ -63,8 +116,13 @@ impl Checkpoint {
             let length = number.encode_var(&mut buffer);
             bytes.extend(&buffer[..length]);
         };
-        let head = [offset.cast_unsigned(), (self.horizon - offset).cast_unsigned(), base];
-        head.into_iter().for_each(&mut write);
+        let mut head = vec![offset.cast_unsigned(), (self.horizon - offset).cast_unsigned(), base];
+        let version = if self.removed.is_empty() { 1 } else { 2 };
+        if version == 2 {
+            head.push(self.removed.len() as u64);
+            head.extend(self.runs());
+        }
+        head.iter().copied().for_each(&mut write);
         let mut spare = MAX_BYTES.saturating_sub(note_size(&head) + self.sizes().0);
         for (distance, progress) in self.entries() {
             let note = note(progress, base).filter(|note| note_size(note) <= spare);
@@ -72,14 +130,14 @@ impl Checkpoint {
             spare -= note.map_or(0, |note| note_size(&note));
             note.into_iter().flatten().for_each(&mut write);
         }
-        format!("{FAMILY}{VERSION}:{}", BASE64_STANDARD_NO_PAD.encode(bytes))
+        format!("{FAMILY}{version}:{}", BASE64_STANDARD_NO_PAD.encode(bytes))
     }
 
     /// Metadata that is another program's, or does not fit `offset`, says nothing beyond it.
     pub(crate) fn decode(offset: i64, metadata: &str) -> Result<Self> {
         match metadata.strip_prefix(FAMILY).and_then(|rest| rest.split_once(':')) {
-            Some((VERSION, text)) => {
-                Ok(Self::read(offset, text).unwrap_or_else(|| Self::at(offset)))
+            Some((version @ ("1" | "2"), text)) => {
+                Ok(Self::read(offset, text, version == "2").unwrap_or_else(|| Self::at(offset)))
             }
             Some((version, _)) => Err(Error::new(
                 ErrorKind::Unsupported,
@@ -89,7 +147,7 @@ impl Checkpoint {
         }
     }
 
-    fn read(offset: i64, text: &str) -> Option<Self> {
+    fn read(offset: i64, text: &str, has_runs: bool) -> Option<Self> {
         let bytes = BASE64_STANDARD_NO_PAD.decode(text).ok()?;
         let rest = &mut &bytes[..];
         let next = |rest: &mut &[u8]| {
@@ -100,6 +158,12 @@ impl Checkpoint {
         (next(rest)? == offset.cast_unsigned()).then_some(())?;
         let mut checkpoint = Self::at(offset.checked_add_unsigned(next(rest)?)?);
         let (base, mut at) = (next(rest)?, offset);
+        let mut end = checkpoint.horizon;
+        for _ in 0..if has_runs { next(rest)? } else { 0 } {
+            let start = end.checked_add_unsigned(next(rest)?).filter(|&start| start > end)?;
+            end = start.checked_add_unsigned(next(rest)?).filter(|&end| end > start)?;
+            checkpoint.removed.insert(start, end);
+        }
         while !rest.is_empty() {
             let entry = next(rest)?;
             at = at.checked_add_unsigned(entry >> 1).filter(|&at| at < checkpoint.horizon)?;
@@ -117,6 +181,12 @@ impl Checkpoint {
         let mut before = self.offset();
         let distance = move |at: i64| at - std::mem::replace(&mut before, at);
         self.unfinished.keys().copied().map(distance).zip(self.unfinished.values().copied())
+    }
+
+    fn runs(&self) -> Vec<u64> {
+        let mut before = self.horizon;
+        let bounds = self.removed.iter().flat_map(|(&start, &end)| [start, end]);
+        bounds.map(|at| (at - std::mem::replace(&mut before, at)).cast_unsigned()).collect()
     }
 
     fn base_time(&self) -> u64 {
@@ -143,7 +213,7 @@ mod tests {
     fn the_format_is_stored_data_and_never_changes() {
         let noted = Progress { attempts: 2, due: 1_800_000_000_000 };
         let unfinished = [(300, noted), (301, Progress::default()), (900, Progress::default())];
-        let checkpoint = Checkpoint { horizon: 1000, unfinished: unfinished.into() };
+        let checkpoint = Checkpoint { unfinished: unfinished.into(), ..Checkpoint::at(1000) };
         assert_eq!(checkpoint.encode(), "wirecall/1:rAK8BYCg8cKxNAECAAKuCQ");
         assert_eq!(
             Checkpoint::decode(300, "wirecall/1:rAK8BYCg8cKxNAECAAKuCQ").unwrap(),
@@ -152,9 +222,32 @@ mod tests {
     }
 
     #[test]
+    fn the_format_with_removed_runs_never_changes_either() {
+        let mut checkpoint = Checkpoint::at(3);
+        [5..7, 207..208].into_iter().for_each(|run| checkpoint.remove(run));
+        assert_eq!(checkpoint.encode(), "wirecall/2:AwAAAgICyAEB");
+        assert_eq!(Checkpoint::decode(3, "wirecall/2:AwAAAgICyAEB").unwrap(), checkpoint);
+    }
+
+    #[test]
+    fn a_full_list_fits_beside_the_most_runs() {
+        let start = i64::MAX / 2;
+        let noted =
+            (start..).take(LIST_BYTES).map(|at| (at, Progress { attempts: 9, due: 1 << 60 }));
+        let mut checkpoint =
+            Checkpoint { unfinished: noted.collect(), ..Checkpoint::at(start + start / 2) };
+        for at in (checkpoint.horizon + 1..).step_by(2).take(RUN_BYTES / 2) {
+            checkpoint.remove(at..at + 1);
+        }
+        assert_eq!(checkpoint.room(), Some(0));
+        assert!(checkpoint.encode().len() <= 4096);
+    }
+
+    #[test]
     fn metadata_of_another_program_or_another_offset_says_nothing() {
         let ours =
-            Checkpoint { horizon: 9, unfinished: [(5, Progress::default())].into() }.encode();
+            Checkpoint { unfinished: [(5, Progress::default())].into(), ..Checkpoint::at(9) }
+                .encode();
         for metadata in ["", "consumer-7", "wirecall/1:!", &ours] {
             assert_eq!(Checkpoint::decode(2, metadata).unwrap(), Checkpoint::at(2));
         }
@@ -162,7 +255,7 @@ mod tests {
 
     #[test]
     fn a_newer_format_is_refused() {
-        let error = Checkpoint::decode(2, "wirecall/2:AA").unwrap_err();
+        let error = Checkpoint::decode(2, "wirecall/3:AA").unwrap_err();
         assert!(error.to_string().contains("newer wirecall"), "{error}");
     }
 
@@ -172,11 +265,32 @@ mod tests {
         #[test]
         fn no_metadata_panics_or_moves_the_offset(
             offset in 0..200i64,
+            version in 1..=2,
             rest in prop::collection::vec(prop_oneof![0..9u8, any::<u8>()], 0..40),
         ) {
             let bytes = [offset.cast_unsigned().encode_var_vec(), rest].concat();
-            let metadata = format!("wirecall/1:{}", BASE64_STANDARD_NO_PAD.encode(bytes));
+            let metadata = format!("wirecall/{version}:{}", BASE64_STANDARD_NO_PAD.encode(bytes));
             prop_assert_eq!(Checkpoint::decode(offset, &metadata).unwrap().offset(), offset);
+        }
+
+        #[test]
+        fn a_removal_finishes_its_records_and_no_others(
+            listed in prop::collection::btree_set(0..40i64, 0..20),
+            runs in prop::collection::vec((0..150i64, 0..12i64), 0..30),
+            (from, to) in (0..200i64, 0..200i64),
+        ) {
+            let unfinished = listed.iter().map(|&at| (at, Progress::default())).collect();
+            let mut checkpoint = Checkpoint { unfinished, ..Checkpoint::at(40) };
+            let mut left: Vec<_> = listed.into_iter().chain(40..=200).collect();
+            for (start, length) in runs {
+                checkpoint.remove(start..start + length);
+                left.retain(|at| !(start..start + length).contains(at));
+            }
+            let read = Checkpoint::decode(left[0], &checkpoint.encode()).unwrap();
+            prop_assert_eq!(&read, &checkpoint);
+            left.retain(|&at| at >= from);
+            prop_assert_eq!(read.next_unfinished(from), left[0]);
+            prop_assert_eq!(read.count(from..to), left.partition_point(|&at| at < to) as u64);
         }
     }
 }

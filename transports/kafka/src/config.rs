@@ -105,6 +105,19 @@ pub(crate) fn consumer(settings: &Settings, group: &str) -> ClientConfig {
     layered(settings, &defaults, &fixed)
 }
 
+/// A consumer that reads `group`'s offsets and any partition, and never joins.
+pub(crate) fn onlooker(settings: &Settings, group: &str) -> ClientConfig {
+    let mut config = consumer(settings, group);
+    // Outside a group the protocols are alike, but only this one lets a consumer assign at will.
+    config.set("group.protocol", "classic");
+    config.remove("group.remote.assignor").remove("group.instance.id");
+    // The last offset may have no record, so only the broker can say where a partition ends.
+    config.set("enable.partition.eof", "true");
+    // A request waits behind the last fetch of the partition before.
+    config.set("fetch.wait.max.ms", "10");
+    config
+}
+
 /// How long the group's coordinator may be silent. Requests wait behind a rebalance, which in turn
 /// may wait for a dead member's session and for a live one's handlers.
 pub(crate) fn patience(settings: &Settings) -> Duration {

@@ -62,7 +62,9 @@ impl Copies {
                 Settlement::DeadLetter { copy, .. } => (copy, Progress::default(), None),
                 _ => unreachable!("only these need a copy"),
             };
-            let source = message.properties().map_or(&*self.settings.topic, Record::topic);
+            // A redriven message may have begun in any topic.
+            let record = message.properties().filter(|_| self.settings.is_pattern());
+            let source = record.map_or(&*self.settings.topic, Record::topic);
             let (topic, purpose) = match wait {
                 Some(_) => (self.settings.delay_topic(), Purpose::Delay),
                 None => (self.settings.dead_letter_topic(source), Purpose::DeadLetters),

@@ -21,6 +21,7 @@
 //! ```
 
 mod address;
+mod admin;
 mod book;
 mod checkpoint;
 mod client;
@@ -28,6 +29,7 @@ mod commit;
 mod config;
 mod copies;
 mod error;
+mod lag;
 mod member;
 mod native;
 mod offsets;
@@ -39,6 +41,7 @@ mod record;
 mod sender;
 mod start;
 mod topology;
+mod watermarks;
 mod wire;
 
 use std::{fmt, sync::Arc};
@@ -47,11 +50,14 @@ pub use client::Token;
 pub use record::Record;
 use wirecall_core::{
     BoxError, Result,
-    transport::{Address, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait},
+    transport::{
+        Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
+    },
 };
 
 use crate::{
     address::{Defaults, Settings},
+    admin::KafkaAdmin,
     publisher::Publisher,
     receiver::KafkaReceiver,
     sender::KafkaSender,
@@ -143,6 +149,10 @@ impl Transport for Kafka {
         let settings = self.settings(address)?;
         let publisher = Publisher::connect(&settings, config::producer(&settings)).await?;
         topology::provision(&publisher, &settings, extent).await
+    }
+
+    async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
+        Ok(Box::new(KafkaAdmin::connect(self.settings(address)?).await?))
     }
 }
 

@@ -26,6 +26,7 @@ use crate::{
     commit::Committer,
     config,
     error::{failed, stopped},
+    lag,
     partition::{Fetched, Role},
     rebalance::Membership,
     start, topology, wire,
@@ -91,7 +92,7 @@ impl Member {
         // In one group, the delay topic's partitions would upset the balance of the others.
         let (group, topic) = match role {
             Role::Main => (settings.group.clone(), settings.topic.clone()),
-            Role::Delay => (format!("{}.delay", settings.group), settings.delay_topic()),
+            Role::Delay => (settings.delay_group(), settings.delay_topic()),
         };
         let context = Membership {
             witness: Witness::new(settings.tokens.clone()),
@@ -123,6 +124,12 @@ impl Member {
                 let _guard = Guard(&self.shared);
                 committer.run(&self.consumer);
             });
+            if self.role == Role::Main {
+                scope.spawn(|| {
+                    let _guard = Guard(&self.shared);
+                    lag::publish(&self.consumer, &self.shared, &self.settings.address);
+                });
+            }
             if let Err(error) = self.poll_until_closed() {
                 self.shared.fail(self.consumer.context().witness.explain(error));
             }

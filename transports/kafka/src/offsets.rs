@@ -45,6 +45,7 @@ impl Offsets {
             let gone = self.checkpoint.unfinished.extract_if(self.unread..offset, |_, _| true);
             self.shrunk |= gone.count() > 0;
         }
+        self.checkpoint.advance(offset);
         if offset < self.checkpoint.horizon {
             self.unread = offset + 1;
             return self
@@ -63,7 +64,8 @@ impl Offsets {
             return Admission::Full;
         }
         self.size += needed;
-        (self.unread, self.checkpoint.horizon) = (offset + 1, offset + 1);
+        self.unread = offset + 1;
+        self.checkpoint.advance(offset + 1);
         self.checkpoint.unfinished.insert(offset, Progress::default());
         Admission::Lend(Progress::default())
     }
@@ -106,6 +108,11 @@ mod tests {
             revoked: bool,
         },
         Compact(usize),
+        /// Between two owners, an admin removes records.
+        Remove {
+            pick: usize,
+            count: usize,
+        },
     }
 
     fn step() -> impl Strategy<Value = Step> {
@@ -117,6 +124,7 @@ mod tests {
             2 => Just(Step::Commit),
             1 => any::<bool>().prop_map(|revoked| Step::Hand { revoked }),
             1 => any::<usize>().prop_map(Step::Compact),
+            1 => (0..4000usize, 1..50usize).prop_map(|(pick, count)| Step::Remove { pick, count }),
         ]
     }
 
@@ -223,6 +231,19 @@ mod tests {
                         if revoked {
                             world.commit();
                         }
+                        world.hand_over();
+                    }
+                    Step::Remove { pick, count } => {
+                        world.hand_over();
+                        let mut checkpoint = world.offsets.checkpoint().clone();
+                        for &offset in world.log.iter().skip(pick).take(count) {
+                            let before = world.log.range(..offset).next_back();
+                            checkpoint.remove(before.map_or(0, |before| before + 1)..offset + 1);
+                            world.truth.finished.insert(offset);
+                            world.truth.attempts.remove(&offset);
+                        }
+                        world.offsets = Offsets::new(checkpoint);
+                        world.commit();
                         world.hand_over();
                     }
                     Step::Compact(pick) => {

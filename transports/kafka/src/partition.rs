@@ -2,6 +2,7 @@
 
 use std::{
     collections::VecDeque,
+    ops::Range,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -102,7 +103,11 @@ impl Partition {
             };
             let noted = match noted {
                 Admission::Lend(noted) => Some(noted),
-                Admission::Skip => None,
+                Admission::Skip => {
+                    // It may have passed a gap that was listed, or that lay before a removed run.
+                    self.changes += 1;
+                    None
+                }
                 Admission::Full => break,
                 Admission::Rewound => {
                     self.start_over(offset)?;
@@ -159,6 +164,15 @@ impl Partition {
     /// The checkpoint, if it has changed since the last commit.
     pub(crate) fn uncommitted(&self) -> Option<&Checkpoint> {
         (self.changes > self.committed.load(Ordering::Acquire)).then(|| self.offsets.checkpoint())
+    }
+
+    /// How many records of `log` are not finished, when the consumer has read up to `position`.
+    pub(crate) fn lag(&self, log: Range<i64>, position: i64) -> u64 {
+        let checkpoint = self.offsets.checkpoint();
+        // All else that it has read past is a gap, such as a transaction's marker.
+        let unread = self.ahead.front().map_or(position, |next| next.incoming.offset);
+        let unread = unread.max(checkpoint.horizon).max(log.start);
+        checkpoint.count(log.start..checkpoint.horizon) + checkpoint.count(unread..log.end)
     }
 
     pub(crate) fn fetched_ahead(&self) -> usize {

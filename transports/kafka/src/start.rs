@@ -5,10 +5,9 @@ use rdkafka::{
     consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext},
     error::RDKafkaErrorCode as Code,
 };
-use regex_lite::Regex;
-use wirecall_core::{Error, ErrorKind, Result};
+use wirecall_core::Result;
 
-use crate::{address::Settings, commit, error::failed, topology};
+use crate::{address::Settings, commit, error::failed};
 
 /// Commits the end of every partition, unless the group has a commit already. So only what was
 /// there before the group is ever skipped, and not what comes between two runs or in a new partition.
@@ -20,17 +19,12 @@ pub(crate) fn skip_to_end(
     settings: &Settings,
 ) -> Result<()> {
     let (failed, timeout) = (failed("start at the end"), settings.connect_timeout);
-    let pattern = settings.is_pattern().then(|| Regex::new(&settings.topic)).transpose();
-    let pattern =
-        pattern.map_err(|e| Error::new(ErrorKind::Address, format!("bad pattern: {e}")))?;
-    let named = pattern.is_none().then_some(settings.topic.as_str());
+    let matches = settings.matcher()?;
+    let named = (!settings.is_pattern()).then_some(settings.topic.as_str());
 
     let mut partitions = TopicPartitionList::new();
     for topic in consumer.fetch_metadata(named, timeout).map_err(&failed)?.topics() {
-        let matches = |pattern: &Regex| {
-            pattern.is_match(topic.name()) && !topology::is_reserved(topic.name())
-        };
-        if pattern.as_ref().is_none_or(matches) {
+        if matches(topic.name()) {
             topic
                 .partitions()
                 .iter()

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use rdkafka::{
+    TopicPartitionList,
     admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
-    error::{KafkaError, RDKafkaErrorCode as Code},
+    error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code},
 };
 use tokio::{
     runtime::Handle,
@@ -38,6 +39,11 @@ pub(crate) fn tier_within(wait: Duration) -> i32 {
 
 pub(crate) fn wait_in(partition: i32) -> Duration {
     Duration::from_secs(TIERS.get(partition as usize).copied().unwrap_or(0))
+}
+
+/// The longest that a record was to wait when it was put in a partition, if that has a bound.
+pub(crate) fn longest_wait_in(partition: i32) -> Option<Duration> {
+    TIERS.get(partition as usize + 1).copied().map(Duration::from_secs)
 }
 
 #[derive(Clone, Copy)]
@@ -118,6 +124,23 @@ struct Admin {
 
 witnessed!(Admin);
 
+/// Making and dropping the client both block.
+fn admin(settings: &Settings) -> KafkaResult<(AdminClient<Admin>, AdminOptions)> {
+    let context = Admin { witness: Witness::new(settings.tokens.clone()) };
+    let token = settings.tokens.as_ref().and_then(|_| context.witness.token().ok());
+    let admin: AdminClient<_> = config::admin(settings).create_with_context(context)?;
+    token.and_then(|token| native::set_token(admin.inner(), token));
+    let timeout = Some(settings.connect_timeout);
+    Ok((admin, AdminOptions::new().request_timeout(timeout).operation_timeout(timeout)))
+}
+
+/// Deletes each partition's records before its offset. It blocks.
+pub(crate) fn delete_records(settings: &Settings, before: &TopicPartitionList) -> KafkaResult<()> {
+    let (admin, limits) = admin(settings)?;
+    let deleted = Handle::current().block_on(admin.delete_records(before, &limits))?;
+    deleted.elements().iter().try_for_each(|one| one.error())
+}
+
 async fn create(settings: &Settings, topic: &str, purpose: Purpose) -> Result<()> {
     const BROKERS_DEFAULT: i32 = -1;
     const SIZE: &str = "max.message.bytes";
@@ -140,16 +163,10 @@ async fn create(settings: &Settings, topic: &str, purpose: Purpose) -> Result<()
         Purpose::Delay => (TIERS.len() as i32, kept_for(DELAY_RETENTION.as_millis().to_string())),
     };
     let (name, replicas) = (topic.to_owned(), given(settings.replicas));
-    let (config, context) =
-        (config::admin(settings), Admin { witness: Witness::new(settings.tokens.clone()) });
-    let (has_tokens, timeout) = (settings.tokens.is_some(), Some(settings.connect_timeout));
+    let settings = settings.clone();
 
-    // Making and dropping the client both block.
     let creating = spawn_blocking(move || {
-        let token = has_tokens.then(|| context.witness.token().ok()).flatten();
-        let admin: AdminClient<_> = config.create_with_context(context)?;
-        token.and_then(|token| native::set_token(admin.inner(), token));
-        let limits = AdminOptions::new().request_timeout(timeout).operation_timeout(timeout);
+        let (admin, limits) = admin(&settings)?;
         loop {
             let new = NewTopic::new(&name, partitions, TopicReplication::Fixed(replicas));
             let new = options.iter().fold(new, |new, (name, value)| new.set(name, value));

@@ -40,13 +40,13 @@ pub(crate) struct Outgoing {
 }
 
 fn is_ours(name: &str) -> bool {
-    let fields = [header::ID, header::OP, header::ATTEMPTS, header::DUE];
+    let fields = [header::ID, header::OP, header::ATTEMPTS, header::DUE, header::FAULT];
     fields.contains(&name)
         || [TOPIC, PARTITION, OFFSET, TIMESTAMP].contains(&name)
         || name.eq_ignore_ascii_case(header::CONTENT_TYPE)
 }
 
-/// `is_copy` says that it comes from a delay topic, and stands for another record.
+/// `is_copy` says that it is a retry or a dead letter, and stands for another record.
 pub(crate) fn decode(raw: &BorrowedMessage<'_>, topic: Arc<str>, is_copy: bool) -> Incoming {
     let mut message = Message::new(Bytes::copy_from_slice(raw.payload().unwrap_or_default()));
     let mut progress = Progress::default();

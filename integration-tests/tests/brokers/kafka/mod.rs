@@ -1,6 +1,9 @@
 //! Kafka's own behaviour, beyond the conformance suite.
 
 mod conformance;
+mod lag;
+mod looking;
+mod mending;
 mod offsets;
 mod outages;
 mod producing;
@@ -19,9 +22,10 @@ use rdkafka::{
     admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
     client::DefaultClientContext,
     consumer::{BaseConsumer, Consumer},
+    producer::{BaseProducer, BaseRecord, Producer},
 };
 use tokio::task::spawn_blocking;
-use wirecall::{Context, Endpoint, Message, kafka::Record};
+use wirecall::{Context, Endpoint, Message, admin::Queue, kafka::Record};
 use wirecall_integration_tests::Kafka;
 
 use crate::runs::{PATIENCE, eventually, numbered};
@@ -97,6 +101,50 @@ impl Site {
         metadata.topics()[0].error().is_none()
     }
 
+    /// The site of a topic that goes with this one.
+    fn beside(&self, suffix: &str) -> Self {
+        Self { topic: self.name(suffix), ..self.clone() }
+    }
+
+    async fn queue(&self, options: &str) -> Queue {
+        Queue::connect(self.address(options)).await.unwrap()
+    }
+
+    /// How many messages are ready, delayed and dead.
+    async fn counts(&self, options: &str) -> [u64; 3] {
+        let stats = self.queue(options).await.stats().await.unwrap();
+        [stats.ready, stats.delayed, stats.dead].map(Option::unwrap)
+    }
+
+    /// Writes a transaction of so many records, and commits or aborts it, for each pair.
+    fn transact(&self, transactions: &[(usize, bool)]) {
+        let producer: BaseProducer =
+            self.config().set("transactional.id", &self.topic).create().unwrap();
+        producer.init_transactions(PATIENCE).unwrap();
+        for &(count, commits) in transactions {
+            producer.begin_transaction().unwrap();
+            for _ in 0..count {
+                producer.send(BaseRecord::<(), _>::to(&self.topic).payload("{}")).unwrap();
+            }
+            producer.flush(PATIENCE).unwrap();
+            let ending = if commits {
+                BaseProducer::commit_transaction
+            } else {
+                BaseProducer::abort_transaction
+            };
+            ending(&producer, PATIENCE).unwrap();
+        }
+        // The markers are written a moment after the answer.
+        let end = transactions.iter().map(|(count, _)| *count as i64 + 1).sum();
+        while self.log().1 < end {}
+    }
+
+    /// Where the first partition begins and ends.
+    fn log(&self) -> (i64, i64) {
+        let consumer: BaseConsumer = self.config().create().unwrap();
+        consumer.fetch_watermarks(&self.topic, 0, PATIENCE).unwrap()
+    }
+
     /// A client of the default group that does not join it.
     fn onlooker(&self) -> BaseConsumer {
         self.config().set("group.id", self.name(".workers")).create().unwrap()
@@ -120,6 +168,10 @@ impl Site {
 
 fn keyed(numbers: std::ops::Range<usize>, keys: usize) -> impl Iterator<Item = Message> {
     numbers.map(move |n| numbered(n).with_key(format!("key-{}", n % keys)))
+}
+
+fn names(numbers: impl IntoIterator<Item = usize>) -> Vec<String> {
+    numbers.into_iter().map(|n| n.to_string()).collect()
 }
 
 fn record(cx: &Context) -> &Record {

@@ -4,7 +4,6 @@ use rdkafka::{
     Offset, TopicPartitionList,
     admin::{AdminOptions, NewPartitions},
     consumer::{CommitMode, Consumer},
-    producer::{BaseProducer, BaseRecord, Producer},
 };
 use wirecall::{Context, Endpoint, Fault, Health};
 use wirecall_integration_tests::Kafka;
@@ -79,20 +78,7 @@ async fn a_partition_whose_record_is_full_waits_while_the_others_flow() {
 #[tokio::test]
 async fn transaction_markers_and_aborted_records_leave_gaps_that_stop_nothing() {
     let site = Site::with_partitions(1).await;
-    let producer: BaseProducer =
-        site.config().set("transactional.id", &site.topic).create().unwrap();
-    producer.init_transactions(PATIENCE).unwrap();
-    for (value, commits) in [("kept", true), ("aborted", false), ("kept", true)] {
-        producer.begin_transaction().unwrap();
-        producer.send(BaseRecord::<(), _>::to(&site.topic).payload(value)).unwrap();
-        producer.flush(PATIENCE).unwrap();
-        let ending = if commits {
-            BaseProducer::commit_transaction
-        } else {
-            BaseProducer::abort_transaction
-        };
-        ending(&producer, PATIENCE).unwrap();
-    }
+    site.transact(&[(1, true), (1, false), (1, true)]);
     let runs = Runs::default();
     let worker = runs.serve(site.endpoint().concurrency(1), succeed).await;
     runs.reach(2).await;
@@ -154,7 +140,7 @@ async fn offsets_in_a_newer_format_are_refused_and_left_untouched() {
     let mut list = TopicPartitionList::new();
     let mut entry = list.add_partition(&site.topic, 0);
     entry.set_offset(Offset::Offset(1)).unwrap();
-    entry.set_metadata("wirecall/2:future");
+    entry.set_metadata("wirecall/3:future");
     site.onlooker().commit(&list, CommitMode::Sync).unwrap();
 
     let runs = Runs::default();
@@ -163,7 +149,7 @@ async fn offsets_in_a_newer_format_are_refused_and_left_untouched() {
     eventually("the refusal", || worker.status().remove(0).error.is_some_and(says_why)).await;
     becomes(&worker, Health::Reconnecting).await;
     worker.shutdown().await.unwrap();
-    assert_eq!((runs.len(), site.committed(0).await), (0, (Some(1), "wirecall/2:future".into())));
+    assert_eq!((runs.len(), site.committed(0).await), (0, (Some(1), "wirecall/3:future".into())));
 }
 
 #[tokio::test]

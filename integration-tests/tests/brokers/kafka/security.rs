@@ -3,6 +3,7 @@ use std::time::SystemTime;
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use wirecall::{
     Endpoint, Error, ErrorKind, Host, Producer,
+    admin::Queue,
     kafka::{self, Token},
     transport::register,
 };
@@ -11,20 +12,25 @@ use wirecall_integration_tests::{Kafka, ports::Port};
 use super::{BRISK, SECOND, Site};
 use crate::runs::{Runs, eventually, fail, numbered, send, succeed};
 
-/// Creates topics, sends, consumes, commits and dead-letters: each of the clients logs in.
+/// Creates topics, sends, consumes, commits, dead-letters and redrives: each of the clients logs in.
 async fn assert_works(address: &str) {
     let worker = Runs::default().serve(Endpoint::new(address).attempts(1), fail).await;
     send(address, [numbered(1)]).await;
     eventually("the dead letter", || worker.status()[0].dead_lettered == 1).await;
     worker.shutdown().await.unwrap();
+    let queue = Queue::connect(address).await.unwrap();
+    assert_eq!(queue.dead_letters().redrive().await.unwrap().finish().await.unwrap(), 1);
+    assert_eq!(queue.stats().await.unwrap().ready, Some(1));
 }
 
-/// The error with which a worker fails to start. A producer must fail alike.
+/// The error with which a worker fails to start. A producer and an admin must fail alike.
 async fn refusal(address: &str) -> Error {
     let host = Host::new().serve(Endpoint::new(address), wirecall::raw(succeed));
-    let (worker, producer) = tokio::join!(host.start(), Producer::connect(address));
+    let (worker, producer, admin) =
+        tokio::join!(host.start(), Producer::connect(address), Queue::connect(address));
     let error = worker.unwrap_err();
     assert_eq!(producer.unwrap_err().kind(), error.kind());
+    assert_eq!(admin.unwrap_err().kind(), error.kind());
     error
 }
 
