@@ -292,10 +292,11 @@ impl Ledger {
     pub(super) fn advance(&mut self, now: Instant) {
         if self.gate.advance(now) {
             // Probes take turns between the spared and the untried, as either may all be bad.
-            if self.bench_is_next || self.scheduler.ready() == 0 {
+            let tripped = self.gate.is_tripped();
+            if !tripped || self.bench_is_next || self.scheduler.ready() == 0 {
                 self.scheduler.unbench();
             }
-            self.bench_is_next = !self.bench_is_next;
+            self.bench_is_next = tripped && !self.bench_is_next;
         }
         self.scheduler.wake(now);
         self.outbox.wake(now);
