@@ -42,7 +42,7 @@ mod slots;
 mod sqs;
 
 pub use certificates::Certificates;
-pub use kafka::{JavaRecord, Kafka, KafkaBuilder, KafkaProxy};
+pub use kafka::{JavaRecord, Kafka, KafkaBuilder, KafkaCluster, KafkaProxy};
 pub use proxy::Proxy;
-pub use rabbitmq::{RabbitMq, RabbitMqBuilder, Version};
+pub use rabbitmq::{RabbitMq, RabbitMqBuilder, RabbitMqCluster, Version};
 pub use sqs::{Boto, BotoMessage, Sqs, SqsFault, SqsMock, SqsRequest};

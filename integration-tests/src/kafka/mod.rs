@@ -1,5 +1,6 @@
 //! Apache Kafka nodes.
 
+mod cluster;
 mod config;
 mod jvm;
 mod listeners;
@@ -8,9 +9,12 @@ mod peer;
 mod proxies;
 mod record;
 
+use std::sync::Arc;
+
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
+pub use self::cluster::KafkaCluster;
 use self::listeners::Listeners;
 use self::node::Node;
 use self::peer::Peer;
@@ -37,8 +41,8 @@ pub struct Kafka {
     server: Mutex<Option<Process>>,
     proxies: Pool,
     node: Node,
-    /// The shared node takes no slot.
-    slot: Option<Slot>,
+    /// The shared node takes no slot, and the nodes of a cluster take one together.
+    slot: Option<Arc<Slot>>,
 }
 
 impl Kafka {
@@ -61,7 +65,16 @@ impl Kafka {
 
     async fn launch(extra_lines: &[String], slot: Option<Slot>) -> Self {
         let (proxies, proxied) = Pool::start().await;
-        let node = Node::create(Listeners::reserve(proxied), extra_lines).await;
+        Self::boot(proxies, Listeners::reserve(proxied), extra_lines, slot.map(Arc::new)).await
+    }
+
+    async fn boot(
+        proxies: Pool,
+        listeners: Listeners,
+        extra_lines: &[String],
+        slot: Option<Arc<Slot>>,
+    ) -> Self {
+        let node = Node::create(listeners, extra_lines).await;
         let server = node.start_server().await;
         Self { server: Mutex::new(Some(server)), proxies, node, slot }
     }

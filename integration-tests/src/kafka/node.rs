@@ -15,7 +15,7 @@ use crate::Certificates;
 use crate::ports::listens;
 use crate::process::{Folder, Process};
 
-/// Any 16 bytes in Base64 will do, since nodes never meet.
+/// Any 16 bytes in Base64 will do, since clusters never meet.
 const CLUSTER_ID: &str = "d2lyZWNhbGwtdGVzdGluZw";
 
 /// The length, then API key 18, version 0, correlation id 0 and an empty client id.

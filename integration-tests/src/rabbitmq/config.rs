@@ -50,8 +50,7 @@ pub(super) fn environment(node: &Node) -> Vec<(&'static str, String)> {
         ("RABBITMQ_ENABLED_PLUGINS_FILE", format!("{home}/enabled_plugins")),
         ("RABBITMQ_LOG_BASE", format!("{home}/log")),
         ("RABBITMQ_MNESIA_BASE", format!("{home}/data")),
-        // Each node has an epmd of its own, so the name need not be unique.
-        ("RABBITMQ_NODENAME", "rabbit@localhost".into()),
+        ("RABBITMQ_NODENAME", node.name.into()),
         // By default every node pins its schedulers to the same cores.
         ("RABBITMQ_SCHEDULER_BIND_TYPE", "u".into()),
         // Makes the start script `exec` Erlang, so that our child is the broker itself.

@@ -1,21 +1,25 @@
 //! RabbitMQ nodes.
 
 mod builder;
+mod cluster;
 mod config;
 mod ctl;
 mod node;
 mod version;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 pub use self::builder::RabbitMqBuilder;
+pub use self::cluster::RabbitMqCluster;
 use self::config::Settings;
 use self::node::Node;
 pub use self::version::Version;
 use crate::Certificates;
+use crate::ports::Port;
 use crate::process::Process;
 use crate::slots::Slot;
 
@@ -29,10 +33,10 @@ use crate::slots::Slot;
 pub struct RabbitMq {
     // Fields drop in this order: the server is dead before its ports and its slot are handed on.
     server: Mutex<Option<Process>>,
-    _epmd: Process,
+    _epmd: Arc<Process>,
     node: Node,
-    /// A shared node takes no slot.
-    slot: Option<Slot>,
+    /// A shared node takes no slot, and the nodes of a cluster take one together.
+    slot: Option<Arc<Slot>>,
 }
 
 impl RabbitMq {
@@ -51,8 +55,12 @@ impl RabbitMq {
     }
 
     async fn launch(version: Version, settings: Settings, slot: Option<Slot>) -> Self {
-        let node = Node::create(version, &settings);
-        let epmd = node.start_epmd().await;
+        let node = Node::create(version, &settings, "rabbit@localhost", Arc::new(Port::reserve()));
+        let epmd = Arc::new(node.start_epmd().await);
+        Self::boot(node, epmd, slot.map(Arc::new)).await
+    }
+
+    async fn boot(node: Node, epmd: Arc<Process>, slot: Option<Arc<Slot>>) -> Self {
         let server = node.start_server().await;
         Self { server: Mutex::new(Some(server)), _epmd: epmd, node, slot }
     }

@@ -1,6 +1,7 @@
 //! What stays the same when a node restarts, and the programs that run on it.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -24,6 +25,7 @@ const METHOD_FRAME: u8 = 1;
 #[derive(Debug)]
 pub(super) struct Node {
     version: Version,
+    pub(super) name: &'static str,
     pub(super) root: Root,
     pub(super) folder: Folder,
     pub(super) certificates: Certificates,
@@ -35,11 +37,17 @@ pub(super) struct Ports {
     pub(super) amqp: Port,
     pub(super) tls: Port,
     pub(super) distribution: Port,
-    pub(super) epmd: Port,
+    /// The nodes of a cluster share it. A name need be unique only among them.
+    pub(super) epmd: Arc<Port>,
 }
 
 impl Node {
-    pub(super) fn create(version: Version, settings: &Settings) -> Self {
+    pub(super) fn create(
+        version: Version,
+        settings: &Settings,
+        name: &'static str,
+        epmd: Arc<Port>,
+    ) -> Self {
         let root = Root::find(version.debian_suite());
         let folder = root.folder();
         let certificates =
@@ -48,10 +56,10 @@ impl Node {
             amqp: Port::reserve(),
             tls: Port::reserve(),
             distribution: Port::reserve(),
-            epmd: Port::reserve(),
+            epmd,
         };
 
-        let node = Self { version, root, folder, certificates, ports };
+        let node = Self { version, name, root, folder, certificates, ports };
         config::write_files(&node, settings);
         node
     }

@@ -1,5 +1,6 @@
 //! The tests that need a real broker. They are one binary, so that they can share nodes.
 
+mod faults;
 mod kafka;
 mod kafka_launcher;
 mod launcher;
