@@ -9,6 +9,13 @@ mod testing {}
 #[doc = include_str!("../docs/guarantees.md")]
 mod guarantees {}
 
+#[doc = include_str!("../docs/configuration.md")]
+mod configuration {}
+
+#[cfg(feature = "asyncapi")]
+#[doc = include_str!("../docs/asyncapi.md")]
+mod asyncapi {}
+
 #[doc = include_str!("../README.md")]
 mod readme {}
 

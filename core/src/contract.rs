@@ -1,6 +1,6 @@
 //! A contract as the core sees it. Generated code names these, but they are not public API.
 
-use std::{fmt, ops::Deref};
+use std::{fmt, marker::PhantomData, ops::Deref};
 
 use futures_util::future::BoxFuture;
 
@@ -12,6 +12,7 @@ pub struct Contract {
     pub name: &'static str,
     pub namespace: Option<&'static str>,
     pub version: Option<&'static str>,
+    pub docs: &'static [&'static str],
     pub operations: &'static [Operation],
 }
 
@@ -21,9 +22,70 @@ pub struct Operation {
     pub name: &'static str,
     pub one_way: bool,
     pub default: bool,
-    /// The body is the only parameter itself, not an object of parameters.
-    pub whole_body: bool,
+    pub deprecated: bool,
+    pub docs: &'static [&'static str],
+    pub payload: Payload,
 }
+
+impl Operation {
+    /// Whether the body is the only parameter itself, not an object of parameters.
+    pub(crate) fn takes_whole_body(&self) -> bool {
+        !matches!(self.payload, Payload::Object(_))
+    }
+}
+
+/// What a worker reads from the body.
+#[derive(Debug)]
+pub enum Payload {
+    Object(&'static [Field]),
+    Whole(Type),
+    Protobuf(&'static str),
+}
+
+/// A parameter, as its `#[serde]` attributes leave it.
+#[derive(Debug)]
+pub struct Field {
+    pub name: &'static str,
+    pub aliases: &'static [&'static str],
+    pub required: bool,
+    pub flatten: bool,
+    pub ty: Type,
+}
+
+#[derive(Debug)]
+pub struct Type {
+    /// As the contract writes it.
+    pub name: &'static str,
+    pub schema: Option<Describe>,
+}
+
+#[cfg(feature = "asyncapi")]
+type Describe = fn(&mut schemars::SchemaGenerator) -> schemars::Schema;
+#[cfg(not(feature = "asyncapi"))]
+type Describe = std::convert::Infallible;
+
+/// Tells what is so of a concrete type, and demands nothing of it.
+///
+/// `Probe::<T>::X` is the inherent constant if its bounds hold, and else that of [`Otherwise`]. So
+/// a contract compiles alike whether or not another crate turns `asyncapi` on.
+#[derive(Debug)]
+pub struct Probe<T>(PhantomData<T>);
+
+#[cfg(feature = "asyncapi")]
+impl<T: schemars::JsonSchema> Probe<T> {
+    pub const SCHEMA: Option<Describe> = Some(schemars::SchemaGenerator::subschema_for::<T>);
+}
+
+impl<T> Probe<Option<T>> {
+    pub const REQUIRED: bool = false;
+}
+
+pub trait Otherwise {
+    const SCHEMA: Option<Describe> = None;
+    const REQUIRED: bool = true;
+}
+
+impl<T> Otherwise for Probe<T> {}
 
 /// A handler that is under way.
 pub type Handling<'a> = BoxFuture<'a, Result<(), Fault>>;

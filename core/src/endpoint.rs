@@ -29,6 +29,8 @@ const MAX_CONCURRENCY: usize = 65_536;
 #[derive(Clone)]
 #[must_use]
 pub struct Endpoint {
+    /// Its entry in the host's file, which gives it the address.
+    pub(crate) name: Option<String>,
     pub(crate) address: String,
     pub(crate) policy: Policy,
     pub(crate) limits: Limits,
@@ -51,6 +53,7 @@ impl Endpoint {
     /// An endpoint with the default policy.
     pub fn new(address: impl AsRef<str>) -> Self {
         Self {
+            name: None,
             address: address.as_ref().to_owned(),
             policy: Policy {
                 at_most_once: false,
@@ -72,6 +75,15 @@ impl Endpoint {
             codecs: Vec::new(),
             state: Extensions::default(),
         }
+    }
+
+    /// The endpoint that is `[endpoints.NAME]` in the file of [`Host::from_config`].
+    ///
+    /// The file gives the address, and each setting in it wins over the one made here.
+    ///
+    /// [`Host::from_config`]: crate::Host::from_config
+    pub fn named(name: impl Into<String>) -> Self {
+        Self { name: Some(name.into()), ..Self::new("") }
     }
 
     /// How many handlers run at once, from 1 to 65,536. The default is 16.
@@ -213,19 +225,24 @@ impl Endpoint {
         self
     }
 
-    /// The address, taken apart.
+    /// The address, taken apart. A [`named`](Self::named) endpoint has none of its own.
     pub fn address(&self) -> Result<Address> {
-        self.address.parse()
+        match &self.name {
+            Some(name) if self.address.is_empty() => {
+                let text = format!("the endpoint `{name}` has no address; use `Host::from_config`");
+                Err(Error::new(ErrorKind::Config, text))
+            }
+            _ => self.address.parse(),
+        }
     }
 
+    /// Checks the policy. An address is for its transport to check.
     pub(crate) fn check(&self) -> Result<()> {
-        let own = self.address()?;
-        let loops = |other: &Option<String>| {
-            other
-                .as_ref()
-                .and_then(|other| other.parse().ok())
-                .is_some_and(|other| own.is_like(&other))
-        };
+        let loops =
+            |other: &Option<String>| match (self.address(), other.as_deref().map(str::parse)) {
+                (Ok(own), Some(Ok(other))) => own.is_like(&other),
+                _ => false,
+            };
         let wrong = if !(1..=MAX_CONCURRENCY).contains(&self.limits.concurrency) {
             "the concurrency must be from 1 to 65,536"
         } else if self.limits.messages == 0 || self.limits.bytes == 0 {
@@ -252,6 +269,7 @@ impl Endpoint {
 impl fmt::Debug for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Endpoint")
+            .field("name", &self.name)
             .field("address", &self.address())
             .field("policy", &self.policy)
             .field("limits", &self.limits)

@@ -1,10 +1,11 @@
-use std::{any::Any, fmt, pin::pin};
+use std::{any::Any, fmt, path::Path, pin::pin};
 
 use futures_util::future::try_join_all;
 use tokio::task::JoinSet;
 
 use crate::{
     Endpoint, Error, ErrorKind, Result, Router, Status,
+    config::Config,
     context::Extensions,
     signals::Signals,
     worker::{Handle, Stop, Worker},
@@ -27,12 +28,36 @@ use crate::{
 pub struct Host {
     endpoints: Vec<(Endpoint, Router)>,
     state: Extensions,
+    config: Option<Config>,
 }
 
 impl Host {
     /// A host with no endpoints yet.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// A host whose [named](Endpoint::named) endpoints get their addresses and settings from a
+    /// TOML file.
+    ///
+    /// The file is read and checked now, and a mistake in it is reported with its line. An entry
+    /// that nothing serves, or a name with no entry, fails the start.
+    ///
+    /// ```toml
+    /// [endpoints.orders]
+    /// address = "net.amqp://app:${AMQP_PASSWORD}@rabbit/orders"
+    /// concurrency = "${CONCURRENCY:-32}"
+    /// timeout = "30s"
+    /// ```
+    ///
+    /// ```no_run
+    /// # use wirecall_core::{self as wirecall, Endpoint, Host};
+    /// # async fn work(service: wirecall::Router) -> wirecall::Result<()> {
+    /// Host::from_config("wirecall.toml")?.serve(Endpoint::named("orders"), service).run().await
+    /// # }
+    /// ```
+    pub fn from_config(path: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self { config: Some(Config::read(path.as_ref())?), ..Self::new() })
     }
 
     /// Serves a generated service, a [`raw`](crate::raw) handler or a [`Router`] at `endpoint`.
@@ -62,10 +87,9 @@ impl Host {
     /// A wrong address, login or setting, or a broker that is out of reach, fails here, before any
     /// handler runs. From then on, each endpoint reconnects for as long as it takes.
     pub async fn start(self) -> Result<Running> {
-        if self.endpoints.is_empty() {
-            return Err(Error::new(ErrorKind::Config, "the host has no endpoint; call `serve`"));
-        }
-        let opening = self.endpoints.into_iter();
+        let endpoints = self.configured()?;
+        let opening =
+            endpoints.into_iter().zip(self.endpoints.into_iter().map(|(_, router)| router));
         let opening = opening.map(|(endpoint, router)| Worker::open(endpoint, router, &self.state));
         let workers = try_join_all(opening).await?;
 
@@ -73,6 +97,31 @@ impl Host {
         let handle = Handle::of(&workers);
         let workers = workers.into_iter().map(|worker| worker.run(stop.clone())).collect();
         Ok(Running { workers, handle, stop })
+    }
+
+    /// An AsyncAPI 3.0 document, in JSON, of what this host serves. It connects to nothing.
+    ///
+    /// A parameter has a schema if its type implements `schemars::JsonSchema`, and is described as
+    /// any value if not. No login is in the document.
+    #[cfg(feature = "asyncapi")]
+    pub fn asyncapi(&self, title: &str, version: &str) -> Result<String> {
+        let routers = self.endpoints.iter().map(|(_, router)| router);
+        crate::asyncapi::document(title, version, self.configured()?.iter().zip(routers))
+    }
+
+    /// The endpoints, with what the file says of them.
+    fn configured(&self) -> Result<Vec<Endpoint>> {
+        if self.endpoints.is_empty() {
+            return Err(Error::new(ErrorKind::Config, "the host has no endpoint; call `serve`"));
+        }
+        let mut endpoints: Vec<_> = self.endpoints.iter().map(|(e, _)| e.clone()).collect();
+        if let Some(config) = &self.config {
+            config.apply(&mut endpoints)?;
+        }
+        for endpoint in &endpoints {
+            endpoint.address()?;
+        }
+        Ok(endpoints)
     }
 }
 

@@ -28,9 +28,12 @@
 //! ```
 
 pub mod admin;
+#[cfg(feature = "asyncapi")]
+mod asyncapi;
 mod backoff;
 mod call;
 mod codec;
+mod config;
 mod context;
 #[doc(hidden)]
 mod contract;

@@ -54,6 +54,16 @@ impl Router {
         Self { services: vec![service], raw: Vec::new() }
     }
 
+    #[cfg(feature = "asyncapi")]
+    pub(crate) fn contracts(&self) -> impl Iterator<Item = &'static crate::contract::Contract> {
+        self.services.iter().map(|service| service.contract())
+    }
+
+    #[cfg(feature = "asyncapi")]
+    pub(crate) fn has_raw(&self) -> bool {
+        !self.raw.is_empty()
+    }
+
     pub(crate) fn into_routes(mut self, codecs: Vec<Arc<dyn AnyCodec>>) -> Result<Routes> {
         let wrong = |text: String| Err(Error::new(ErrorKind::Config, text));
         let mut routes = Vec::new();
@@ -141,7 +151,7 @@ impl Routes {
                 };
                 // The operation may want the wrapper itself. That is likeliest when a sender
                 // named it and it takes a whole body, and out of the question when neither holds.
-                match (message.op().is_some(), route.operation.whole_body) {
+                match (message.op().is_some(), route.operation.takes_whole_body()) {
                     (true, true) => start(body).or_else(|error| payload().or(Err(error))),
                     (false, false) => payload(),
                     _ => payload().or_else(|error| start(body).or(Err(error))),

@@ -1,9 +1,11 @@
 //! A small shop: the contract that both sides share, its handlers, and some orders to send.
 //!
 //! `orders` runs both sides in one process. `orders-worker` and `orders-producer` run one each.
+//! `orders-configured` is the worker with its address and policy in a file.
 
 mod shop;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub use shop::{Shop, endpoint};
 use wirecall::{Context, Fault};
@@ -20,7 +22,7 @@ pub trait Orders {
 }
 
 /// One customer's order for one item.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Order {
     /// The order's number.
     pub number: u32,

@@ -28,3 +28,16 @@ fn orders_that_were_left_in_the_queue_are_not_counted() {
     orders.current_dir(&folder).arg(wirecall_examples::DEFAULT_ADDRESS);
     assert_eq!(last_line(&mut orders), SUMMARY);
 }
+
+#[test]
+fn the_sample_file_takes_its_values_from_the_environment() {
+    let configured = |name, value| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_orders-configured"));
+        command.args(["wirecall.toml", "--asyncapi"]).env(name, value).output().unwrap()
+    };
+    let document = configured("ORDERS_ADDRESS", "net.sqlite:other.db#rush").stdout;
+    assert!(String::from_utf8(document).unwrap().contains(r#""address": "rush""#));
+
+    let error = String::from_utf8(configured("ORDERS_CONCURRENCY", "0").stderr).unwrap();
+    assert!(error.contains("wirecall.toml:5: `concurrency`: the concurrency must be"), "{error}");
+}

@@ -1,10 +1,13 @@
 //! The facade as an application sees it, on the memory transport.
 
 mod addresses;
+#[cfg(feature = "asyncapi")]
+mod asyncapi;
 pub mod awkward_contracts;
 mod calls;
 mod codecs;
 mod control;
+mod config;
 mod faults;
 mod front_page;
 mod harness;

@@ -2,11 +2,12 @@
 
 use proc_macro2::{Span, TokenStream};
 use quote::{format_ident, quote};
-use syn::{FnArg, Ident, ItemTrait, LitStr, ReturnType, TraitItem, ext::IdentExt, parse_quote};
+use syn::{FnArg, Ident, ItemTrait, ReturnType, TraitItem, ext::IdentExt, parse_quote};
 
 use crate::{
     body::Body,
-    parse::{Contract, Operation, Shape},
+    describe,
+    parse::{Contract, Operation},
 };
 
 /// The names that the generated items share.
@@ -33,7 +34,7 @@ pub(crate) fn contract(contract: &Contract, item: ItemTrait) -> TokenStream {
 
     let two_way_checks = two_way_checks(&names, contract);
     let definition = definition(item);
-    let descriptor = descriptor(&names, contract);
+    let descriptor = describe::contract(private, contract);
     let bodies = bodies(contract).map(|body| body.definition(private));
     let service_impl = service_impl(&names, contract);
     let client_impl = client_impl(&names, contract, &visibility);
@@ -125,30 +126,6 @@ fn two_way_checks(names: &Names<'_>, contract: &Contract) -> TokenStream {
     let two_way = contract.operations.iter().filter(|operation| !operation.one_way);
     let results = two_way.map(|operation| &operation.result);
     quote!(#(let _ = #private::into_result::<#results>;)*)
-}
-
-fn descriptor(names: &Names<'_>, contract: &Contract) -> TokenStream {
-    let Contract { name, namespace, version, .. } = contract;
-    let private = &names.private;
-    let optional = |text: &Option<LitStr>| match text {
-        Some(text) => quote!(::core::option::Option::Some(#text)),
-        None => quote!(::core::option::Option::None),
-    };
-    let (namespace, version) = (optional(namespace), optional(version));
-    let operations = contract.operations.iter().map(|operation| {
-        let Operation { name, one_way, default, .. } = operation;
-        let whole_body = operation.shape != Shape::Object;
-        quote! {
-            #private::Operation {
-                name: #name, one_way: #one_way, default: #default, whole_body: #whole_body,
-            }
-        }
-    });
-    quote! {
-        static __CONTRACT: #private::Contract = #private::Contract {
-            name: #name, namespace: #namespace, version: #version, operations: &[#(#operations),*],
-        };
-    }
 }
 
 fn bodies(contract: &Contract) -> impl Iterator<Item = Body<'_>> {

@@ -2,6 +2,7 @@
 //! an example.
 
 mod body;
+mod describe;
 mod expand;
 mod parse;
 

@@ -16,6 +16,7 @@ pub(crate) struct Contract {
     pub(crate) name: String,
     pub(crate) namespace: Option<LitStr>,
     pub(crate) version: Option<LitStr>,
+    pub(crate) docs: Vec<Attribute>,
     pub(crate) operations: Vec<Operation>,
 }
 
@@ -56,6 +57,7 @@ pub(crate) fn contract(options: TokenStream, item: &ItemTrait) -> Result<Contrac
         name: item.ident.unraw().to_string(),
         namespace: None,
         version: None,
+        docs: named(&item.attrs, "doc").cloned().collect(),
         operations: Vec::new(),
     };
     let read_option = syn::meta::parser(|meta| {

@@ -17,6 +17,7 @@ mod registry;
 
 use std::{num::NonZeroUsize, time::Duration};
 
+pub(crate) use address::nearest;
 pub use address::{Address, Options};
 pub use admin::{Admin, Found, Scan, Search, Verdict};
 pub use async_trait::async_trait;

@@ -1,0 +1,119 @@
+//! Writes a contract as constant data, which the router and AsyncAPI read.
+
+use proc_macro2::TokenStream;
+use quote::{ToTokens, quote};
+use syn::{
+    Attribute, LitStr, Meta, MetaNameValue, Token, Type, ext::IdentExt, punctuated::Punctuated,
+};
+
+use crate::parse::{Contract, Operation, Parameter, Shape};
+
+pub(crate) fn contract(private: &TokenStream, contract: &Contract) -> TokenStream {
+    let optional = |text: &Option<LitStr>| match text {
+        Some(text) => quote!(::core::option::Option::Some(#text)),
+        None => quote!(::core::option::Option::None),
+    };
+    let (namespace, version) = (optional(&contract.namespace), optional(&contract.version));
+    let (name, docs) = (&contract.name, docs(&contract.docs));
+    let operations = contract.operations.iter().map(|each| operation(private, each));
+    quote! {
+        static __CONTRACT: #private::Contract = {
+            #[allow(unused_imports, reason = "every probe may hold")]
+            use #private::Otherwise as _;
+            #private::Contract {
+                name: #name, namespace: #namespace, version: #version, docs: #docs,
+                operations: &[#(#operations),*],
+            }
+        };
+    }
+}
+
+fn operation(private: &TokenStream, operation: &Operation) -> TokenStream {
+    let Operation { name, one_way, default, parameters, .. } = operation;
+    let (docs, deprecated) = (docs(&operation.docs), operation.deprecated.is_some());
+    let payload = match operation.shape {
+        Shape::Object => {
+            let fields = parameters.iter().filter_map(|parameter| field(private, parameter));
+            quote!(Object(&[#(#fields),*]))
+        }
+        Shape::Whole => {
+            let ty = probed(private, &parameters[0].ty);
+            quote!(Whole(#ty))
+        }
+        Shape::Protobuf => {
+            let name = written(&parameters[0].ty);
+            quote!(Protobuf(#name))
+        }
+    };
+    quote! {
+        #private::Operation {
+            name: #name, one_way: #one_way, default: #default, deprecated: #deprecated,
+            docs: #docs, payload: #private::Payload::#payload,
+        }
+    }
+}
+
+/// The parameter as it is read, if it is. Serde itself reports an attribute that is malformed.
+fn field(private: &TokenStream, parameter: &Parameter) -> Option<TokenStream> {
+    let lists = parameter.serde.iter().filter_map(|attribute| attribute.meta.require_list().ok());
+    let serde: Vec<Meta> = lists.flat_map(items).collect();
+    let all = |key: &'static str| serde.iter().filter(move |meta| meta.path().is_ident(key));
+    let has = |key| all(key).next().is_some();
+    if has("skip") || has("skip_deserializing") {
+        return None;
+    }
+
+    let own_name = parameter.name.unraw().to_token_stream().to_string();
+    let name = all("rename").find_map(when_read).unwrap_or_else(|| quote!(#own_name));
+    let (aliases, flatten) = (all("alias").filter_map(when_read), has("flatten"));
+    // A function of the user's reads some other form than the type's, and needs it to be there.
+    let (own_form, ty) = (has("with") || has("deserialize_with"), &parameter.ty);
+    let required = match (has("default"), own_form) {
+        (true, _) => quote!(false),
+        (false, true) => quote!(true),
+        (false, false) => quote!(<#private::Probe<#ty>>::REQUIRED),
+    };
+    let ty = if own_form {
+        let name = written(ty);
+        quote!(#private::Type { name: #name, schema: ::core::option::Option::None })
+    } else {
+        probed(private, ty)
+    };
+    Some(quote! {
+        #private::Field {
+            name: #name, aliases: &[#(#aliases),*], required: #required, flatten: #flatten, ty: #ty,
+        }
+    })
+}
+
+fn items(list: &syn::MetaList) -> Punctuated<Meta, Token![,]> {
+    list.parse_args_with(Punctuated::parse_terminated).unwrap_or_default()
+}
+
+/// The name in `key = "name"` or `key(deserialize = "name")`.
+fn when_read(meta: &Meta) -> Option<TokenStream> {
+    match meta {
+        Meta::NameValue(pair) => {
+            syn::parse2::<LitStr>(pair.value.to_token_stream()).ok().map(LitStr::into_token_stream)
+        }
+        Meta::List(list) => {
+            when_read(items(list).iter().find(|meta| meta.path().is_ident("deserialize"))?)
+        }
+        Meta::Path(_) => None,
+    }
+}
+
+fn probed(private: &TokenStream, ty: &Type) -> TokenStream {
+    let name = written(ty);
+    quote!(#private::Type { name: #name, schema: <#private::Probe<#ty>>::SCHEMA })
+}
+
+fn written(ty: &Type) -> String {
+    ty.to_token_stream().to_string().replace([' ', '\n'], "")
+}
+
+fn docs(attributes: &[Attribute]) -> TokenStream {
+    let pairs = attributes.iter().filter_map(|attribute| attribute.meta.require_name_value().ok());
+    let lines = pairs.map(|MetaNameValue { value, .. }| value);
+    quote!(&[#(#lines),*])
+}
