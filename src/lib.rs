@@ -41,14 +41,24 @@
 //! | `amqp` | `net.amqp[s]://HOST/[EXCHANGE/]QUEUE` |
 //! | `kafka` | `net.kafka://HOST/TOPIC` |
 //! | `sqs` | `net.sqs://REGION/QUEUE`, or the queue's URL |
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `otel` | W3C trace context, carried in each message |
+//! | `listener` | `Listener`, which serves `/healthz`, `/readyz` and `/metrics` |
+//! | `asyncapi` | `Host::asyncapi`, which describes what a host serves |
 
 // `inventory` names operating systems that not every compiler knows.
 #![allow(unexpected_cfgs)]
 
+#[cfg(feature = "listener")]
+mod listener;
 #[cfg(doctest)]
 mod manual;
 mod schemes;
 
+#[cfg(feature = "listener")]
+pub use listener::Listener;
 pub use wirecall_core::*;
 
 /// What is special to RabbitMQ.

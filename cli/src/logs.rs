@@ -1,4 +1,4 @@
-//! Logs, on standard error.
+//! Logs, on standard error, and the subscriber that they share with spans.
 
 use std::{
     env,
@@ -7,8 +7,8 @@ use std::{
 
 use tracing::Level;
 use tracing_subscriber::{
-    EnvFilter,
-    filter::{LevelFilter, Targets},
+    EnvFilter, Layer, Registry,
+    filter::{LevelFilter, Targets, filter_fn},
     fmt::{self, format},
     prelude::*,
 };
@@ -17,10 +17,31 @@ use crate::{stderr::Stderr, terminal::Printable};
 
 /// Other crates, `lapin` above all, would only repeat what a transport says better.
 const DEFAULT_FILTER: &str = "wirecall=info";
+/// The target of the library's span for each send and each attempt.
+const SPANS: &str = "wirecall::span";
 
-pub(crate) fn init() {
+pub(crate) type SpanLayer = Box<dyn Layer<Registry> + Send + Sync>;
+
+/// Starts the logs, and the export of spans, which is flushed when the result is dropped.
+#[cfg(feature = "otel")]
+pub(crate) fn init() -> impl Sized {
+    let traces = crate::traces::Traces::start();
+    subscribe(traces.layer());
+    traces.report();
+    traces
+}
+
+#[cfg(not(feature = "otel"))]
+pub(crate) fn init() -> impl Sized {
+    subscribe(None);
+}
+
+fn subscribe(spans: Option<SpanLayer>) {
     let wanted = env::var("RUST_LOG").ok().filter(|filter| !filter.trim().is_empty());
     let wanted = EnvFilter::new(wanted.as_deref().unwrap_or(DEFAULT_FILTER));
+    // RUST_LOG has no say over spans: they are made if they are used.
+    let level = if spans.is_some() { LevelFilter::INFO } else { LevelFilter::OFF };
+    let wanted = wanted.add_directive(format!("{SPANS}={level}").parse().expect("a directive"));
     // At its finer levels a broker's client logs whole frames, the login among them.
     let allowed =
         Targets::new().with_target("wirecall", LevelFilter::TRACE).with_default(Level::INFO);
@@ -37,6 +58,10 @@ pub(crate) fn init() {
         .fmt_fields(fields.delimited(" "))
         .with_target(false)
         .with_ansi(io::stderr().is_terminal() && !no_colour)
-        .with_writer(|| Stderr);
-    tracing_subscriber::registry().with(wanted).with(allowed).with(lines).init();
+        .with_writer(|| Stderr)
+        // A span's fields would go before every line in it.
+        .with_filter(filter_fn(|metadata| !metadata.is_span()));
+    let spans =
+        spans.map(|spans| spans.with_filter(filter_fn(|metadata| metadata.target() == SPANS)));
+    tracing_subscriber::registry().with(spans).with(lines).with(wanted).with(allowed).init();
 }

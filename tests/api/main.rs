@@ -15,6 +15,8 @@ mod instances;
 mod layers;
 mod logging;
 mod metrics;
+#[cfg(feature = "listener")]
+mod listener;
 mod passwords;
 mod protection;
 mod routing;

@@ -1,6 +1,6 @@
 //! The arguments of `work`.
 
-use std::{ffi::OsString, time::Duration};
+use std::{ffi::OsString, num::NonZeroU32, time::Duration};
 
 use wirecall::Endpoint;
 
@@ -10,6 +10,7 @@ const EXAMPLES: &str = "\
 Examples:
   wirecall work net.sqlite:queues.db#orders -- ./ship-order --dry-run
   wirecall work net.amqp://localhost/scans --concurrency 4 --timeout 5m -- python3 ocr.py
+  wirecall work net.amqp://localhost/mail --rate-limit 10/1s --circuit-breaker 5/30s -- ./deliver
   wirecall work net.amqp://localhost/orders --listen 127.0.0.1:9090 -- sh -c 'jq .id | ./ship'";
 
 /// Run a program once for each message
@@ -49,6 +50,18 @@ pub(crate) struct Args {
     #[arg(long)]
     discard: bool,
 
+    /// Send dead letters to this address, on any broker [default: the queue's own]
+    #[arg(long, value_name = "ADDRESS", conflicts_with = "discard")]
+    pub(super) dead_letter_to: Option<String>,
+
+    /// Start at most N commands in each D, as in 100/1s [default: no limit]
+    #[arg(long, value_name = "N/D", value_parser = parse_rate)]
+    rate_limit: Option<(u32, Duration)>,
+
+    /// After N faults in a row, pause, and try one message after each D, as in 5/30s
+    #[arg(long, value_name = "N/D", value_parser = parse_rate)]
+    circuit_breaker: Option<(u32, Duration)>,
+
     /// How long running commands have to finish at shutdown [default: 30s]
     #[arg(long, value_name = "D", value_parser = duration::parse)]
     drain: Option<Duration>,
@@ -79,6 +92,15 @@ impl Args {
         if let Some(deadline) = self.drain {
             endpoint = endpoint.drain(deadline);
         }
+        if let Some((commands, period)) = self.rate_limit {
+            endpoint = endpoint.rate_limit(commands, period);
+        }
+        if let Some((faults, pause)) = self.circuit_breaker {
+            endpoint = endpoint.circuit_breaker(faults, pause);
+        }
+        if let Some(address) = &self.dead_letter_to {
+            endpoint = endpoint.dead_letter_to(address);
+        }
         if self.at_most_once {
             endpoint = endpoint.at_most_once();
         }
@@ -87,6 +109,13 @@ impl Args {
         }
         endpoint
     }
+}
+
+fn parse_rate(text: &str) -> Result<(u32, Duration), &'static str> {
+    const FORM: &str = "write a count from 1 and a duration, as in 10/30s";
+    let (count, period) = text.split_once('/').ok_or(FORM)?;
+    let count = count.trim().parse::<NonZeroU32>().map_err(|_| FORM)?;
+    Ok((count.get(), duration::parse_positive(period.trim())?))
 }
 
 fn parse_socket(text: &str) -> Result<String, &'static str> {

@@ -40,6 +40,12 @@ impl Runner {
     pub(super) async fn attempt(self: Arc<Self>, cx: Context) -> Result<(), Fault> {
         let mut command = self.program.command();
         command.envs(environment::variables(&cx));
+        for (name, value) in environment::trace_context(&cx) {
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
         let reaper = Arc::clone(&self.reaper);
         let spawned = spawn_blocking(|| Group::spawn(command, reaper)).await?;
         let (group, pipes) = spawned.map_err(|e| format!("cannot start the command: {e}"))?;

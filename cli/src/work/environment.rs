@@ -19,6 +19,19 @@ pub(super) fn variables(cx: &Context) -> [(&'static str, OsString); 4] {
     ]
 }
 
+/// The context of the attempt's span, or else the message's own. One that is `None` must be
+/// unset, since the worker's own would put the command in another trace.
+pub(super) fn trace_context(cx: &Context) -> [(&'static str, Option<OsString>); 2] {
+    #[cfg(feature = "otel")]
+    let own = Some(crate::traces::current()).filter(|headers| !headers.is_empty());
+    [("TRACEPARENT", "traceparent"), ("TRACESTATE", "tracestate")].map(|(name, header)| {
+        let text = cx.message().header(header);
+        #[cfg(feature = "otel")]
+        let text = own.as_ref().map_or(text, |own| own.get(header).map(String::as_str));
+        (name, text.filter(|text| !text.is_empty()).map(|text| value(text.as_bytes())))
+    })
+}
+
 /// The bytes as they are, but for NUL, which no variable can hold.
 fn value(bytes: &[u8]) -> OsString {
     let escaped = bytes.iter().flat_map(|byte| match byte {

@@ -2,14 +2,12 @@
 //!
 //! Each [`attempt`] starts the [`program`] in a process [`group`] with the message's
 //! [`environment`], passes its [`output`] on, and keeps the [`tail`] of its errors. The [`reaper`]
-//! outlives a killed worker, and the [`listener`] serves health and [`metrics`].
+//! outlives a killed worker.
 
 mod args;
 mod attempt;
 mod environment;
 mod group;
-mod listener;
-mod metrics;
 mod open_files;
 mod output;
 mod program;
@@ -23,12 +21,15 @@ use attempt::Runner;
 use output::Stdout;
 use program::Program;
 use reaper::Reaper;
-use wirecall::{Host, Running};
+use wirecall::{Host, Listener, Running};
 
 use crate::{address, failure::Failure, signals::Signals};
 
 pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure> {
     address::check(&args.address)?;
+    if let Some(dead_letters) = &args.dead_letter_to {
+        address::check(dead_letters)?;
+    }
     let program = Program::find(&args.command)?;
     if let Some(commands) = args.concurrency {
         open_files::make_room_for(commands)?;
@@ -43,16 +44,18 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
     let handler = wirecall::raw(move |cx| Arc::clone(&runner).attempt(cx));
 
     let starting = async {
-        let watched = listener::Watched::default();
-        if let Some(socket) = &args.listen {
-            listener::start(socket, Arc::clone(&watched)).await?;
-        }
+        let listener = match &args.listen {
+            Some(socket) => Some(Listener::bind(socket).await?),
+            None => None,
+        };
         let running = Host::new().serve(args.endpoint(), handler).start().await?;
-        watched.get_or_init(|| running.handle());
-        Ok::<_, Failure>(running)
+        if let Some(listener) = &listener {
+            listener.watch(running.handle());
+        }
+        Ok::<_, Failure>((running, listener))
     };
     let result = match signals.race(starting).await {
-        Some(Ok(running)) => serve(running, signals, &stdout).await,
+        Some(Ok((running, _listener))) => serve(running, signals, &stdout).await,
         Some(Err(failure)) => Err(failure),
         None => Ok(()),
     };

@@ -55,13 +55,31 @@ fn metrics_count_outcomes_under_an_escaped_label() {
     let args = format!("{address} --listen 127.0.0.1:0 --attempts 2 --backoff 1ms..1ms");
     let worker = sandbox.work(&args, "exit $(cat)");
     let socket = socket(&worker);
-    for (name, count) in [("handled", 3), ("retried", 1), ("dead_lettered", 2), ("discarded", 0)] {
+    for (name, labels, count) in [
+        ("handled_total", "", 3),
+        ("retried_total", "", 1),
+        ("dead_lettered_total", r#",reason="rejected""#, 1),
+        ("dead_lettered_total", r#",reason="exhausted""#, 1),
+        ("discarded_total", "", 0),
+        ("attempt_duration_seconds_bucket", r#",operation="other",result="fault",le="3600""#, 3),
+    ] {
         let sample =
-            format!(r#"wirecall_{name}_total{{address="net.sqlite:q.db#a\"b\\c"}} {count}"#);
+            format!(r#"wirecall_{name}{{address="net.sqlite:q.db#a\"b\\c"{labels}}} {count}"#);
         until(&sample, || ask(&socket, "GET /metrics").lines().any(|line| line == sample));
     }
     assert!(ask(&socket, "GET /other").starts_with("HTTP/1.1 404"));
     assert!(ask(&socket, "POST /metrics").starts_with("HTTP/1.1 405"));
+}
+
+#[test]
+fn a_worker_whose_circuit_breaker_is_open_is_not_ready() {
+    let sandbox = Sandbox::new();
+    let worker = sandbox.work("Q --listen 127.0.0.1:0 --circuit-breaker 2/1h", "exit 1");
+    let socket = socket(&worker);
+    sandbox.send([Message::default(), Message::default()]);
+    until("it has tripped", || ask(&socket, "GET /readyz").ends_with("tripped\n"));
+    assert!(ask(&socket, "GET /readyz").starts_with("HTTP/1.1 503"));
+    worker.stop();
 }
 
 #[test]

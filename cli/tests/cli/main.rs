@@ -13,5 +13,7 @@ mod sandbox;
 mod send;
 mod shutdown;
 mod terminal;
+#[cfg(feature = "otel")]
+mod traces;
 mod usage;
 mod work;

@@ -203,3 +203,41 @@ fn a_command_that_cannot_run_fails_before_any_message_is_charged() {
     let _worker = sandbox.start("work Q -- ./script");
     assert_eq!(sandbox.until_lines("log", 1), ["1"]);
 }
+
+#[test]
+fn dead_letters_can_go_to_another_address() {
+    let (sandbox, elsewhere) = (Sandbox::new(), Sandbox::new());
+    sandbox.send([Message::new("wrong")]);
+    let address = format!("net.sqlite:{}#jobs", elsewhere.path("q.db").display());
+    let worker = sandbox.work(&format!("Q --dead-letter-to {address}"), "exit 65");
+    worker.until_logged("dead-lettering");
+    worker.stop();
+    assert_eq!(elsewhere.take_bodies(), ["wrong"]);
+    assert!(sandbox.take_dead_letters().is_empty());
+}
+
+#[test]
+fn a_rate_limit_leaves_the_rest_in_the_queue() {
+    let sandbox = Sandbox::new();
+    sandbox.send(["1", "2", "3"].map(Message::new));
+    let worker = sandbox.work("Q --rate-limit 1/1h", "echo >>log");
+    sandbox.until_lines("log", 1);
+    worker.stop();
+    assert_eq!((sandbox.lines("log").len(), sandbox.until_taken(2).len()), (1, 2));
+}
+
+#[test]
+fn a_wrong_limit_or_dead_letter_address_is_wrong_usage() {
+    let sandbox = Sandbox::new();
+    for (flags, saying) in [
+        ("--rate-limit 10", "as in 10/30s"),
+        ("--rate-limit 0/1s", "a count from 1"),
+        ("--circuit-breaker 5/0s", "longer than zero"),
+        ("--dead-letter-to Q", "to itself"),
+        ("--dead-letter-to net.sqlit:d.db#d", "did you mean `net.sqlite`?"),
+        ("--dead-letter-to net.sqlite:d.db#d --discard", "cannot be used with"),
+    ] {
+        sandbox.run(&format!("work Q {flags} -- true")).fails(2, saying);
+    }
+    assert!(!sandbox.path("q.db").exists());
+}
