@@ -13,6 +13,8 @@ mod signals;
 mod stderr;
 mod stdout;
 mod terminal;
+#[cfg(feature = "otel")]
+mod traces;
 mod usage;
 mod work;
 
@@ -80,7 +82,7 @@ async fn run() -> Result<ExitCode, Failure> {
         Ok(cli) => cli,
         Err(error) => return Ok(usage::report(error)),
     };
-    logs::init();
+    let _flushed_at_exit = logs::init();
     match cli.command {
         Command::Send(args) => send::run(args, signals).await?,
         Command::Work(args) => work::run(args, signals).await?,

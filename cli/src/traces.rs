@@ -91,13 +91,19 @@ pub(crate) fn current() -> HashMap<String, String> {
 
 fn inherited() -> Option<Context> {
     let read = |name: &str| Some((name.to_lowercase(), env::var(name).ok()?));
-    let headers: HashMap<_, _> = ["TRACEPARENT", "TRACESTATE"].into_iter().filter_map(read).collect();
+    let headers: HashMap<_, _> =
+        ["TRACEPARENT", "TRACESTATE"].into_iter().filter_map(read).collect();
     Some(TraceContextPropagator::new().extract(&headers)).filter(Context::has_active_span)
 }
 
 fn layer(tracer: impl Tracer<Span: Send + Sync> + Send + Sync + 'static) -> SpanLayer {
     let layer = tracing_opentelemetry::layer::<Registry>().with_tracer(tracer);
-    layer.with_location(false).with_threads(false).with_target(false).with_tracked_inactivity(false).boxed()
+    layer
+        .with_location(false)
+        .with_threads(false)
+        .with_target(false)
+        .with_tracked_inactivity(false)
+        .boxed()
 }
 
 /// What the exporter does not work out from the variables by itself.
@@ -109,7 +115,8 @@ struct Export {
 
 impl Export {
     fn asked_for(variable: impl Fn(&str) -> Option<String>) -> Result<Option<Self>, &'static str> {
-        let get = |name: &str| Some(variable(name)?.trim().to_lowercase()).filter(|it| !it.is_empty());
+        let get =
+            |name: &str| Some(variable(name)?.trim().to_lowercase()).filter(|it| !it.is_empty());
         let otlp = |name| {
             get(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}"))
                 .or_else(|| get(&format!("OTEL_EXPORTER_OTLP_{name}")))
@@ -126,7 +133,9 @@ impl Export {
             None | Some("http/protobuf") => Protocol::HttpBinary,
             Some("http/json") => Protocol::HttpJson,
             Some("grpc") => Protocol::Grpc,
-            Some(_) => return Err("the OTLP protocol must be `http/protobuf`, `http/json` or `grpc`"),
+            Some(_) => {
+                return Err("the OTLP protocol must be `http/protobuf`, `http/json` or `grpc`");
+            }
         };
         Ok(Some(Self { protocol, plain_text: endpoint.is_none_or(|it| it.starts_with("http://")) }))
     }
@@ -150,9 +159,9 @@ fn provider(export: Export) -> Result<SdkTracerProvider, &'static str> {
         builder.with_http().with_protocol(export.protocol).build()
     };
     // The error would quote the variable, which may hold a login.
-    let exporter = exporter.map_err(|_| {
-        "an OTEL_EXPORTER_OTLP_* variable is malformed, or there are no root certificates"
-    })?;
+    let exporter = exporter.map_err(
+        |_| "an OTEL_EXPORTER_OTLP_* variable is malformed, or there are no root certificates",
+    )?;
 
     let mut resource = Resource::builder().build();
     let service = resource.get(&Key::from_static_str("service.name"));
@@ -173,7 +182,9 @@ struct Watched {
 impl SpanExporter for Watched {
     async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
         let result = self.exporter.export(batch).await;
-        if let (false, Err(error)) = (self.failing.swap(result.is_err(), Ordering::Relaxed), &result) {
+        if let (false, Err(error)) =
+            (self.failing.swap(result.is_err(), Ordering::Relaxed), &result)
+        {
             tracing::warn!("cannot export spans: {error}");
         }
         result
@@ -206,7 +217,10 @@ mod tests {
             (&[ENDPOINT, "OTEL_TRACES_EXPORTER=none"], None),
             (&[ENDPOINT, "OTEL_SDK_DISABLED=false"], Some(Protocol::HttpBinary)),
             (&["OTEL_TRACES_EXPORTER=console, otlp", GRPC], Some(Protocol::Grpc)),
-            (&[ENDPOINT, GRPC, "OTEL_EXPORTER_OTLP_TRACES_PROTOCOL=http/json"], Some(Protocol::HttpJson)),
+            (
+                &[ENDPOINT, GRPC, "OTEL_EXPORTER_OTLP_TRACES_PROTOCOL=http/json"],
+                Some(Protocol::HttpJson),
+            ),
         ] {
             assert_eq!(protocol(set), Ok(expected), "{set:?}");
         }

@@ -40,6 +40,7 @@ trait Depot {
     async fn ship(&self, #[body] parcel: Parcel) -> Result<(), Fault>;
 
     #[one_way(name = "re/route~")]
+    #[allow(clippy::too_many_arguments)]
     async fn reroute(
         &self,
         #[serde(rename = "parcelId", alias = "id")] parcel_id: u64,

@@ -43,7 +43,7 @@ async fn it_is_ready_only_while_every_endpoint_of_every_host_consumes() -> Resul
     listener.watch(second.handle());
     assert_eq!(get(&listener, "/readyz").await, (200, "consuming".into()));
 
-    let endpoint = first.handle().endpoints().nth(1).unwrap();
+    let endpoint = first.handle().endpoints()[1].clone();
     endpoint.pause();
     assert_eq!(get(&listener, "/readyz").await, (503, "paused".into()));
     assert_eq!(get(&listener, "/healthz").await, (200, "paused".into()));
