@@ -80,6 +80,7 @@ fn a_mistake_has_its_line_and_the_nearest_name() {
         ("timeout = 30", "`timeout`: write a duration such as"),
         ("timeout = '0s'", "`timeout`: the timeout must be longer than zero"),
         ("timeout = 30s", "this is not TOML: "),
+        ("attempts\u{a0}= 3", "this is not TOML: retype its non-breaking spaces or curly quotes"),
         ("backoff = '5m..1s'", "`backoff`: the shortest back-off is longer than the longest"),
         ("rate-limit = '0/1s'", "`rate-limit`: a rate limit needs at least 1 attempt"),
         ("discard = 'maybe'", "`discard`: write `true` or `false`"),

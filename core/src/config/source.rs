@@ -9,6 +9,8 @@ use crate::{Error, ErrorKind, Result};
 
 /// The largest file, in bytes.
 const MAX_SIZE: usize = 1 << 20;
+/// What text from a web page has in place of spaces and quotes, and looks the same.
+const PASTED: [char; 5] = ['\u{a0}', '\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}'];
 
 /// It has no `Debug`, because of the passwords.
 pub(super) struct Source {
@@ -73,17 +75,28 @@ impl Source {
         // The error's `Display` would quote the line. Its message alone quotes nothing.
         DeTable::parse(&self.text).map(toml::Spanned::into_inner).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);
-            Mistake::new(at, format!("this is not TOML: {}", error.message()))
+            let mut lines = self.text.split('\n');
+            let pasted = lines.nth(self.lines_before(at)).is_some_and(|line| line.contains(PASTED));
+            let why = if pasted {
+                "retype its non-breaking spaces or curly quotes"
+            } else {
+                error.message()
+            };
+            Mistake::new(at, format!("this is not TOML: {why}"))
         })
     }
 
     pub(super) fn error(&self, Mistake { at, text }: Mistake) -> Error {
-        let line = 1 + self.text.bytes().take(at).filter(|&byte| byte == b'\n').count();
+        let line = 1 + self.lines_before(at);
         Error::new(ErrorKind::Config, text).at(&format_args!("{}:{line}", self.path))
     }
 
     pub(super) fn error_of_whole(&self, text: &str) -> Error {
         Error::new(ErrorKind::Config, text).at(&self.path)
+    }
+
+    fn lines_before(&self, at: usize) -> usize {
+        self.text.bytes().take(at).filter(|&byte| byte == b'\n').count()
     }
 }
 
