@@ -29,3 +29,9 @@ mod sqs {}
 
 #[doc = include_str!("../docs/operations.md")]
 mod operations {}
+
+#[doc = include_str!("../docs/control.md")]
+mod control {}
+
+#[doc = include_str!("../docs/telemetry.md")]
+mod telemetry {}
