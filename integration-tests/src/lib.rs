@@ -29,6 +29,7 @@
 //! # }
 //! ```
 
+pub mod faults;
 pub mod ports;
 pub mod process;
 

@@ -1,6 +1,75 @@
 //! The fault suite's short runs, and the clusters that they use.
 
+use std::time::Duration;
+
+use wirecall_integration_tests::faults::{
+    self, Broker, Disruption, Guarantee, Plan, Report, Violation,
+};
 use wirecall_integration_tests::{KafkaCluster, RabbitMqCluster};
+
+async fn run(plan: Plan) -> Report {
+    let report = faults::run(plan, env!("CARGO_BIN_EXE_faults").as_ref()).await;
+    println!("{report}\n{}\n{}", Report::HEAD, report.row());
+    report
+}
+
+async fn assert_passes(broker: Broker, guarantee: Guarantee) {
+    let mut plan = Plan::new(broker, guarantee);
+    if broker.has(Disruption::KillLeader) {
+        // Three nodes are dear, and the other faults are run on one.
+        plan.kinds = vec![Disruption::KillLeader, Disruption::KillWorker];
+        (plan.faults, plan.messages) = (2, 2000);
+    }
+    let Report { plan, violations, totals, recoveries, .. } = run(plan).await;
+
+    assert!(violations.is_empty(), "{} promises were broken", violations.len());
+    assert_eq!(recoveries.len(), plan.faults);
+    assert!(totals.accepted + totals.in_doubt >= plan.messages as usize);
+    assert!(totals.handled > plan.messages as usize / 2 && totals.parked > 0, "{totals:?}");
+}
+
+macro_rules! on_each {
+    ($($module:ident: $broker:ident,)*) => {$(
+        mod $module {
+            use super::*;
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn at_least_once_loses_nothing_and_keeps_keys_in_order() {
+                assert_passes(Broker::$broker, Guarantee::AtLeastOnce).await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn at_most_once_runs_nothing_twice() {
+                assert_passes(Broker::$broker, Guarantee::AtMostOnce).await;
+            }
+        }
+    )*};
+}
+
+on_each! {
+    sqlite: Sqlite,
+    rabbitmq: Rabbitmq,
+    rabbitmq_cluster: RabbitmqCluster,
+    kafka: Kafka,
+    kafka_cluster: KafkaCluster,
+    sqs: Sqs,
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_audit_catches_a_worker_that_settles_before_it_handles() {
+    let report = run(Plan {
+        settle_first: true,
+        messages: 1000,
+        faults: 2,
+        kinds: vec![Disruption::KillWorker],
+        patience: Duration::from_secs(15),
+        ..Plan::new(Broker::Sqlite, Guarantee::AtLeastOnce)
+    })
+    .await;
+    assert_eq!(report.totals.accepted, 1000);
+    assert!(report.totals.handled > 500, "{:?}", report.totals);
+    assert!(report.violations.iter().any(|it| matches!(it, Violation::Lost(_))));
+}
 
 #[tokio::test]
 async fn a_rabbitmq_cluster_replaces_a_killed_leader() {

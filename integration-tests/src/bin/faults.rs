@@ -1,0 +1,78 @@
+//! The fault suite's long run, and the worker that every run starts. See `scripts/faults`.
+
+use std::env;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, value_parser};
+use wirecall::BoxError;
+use wirecall_integration_tests::faults::{self, Broker, Guarantee, Plan, Report};
+
+/// A million messages would keep the emulator busy for hours.
+const SQS_MESSAGES: u32 = 50_000;
+
+#[derive(Parser)]
+enum Command {
+    /// Runs workers under faults, and audits what became of each message
+    Run(Options),
+    #[command(hide = true)]
+    Work { orders: String },
+}
+
+#[derive(Args)]
+struct Options {
+    /// The brokers to run on, one after another
+    #[arg(long, value_delimiter = ',', default_value = "sqlite,rabbitmq,kafka,sqs")]
+    broker: Vec<Broker>,
+    /// What the workers promise
+    #[arg(long, value_delimiter = ',', default_value = "at-least-once")]
+    guarantee: Vec<Guarantee>,
+    /// How many messages to send [default: 1000000, and 50000 on SQS]
+    #[arg(long, value_parser = value_parser!(u32).range(1000..=100_000_000))]
+    messages: Option<u32>,
+    /// How many faults to inflict
+    #[arg(long, default_value_t = 100)]
+    faults: u16,
+    /// Each worker's concurrency; there are twice as many keys
+    #[arg(long, default_value_t = 128, value_parser = value_parser!(u32).range(1..=1024))]
+    concurrency: u32,
+    /// Decides the messages and the faults
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+impl Options {
+    fn plan(&self, broker: Broker, guarantee: Guarantee) -> Plan {
+        let usual = if broker == Broker::Sqs { SQS_MESSAGES } else { 1_000_000 };
+        Plan {
+            messages: self.messages.unwrap_or(usual),
+            faults: self.faults.into(),
+            concurrency: self.concurrency,
+            seed: self.seed,
+            ..Plan::new(broker, guarantee)
+        }
+    }
+}
+
+#[tokio::main]
+async fn main() -> Result<ExitCode, BoxError> {
+    match Command::parse() {
+        Command::Run(options) => run(&options).await,
+        Command::Work { orders } => faults::work(&orders).await.map(|()| ExitCode::SUCCESS),
+    }
+}
+
+async fn run(options: &Options) -> Result<ExitCode, BoxError> {
+    let (program, mut reports) = (env::current_exe()?, Vec::new());
+    for &broker in &options.broker {
+        for &guarantee in &options.guarantee {
+            eprintln!("running on {broker}, {guarantee}");
+            let report = faults::run(options.plan(broker, guarantee), &program).await;
+            println!("{report}");
+            reports.push(report);
+        }
+    }
+    println!("{}", Report::HEAD);
+    reports.iter().for_each(|report| println!("{}", report.row()));
+    let passed = reports.iter().all(|report| report.violations.is_empty());
+    Ok(if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
