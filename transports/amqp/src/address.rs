@@ -108,7 +108,8 @@ impl Settings {
     pub(crate) fn parse_with_queue(address: &Address) -> Result<Self> {
         let settings = Self::parse(address)?;
         if settings.queue.is_empty() {
-            return Err(address.error(format!("a worker needs a queue; {FORM}")));
+            return Err(address
+                .error(format!("a worker needs a queue, and so does looking into one; {FORM}")));
         }
         Ok(settings)
     }

@@ -13,10 +13,12 @@ use wirecall_core::{
 };
 
 use crate::{
+    Properties,
     address::Settings,
     connection::Link,
     copies::{Copies, Outgoing},
     journal,
+    kind::Kind,
     subscription::{Acker, Subscription},
     topology::Queue,
     window::{Load, Window},
@@ -25,8 +27,12 @@ use crate::{
 
 /// How many times the endpoint's own buffer may wait here, in bytes.
 const OVERSHOOT: usize = 4;
+/// So that a small buffer, which a few ordinary messages overshoot, causes no reconnects.
+pub(crate) const LEAST_BYTE_LIMIT: usize = 32 << 20;
+/// A new consumer would hand the active role to another worker, so it cannot change.
+pub(crate) const SINGLE_ACTIVE_PREFETCH: u16 = 1024;
 /// The most redeliveries that are gathered to be put back in order.
-const MAX_GATHERED: usize = 16_384;
+pub(crate) const MAX_GATHERED: usize = 16_384;
 /// How long a run of redeliveries may pause before the queue is asked whether it has more.
 const LULL: Duration = Duration::from_millis(20);
 /// Likewise while the backlog from the start has not all come, unless another worker has taken it.
@@ -101,9 +107,6 @@ pub(crate) struct Intake {
 
 impl Intake {
     pub(crate) async fn begin(shared: Arc<Shared>) -> Result<Self> {
-        /// A new consumer would hand the active role to another worker, so it cannot change.
-        const SINGLE_ACTIVE_PREFETCH: u16 = 1024;
-
         let Settings { prefetch, single_active, .. } = *shared.settings;
         let fixed = prefetch.map(u16::from).or(single_active.then_some(SINGLE_ACTIVE_PREFETCH));
         let backlog = shared.acker.ready().await?.into();
@@ -252,7 +255,8 @@ impl Intake {
             return Ok(());
         }
         if self.unlimited.is_none() {
-            self.unlimited = Some(Queue::Main.check_is_ours(link, settings).await.is_ok());
+            let kind = Kind::of(Queue::Main, link, settings).await;
+            self.unlimited = Some(kind.is_ok_and(|kind| !kind.is_limited()));
         }
         if self.unlimited == Some(true) {
             return Ok(());
@@ -279,6 +283,7 @@ impl Intake {
         for Incoming { tag, message, progress, redelivered, .. } in batch {
             let mut delivery = Delivery::new(Receipt(tag), message);
             delivery.redelivered = redelivered;
+            delivery.sent_at = delivery.message.properties().and_then(Properties::timestamp);
             if self.shared.is_journaled(&delivery.message) {
                 unacked.keep(tag, Arc::clone(&delivery.message));
             }
@@ -295,9 +300,7 @@ impl Intake {
     }
 
     fn byte_limit(&self) -> usize {
-        /// So that a small buffer, which a few ordinary messages overshoot, causes no reconnects.
-        const LEAST: usize = 32 << 20;
-        self.shared.intent.buffer_bytes.saturating_mul(OVERSHOOT).max(LEAST)
+        self.shared.intent.buffer_bytes.saturating_mul(OVERSHOOT).max(LEAST_BYTE_LIMIT)
     }
 }
 

@@ -20,19 +20,25 @@
 
 mod acks;
 mod address;
+mod admin;
 mod confirms;
 mod connection;
 mod copies;
+mod death;
 mod error;
+mod hold;
 mod intake;
 mod journal;
+mod kind;
 mod mend;
 mod properties;
 mod publisher;
 mod receiver;
+mod scan;
 mod sender;
 mod stream;
 mod subscription;
+mod survey;
 mod topology;
 mod window;
 mod wire;
@@ -42,10 +48,15 @@ use std::sync::Arc;
 pub use properties::Properties;
 use wirecall_core::{
     Result,
-    transport::{Address, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait},
+    transport::{
+        Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
+    },
 };
 
-use crate::{address::Settings, connection::Link, receiver::AmqpReceiver, sender::AmqpSender};
+use crate::{
+    address::Settings, admin::AmqpAdmin, connection::Link, receiver::AmqpReceiver,
+    sender::AmqpSender,
+};
 
 /// The transport for RabbitMQ 3.10 and later.
 #[derive(Clone, Copy, Debug, Default)]
@@ -67,7 +78,8 @@ impl Transport for Amqp {
     }
 
     async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {
-        Ok(Box::new(AmqpSender::connect(Settings::parse(address)?).await?))
+        let settings = Arc::new(Settings::parse(address)?);
+        Ok(Box::new(AmqpSender::connect(settings, wire::encode).await?))
     }
 
     async fn receiver(&self, address: &Address, intent: Intent) -> Result<Box<dyn Receiver>> {
@@ -80,6 +92,10 @@ impl Transport for Amqp {
         let link = Link::connect(&settings, "provision").await?;
         topology::provision(&link, &settings, extent).await?;
         link.close().await
+    }
+
+    async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
+        Ok(Box::new(AmqpAdmin::connect(Settings::parse_with_queue(address)?).await?))
     }
 }
 

@@ -1,5 +1,6 @@
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
+use lapin::BasicProperties;
 use wirecall_core::{
     Error, ErrorKind, Message, Result,
     transport::{Progress, Sender, async_trait},
@@ -9,17 +10,20 @@ use crate::{
     address::Settings,
     publisher::{Publish, Publisher},
     topology::{Queue, Tier},
-    wire,
 };
 
+/// Makes the properties of a new message, or of a copy.
+type Encode = fn(&Message, Progress) -> Result<BasicProperties>;
+
 pub(crate) struct AmqpSender {
-    settings: Settings,
+    settings: Arc<Settings>,
+    encode: Encode,
     publisher: Publisher,
 }
 
 impl AmqpSender {
-    pub(crate) async fn connect(settings: Settings) -> Result<Self> {
-        Ok(Self { publisher: Publisher::connect(&settings, "sender").await?, settings })
+    pub(crate) async fn connect(settings: Arc<Settings>, encode: Encode) -> Result<Self> {
+        Ok(Self { publisher: Publisher::connect(&settings, "sender").await?, settings, encode })
     }
 
     async fn publish(
@@ -31,14 +35,14 @@ impl AmqpSender {
         let publish = Publish {
             exchange: self.settings.exchange.as_str().into(),
             routing_key: routing_key.into(),
-            properties: wire::encode(message, progress)?,
+            properties: (self.encode)(message, progress)?,
             body: message.body().clone(),
         };
         self.publisher.publish(publish).await
     }
 
     fn unroutable(&self, error: &Error) -> Error {
-        let Settings { exchange, routing_key, .. } = &self.settings;
+        let Settings { exchange, routing_key, .. } = &*self.settings;
         if exchange.is_empty() {
             return Queue::Main.missing(&self.settings);
         }

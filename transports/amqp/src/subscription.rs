@@ -6,7 +6,7 @@ use futures_util::{FutureExt, StreamExt, future::try_join_all};
 use lapin::{
     Channel, Consumer,
     options::{
-        BasicAckOptions, BasicCancelOptions, BasicConsumeOptions, BasicQosOptions,
+        BasicAckOptions, BasicCancelOptions, BasicConsumeOptions, BasicGetOptions, BasicQosOptions,
         QueueDeclareOptions,
     },
     types::{FieldTable, ShortString},
@@ -66,7 +66,7 @@ impl Acker {
         Ok(declared.await.map_err(failed("reach the queue"))?.message_count())
     }
 
-    async fn consume(&self, number: u64, prefetch: u16) -> Result<Consumer> {
+    pub(crate) async fn consume(&self, number: u64, prefetch: u16) -> Result<Consumer> {
         let failed = failed("consume");
         self.channel.basic_qos(prefetch, BasicQosOptions::default()).await.map_err(&failed)?;
         // When a channel dies, a quorum queue takes back its consumers' messages in the order of
@@ -74,6 +74,22 @@ impl Acker {
         let (queue, tag) = (self.queue.clone(), format!("wirecall-{number:010}").into());
         let (options, arguments) = (BasicConsumeOptions::default(), FieldTable::default());
         self.channel.basic_consume(queue, tag, options, arguments).await.map_err(&failed)
+    }
+
+    /// What the consumer was given stays unacked.
+    pub(crate) async fn cancel(&self, consumer: &Consumer) -> Result<()> {
+        let cancelling = self.channel.basic_cancel(consumer.tag(), BasicCancelOptions::default());
+        cancelling.await.map_err(failed("cancel a consumer"))
+    }
+
+    /// Takes one message without a consumer.
+    pub(crate) async fn fetch(&self) -> Result<Option<lapin::message::Delivery>> {
+        let fetching = self.channel.basic_get(self.queue.clone(), BasicGetOptions::default());
+        Ok(fetching.await.map_err(failed("fetch a message"))?.map(|got| got.delivery))
+    }
+
+    pub(crate) async fn close(&self) -> Result<()> {
+        self.channel.close(200, "OK".into()).await.map_err(failed("close the channel"))
     }
 }
 
@@ -134,8 +150,7 @@ impl Subscription {
         let old = std::mem::replace(&mut self.consumer, new);
         acker.unacked().begin_consumer();
         (self.consumers, self.prefetch) = (self.consumers + 1, prefetch);
-        let cancelling = acker.channel.basic_cancel(old.tag(), BasicCancelOptions::default());
-        cancelling.await.map_err(failed("change the prefetch"))?;
+        acker.cancel(&old).await?;
         Ok(true)
     }
 
@@ -162,6 +177,6 @@ impl Subscription {
         }
         let _barrier = acker.consume(self.consumers, 1).await?;
         acker.ready().await?;
-        acker.channel.close(200, "OK".into()).await.map_err(failed("close the channel"))
+        acker.close().await
     }
 }

@@ -31,9 +31,23 @@ impl Tier {
         Some(Self { seconds: 1 << wait.as_secs().checked_ilog2()?.min(Self::COUNT - 1) })
     }
 
-    fn all() -> impl Iterator<Item = Self> {
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
         (0..Self::COUNT).map(|power| Self { seconds: 1 << power })
     }
+
+    /// Whether `queue` is the name of some queue's tier.
+    pub(crate) fn is_named(queue: &str) -> bool {
+        let seconds = queue.rsplit_once(".delay.").and_then(|(_, it)| it.strip_suffix('s'));
+        let seconds = seconds.and_then(|seconds| seconds.parse().ok());
+        Self::all().any(|tier| Some(tier.seconds) == seconds)
+    }
+}
+
+/// All that AMQP tells of a queue's state.
+#[derive(Clone, Copy)]
+pub(crate) struct Count {
+    pub(crate) ready: u64,
+    pub(crate) consumers: usize,
 }
 
 /// One of the queues behind an address.
@@ -56,7 +70,7 @@ impl Queue {
         }
     }
 
-    fn arguments(self, settings: &Settings) -> FieldTable {
+    pub(crate) fn arguments(self, settings: &Settings) -> FieldTable {
         let text = |text: &str| AMQPValue::LongString(text.into());
         let mut arguments = match self {
             // By default RabbitMQ 4 deletes a message after 20 deliveries, which restarts use up.
@@ -104,24 +118,35 @@ impl Queue {
     pub(crate) async fn ensure(self, link: &Link, settings: &Settings) -> Result<()> {
         match self.declare(link, settings, true).await {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
-            Err(_) if settings.provision => self.declare(link, settings, false).await,
+            Err(_) if settings.provision => self.declare(link, settings, false).await.map(drop),
             Err(_) => Err(self.missing(settings)),
-            Ok(()) => Ok(()),
+            Ok(_) => Ok(()),
         }
     }
 
     /// Fails unless the queue, which exists, has the arguments that we would give it.
     pub(crate) async fn check_is_ours(self, link: &Link, settings: &Settings) -> Result<()> {
-        self.declare(link, settings, false).await
+        self.declare(link, settings, false).await.map(drop)
+    }
+
+    pub(crate) async fn count(self, link: &Link, settings: &Settings) -> Result<Count> {
+        match self.declare(link, settings, true).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(self.missing(settings)),
+            result => result,
+        }
     }
 
     /// A refusal closes the channel, so each declaration has its own.
-    async fn declare(self, link: &Link, settings: &Settings, passive: bool) -> Result<()> {
+    async fn declare(self, link: &Link, settings: &Settings, passive: bool) -> Result<Count> {
         let (channel, name) = (link.channel().await?, self.name(settings));
         let options = QueueDeclareOptions { passive, ..QueueDeclareOptions::durable() };
         let declared =
             channel.queue_declare(name.as_str().into(), options, self.arguments(settings));
-        declared.await.map(drop).map_err(failed(&format!("declare the queue `{name}`")))
+        let queue = declared.await.map_err(failed(&format!("declare the queue `{name}`")))?;
+        Ok(Count {
+            ready: queue.message_count().into(),
+            consumers: queue.consumer_count() as usize,
+        })
     }
 }
 

@@ -17,7 +17,7 @@ use crate::Properties;
 const PERSISTENT: u8 = 2;
 const DELIVERY_COUNT: &str = "x-delivery-count";
 /// Copies go through the default exchange, so these keep the route that the original took.
-const EXCHANGE: &str = "wirecall-exchange";
+pub(crate) const EXCHANGE: &str = "wirecall-exchange";
 const ROUTING_KEY: &str = "wirecall-routing-key";
 
 /// A delivery as it comes off the wire.
@@ -45,7 +45,7 @@ pub(crate) fn decode(delivery: lapin::message::Delivery) -> Incoming {
         (Message::new(delivery.data), Progress::default(), 0);
 
     for (name, value) in basic.headers().iter().flatten() {
-        let short = || ShortString::truncated(String::from_utf8_lossy(&render(value)));
+        let short = || ShortString::truncated(text(value));
         match name.as_str() {
             header::ATTEMPTS => progress.attempts = number(value).try_into().unwrap_or(u32::MAX),
             header::DUE => progress.due = number(value),
@@ -170,6 +170,10 @@ fn bytes(value: &[u8]) -> AMQPValue {
     }
 }
 
+pub(crate) fn text(value: &AMQPValue) -> String {
+    String::from_utf8_lossy(&render(value)).into_owned()
+}
+
 pub(crate) fn number(value: &AMQPValue) -> u64 {
     match json(value) {
         Value::String(text) => text.parse().ok(),
@@ -212,7 +216,7 @@ fn json(value: &AMQPValue) -> Value {
         }
         AMQPValue::Void => Value::Null,
         AMQPValue::LongString(_) | AMQPValue::ShortString(_) | AMQPValue::ByteArray(_) => {
-            String::from_utf8_lossy(&render(value)).into()
+            text(value).into()
         }
     }
 }

@@ -1,9 +1,9 @@
 use std::time::Duration;
 
-use wirecall::{Context, Endpoint, Message};
+use wirecall::{Context, Endpoint};
 use wirecall_integration_tests::{Proxy, Version};
 
-use super::{Site, text};
+use super::{Site, keyed, text};
 use crate::runs::{Gate, Runs, eventually, hang, numbered, send, succeed};
 
 on_each_version!(
@@ -19,10 +19,6 @@ on_each_version!(
     a_jump_in_message_size_is_ridden_out,
     a_message_that_the_client_library_cannot_parse_stops_nothing,
 );
-
-fn keyed(count: usize) -> impl Iterator<Item = Message> {
-    (0..count).map(|n| numbered(n).with_key(format!("key-{}", n % 3)))
-}
 
 async fn a_clean_stop_leaves_no_acked_message_behind(version: Version) {
     const COUNT: usize = 3000;
@@ -67,7 +63,7 @@ async fn restart_thirty_times(site: &Site<'_>, options: &str, count: u32) {
     }
 }
 
-async fn drain(address: &str, count: usize) -> Runs {
+pub(super) async fn drain(address: &str, count: usize) -> Runs {
     let runs = Runs::default();
     let worker = runs.serve(Endpoint::new(address), succeed).await;
     eventually("every message", || runs.distinct_ids().len() == count).await;

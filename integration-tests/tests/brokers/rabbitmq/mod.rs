@@ -2,13 +2,17 @@
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use futures_util::StreamExt;
 use lapin::{
     BasicProperties, Channel, Connection, ConnectionProperties,
     message::Delivery,
     options::{BasicGetOptions, QueueDeclareOptions},
     types::{AMQPValue, FieldTable},
 };
+use wirecall::{Message, admin::Queue};
 use wirecall_integration_tests::RabbitMq;
+
+use crate::runs::{numbered, send};
 
 /// Makes a test for each version from each `async fn(Version)` that is named.
 macro_rules! on_each_version {
@@ -32,6 +36,8 @@ macro_rules! on_each_version {
 mod conformance;
 mod connecting;
 mod consuming;
+mod looking;
+mod mending;
 mod outages;
 mod publishing;
 mod retries;
@@ -65,6 +71,37 @@ impl<'a> Site<'a> {
     /// The name of one of the queues behind this one, such as `.dlq`.
     fn name(&self, suffix: &str) -> String {
         format!("{}{suffix}", self.queue)
+    }
+
+    /// One of the queues behind this one, as a site of its own.
+    fn beside(&self, suffix: &str) -> Self {
+        Self { broker: self.broker, queue: self.name(suffix) }
+    }
+
+    /// Creates the queue, with `count` keyed messages among its dead letters.
+    async fn with_dead_letters(&self, options: &str, count: usize) -> Queue {
+        let (address, dead_letters) = (self.address(options), self.beside(".dlq").address(""));
+        wirecall::provision(&address).await.unwrap();
+        let messages: Vec<_> = keyed(count).collect();
+        for chunk in messages.chunks(5000) {
+            send(&dead_letters, chunk.to_vec()).await;
+        }
+        Queue::connect(address).await.unwrap()
+    }
+
+    /// Takes the first `count` messages, and lets the broker have them back.
+    async fn take_and_give_back(&self, suffix: &str, count: u16) {
+        let (channel, name) = (self.channel().await, || self.name(suffix).into());
+        channel.basic_qos(count, Default::default()).await.unwrap();
+        let consuming = channel.basic_consume(name(), "".into(), Default::default(), table(&[]));
+        let mut consumer = consuming.await.unwrap();
+        assert_eq!(consumer.by_ref().take(count.into()).count().await, usize::from(count));
+        channel.close(200, "OK".into()).await.unwrap();
+
+        let (channel, options) = (self.channel().await, QueueDeclareOptions::default().passive());
+        let ask = || channel.queue_declare(name(), options, table(&[]));
+        let waiting = async { while ask().await.unwrap().consumer_count() > 0 {} };
+        tokio::time::timeout(crate::runs::PATIENCE, waiting).await.expect("a consumer is left");
     }
 
     /// The channel keeps its connection open.
@@ -116,6 +153,20 @@ impl<'a> Site<'a> {
     async fn depth(&self, suffix: &str) -> (u64, u64) {
         self.broker.queue_depth(&self.name(suffix)).await
     }
+}
+
+fn keyed(count: usize) -> impl Iterator<Item = Message> {
+    (0..count).map(|n| numbered(n).with_key(format!("key-{}", n % 3)))
+}
+
+fn numbers<'a>(messages: impl IntoIterator<Item = &'a Message>) -> Vec<usize> {
+    messages.into_iter().map(|message| message.id().unwrap().parse().unwrap()).collect()
+}
+
+/// The numbers of the queue's dead letters.
+async fn listed(queue: &Queue) -> Vec<usize> {
+    let letters = queue.dead_letters().list().await.unwrap().collect().await.unwrap();
+    numbers(letters.iter().map(|letter| letter.message()))
 }
 
 fn table(entries: &[(&str, AMQPValue)]) -> FieldTable {
