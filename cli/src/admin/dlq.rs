@@ -11,7 +11,7 @@ use super::{
     json,
     listing::{self, Row},
     moment, prepare,
-    selection::{self, Selection, Unmatched},
+    selection::{self, Selection},
     table::{Column, Table},
     transfer::{self, Job},
 };
@@ -139,25 +139,8 @@ async fn sweep(
     signals: &mut Signals,
 ) -> Result<(), Failure> {
     let selection = Selection::connect(which, signals).await?;
-    let mut ids = selection.ids();
-    // A count tells whether one id has matched, but not which of several.
-    let looks_first = ids.len() > 1;
-    if looks_first {
-        prepare(look_for(&mut ids, selection.letters()), signals).await?;
-    }
     let transfer = prepare(start(selection.letters()), signals).await?;
-    let count = transfer::carry_out(transfer, job, signals).await?;
-    if looks_first || count == 0 { ids.report() } else { Ok(()) }
-}
-
-async fn look_for(ids: &mut Unmatched<'_>, letters: DeadLetters<'_>) -> wirecall::Result<()> {
-    let mut listing = letters.list().await?;
-    while ids.len() > 0
-        && let Some(letter) = listing.next().await?
-    {
-        ids.strike(&letter);
-    }
-    listing.close().await
+    transfer::carry_out(transfer, job, signals).await
 }
 
 impl Row for DeadLetter {

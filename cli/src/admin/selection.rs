@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, time::SystemTime};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use wirecall::{
     DeadLetter, Reason,
-    admin::{DeadLetters, Queue},
+    admin::{DeadLetters, Queue, Transfer},
 };
 
 use super::{FORCE_HELP, connect, moment};
@@ -70,10 +70,6 @@ impl Selection {
             return Err(Failure::usage(text));
         }
         let from = match &args.from {
-            // A purge would delete its live messages.
-            Some(from) if *from == args.address => {
-                return Err(Failure::usage("--from names the queue itself; leave it out"));
-            }
             Some(from) => Some(connect(from, args.force, signals).await?),
             None => None,
         };
@@ -97,9 +93,9 @@ impl Selection {
 /// The `--id`s that no dead letter has matched so far.
 pub(super) struct Unmatched<'a>(BTreeSet<&'a str>);
 
-impl Unmatched<'_> {
-    pub(super) fn len(&self) -> usize {
-        self.0.len()
+impl<'a> Unmatched<'a> {
+    pub(super) fn of(transfer: &'a Transfer) -> Self {
+        Self(transfer.unmatched_ids().collect())
     }
 
     pub(super) fn strike(&mut self, letter: &DeadLetter) {

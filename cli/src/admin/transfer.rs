@@ -4,6 +4,7 @@ use std::{io::Write, pin::pin};
 
 use wirecall::admin::Transfer;
 
+use super::selection::Unmatched;
 use crate::{
     count::Count,
     failure::Failure,
@@ -40,14 +41,15 @@ enum Ending {
     Failed(wirecall::Error),
 }
 
-/// Prints the count, and returns it. A failure has it in its text.
+/// Prints the count. A failure has it in its text.
 pub(super) async fn carry_out(
     mut transfer: Transfer,
     job: Job,
     signals: &mut Signals,
-) -> Result<u64, Failure> {
+) -> Result<(), Failure> {
     let mut ending = advance(&mut transfer, signals).await;
     let count = transfer.count();
+    let matched = Unmatched::of(&transfer).report();
     if let Ending::Stopped = ending {
         ending = match signals.race(transfer.close()).await {
             Some(closed) => closed.map_or_else(Ending::Failed, |_| Ending::Stopped),
@@ -60,7 +62,7 @@ pub(super) async fn carry_out(
     let account = job.account(count);
     let why = match ending {
         Ending::Stopped if job != Job::Follow => "interrupted; run it again for the rest".into(),
-        Ending::Finished | Ending::Stopped => return print(account, signals).await.map(|()| count),
+        Ending::Finished | Ending::Stopped => return print(account, signals).await.and(matched),
         Ending::Abandoned if job == Job::Purge => "interrupted; one more batch may be gone".into(),
         Ending::Abandoned => "interrupted; one more batch may be in both places".into(),
         Ending::Failed(error) => error.to_string(),

@@ -1,5 +1,5 @@
 use std::{
-    collections::HashSet,
+    collections::BTreeSet,
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -10,7 +10,7 @@ use super::{
     pass::{BATCH, Pass},
 };
 use crate::{
-    DeadLetter, Reason, Result,
+    DeadLetter, Error, ErrorKind, Reason, Result,
     target::Target,
     transport::{Found, Search, header},
 };
@@ -29,7 +29,7 @@ pub struct DeadLetters<'a> {
 
 #[derive(Debug, Default)]
 struct Filter {
-    ids: HashSet<String>,
+    ids: BTreeSet<String>,
     reason: Option<Reason>,
     since: Option<SystemTime>,
     until: Option<SystemTime>,
@@ -110,10 +110,17 @@ impl<'a> DeadLetters<'a> {
     }
 
     async fn sweep(self, outlet: Option<Outlet>) -> Result<Transfer> {
-        Ok(Transfer::sweeping(Sweep { pass: self.pass(true).await?, filter: self.filter, outlet }))
+        let (pass, unmatched) = (self.pass(true).await?, self.filter.ids.clone());
+        Ok(Transfer::sweeping(Sweep { pass, unmatched, filter: self.filter, outlet }))
     }
 
     async fn pass(&self, removes: bool) -> Result<Pass> {
+        let address = &self.queue.target.address;
+        // A purge would delete its live messages.
+        if self.elsewhere.is_some_and(|other| other.target.address.is_like(address)) {
+            let text = "a queue cannot keep its own dead letters; name another, or none";
+            return Err(Error::new(ErrorKind::Config, text).at(address));
+        }
         let search = Search { dead_letters: self.elsewhere.is_none(), removes, force: false };
         self.elsewhere.unwrap_or(self.queue).pass(search).await
     }
@@ -122,6 +129,8 @@ impl<'a> DeadLetters<'a> {
 /// A redrive or, with no outlet, a purge.
 pub(super) struct Sweep {
     pub(super) pass: Pass,
+    /// The ids that were asked for, and have not been met.
+    pub(super) unmatched: BTreeSet<String>,
     filter: Filter,
     outlet: Option<Outlet>,
 }
@@ -133,6 +142,9 @@ impl Sweep {
         let goes_on = !found.is_empty();
         let picked =
             found.into_iter().filter_map(|found| Some((found.receipt, self.filter.pick(found)?)));
+        let picked = picked.inspect(|(_, letter)| {
+            letter.message().id().inspect(|id| _ = self.unmatched.remove(*id));
+        });
         let (done, result) = match &self.outlet {
             None => (picked.map(|(receipt, _)| receipt).collect(), Ok(())),
             Some(outlet) => {

@@ -60,6 +60,12 @@ impl Transfer {
         (seen, total.map(|total| total.max(seen)))
     }
 
+    /// The ids that were [asked for](super::DeadLetters::id), and that it has not met.
+    pub fn unmatched_ids(&self) -> impl Iterator<Item = &str> {
+        let sweep = if let Work::Sweep(sweep) = &self.work { Some(sweep) } else { None };
+        sweep.into_iter().flat_map(|sweep| &sweep.unmatched).map(String::as_str)
+    }
+
     /// Does all the rest, and returns the count.
     pub async fn finish(mut self) -> Result<u64> {
         while self.advance().await? {}
