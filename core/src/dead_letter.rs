@@ -156,6 +156,8 @@ impl DeadLetter {
 
 #[cfg(test)]
 mod tests {
+    use proptest::{collection::vec, prelude::*};
+
     use super::*;
 
     #[test]
@@ -176,5 +178,24 @@ mod tests {
         assert!(humantime::parse_rfc3339(letter.at()).is_ok());
         assert_eq!(letter.message().body(), original.body());
         assert_eq!(letter.message().header("tenant"), Some("7"));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(1024))]
+
+        #[test]
+        fn any_record_reads_back_and_no_damage_to_it_panics(
+            (error, source, attempts) in any::<(String, String, u32)>(),
+            damage in vec(any::<(prop::sample::Index, u8)>(), 0..3),
+        ) {
+            let copy = DeadLetter::copy(&Message::default(), Reason::Crashed, error.clone(), attempts, source.clone());
+            let letter = DeadLetter::of(copy.clone(), None);
+            prop_assert_eq!((letter.error(), letter.attempts(), letter.source()), (&*error, attempts, &*source));
+
+            let mut record = Vec::from(copy.header(header::FAULT).unwrap());
+            damage.into_iter().for_each(|(place, byte)| *place.get_mut(&mut record) = byte);
+            let letter = DeadLetter::of(copy.with_header(header::FAULT, record), None);
+            prop_assert!([Reason::Crashed, Reason::Unknown].contains(&letter.reason()));
+        }
     }
 }

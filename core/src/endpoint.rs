@@ -58,6 +58,7 @@ impl Endpoint {
             policy: Policy {
                 at_most_once: false,
                 attempts: 5,
+                crashes: 3,
                 min_backoff: Duration::from_secs(1),
                 max_backoff: Duration::from_secs(300),
                 discard: false,
@@ -104,6 +105,15 @@ impl Endpoint {
     /// How often a message is tried in all. The default is 5.
     pub fn attempts(mut self, attempts: u32) -> Self {
         self.policy.attempts = attempts;
+        self
+    }
+
+    /// How often a message may kill the process while it runs alone, before it is parked as
+    /// [`Crashed`](crate::Reason::Crashed). It takes two deaths more to single it out.
+    ///
+    /// The default is 3, and 0 turns the crash guard off.
+    pub fn crashes(mut self, crashes: u32) -> Self {
+        self.policy.crashes = crashes;
         self
     }
 

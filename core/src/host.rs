@@ -8,7 +8,7 @@ use crate::{
     config::Config,
     context::Extensions,
     signals::Signals,
-    worker::{Handle, Stop, Worker},
+    worker::{Handle, Stop, Turn, Worker},
 };
 
 /// Runs endpoints.
@@ -87,10 +87,11 @@ impl Host {
     /// A wrong address, login or setting, or a broker that is out of reach, fails here, before any
     /// handler runs. From then on, each endpoint reconnects for as long as it takes.
     pub async fn start(self) -> Result<Running> {
-        let endpoints = self.configured()?;
+        let (endpoints, turn) = (self.configured()?, Turn::default());
         let opening =
             endpoints.into_iter().zip(self.endpoints.into_iter().map(|(_, router)| router));
-        let opening = opening.map(|(endpoint, router)| Worker::open(endpoint, router, &self.state));
+        let opening =
+            opening.map(|(endpoint, router)| Worker::open(endpoint, router, &self.state, &turn));
         let workers = try_join_all(opening).await?;
 
         let stop = Stop::default();

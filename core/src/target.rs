@@ -38,6 +38,14 @@ impl Target {
         self.in_time(self.transport.receiver(&self.address, intent)).await.map(Arc::from)
     }
 
+    /// Whether the two surely name one store of messages.
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
+        let identity = |it: &Self| it.transport.identity(&it.address).ok();
+        self.address.is_like(&other.address)
+            || (self.transport.schemes() == other.transport.schemes()
+                && identity(self).is_some_and(|own| Some(own) == identity(other)))
+    }
+
     pub(crate) async fn admin(&self) -> Result<Box<dyn Admin>> {
         self.in_time(self.transport.admin(&self.address)).await
     }

@@ -2,6 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
+use proptest::{
+    prelude::*,
+    test_runner::{Config, RngSeed},
+};
 use wirecall::{
     Endpoint, ErrorKind, Host, Result,
     testing::Harness,
@@ -137,4 +141,39 @@ async fn a_registered_transport_serves_its_scheme() -> Result<()> {
     assert_eq!(journal.lines(), ["place 1 tea"]);
     assert!(refusal("acne://orders").await.ends_with("did you mean `acme`?"));
     host.shutdown().await
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    /// Each transport reads its own part of an address before it connects.
+    #[test]
+    fn no_address_panics_a_transport_or_shows_its_password(
+        scheme in r"net\.(memory|sqlite|amqps?|kafka|sqs)|amqp|kafka|https",
+        place in r"(//(u:Zq@)?(h|\[::1\]|eu-west-1|sqs\.x\.amazonaws\.com|)(:1|,i)?)?(/(q|q\.fifo|\^[(a*]|123456789012|é|%00|)){0,3}",
+        options in prop::collection::vec(
+            (
+                "provision|lease|max-size|capacity|vhost|heartbeat|prefetch|group|partitions|wait|visibility|tags|message\\.max\\.bytes|connect-timeout",
+                "|0|-1|true|1s|0s|9{30}|9{11}y|9{19}s|a=b,|é|%00",
+            ),
+            0..3,
+        ),
+        fragment in "|#|#q",
+    ) {
+        let options: Vec<_> = options.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let text = format!("{scheme}:{place}?{}{fragment}", options.join("&"));
+        let read = text.parse().and_then(|address| transport::find(&address)?.capabilities(&address));
+        if let Err(error) = read {
+            prop_assert_eq!(error.kind(), ErrorKind::Address, "{}", error);
+            prop_assert!(!error.to_string().contains("Zq"), "{error}");
+        }
+    }
+}
+
+fn seeded() -> Config {
+    let mut config = Config { cases: 4096, failure_persistence: None, ..Config::default() };
+    if config.rng_seed == RngSeed::Random {
+        config.rng_seed = RngSeed::Fixed(1);
+    }
+    config
 }

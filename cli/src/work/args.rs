@@ -34,6 +34,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N")]
     attempts: Option<u32>,
 
+    /// How often a message may kill this worker before it is parked; 0 is never [default: 3]
+    #[arg(long, value_name = "N")]
+    crashes: Option<u32>,
+
     /// The wait before a retry, which doubles from MIN to MAX [default: 1s..5m]
     #[arg(long, value_name = "MIN..MAX", value_parser = duration::parse_range)]
     backoff: Option<(Duration, Duration)>,
@@ -85,6 +89,9 @@ impl Args {
         }
         if let Some(attempts) = self.attempts {
             endpoint = endpoint.attempts(attempts);
+        }
+        if let Some(crashes) = self.crashes {
+            endpoint = endpoint.crashes(crashes);
         }
         if let Some((min, max)) = self.backoff {
             endpoint = endpoint.backoff(min, max);

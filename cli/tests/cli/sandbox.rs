@@ -1,6 +1,6 @@
 //! A folder with a queue in it, and the library's view of that queue.
 
-use std::{fs, path::PathBuf, process::Command, time::Duration};
+use std::{env, fs, path::PathBuf, process::Command, time::Duration};
 
 use tempfile::TempDir;
 use tokio::{runtime::Runtime, time::timeout};
@@ -33,6 +33,10 @@ impl Sandbox {
         let mut command = Command::new(env!("CARGO_BIN_EXE_wirecall"));
         command.args(args.split_whitespace().map(|arg| if arg == "Q" { QUEUE } else { arg }));
         command.current_dir(&self.folder).env_remove("RUST_LOG").env_remove("CLICOLOR_FORCE");
+        let is_tracing = |name: &str| name.starts_with("OTEL_") || name.starts_with("TRACE");
+        for (name, _) in env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_tracing)) {
+            command.env_remove(name);
+        }
         command
     }
 

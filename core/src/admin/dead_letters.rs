@@ -6,7 +6,7 @@ use std::{
 
 use super::{
     Listing, Queue, Transfer, in_time,
-    outlet::Outlet,
+    outlet::{Outlet, Parcel},
     pass::{BATCH, Pass},
 };
 use crate::{
@@ -105,23 +105,36 @@ impl<'a> DeadLetters<'a> {
     }
 
     /// Starts deleting them for good.
+    ///
+    /// With [`kept_in`](Self::kept_in), it stops at a message with no record of a fault, which may be
+    /// a live one, unless that is picked by its id or by [`Reason::Unknown`].
     pub async fn purge(self) -> Result<Transfer> {
         self.sweep(None).await
     }
 
     async fn sweep(self, outlet: Option<Outlet>) -> Result<Transfer> {
         let (pass, unmatched) = (self.pass(true).await?, self.filter.ids.clone());
-        Ok(Transfer::sweeping(Sweep { pass, unmatched, filter: self.filter, outlet }))
+        let Filter { ids, reason, .. } = &self.filter;
+        let wants_records =
+            outlet.is_none() && self.elsewhere.is_some() && ids.is_empty() && reason.is_none();
+        Ok(Transfer::sweeping(Sweep {
+            wants_records,
+            pass,
+            unmatched,
+            filter: self.filter,
+            outlet,
+        }))
     }
 
     async fn pass(&self, removes: bool) -> Result<Pass> {
         let address = &self.queue.target.address;
         // A purge would delete its live messages.
-        if self.elsewhere.is_some_and(|other| other.target.address.is_like(address)) {
+        if self.elsewhere.is_some_and(|other| other.target.is_like(&self.queue.target)) {
             let text = "a queue cannot keep its own dead letters; name another, or none";
             return Err(Error::new(ErrorKind::Config, text).at(address));
         }
-        let search = Search { dead_letters: self.elsewhere.is_none(), removes, force: false };
+        let search =
+            Search { dead_letters: self.elsewhere.is_none(), whole: true, removes, force: false };
         self.elsewhere.unwrap_or(self.queue).pass(search).await
     }
 }
@@ -133,6 +146,8 @@ pub(super) struct Sweep {
     pub(super) unmatched: BTreeSet<String>,
     filter: Filter,
     outlet: Option<Outlet>,
+    /// It is a purge of any queue that the user has named, whose messages may not be dead at all.
+    wants_records: bool,
 }
 
 impl Sweep {
@@ -145,13 +160,21 @@ impl Sweep {
         let picked = picked.inspect(|(_, letter)| {
             letter.message().id().inspect(|id| _ = self.unmatched.remove(*id));
         });
+        let picked: Vec<_> = picked.collect();
+        if self.wants_records && picked.iter().any(|(_, letter)| letter.reason() == Reason::Unknown)
+        {
+            let text = "a message here has no record of a fault, so it may be a live one; \
+                to purge such messages, pick them by the reason `unknown`";
+            return Err(Error::new(ErrorKind::Config, text));
+        }
         let (done, result) = match &self.outlet {
-            None => (picked.map(|(receipt, _)| receipt).collect(), Ok(())),
+            None => (picked.into_iter().map(|(receipt, _)| receipt).collect(), Ok(())),
             Some(outlet) => {
-                let copies = picked.map(|(receipt, letter)| {
-                    (receipt, letter.into_message().without_header(header::FAULT), Duration::ZERO)
+                let parcels = picked.into_iter().map(|(receipt, letter)| {
+                    let message = letter.into_message().without_header(header::FAULT);
+                    Parcel::new(receipt, message, Duration::ZERO)
                 });
-                outlet.store(copies.collect()).await
+                outlet.store(&mut parcels.collect()).await
             }
         };
         self.pass.remove(&done).await?;

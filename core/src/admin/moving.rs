@@ -3,14 +3,18 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::{Queue, in_time, outlet::Outlet, pass::BATCH};
+use super::{
+    Queue, in_time,
+    outlet::{Outlet, Parcel},
+    pass::BATCH,
+};
 use crate::{
     Error, ErrorKind, Result,
     backoff::pause_after,
     target::Target,
-    transport::{Delivery, Intent, Receiver, Room, Settlement},
+    transport::{Address, Delivery, Intent, Receiver, Room, Settlement},
 };
 
 const BATCH_BYTES: usize = 8 << 20;
@@ -38,12 +42,15 @@ struct Intake {
     receiver: Arc<dyn Receiver>,
     receiving: Option<BoxFuture<'static, Result<Vec<Delivery>>>>,
     lost: BoxFuture<'static, Error>,
+    /// What is received and not stored. It waits here through an outage of the outlet, since some
+    /// brokers would count each time that it went back.
+    parcels: Vec<Parcel>,
 }
 
 impl Move {
     pub(super) async fn start(from: Queue, to: &str, follows: bool) -> Result<Self> {
         let to = Target::resolve(to)?;
-        if to.address.is_like(&from.target.address) {
+        if to.is_like(&from.target) {
             return Err(
                 Error::new(ErrorKind::Config, "a queue cannot be moved to itself").at(&to.address)
             );
@@ -69,8 +76,6 @@ impl Move {
             Err(error) if self.follows && error.is_temporary() => {
                 self.failures = self.failures.saturating_add(1);
                 tracing::warn!(%error, "not moving; will try again");
-                // What was not stored goes back, in its order.
-                _ = self.close().await;
                 sleep(pause_after(self.failures)).await;
                 Ok(true)
             }
@@ -79,7 +84,9 @@ impl Move {
     }
 
     pub(super) async fn close(&mut self) -> Result<()> {
-        let Some(Intake { receiver, receiving, lost }) = self.intake.take() else { return Ok(()) };
+        let Some(Intake { receiver, receiving, lost, .. }) = self.intake.take() else {
+            return Ok(());
+        };
         drop((receiving, lost));
         receiver.stop_intake();
         in_time(&self.from.target.address, receiver.close()).await
@@ -89,31 +96,19 @@ impl Move {
         if self.outlet.sender.is_closed() {
             self.outlet = Outlet::connect(self.outlet.target.clone()).await?;
         }
-        let Intake { receiver, receiving, lost } = match &mut self.intake {
+        let intake = match &mut self.intake {
             Some(intake) => intake,
             none => none.insert(Intake::open(&self.from.target).await?),
         };
         let address = &self.from.target.address;
-        let work = async {
-            let call = receiving.get_or_insert_with(|| {
-                let receiver = Arc::clone(receiver);
-                Box::pin(async move { receiver.receive(Room::new(BATCH, BATCH_BYTES)).await })
-            });
-            let Ok(deliveries) = tokio::time::timeout(LULL, call).await else { return Ok(false) };
-            *receiving = None;
-            let (stored, result) =
-                self.outlet.store(deliveries?.into_iter().map(copy).collect()).await;
-            *count += stored.len() as u64;
-            let removed = in_time(address, async { Ok(receiver.settle(&stored).await) }).await?;
-            // One that the broker has back is moved again.
-            let mut failed = removed.into_iter().filter_map(Result::err);
-            result.and(failed.find(|error| error.kind() != ErrorKind::Stale).map_or(Ok(true), Err))
+        let moved = match intake.forward(&self.outlet, address, count).await {
+            Ok(moved) => moved?,
+            Err(error) => {
+                _ = self.close().await;
+                return Err(error.at(&self.from.target.address));
+            }
         };
-        let moved = tokio::select! {
-            error = lost => Err(error),
-            moved = work => moved,
-        };
-        if moved.map_err(|error| error.at(address))? {
+        if moved {
             (self.last_message, self.lulls) = (Instant::now(), 0);
             return Ok(true);
         }
@@ -151,12 +146,47 @@ impl Intake {
                 }
             }
         });
-        Ok(Self { receiver, receiving: None, lost })
+        Ok(Self { receiver, receiving: None, lost, parcels: Vec::new() })
+    }
+
+    /// Moves a batch, and returns whether there was one. The outer error ends this intake, and the
+    /// inner one is the outlet's.
+    async fn forward(
+        &mut self,
+        outlet: &Outlet,
+        address: &Address,
+        count: &mut u64,
+    ) -> Result<Result<bool>> {
+        let Self { receiver, receiving, lost, parcels } = self;
+        let work = async {
+            if parcels.is_empty() {
+                let call = receiving.get_or_insert_with(|| {
+                    let receiver = Arc::clone(receiver);
+                    Box::pin(async move { receiver.receive(Room::new(BATCH, BATCH_BYTES)).await })
+                });
+                let Ok(deliveries) = timeout(LULL, call).await else { return Ok(Ok(false)) };
+                *receiving = None;
+                parcels.extend(deliveries?.into_iter().map(parcel));
+            }
+            let (stored, result) = outlet.store(parcels).await;
+            *count += stored.len() as u64;
+            let stored: Vec<_> = stored.into_iter().map(Settlement::Done).collect();
+            let removed = in_time(address, async { Ok(receiver.settle(&stored).await) }).await?;
+            // One that the broker has back is moved again.
+            let mut failed = removed.into_iter().filter_map(Result::err);
+            failed
+                .find(|error| error.kind() != ErrorKind::Stale)
+                .map_or(Ok(result.map(|()| true)), Err)
+        };
+        tokio::select! {
+            error = lost => Err(error),
+            moved = work => moved,
+        }
     }
 }
 
 /// A delayed message keeps its due time. A retry does not, or the rest of its key would pass it.
-fn copy(delivery: Delivery) -> (Settlement, crate::Message, Duration) {
+fn parcel(delivery: Delivery) -> Parcel {
     let delay = if delivery.attempts == 0 { delivery.wait } else { Duration::ZERO };
-    (Settlement::Done(delivery.receipt), Arc::unwrap_or_clone(delivery.message), delay)
+    Parcel::new(delivery.receipt, Arc::unwrap_or_clone(delivery.message), delay)
 }

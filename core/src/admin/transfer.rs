@@ -1,18 +1,20 @@
-use std::fmt;
+use std::{fmt, mem};
 
 use super::{dead_letters::Sweep, moving::Move};
-use crate::Result;
+use crate::{Error, ErrorKind, Result};
 
 /// A redrive, a purge or a move that has started.
 ///
 /// [`finish`](Self::finish) carries it out. To show progress or stop halfway, call
-/// [`advance`](Self::advance) in a loop. Dropping it, or a step of it, loses nothing, but can leave
-/// the last batch in both places.
+/// [`advance`](Self::advance) in a loop. Dropping it, or a step of it, ends it. That loses nothing,
+/// but can leave the last batch in both places.
 #[must_use = "a transfer does nothing until it is advanced or finished"]
 pub struct Transfer {
     work: Work,
     count: u64,
     ended: bool,
+    /// Whether a step has begun and not returned.
+    stepping: bool,
 }
 
 enum Work {
@@ -22,11 +24,11 @@ enum Work {
 
 impl Transfer {
     pub(super) fn sweeping(sweep: Sweep) -> Self {
-        Self { work: Work::Sweep(Box::new(sweep)), count: 0, ended: false }
+        Self { work: Work::Sweep(Box::new(sweep)), count: 0, ended: false, stepping: false }
     }
 
     pub(super) fn moving(moving: Move) -> Self {
-        Self { work: Work::Move(Box::new(moving)), count: 0, ended: false }
+        Self { work: Work::Move(Box::new(moving)), count: 0, ended: false, stepping: false }
     }
 
     /// Does one batch, or waits a moment for one. Returns false once it has ended, as it also has
@@ -36,9 +38,14 @@ impl Transfer {
             return Ok(false);
         }
         let result = match &mut self.work {
+            // The next batch would pass what is left of that one.
+            _ if mem::replace(&mut self.stepping, true) => {
+                Err(Error::new(ErrorKind::Other, "a step was dropped halfway; start again"))
+            }
             Work::Sweep(sweep) => sweep.advance(&mut self.count).await,
             Work::Move(moving) => moving.advance(&mut self.count).await,
         };
+        self.stepping = false;
         if let Ok(true) = result {
             return result;
         }

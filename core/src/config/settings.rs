@@ -12,6 +12,7 @@ const SETTINGS: &[(&str, Reader)] = &[
     ("address", |v| set(v.address()?, |e, address| e.address = address)),
     ("concurrency", |v| set(v.number()?, |e, handlers| e.limits.concurrency = handlers)),
     ("attempts", |v| set(v.number()?, |e, attempts| e.policy.attempts = attempts)),
+    ("crashes", |v| set(v.number()?, |e, crashes| e.policy.crashes = crashes)),
     ("backoff", |v| {
         set(v.range()?, |e, range| (e.policy.min_backoff, e.policy.max_backoff) = range)
     }),

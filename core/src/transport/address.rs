@@ -399,6 +399,26 @@ mod tests {
         }
 
         #[test]
+        fn any_parts_read_back_once_they_are_escaped(
+            [user, password, host, first, second, value, fragment] in any::<[String; 7]>(),
+            port in 1..=u16::MAX,
+        ) {
+            let host = format!("h{host}");
+            let [u, p, h, a, b, v, f] = [&user, &password, &host, &first, &second, &value, &fragment]
+                .map(|part| percent_encoding::utf8_percent_encode(part, percent_encoding::NON_ALPHANUMERIC));
+            let address: Address = format!("net.x://{u}:{p}@{h}:{port}/{a}/{b}?o={v}#{f}").parse()?;
+            // What it shows is the same address, but for the password.
+            for (address, password) in [(address.to_string().parse()?, HIDDEN), (address, &*password)] {
+                let address: Address = address;
+                prop_assert_eq!((address.user(), address.password()), (Some(&*user), Some(password)));
+                prop_assert!(address.hosts().eq([(&*host, Some(port))]));
+                prop_assert_eq!(address.segments(), [&*first, &*second]);
+                prop_assert_eq!(address.options(&["o"])?.text("o"), Some(&*value));
+                prop_assert_eq!(address.fragment(), Some(&*fragment));
+            }
+        }
+
+        #[test]
         fn no_text_panics_the_parser(text in "(net.x:)?[a@:/?#%&=,\\[\\]1é ]{0,24}") {
             prop_assert!(!all_that_is_shown(&text).is_empty());
         }

@@ -50,6 +50,8 @@ pub trait Scan: Send + 'static {
 pub struct Search {
     /// It is of the queue's dead letters, also those that the broker made, and not of the queue.
     pub dead_letters: bool,
+    /// It must show them all, or say that it cannot. A peek need not.
+    pub whole: bool,
     /// It may remove messages.
     pub removes: bool,
     /// The user accepts what looking does to the messages.

@@ -23,6 +23,8 @@ pub struct Delivery {
     pub wait: Duration,
     /// Whether it may have been lent before and not settled.
     pub redelivered: bool,
+    /// The count of its last [`Mark`], and at least 1 if it may have been lent to a worker that died.
+    pub crashes: u32,
     /// When it was sent, if the broker knows.
     pub sent_at: Option<SystemTime>,
 }
@@ -37,9 +39,24 @@ impl Delivery {
             attempts: 0,
             wait: Duration::ZERO,
             redelivered: false,
+            crashes: 0,
             sent_at: None,
         }
     }
+}
+
+/// The crash guard's count for one message, to be stored where it outlives the process.
+///
+/// The core writes none for a message that was delivered with a count of zero.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Mark {
+    /// The delivery, which is not settled yet.
+    pub receipt: Receipt,
+    /// Its message.
+    pub message: Arc<Message>,
+    /// What [`Delivery::crashes`] must be if it is delivered anew.
+    pub crashes: u32,
 }
 
 /// How much more the core will take now. Neither figure is zero.

@@ -21,7 +21,7 @@ pub(crate) use address::nearest;
 pub use address::{Address, Options};
 pub use admin::{Admin, Found, Scan, Search, Verdict};
 pub use async_trait::async_trait;
-pub use delivery::{Delivery, Receipt, Room, Settlement};
+pub use delivery::{Delivery, Mark, Receipt, Room, Settlement};
 pub use progress::Progress;
 pub use registry::{Builtin, find, register};
 
@@ -66,6 +66,12 @@ pub trait Transport: Send + Sync + 'static {
 
     /// Creates what is missing of `extent`. With `provision=false`, only checks for the queue.
     async fn provision(&self, address: &Address, extent: Extent) -> Result<()>;
+
+    /// A name for the store of messages at `address` that is the same for all of its spellings, as
+    /// far as that can be told without connecting. It is never shown.
+    fn identity(&self, address: &Address) -> Result<String> {
+        Ok(address.to_string())
+    }
 
     /// Connects for an operator's tools. Creates nothing, and fails if the queue does not exist.
     async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
@@ -123,6 +129,16 @@ pub trait Receiver: Send + Sync + 'static {
     /// other error the delivery must still be lent: the core tries again later.
     async fn settle(&self, batch: &[Settlement]) -> Vec<Result<()>>;
 
+    /// Stores each count, durably and in order, and leaves the messages lent. Without this, a
+    /// message that kills the process is never parked.
+    ///
+    /// One call runs at a time, beside those to settle. It is dropped after a few seconds, and the
+    /// core goes on after an error too.
+    async fn mark(&self, marks: &[Mark]) -> Result<()> {
+        _ = marks;
+        Ok(())
+    }
+
     /// Stops any fetching that goes on in the background. Settling goes on.
     fn stop_intake(&self) {}
 
@@ -173,6 +189,8 @@ pub struct Intent {
     pub buffer_bytes: usize,
     /// How often the endpoint runs a message before it gives up.
     pub attempts: u32,
+    /// The endpoint has a crash guard, and so uses [`Receiver::mark`].
+    pub guards: bool,
 }
 
 /// How much [`Transport::provision`] creates.

@@ -97,7 +97,9 @@ impl Shared {
                 if let Some(now) = (state.ledger.startable() > 0).then(Instant::now)
                     && let Some(attempt) = state.ledger.start(slot, now)
                 {
-                    self.unlock(state, false);
+                    // Or the suspect behind it would wait for this attempt's end to get its mark.
+                    let wake_driver = state.ledger.awaits_the_guard();
+                    self.unlock(state, wake_driver);
                     return (attempt, now);
                 }
                 state.idle += 1;

@@ -8,6 +8,7 @@ use crate::{Outcome, Reason, backoff::backoff, fault::Remedy, transport::MAX_WAI
 pub(crate) struct Policy {
     pub(crate) at_most_once: bool,
     pub(crate) attempts: u32,
+    pub(crate) crashes: u32,
     pub(crate) min_backoff: Duration,
     pub(crate) max_backoff: Duration,
     pub(crate) discard: bool,
@@ -42,7 +43,7 @@ mod tests {
     fn policy() -> impl Strategy<Value = Policy> {
         (1..80u32, duration(), duration(), any::<bool>()).prop_map(|(attempts, a, b, discard)| {
             let (min_backoff, max_backoff) = (a.min(b), a.max(b));
-            Policy { at_most_once: false, attempts, min_backoff, max_backoff, discard }
+            Policy { at_most_once: false, crashes: 3, attempts, min_backoff, max_backoff, discard }
         })
     }
 

@@ -170,11 +170,15 @@ impl Driver {
                 Some(Event::Received(deliveries)) => ledger.admit(deliveries, now),
                 Some(Event::Recalled(receipts)) => ledger.recall(receipts),
                 Some(Event::Settled(lane, results)) => failure = ledger.settled(lane, results, now),
+                Some(Event::Marked) => ledger.marked(),
                 Some(Event::Disconnected(error)) => ledger.disconnected(error),
                 Some(Event::Reconnected) => ledger.reconnected(),
                 None => {}
             }
             ledger.advance(now);
+            if let Some(marks) = ledger.next_marks() {
+                self.connection.mark(marks);
+            }
             for lane in Lane::ALL {
                 if self.connection.can_settle(lane)
                     && let Some(batch) = ledger.next_batch(lane, now)

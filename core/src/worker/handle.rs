@@ -136,6 +136,11 @@ impl Handler {
     }
 
     async fn call_in_time(&self, attempt: &Attempt, scope: &Arc<Scope>) -> Result<(), Fault> {
+        if let Some(times) = attempt.crashed {
+            let times = if times == 1 { "once".into() } else { format!("{times} times") };
+            let text = format!("the process died {times} while this message alone was running");
+            return Err(Fault::giving_up(Reason::Crashed, text));
+        }
         let (size, limit) = (attempt.message.body().len(), self.max_message_size);
         if size > limit {
             let text = format!("the body has {size} bytes, and the limit is {limit}");

@@ -18,6 +18,8 @@ pub(super) struct Job {
     pub(super) attempts: u32,
     /// The broker wants it back, and has had all of its key that was in line behind it.
     pub(super) recalled: bool,
+    /// The guard is watching it.
+    pub(super) suspect: bool,
     pub(super) size: usize,
     /// When it was sent, if that is known and it has never run.
     pub(super) sent_at: Option<SystemTime>,
@@ -34,6 +36,8 @@ impl Keyed for Job {
 pub(super) struct Attempt {
     pub(super) message: Arc<Message>,
     pub(super) number: u32,
+    /// How often it has killed the process, if it is to be parked for that and not run.
+    pub(super) crashed: Option<u32>,
     pub(super) sent_at: Option<SystemTime>,
 }
 
@@ -47,10 +51,16 @@ pub(super) enum Ending {
 }
 
 impl Job {
+    /// Its receipt, if the guard is watching it.
+    pub(super) fn as_suspect(&self) -> Option<Receipt> {
+        self.receipt.filter(|_| self.suspect)
+    }
+
     pub(super) fn attempt(&mut self) -> Attempt {
         Attempt {
             message: Arc::clone(&self.message),
             number: self.attempts.saturating_add(1),
+            crashed: None,
             sent_at: self.sent_at.take(),
         }
     }

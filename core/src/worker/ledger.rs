@@ -12,6 +12,7 @@ use super::{
     admit::{Budget, Limits},
     breaker::Run,
     gate::Gate,
+    guard::{Clearance, Exit, Guard},
     job::{Attempt, Ending, Job},
     schedule::{Keyed, Scheduler},
     settle::{Action, Lane, Outbox, Pending},
@@ -19,7 +20,7 @@ use super::{
 use crate::{
     Error, ErrorKind, Health, Message, Outcome, Report, Result, Status,
     telemetry::{Counters, Reading},
-    transport::{Address, Capabilities, Delivery, MAX_WAIT, Receipt, Room, Settlement},
+    transport::{Address, Capabilities, Delivery, MAX_WAIT, Mark, Receipt, Room, Settlement},
 };
 
 /// The settings that change which way a message goes.
@@ -49,6 +50,7 @@ pub(super) struct Ledger {
     budget: Budget,
     scheduler: Scheduler<Job>,
     gate: Gate,
+    guard: Guard,
     /// Whether the next probe comes from the bench, even if an untried message is ready.
     bench_is_next: bool,
     outbox: Outbox,
@@ -70,12 +72,19 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    pub(super) fn new(address: &Address, rules: Rules, limits: Limits, gate: Gate) -> Self {
+    pub(super) fn new(
+        address: &Address,
+        rules: Rules,
+        limits: Limits,
+        gate: Gate,
+        guard: Guard,
+    ) -> Self {
         Self {
             budget: Budget::new(limits, rules.request_size(), Instant::now()),
             rules,
             scheduler: Scheduler::new(),
             gate,
+            guard,
             bench_is_next: false,
             outbox: Outbox::default(),
             slots: (0..limits.concurrency).map(|_| None).collect(),
@@ -123,12 +132,13 @@ impl Ledger {
             if delivery.redelivered && self.adopt(&delivery) {
                 continue;
             }
-            let Delivery { receipt, mut message, attempts, wait, sent_at, .. } = delivery;
+            let Delivery { receipt, mut message, attempts, wait, crashes, sent_at, .. } = delivery;
             if message.id().is_none() {
                 Arc::make_mut(&mut message).ensure_id();
             }
             let job = Job {
                 size: message.size(),
+                suspect: self.guard.admit(receipt, &message, crashes),
                 message,
                 receipt: Some(receipt),
                 attempts,
@@ -171,8 +181,22 @@ impl Ledger {
         if self.rules.at_most_once {
             self.claimed.len()
         } else {
-            self.scheduler.ready().min(self.vacancies())
+            match self.clearance() {
+                Clearance::First => self.scheduler.ready(),
+                Clearance::Only(_) => 1,
+                Clearance::Nothing => 0,
+            }
+            .min(self.vacancies())
         }
+    }
+
+    fn clearance(&self) -> Clearance {
+        self.guard.clearance(|| self.scheduler.first().and_then(Job::as_suspect))
+    }
+
+    /// Whether only the guard keeps the next job from starting.
+    pub(super) fn awaits_the_guard(&self) -> bool {
+        self.clearance() == Clearance::Nothing
     }
 
     /// How many more attempts the concurrency and the gate allow.
@@ -185,13 +209,18 @@ impl Ledger {
         let mut job = if self.rules.at_most_once {
             self.claimed.pop_front().inspect(|_| self.claims -= 1)?
         } else if self.vacancies() > 0 {
-            self.scheduler.pop()?
+            match self.clearance() {
+                Clearance::First => self.scheduler.pop()?,
+                Clearance::Only(lone) => self.scheduler.pick(|job| job.receipt == Some(lone))?,
+                Clearance::Nothing => return None,
+            }
         } else {
             return None;
         };
         job.run.is_probe = self.gate.start(now);
         self.status.running += 1;
-        Some(self.slots[slot].insert(job).attempt())
+        let crashed = job.as_suspect().and_then(|receipt| self.guard.start(receipt));
+        Some(Attempt { crashed, ..self.slots[slot].insert(job).attempt() })
     }
 
     /// Ends what is running or claimed, in place of runners that are gone.
@@ -234,6 +263,14 @@ impl Ledger {
         self.status.running -= 1;
         self.budget.count_finished();
         self.inform_breaker(job.run, &ending);
+        if job.suspect {
+            let exit = match &ending {
+                Ending::Decided(report, _) if report.outcome == Outcome::Handled => Exit::Handled,
+                Ending::Decided(..) | Ending::Spared(_) => Exit::Failed,
+                Ending::Cancelled => Exit::Untried,
+            };
+            self.acquit(&mut job, exit);
+        }
         if job.receipt.is_none() && !self.rules.at_most_once {
             // The broker has the message back, and will deliver it again.
             self.orphans.retain(|&orphan| orphan != slot);
@@ -308,14 +345,35 @@ impl Ledger {
             self.claims += 1;
             self.ask(job, Action::Claim, None, true);
         }
+        let first =
+            self.scheduler.first().and_then(Job::as_suspect).filter(|_| self.vacancies() > 0);
+        self.guard.prepare(first, self.status.running == 0, now);
+    }
+
+    pub(super) fn next_marks(&mut self) -> Option<Vec<Mark>> {
+        self.guard.next_marks()
+    }
+
+    pub(super) fn marked(&mut self) {
+        self.guard.marked();
+    }
+
+    fn acquit(&mut self, job: &mut Job, exit: Exit) {
+        job.as_suspect().into_iter().for_each(|receipt| self.guard.leave(receipt, exit));
+        job.suspect = false;
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
         let gate = self.gate.next_due(self.scheduler.has_benched());
-        [self.scheduler.next_due(), self.outbox.next_due(), gate].into_iter().flatten().min()
+        // What lingers in the outbox cannot go before the guard is done, which wakes the driver.
+        let outbox = self.outbox.next_due().filter(|_| !self.guard.is_lowering());
+        [self.scheduler.next_due(), outbox, gate, self.guard.next_due()].into_iter().flatten().min()
     }
 
     pub(super) fn next_batch(&mut self, lane: Lane, now: Instant) -> Option<Vec<Settlement>> {
+        if self.guard.is_lowering() {
+            return None;
+        }
         let more_to_come = self.status.running + self.scheduler.ready() > 0 && !self.draining;
         // A handler waits for each claim, and a key for each failure.
         let may_linger = more_to_come && lane == Lane::Plain && !self.rules.at_most_once;
@@ -411,6 +469,7 @@ impl Ledger {
     /// Forgets every receipt, since the broker takes back all that a lost connection held.
     pub(super) fn disconnected(&mut self, error: Error) {
         (self.status.health, self.status.error) = (Health::Reconnecting, Some(error));
+        self.guard.disconnected();
         for job in self.scheduler.extract(|_| true) {
             self.forget(&job, false);
         }
@@ -423,7 +482,10 @@ impl Ledger {
             }
         }
         for (slot, job) in self.slots.iter_mut().enumerate() {
-            if job.as_mut().and_then(|job| job.receipt.take()).is_some() {
+            if let Some(job) = job
+                && job.receipt.take().is_some()
+            {
+                job.suspect = false;
                 self.orphans.push(slot);
             }
         }
@@ -446,6 +508,7 @@ impl Ledger {
     /// Ends the endpoint. Returns the messages of which the broker may have no copy.
     pub(super) fn stop(&mut self) -> Vec<Arc<Message>> {
         (self.status.health, self.status.error) = (Health::Stopped, None);
+        self.guard.disconnected();
         let at_risk = self.outbox.take_all(None).into_iter().filter(|pending| {
             pending.job.receipt.is_none() || matches!(pending.action, Action::Claim)
         });
@@ -505,7 +568,8 @@ impl Ledger {
         }
     }
 
-    fn ask(&mut self, job: Job, action: Action, report: Option<Report>, owns_key: bool) {
+    fn ask(&mut self, mut job: Job, action: Action, report: Option<Report>, owns_key: bool) {
+        self.acquit(&mut job, Exit::Untried);
         self.outbox.push(Pending { job, action, report, owns_key, failures: 0 });
     }
 

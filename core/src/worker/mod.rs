@@ -6,7 +6,7 @@
 //! a runner for each unit of concurrency, which takes the lock once per message.
 //!
 //! Between scheduling and handling stands the [`gate`]: the pause of [`control`], the [`rate`] limit
-//! and the circuit [`breaker`].
+//! and the circuit [`breaker`]. So does the crash [`guard`].
 
 mod admit;
 mod breaker;
@@ -16,6 +16,7 @@ mod crew;
 mod decide;
 mod drive;
 mod gate;
+mod guard;
 mod handle;
 mod job;
 mod ledger;
@@ -33,6 +34,8 @@ use crew::Shared;
 pub(crate) use decide::Policy;
 use drive::Driver;
 use gate::Gate;
+use guard::Guard;
+pub(crate) use guard::Turn;
 use handle::Handler;
 use ledger::{Ledger, Rules};
 use receive::Connection;
@@ -70,6 +73,7 @@ impl Worker {
         mut endpoint: Endpoint,
         router: Router,
         host_state: &Extensions,
+        turn: &Turn,
     ) -> Result<Self> {
         let target = Target::resolve(&endpoint.address)?;
         let address = target.address.clone();
@@ -90,16 +94,26 @@ impl Worker {
             reports_failure: endpoint.callbacks.wants_failure(),
             capabilities: target.capabilities.clone(),
         };
+        // What runs at most once is removed first, so it cannot kill twice.
+        let crashes = if endpoint.policy.at_most_once { 0 } else { endpoint.policy.crashes };
         let intent = Intent {
+            guards: crashes > 0,
             at_most_once: endpoint.policy.at_most_once,
             dead_letters: dead_letters.is_none() && !endpoint.policy.discard,
             buffer_bytes: endpoint.limits.bytes,
             attempts: if endpoint.policy.at_most_once { 1 } else { endpoint.policy.attempts },
         };
         let gate = Gate::new(endpoint.rate_limit, endpoint.circuit_breaker, Instant::now());
+        let guard = Guard::new(crashes, turn.clone());
         Ok(Self {
             connection: Connection::open(target, intent, dead_letters).await?,
-            shared: Arc::new(Shared::new(Ledger::new(&address, rules, endpoint.limits, gate))),
+            shared: Arc::new(Shared::new(Ledger::new(
+                &address,
+                rules,
+                endpoint.limits,
+                gate,
+                guard,
+            ))),
             handler,
             callbacks: endpoint.callbacks,
             gauges: Gauges::new(&address),

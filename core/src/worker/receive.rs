@@ -10,23 +10,27 @@ use futures_util::{
     FutureExt,
     future::{BoxFuture, join_all},
 };
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::settle::Lane;
 use crate::{
     Error, ErrorKind, Message, Producer, Result,
     backoff::pause_after,
     target::Target,
-    transport::{Delivery, Extent, Intent, Receipt, Receiver, Room, Settlement},
+    transport::{Delivery, Extent, Intent, Mark, Receipt, Receiver, Room, Settlement},
 };
 
 /// A connection that lasts this long has worked, so its loss starts the back-off afresh.
 const STEADY: Duration = Duration::from_secs(1);
+/// How long handlers and settlements wait for the guard's marks.
+const MARK_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) enum Event {
     Received(Vec<Delivery>),
     Recalled(Vec<Receipt>),
     Settled(Lane, Vec<Result<()>>),
+    /// The guard's marks are stored, or will not be.
+    Marked,
     /// The connection is gone, or a try to make it anew has failed.
     Disconnected(Error),
     Reconnected,
@@ -53,12 +57,13 @@ enum Link {
 struct Session {
     receiver: Arc<dyn Receiver>,
     since: Instant,
-    calls: [Option<BoxFuture<'static, Result<Event>>>; 5],
+    calls: [Option<BoxFuture<'static, Result<Event>>>; 6],
 }
 
 /// Places in [`Session::calls`], which are polled in order. The lanes come between these.
 const RECALLING: usize = 0;
-const RECEIVING: usize = 4;
+const MARKING: usize = 4;
+const RECEIVING: usize = 5;
 
 impl Connection {
     pub(super) async fn open(
@@ -96,6 +101,21 @@ impl Connection {
             let settling = async move { Ok(Event::Settled(lane, receiver.settle(&batch).await)) };
             calls[1 + lane as usize] = Some(Box::pin(settling));
         }
+    }
+
+    /// There are marks only while there is a connection.
+    pub(super) fn mark(&mut self, marks: Vec<Mark>) {
+        let Link::Up(Session { receiver, calls, .. }) = &mut self.link else { return };
+        let (receiver, address) = (Arc::clone(receiver), self.target.address.clone());
+        calls[MARKING] = Some(Box::pin(async move {
+            let late = |_| Err(Error::new(ErrorKind::Timeout, "the broker has not answered"));
+            if let Err(error) =
+                timeout(MARK_TIMEOUT, receiver.mark(&marks)).await.unwrap_or_else(late)
+            {
+                tracing::warn!(%address, %error, "cannot store the crash guard's counts");
+            }
+            Ok(Event::Marked)
+        }));
     }
 
     pub(super) fn stop_intake(&mut self) {

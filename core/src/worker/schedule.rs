@@ -95,12 +95,28 @@ impl<J: Keyed> Scheduler<J> {
         !self.bench.is_empty()
     }
 
+    /// The job that [`pop`](Self::pop) would give.
+    pub(super) fn first(&self) -> Option<&J> {
+        let fresh = self.fresh.front().map(|(arrival, job)| (arrival, job));
+        let firsts = fresh.into_iter().chain(self.resumed.first_key_value());
+        firsts.min_by_key(|(arrival, _)| **arrival).map(|(_, job)| job)
+    }
+
     pub(super) fn pop(&mut self) -> Option<J> {
         let oldest_fresh = self.fresh.front().map_or(u64::MAX, |(arrival, _)| *arrival);
         match self.resumed.first_entry() {
             Some(resumed) if *resumed.key() < oldest_fresh => Some(resumed.remove()),
             _ => self.fresh.pop_front().map(|(_, job)| job),
         }
+    }
+
+    /// As [`pop`](Self::pop), for a job that need not be first.
+    pub(super) fn pick(&mut self, wanted: impl Fn(&J) -> bool) -> Option<J> {
+        match self.fresh.iter().position(|(_, job)| wanted(job)) {
+            Some(place) => self.fresh.remove(place),
+            None => self.resumed.extract_if(.., |_, job| wanted(job)).next(),
+        }
+        .map(|(_, job)| job)
     }
 
     /// Passes the key of a job that was popped to the next in line.

@@ -1,31 +1,36 @@
-//! A producer or a worker in a process of its own, which reports its peak memory.
+//! A producer or a worker in a process of its own.
 //!
 //! ```text
 //! load send ADDRESS COUNT      sends 1 KiB messages from 256 callers, who abandon one send in ten
 //! load drain ADDRESS COUNT     handles that many
+//! load die-of ADDRESS NUMBER   aborts at the message with that id, and lists the rest in `handled`
 //! ```
 //!
-//! It prints the peak resident size in KiB after each quarter of the work.
+//! The first two print the peak resident size in KiB after each quarter of the work.
 
 use std::{
     env, fs,
+    io::Write,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use rustix::process::{Resource, Rlimit, setrlimit};
 use wirecall::{BoxError, Bytes, Endpoint, Host, Message, Producer};
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
     let arguments: Vec<_> = env::args().skip(1).collect();
     let [role, address, count] = &arguments[..] else {
-        return Err("usage: load (send | drain) ADDRESS COUNT".into());
+        return Err("usage: load (send | drain | die-of) ADDRESS NUMBER".into());
     };
     let (count, started) = (count.parse()?, Instant::now());
     match role.as_str() {
         "send" => send(address, count).await?,
         "drain" => drain(address, count).await?,
-        _ => return Err("the role is `send` or `drain`".into()),
+        "die-of" => die_of(address, count).await?,
+        _ => return Err("the role is `send`, `drain` or `die-of`".into()),
     }
     eprintln!("{count} messages in {:.2?}", started.elapsed());
     Ok(())
@@ -61,6 +66,23 @@ async fn drain(address: &str, count: u64) -> Result<(), BoxError> {
         print_peak()?;
     }
     Ok(running.shutdown().await?)
+}
+
+async fn die_of(address: &str, deadly: u64) -> Result<(), BoxError> {
+    // Aborts are the point here, and their core files of no use.
+    setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) })?;
+    let ledger = Arc::new(fs::File::options().append(true).create(true).open("handled")?);
+    let handler = wirecall::raw(move |cx| {
+        let ledger = Arc::clone(&ledger);
+        async move {
+            if cx.id().parse() == Ok(deadly) {
+                std::process::abort();
+            }
+            tokio::time::sleep(Duration::from_millis(2)).await;
+            Ok((&*ledger).write_all(format!("{}\n", cx.id()).as_bytes())?)
+        }
+    });
+    Ok(Host::new().serve(Endpoint::new(address).concurrency(32), handler).run().await?)
 }
 
 fn print_peak() -> Result<(), BoxError> {

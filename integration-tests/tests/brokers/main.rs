@@ -1,5 +1,6 @@
 //! The tests that need a real broker. They are one binary, so that they can share nodes.
 
+mod crash_guard;
 mod faults;
 mod kafka;
 mod kafka_launcher;

@@ -221,7 +221,8 @@ impl Intake {
     async fn restore_progress(&mut self, batch: &mut Vec<Incoming>) -> Result<()> {
         let Shared { settings, intent, link, acker, copies, .. } = &*self.shared;
         let in_doubt = |one: &Incoming| one.redelivered && self.shared.is_journaled(&one.message);
-        if !batch.iter().any(in_doubt) {
+        let is_suspect = |one: &Incoming| self.shared.is_suspect(one.redelivered);
+        if !batch.iter().any(|one| in_doubt(one) || is_suspect(one)) {
             return Ok(());
         }
         match self.journal.catch_up(link, settings, copies).await {
@@ -284,7 +285,10 @@ impl Intake {
             let mut delivery = Delivery::new(Receipt(tag), message);
             delivery.redelivered = redelivered;
             delivery.sent_at = delivery.message.properties().and_then(Properties::timestamp);
-            if self.shared.is_journaled(&delivery.message) {
+            if self.shared.is_suspect(redelivered) {
+                delivery.crashes = self.journal.crashes(&delivery.message).max(1);
+            }
+            if delivery.crashes > 0 || self.shared.is_journaled(&delivery.message) {
                 unacked.keep(tag, Arc::clone(&delivery.message));
             }
             stash.bytes += delivery.message.body().len();
@@ -305,6 +309,11 @@ impl Intake {
 }
 
 impl Shared {
+    /// Whether the crash guard has to know of a delivery.
+    fn is_suspect(&self, redelivered: bool) -> bool {
+        redelivered && self.intent.guards && self.settings.journal
+    }
+
     /// Whether the journal may have, or come to need, an entry for `message`.
     pub(crate) fn is_journaled(&self, message: &wirecall_core::Message) -> bool {
         // Without an id, a message that was taken cannot be told from its twin.

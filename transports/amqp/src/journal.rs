@@ -5,7 +5,8 @@
 //! once, go into a stream, `QUEUE.journal`. It is read only when such a message is redelivered.
 //!
 //! A note is a version byte, then entries of 28 bytes: a fingerprint (16), the attempts (4) and the
-//! due time in Unix milliseconds (8), both big-endian.
+//! due time in Unix milliseconds (8), both big-endian. The crash guard's count for a message is an
+//! entry of its own, in place of the attempts, under [another fingerprint](Fingerprint::of_crashes).
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -56,6 +57,10 @@ impl Fingerprint {
         let headers = message.headers().flat_map(|(name, value)| [name.as_bytes(), value]);
         let parts = fields.into_iter().chain([key, message.body()]).chain(headers);
         Self(parts.fold(Uuid::nil(), |hash, part| Uuid::new_v5(&hash, part)).into_bytes())
+    }
+
+    pub(crate) fn of_crashes(self) -> Self {
+        Self(Uuid::new_v5(&Uuid::from_bytes(self.0), b"crashes").into_bytes())
     }
 }
 
@@ -112,10 +117,19 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub(crate) fn get(&self, message: &Message) -> Option<Progress> {
+        self.find(|| Fingerprint::of(message))
+    }
+
+    /// The crash guard's count.
+    pub(crate) fn crashes(&self, message: &Message) -> u32 {
+        self.find(|| Fingerprint::of(message).of_crashes()).map_or(0, |entry| entry.attempts)
+    }
+
+    fn find(&self, fingerprint: impl FnOnce() -> Fingerprint) -> Option<Progress> {
         if self.newer.is_empty() && self.older.is_empty() {
             return None;
         }
-        let fingerprint = Fingerprint::of(message);
+        let fingerprint = fingerprint();
         self.newer.get(&fingerprint).or_else(|| self.older.get(&fingerprint)).copied()
     }
 

@@ -77,6 +77,12 @@ impl Transport for Amqp {
         Ok(capabilities)
     }
 
+    fn identity(&self, address: &Address) -> Result<String> {
+        let Settings { hosts, vhost, queue, exchange, .. } = Settings::parse(address)?;
+        let exchange = queue.is_empty().then_some(exchange);
+        Ok(format!("{:?}", (hosts, vhost, queue, exchange)))
+    }
+
     async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {
         let settings = Arc::new(Settings::parse(address)?);
         Ok(Box::new(AmqpSender::connect(settings, wire::encode).await?))

@@ -14,7 +14,7 @@ use tokio::{
 use wirecall_core::{
     Error, ErrorKind, Result,
     transport::{
-        Delivery, Extent, Intent, Progress, Receipt, Receiver, Room, Settlement, async_trait,
+        Delivery, Extent, Intent, Mark, Progress, Receipt, Receiver, Room, Settlement, async_trait,
     },
 };
 
@@ -233,6 +233,15 @@ impl Receiver for AmqpReceiver {
             tracing::debug!(%error, "cannot clear the journal's entries");
         }
         results
+    }
+
+    async fn mark(&self, marks: &[Mark]) -> Result<()> {
+        // By the message as it came, since the core gives an id to one that has none.
+        let entries = marks.iter().filter_map(|mark| {
+            let count = Progress { attempts: mark.crashes, due: 0 };
+            Some((self.fingerprint(mark.receipt)?.of_crashes(), count))
+        });
+        self.write(entries.collect()).await
     }
 
     async fn close(&self) -> Result<()> {

@@ -253,6 +253,8 @@ pub(crate) fn frame_size(properties: &BasicProperties) -> usize {
 
 #[cfg(test)]
 mod tests {
+    use proptest::{collection::vec, prelude::*};
+
     use std::time::Duration;
 
     use super::*;
@@ -309,5 +311,43 @@ mod tests {
         let headers = [(header::ATTEMPTS, AMQPValue::LongInt(-1)), (header::DUE, bytes(b"soon"))];
         let incoming = deliver(BasicProperties::default().with_headers(table(&headers)));
         assert_eq!(incoming.progress, Progress::default());
+    }
+
+    fn any_value() -> impl Strategy<Value = AMQPValue> {
+        let leaf = prop_oneof![
+            Just(AMQPValue::Void),
+            any::<i64>().prop_map(AMQPValue::LongLongInt),
+            any::<u64>().prop_map(AMQPValue::Timestamp),
+            prop::num::f64::NORMAL.prop_map(AMQPValue::Double),
+            vec(any::<u8>(), 0..300).prop_map(|bytes| AMQPValue::LongString(bytes.into())),
+            vec(any::<u8>(), 0..9).prop_map(|value| bytes(&value)),
+        ];
+        leaf.prop_recursive(3, 8, 3, |inner| {
+            prop_oneof![
+                vec(inner.clone(), 0..3).prop_map(|all| AMQPValue::FieldArray(all.into())),
+                inner.prop_map(|one| AMQPValue::FieldTable(table(&[("queue", one)]))),
+            ]
+        })
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_headers_panic_and_a_copy_reads_back_the_same(
+            headers in vec(
+                ("\\PC{1,4}|CC|x-death|content-type|wirecall-(id|op|key|due|attempts|exchange)", any_value()),
+                0..8,
+            ),
+        ) {
+            let headers: Vec<_> = headers.iter().map(|(name, value)| (&**name, value.clone())).collect();
+            let first = deliver(BasicProperties::default().with_headers(table(&headers)));
+            let copy = deliver(encode_copy(&first.message, first.progress)?);
+            let [first, copy] = [&first, &copy].map(|Incoming { message, progress, .. }| {
+                let fields = [message.id(), message.op(), message.content_type()];
+                (fields, message.key_bytes(), Vec::from_iter(message.headers()), progress.attempts)
+            });
+            prop_assert_eq!(first, copy);
+        }
     }
 }

@@ -13,8 +13,8 @@ use tokio::{sync::SetOnce, time::Instant};
 use wirecall_core::{
     Error, ErrorKind, Message, Result,
     transport::{
-        self, Address, Admin, Capabilities, Delivery, Extent, Intent, Receipt, Receiver, Room,
-        Sender, Settlement, Transport, async_trait,
+        self, Address, Admin, Capabilities, Delivery, Extent, Intent, Mark, Receipt, Receiver,
+        Room, Sender, Settlement, Transport, async_trait,
     },
 };
 
@@ -156,6 +156,10 @@ impl Receiver for Link<Box<dyn Receiver>> {
     async fn settle(&self, batch: &[Settlement]) -> Vec<Result<()>> {
         let results = self.unless_cut(async { Ok(self.inner.settle(batch).await) }).await;
         results.unwrap_or_else(|error| vec![Err(error); batch.len()])
+    }
+
+    async fn mark(&self, marks: &[Mark]) -> Result<()> {
+        self.unless_cut(self.inner.mark(marks)).await
     }
 
     fn stop_intake(&self) {

@@ -14,7 +14,7 @@ use slab::Slab;
 use tokio::sync::Notify;
 use wirecall_core::{
     Error, Result,
-    transport::{Delivery, Progress, Receipt, Room, Settlement},
+    transport::{Delivery, Mark, Progress, Receipt, Room, Settlement},
 };
 
 use crate::{
@@ -74,6 +74,8 @@ pub(crate) struct Book {
     pub(crate) hungry: bool,
     /// For each role, whether someone waits for a commit.
     pub(crate) urgent: [bool; 2],
+    /// Whether the endpoint has a crash guard.
+    pub(crate) guards: bool,
     pub(crate) closing: bool,
     pub(crate) failure: Option<Error>,
 }
@@ -126,6 +128,10 @@ impl Book {
         let in_turn: Vec<_> = later.chain(earlier).map(|(number, _)| *number).collect();
         for number in in_turn {
             let Some(partition) = self.partitions.get_mut(&number) else { continue };
+            if self.guards && !partition.open() {
+                self.urgent[partition.role as usize] = true;
+                continue;
+            }
             while lent.len() < room.messages && bytes < room.bytes {
                 let incoming = match partition.lend()? {
                     Next::Lend(incoming) => incoming,
@@ -145,6 +151,7 @@ impl Book {
                 delivery.sent_at = incoming.message.properties().and_then(Record::timestamp);
                 // Kafka cannot tell.
                 delivery.redelivered = true;
+                delivery.crashes = partition.crashes(incoming.offset);
                 bytes += incoming.size;
                 place.insert(Loan { receipt, partition: number, incoming, recalled: false });
                 lent.push(delivery);
@@ -199,6 +206,19 @@ impl Book {
             }
         }
         Some(number)
+    }
+
+    /// Enters a mark, and asks for its commit. `None` if the receipt is stale.
+    pub(crate) fn mark(&mut self, mark: &Mark) -> Option<Change> {
+        let loan =
+            self.loans.get(place(mark.receipt)).filter(|loan| loan.receipt == mark.receipt)?;
+        self.partitions.get_mut(&loan.partition)?.mark(loan.incoming.offset, mark.crashes);
+        self.hurry(loan.partition)
+    }
+
+    /// Notes in every partition that we leave in good order.
+    pub(crate) fn close_partitions(&mut self) {
+        self.partitions.values_mut().for_each(Partition::close);
     }
 
     /// Forgets a loan that the core has been told is stale.

@@ -12,6 +12,13 @@
 //! then has the count of removed runs, and for each its distance from the end of the one before (or
 //! from the horizon) and its length.
 //!
+//! While the [crash guard](crate::suspects) has anything to say, as it has whenever a worker owns the
+//! partition, it is `wirecall/3:`. That is version 2, and before 4 it has:
+//!
+//! - twice the count of records that have run alone, plus one if a worker has the partition;
+//! - the distance from the committed offset to the end of the marked records;
+//! - for each that has run alone, its distance from the committed offset, and its count.
+//!
 //! A worker's finishing a record never makes this longer, so its size can be bounded as records are
 //! lent.
 
@@ -21,13 +28,15 @@ use base64::{Engine, prelude::BASE64_STANDARD_NO_PAD};
 use integer_encoding::VarInt;
 use wirecall_core::{Error, ErrorKind, Result, transport::Progress};
 
+use crate::suspects::{MAX_LONE, Suspects};
+
 const FAMILY: &str = "wirecall/";
 /// With Base64 and the prefix, this stays under the broker's default limit of 4,096 characters.
 const MAX_BYTES: usize = 3060;
 /// How much the list may take for more records to be lent. The rest is for notes.
 pub(crate) const LIST_BYTES: usize = 2000;
 /// How much the removed runs may take, so that a worker still has room for its whole list.
-const RUN_BYTES: usize = 1000;
+const RUN_BYTES: usize = 940;
 
 /// Where a group stands in a partition.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,6 +45,7 @@ pub(crate) struct Checkpoint {
     pub(crate) unfinished: BTreeMap<i64, Progress>,
     /// The start and the end of each run of removed records. None touches the horizon or another.
     removed: BTreeMap<i64, i64>,
+    pub(crate) suspects: Suspects,
 }
 
 /// The bytes that an entry takes at `distance` from the one before, without a note.
@@ -117,10 +127,14 @@ impl Checkpoint {
             bytes.extend(&buffer[..length]);
         };
         let mut head = vec![offset.cast_unsigned(), (self.horizon - offset).cast_unsigned(), base];
-        let version = if self.removed.is_empty() { 1 } else { 2 };
-        if version == 2 {
+        let suspects = self.suspects();
+        let version = if suspects != [0, 0] { 3 } else { 1 + u8::from(!self.removed.is_empty()) };
+        if version >= 2 {
             head.push(self.removed.len() as u64);
             head.extend(self.runs());
+        }
+        if version == 3 {
+            head.extend(suspects);
         }
         head.iter().copied().for_each(&mut write);
         let mut spare = MAX_BYTES.saturating_sub(note_size(&head) + self.sizes().0);
@@ -136,8 +150,8 @@ impl Checkpoint {
     /// Metadata that is another program's, or does not fit `offset`, says nothing beyond it.
     pub(crate) fn decode(offset: i64, metadata: &str) -> Result<Self> {
         match metadata.strip_prefix(FAMILY).and_then(|rest| rest.split_once(':')) {
-            Some((version @ ("1" | "2"), text)) => {
-                Ok(Self::read(offset, text, version == "2").unwrap_or_else(|| Self::at(offset)))
+            Some((version @ ("1" | "2" | "3"), text)) => {
+                Ok(Self::read(offset, text, version).unwrap_or_else(|| Self::at(offset)))
             }
             Some((version, _)) => Err(Error::new(
                 ErrorKind::Unsupported,
@@ -147,7 +161,7 @@ impl Checkpoint {
         }
     }
 
-    fn read(offset: i64, text: &str, has_runs: bool) -> Option<Self> {
+    fn read(offset: i64, text: &str, version: &str) -> Option<Self> {
         let bytes = BASE64_STANDARD_NO_PAD.decode(text).ok()?;
         let rest = &mut &bytes[..];
         let next = |rest: &mut &[u8]| {
@@ -159,10 +173,22 @@ impl Checkpoint {
         let mut checkpoint = Self::at(offset.checked_add_unsigned(next(rest)?)?);
         let (base, mut at) = (next(rest)?, offset);
         let mut end = checkpoint.horizon;
-        for _ in 0..if has_runs { next(rest)? } else { 0 } {
+        for _ in 0..if version == "1" { 0 } else { next(rest)? } {
             let start = end.checked_add_unsigned(next(rest)?).filter(|&start| start > end)?;
             end = start.checked_add_unsigned(next(rest)?).filter(|&end| end > start)?;
             checkpoint.removed.insert(start, end);
+        }
+        if version == "3" {
+            let (head, marked) = (next(rest)?, next(rest)?);
+            (head >> 1 <= MAX_LONE as u64).then_some(())?;
+            checkpoint.suspects.is_open = head & 1 == 1;
+            if marked > 0 {
+                checkpoint.suspects.marked_below = offset.checked_add_unsigned(marked)?;
+            }
+            for _ in 0..head >> 1 {
+                let at = offset.checked_add_unsigned(next(rest)?)?;
+                checkpoint.suspects.lone.insert(at, next(rest)?.try_into().ok()?);
+            }
         }
         while !rest.is_empty() {
             let entry = next(rest)?;
@@ -187,6 +213,17 @@ impl Checkpoint {
         let mut before = self.horizon;
         let bounds = self.removed.iter().flat_map(|(&start, &end)| [start, end]);
         bounds.map(|at| (at - std::mem::replace(&mut before, at)).cast_unsigned()).collect()
+    }
+
+    fn suspects(&self) -> Vec<u64> {
+        let Suspects { is_open, marked_below, lone } = &self.suspects;
+        let distance = |at: i64| (at - self.offset()).max(0).cast_unsigned();
+        let lone = lone.iter().filter(|(at, _)| self.unfinished.contains_key(at));
+        let head =
+            [(lone.clone().count() as u64) << 1 | u64::from(*is_open), distance(*marked_below)];
+        head.into_iter()
+            .chain(lone.flat_map(|(&at, &count)| [distance(at), count.into()]))
+            .collect()
     }
 
     fn base_time(&self) -> u64 {
@@ -230,6 +267,16 @@ mod tests {
     }
 
     #[test]
+    fn nor_does_the_format_with_suspects() {
+        let unfinished = [7, 9].map(|at| (at, Progress::default())).into();
+        let mut checkpoint = Checkpoint { unfinished, ..Checkpoint::at(10) };
+        checkpoint.suspects.is_open = true;
+        checkpoint.suspects.mark(9, 4);
+        assert_eq!(checkpoint.encode(), "wirecall/3:BwMAAAMDAgQABA");
+        assert_eq!(Checkpoint::decode(7, "wirecall/3:BwMAAAMDAgQABA").unwrap(), checkpoint);
+    }
+
+    #[test]
     fn a_full_list_fits_beside_the_most_runs() {
         let start = i64::MAX / 2;
         let noted =
@@ -239,6 +286,7 @@ mod tests {
         for at in (checkpoint.horizon + 1..).step_by(2).take(RUN_BYTES / 2) {
             checkpoint.remove(at..at + 1);
         }
+        (start + 1990..start + 2000).for_each(|at| checkpoint.suspects.mark(at, u32::MAX));
         assert_eq!(checkpoint.room(), Some(0));
         assert!(checkpoint.encode().len() <= 4096);
     }
@@ -255,7 +303,7 @@ mod tests {
 
     #[test]
     fn a_newer_format_is_refused() {
-        let error = Checkpoint::decode(2, "wirecall/3:AA").unwrap_err();
+        let error = Checkpoint::decode(2, "wirecall/4:AA").unwrap_err();
         assert!(error.to_string().contains("newer wirecall"), "{error}");
     }
 
@@ -265,7 +313,7 @@ mod tests {
         #[test]
         fn no_metadata_panics_or_moves_the_offset(
             offset in 0..200i64,
-            version in 1..=2,
+            version in 1..=3,
             rest in prop::collection::vec(prop_oneof![0..9u8, any::<u8>()], 0..40),
         ) {
             let bytes = [offset.cast_unsigned().encode_var_vec(), rest].concat();

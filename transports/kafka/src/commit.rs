@@ -107,6 +107,8 @@ impl Committer {
         let result = if allowed { self.commit_in_turn(consumer) } else { Ok(()) };
         let value = then();
         self.shared.committed.notify_waiters();
+        // A partition lends nothing before its first commit.
+        self.shared.lendable.notify_waiters();
         (result, value)
     }
 

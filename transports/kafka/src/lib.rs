@@ -40,6 +40,7 @@ mod receiver;
 mod record;
 mod sender;
 mod start;
+mod suspects;
 mod topology;
 mod watermarks;
 mod wire;
@@ -131,6 +132,11 @@ impl Transport for Kafka {
         capabilities.shortest_wait = topology::SHORTEST_WAIT;
         capabilities.max_message_size = Some(self.settings(address)?.max_record_size());
         Ok(capabilities)
+    }
+
+    fn identity(&self, address: &Address) -> Result<String> {
+        let settings = self.settings(address)?;
+        Ok(format!("{}/{}", settings.brokers, settings.topic))
     }
 
     async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {

@@ -2,7 +2,10 @@
 
 use wirecall_core::transport::Progress;
 
-use crate::checkpoint::{Checkpoint, LIST_BYTES, entry_size};
+use crate::{
+    checkpoint::{Checkpoint, LIST_BYTES, entry_size},
+    suspects::Suspects,
+};
 
 /// What to do with the next record of the partition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +36,10 @@ impl Offsets {
 
     pub(crate) fn checkpoint(&self) -> &Checkpoint {
         &self.checkpoint
+    }
+
+    pub(crate) fn suspects(&mut self) -> &mut Suspects {
+        &mut self.checkpoint.suspects
     }
 
     /// Takes the records in the log's order. Their offsets may have gaps.
@@ -72,6 +79,9 @@ impl Offsets {
 
     pub(crate) fn finish(&mut self, offset: i64) {
         self.checkpoint.unfinished.remove(&offset);
+        if !self.checkpoint.suspects.lone.is_empty() {
+            self.checkpoint.suspects.lone.remove(&offset);
+        }
         self.shrunk = true;
     }
 

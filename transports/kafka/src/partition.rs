@@ -15,6 +15,7 @@ use wirecall_core::{Error, ErrorKind, Result, transport::Progress};
 use crate::{
     checkpoint::Checkpoint,
     offsets::{Admission, Offsets},
+    suspects::{REACH, Suspects},
     wire::Incoming,
 };
 
@@ -53,6 +54,10 @@ pub(crate) struct Partition {
     pub(crate) topic: Arc<str>,
     pub(crate) index: i32,
     offsets: Offsets,
+    /// What the last owner left, and the offset below which it may have had records when it died.
+    inherited: (Suspects, i64),
+    /// The change that says that we have the partition, once there is a record to lend.
+    opening: Option<u64>,
     ahead: VecDeque<Fetched>,
     ahead_bytes: usize,
     pub(crate) lent: usize,
@@ -65,11 +70,24 @@ pub(crate) struct Partition {
 }
 
 impl Partition {
-    pub(crate) fn new(role: Role, topic: Arc<str>, index: i32, checkpoint: Checkpoint) -> Self {
+    /// `log_end` is asked only if the last owner died.
+    pub(crate) fn new(
+        role: Role,
+        topic: Arc<str>,
+        index: i32,
+        checkpoint: Checkpoint,
+        log_end: impl FnOnce() -> Option<i64>,
+    ) -> Self {
+        let reach = match checkpoint.suspects.is_open {
+            true => checkpoint.horizon.saturating_add(REACH).min(log_end().unwrap_or(i64::MAX)),
+            false => 0,
+        };
         Self {
             role,
             topic,
             index,
+            inherited: (checkpoint.suspects.clone(), reach),
+            opening: None,
             offsets: Offsets::new(checkpoint),
             ahead: VecDeque::new(),
             ahead_bytes: 0,
@@ -88,6 +106,39 @@ impl Partition {
     pub(crate) fn push(&mut self, fetched: Fetched) {
         self.ahead_bytes += fetched.incoming.size;
         self.ahead.push_back(fetched);
+    }
+
+    /// Whether a commit says that we have the partition, or it has nothing to lend. If not, the
+    /// next commit will.
+    pub(crate) fn open(&mut self) -> bool {
+        let Some(first) = self.ahead.front().filter(|_| !self.revoked) else { return true };
+        if self.opening.is_none() {
+            // With no commit yet, the checkpoint is at zero, which may be before the log's start.
+            if *self.offsets.checkpoint() == Checkpoint::default() {
+                self.offsets = Offsets::new(Checkpoint::at(first.incoming.offset));
+            }
+            self.changes +=
+                u64::from(!std::mem::replace(&mut self.offsets.suspects().is_open, true));
+        }
+        self.committed.load(Ordering::Acquire) >= *self.opening.get_or_insert(self.changes)
+    }
+
+    /// Notes that we leave in good order.
+    pub(crate) fn close(&mut self) {
+        if self.opening.is_some() {
+            self.offsets.suspects().close();
+            self.changes += 1;
+        }
+    }
+
+    /// The crash guard's count for a record.
+    pub(crate) fn crashes(&self, offset: i64) -> u32 {
+        self.inherited.0.count(offset, self.inherited.1)
+    }
+
+    pub(crate) fn mark(&mut self, offset: i64, count: u32) {
+        self.offsets.suspects().mark(offset, count);
+        self.changes += 1;
     }
 
     pub(crate) fn lend(&mut self) -> Result<Next> {
@@ -136,6 +187,8 @@ impl Partition {
         }
         tracing::warn!("{text}");
         self.offsets = Offsets::new(Checkpoint::at(offset));
+        self.offsets.suspects().is_open = self.opening.is_some();
+        self.inherited = Default::default();
         Ok(())
     }
 

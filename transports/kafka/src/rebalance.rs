@@ -1,6 +1,9 @@
 //! Taking partitions over and giving them up. Both run on the polling thread, inside a poll.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use rdkafka::{
     Offset, TopicPartitionList,
@@ -18,6 +21,9 @@ use crate::{
     partition::{Partition, Role},
     topology,
 };
+
+/// Without the end of a partition, more of its records count as a dead worker's.
+const LOG_END_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A consumer's context.
 pub(crate) struct Membership {
@@ -82,7 +88,9 @@ impl Membership {
             if let Some(mut entry) = partitions.find_partition(topic, index) {
                 entry.set_offset(from).map_err(&failed)?;
             }
-            shared.book.lock().assign(Partition::new(*role, Arc::from(topic), index, checkpoint));
+            let log_end = || Some(consumer.fetch_watermarks(topic, index, LOG_END_TIMEOUT).ok()?.1);
+            let partition = Partition::new(*role, Arc::from(topic), index, checkpoint, log_end);
+            shared.book.lock().assign(partition);
             tracing::debug!(topic, partition = index, "assigned");
         }
         Ok(())
@@ -112,6 +120,9 @@ impl Membership {
                 tracing::warn!(
                     "handlers outlasted `revoke-timeout`; their messages will run again"
                 );
+            }
+            if !book.closing {
+                book.of(*role).filter(|one| one.revoked).for_each(Partition::close);
             }
         }
         let forget = || shared.book.lock().remove_revoked(*role);

@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 use wirecall_core::{
     Error, ErrorKind, Result,
-    transport::{Delivery, Intent, Receipt, Receiver, Room, Settlement, async_trait},
+    transport::{Delivery, Intent, Mark, Receipt, Receiver, Room, Settlement, async_trait},
 };
 
 use crate::{
@@ -34,6 +34,7 @@ impl KafkaReceiver {
             at_most_once: intent.at_most_once,
             members: Mutex::default(),
         };
+        receiver.shared.book.lock().guards = intent.guards;
         if !settings.is_pattern() {
             receiver.copies.reach(&settings.topic, Purpose::Main).await?;
         }
@@ -89,7 +90,11 @@ impl Receiver for KafkaReceiver {
             let lendable = self.shared.lendable.notified();
             let (lent, soonest) = {
                 let mut book = self.shared.book.lock();
-                book.failure.clone().map_or_else(|| book.lend(room), Err)?
+                let lent = book.failure.clone().map_or_else(|| book.lend(room), Err)?;
+                if book.urgent.contains(&true) {
+                    self.shared.commit_wanted.notify_all();
+                }
+                lent
             };
             self.shared.moved.notify_all();
             match soonest {
@@ -156,7 +161,20 @@ impl Receiver for KafkaReceiver {
         results
     }
 
+    async fn mark(&self, marks: &[Mark]) -> Result<()> {
+        let changes: Vec<_> = {
+            let mut book = self.shared.book.lock();
+            marks.iter().filter_map(|mark| book.mark(mark)).collect()
+        };
+        self.shared.commit_wanted.notify_all();
+        for change in changes {
+            self.until_committed(&change).await;
+        }
+        Ok(())
+    }
+
     async fn close(&self) -> Result<()> {
+        self.shared.book.lock().close_partitions();
         self.shared.close();
         let members = std::mem::take(&mut *self.members.lock());
         let mut left = join_all(members).await.into_iter();

@@ -92,3 +92,24 @@ impl Headers {
         std::iter::from_fn(move || Some((part()??, part()?)))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn any_headers_read_back_with_their_repeats_and_nulls(
+            written in vec((vec(0..3u8, 0..3), any::<Option<Vec<u8>>>()), 0..8),
+        ) {
+            let written: Vec<_> = written.iter().map(|(name, value)| (&name[..], value.as_deref())).collect();
+            let mut headers = Headers::default();
+            written.iter().for_each(|(name, value)| headers.push(name, *value));
+            prop_assert_eq!(Vec::from_iter(headers.iter()), written);
+        }
+    }
+}

@@ -52,6 +52,10 @@ impl Transport for Memory {
         Ok(capabilities)
     }
 
+    fn identity(&self, address: &Address) -> Result<String> {
+        Ok(Place::parse(address)?.name)
+    }
+
     async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {
         let place = Place::parse(address)?;
         Ok(Box::new(MemorySender { queue: topology::open(&place)?, capacity: place.capacity }))

@@ -15,6 +15,7 @@ pub(crate) struct Item {
     pub(crate) attempts: u32,
     pub(crate) due: Option<Instant>,
     pub(crate) redelivered: bool,
+    pub(crate) crashes: u32,
 }
 
 /// The messages of one key.
@@ -78,7 +79,7 @@ impl Queue {
     fn arrive(&mut self, message: Arc<Message>) {
         self.places += 1;
         let (place, key) = (self.places, message.key_bytes().cloned());
-        let item = Item { place, message, attempts: 0, due: None, redelivered: false };
+        let item = Item { place, message, attempts: 0, due: None, redelivered: false, crashes: 0 };
         let Some(key) = key else { return self.fresh.push_back((place, Turn::One(item))) };
         match self.lines.entry(key) {
             hash_map::Entry::Occupied(line) => line.into_mut().waiting.push_back(item),

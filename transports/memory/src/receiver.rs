@@ -5,7 +5,7 @@ use slab::Slab;
 use tokio::time::{Instant, timeout_at};
 use wirecall_core::{
     Error, ErrorKind, Result,
-    transport::{Delivery, Receipt, Receiver, Room, Settlement, async_trait},
+    transport::{Delivery, Mark, Receipt, Receiver, Room, Settlement, async_trait},
 };
 
 use crate::{
@@ -32,6 +32,7 @@ impl MemoryReceiver {
             let mut delivery =
                 Delivery::new(Receipt(place.key() as u64), Arc::clone(&item.message));
             (delivery.attempts, delivery.redelivered) = (item.attempts, item.redelivered);
+            delivery.crashes = item.crashes.max(item.redelivered.into());
             place.insert(item);
             delivery
         });
@@ -51,6 +52,7 @@ impl MemoryReceiver {
             Settlement::Retry { receipt, attempts, wait, .. } => {
                 let mut item = lent.try_remove(index(receipt))?;
                 (item.attempts, item.due) = (*attempts, Some(Instant::now() + *wait));
+                item.redelivered = false;
                 queue.give_back(item);
             }
             Settlement::Hold { receipt, attempts, wait } => {
@@ -105,6 +107,16 @@ impl Receiver for MemoryReceiver {
         };
         self.queue.changed.notify_waiters();
         results
+    }
+
+    async fn mark(&self, marks: &[Mark]) -> Result<()> {
+        let mut lent = self.lent.lock();
+        for mark in marks {
+            lent.get_mut(mark.receipt.0 as usize)
+                .into_iter()
+                .for_each(|it| it.crashes = mark.crashes);
+        }
+        Ok(())
     }
 
     async fn close(&self) -> Result<()> {

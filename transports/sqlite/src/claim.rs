@@ -68,6 +68,7 @@ pub(crate) fn claim(
                 let mut delivery = Delivery::new(Receipt(receipt), message);
                 delivery.attempts = pick.attempts;
                 delivery.redelivered = pick.redelivered;
+                delivery.crashes = pick.crashes.max(pick.redelivered.into());
                 deliveries.push(delivery);
             }
             Stored::Damaged(remains) => damaged.push((Receipt(receipt), remains, pick.attempts)),
@@ -83,7 +84,8 @@ pub(crate) fn claim(
 /// The oldest messages that may run now: one of each key, and any that have none.
 fn heads(db: &Connection, queue: QueueId, left: &mut Left) -> rusqlite::Result<Vec<Pick>> {
     let mut select = db.prepare_cached(
-        "SELECT id, key, due, attempts, redelivered, content, size FROM messages INDEXED BY ready
+        "SELECT id, key, due, attempts, redelivered, content, size, crashes
+         FROM messages INDEXED BY ready
          WHERE queue = ?1 AND state = 'ready' ORDER BY id",
     )?;
     let mut heads = Vec::new();
@@ -106,7 +108,8 @@ fn runs(
     mut left: Left,
 ) -> rusqlite::Result<Vec<Pick>> {
     let mut select = store.db.prepare_cached(
-        "SELECT id, key, due, attempts, redelivered, content, size FROM messages INDEXED BY keys
+        "SELECT id, key, due, attempts, redelivered, content, size, crashes
+         FROM messages INDEXED BY keys
          WHERE queue = ?1 AND key = ?2 AND state <> 'delayed' AND state = 'behind' AND id > ?3
          ORDER BY id",
     )?;
@@ -161,6 +164,7 @@ struct Pick {
     due: i64,
     attempts: u32,
     redelivered: bool,
+    crashes: u32,
     content: i64,
     size: usize,
 }
@@ -168,10 +172,17 @@ struct Pick {
 impl Pick {
     /// The table is strict about types, but a number may have been set to anything.
     fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
-        let (id, key, due, attempts, redelivered, content, size): (_, _, _, i64, _, _, i64) =
-            row.try_into()?;
-        let (attempts, size) = (attempts.try_into().unwrap_or(0), size.try_into().unwrap_or(0));
-        Ok(Self { id, key, due, attempts, redelivered, content, size })
+        let count = |column| row.get(column).map(|n: i64| u32::try_from(n).unwrap_or(0));
+        Ok(Self {
+            id: row.get(0)?,
+            key: row.get(1)?,
+            due: row.get(2)?,
+            attempts: count(3)?,
+            redelivered: row.get(4)?,
+            content: row.get(5)?,
+            size: count(6)? as usize,
+            crashes: count(7)?,
+        })
     }
 }
 

@@ -4,7 +4,7 @@ use std::{path::Path, sync::Arc, time::Instant};
 
 use wirecall_core::{
     Result,
-    transport::{Delivery, Room, Settlement},
+    transport::{Delivery, Mark, Room, Settlement},
 };
 
 use crate::{
@@ -24,6 +24,7 @@ pub(crate) enum Step<'a> {
     Renew(&'a Arc<Owner>),
     Expire(OwnerId),
     Settle(&'a Arc<Owner>, &'a Settlement),
+    Mark(&'a Arc<Owner>, &'a [Mark]),
     Close(&'a Arc<Owner>),
     Send(&'a Post, &'a Reply<Result<()>>),
     Claim(&'a Arc<Owner>, Room),
@@ -101,7 +102,7 @@ impl<'a> Step<'a> {
     fn owner(self) -> Option<&'a Arc<Owner>> {
         match self {
             Self::Renew(owner) | Self::Settle(owner, _) | Self::Claim(owner, _) => Some(owner),
-            Self::Expire(_) | Self::Close(_) | Self::Send(..) => None,
+            Self::Expire(_) | Self::Mark(..) | Self::Close(_) | Self::Send(..) => None,
         }
     }
 }
@@ -125,6 +126,9 @@ impl Run<'_> {
             }
             Step::Expire(_) => {}
             Step::Settle(owner, settlement) => self.store.settle(owner, settlement)?,
+            Step::Mark(owner, marks) => {
+                marks.iter().try_for_each(|mark| self.store.mark(owner, mark))?;
+            }
             Step::Close(owner) => self.store.give_back(owner.id)?,
             // The caller gave up while we waited for the lock.
             Step::Send(_, reply) if reply.is_closed() => {}

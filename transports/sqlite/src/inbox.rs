@@ -14,7 +14,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::{SetOnce, oneshot};
 use wirecall_core::{
     Error, Message, Result,
-    transport::{Delivery, Extent, Room, Settlement},
+    transport::{Delivery, Extent, Mark, Room, Settlement},
 };
 
 use crate::{address::Location, lease::Owner, topology::QueueId, wire};
@@ -39,6 +39,7 @@ pub(crate) enum Request {
     Open(Location, Extent, Reply<Result<QueueId>>),
     Claim(Arc<Owner>, Room, Reply<Result<Vec<Delivery>>>),
     Settle(Arc<Owner>, Vec<Settlement>, Reply<Vec<Result<()>>>),
+    Mark(Arc<Owner>, Vec<Mark>, Reply<Result<()>>),
     Close(Arc<Owner>, Reply<Result<()>>),
 }
 

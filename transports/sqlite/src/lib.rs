@@ -92,6 +92,11 @@ impl Transport for Sqlite {
         Ok(capabilities)
     }
 
+    fn identity(&self, address: &Address) -> Result<String> {
+        let Location { path, queue, .. } = Location::parse(address)?;
+        Ok(format!("{:?}", (file::resolve(&path)?, queue)))
+    }
+
     async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {
         Ok(Box::new(SqliteSender::open(Location::parse(address)?).await?))
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use wirecall_core::{
     Error, Result,
-    transport::{Delivery, Extent, Intent, Receipt, Receiver, Room, Settlement, async_trait},
+    transport::{Delivery, Extent, Intent, Mark, Receipt, Receiver, Room, Settlement, async_trait},
 };
 
 use crate::{
@@ -64,6 +64,10 @@ impl Receiver for SqliteReceiver {
             }
         }
         results
+    }
+
+    async fn mark(&self, marks: &[Mark]) -> Result<()> {
+        self.writer.ask(|reply| Request::Mark(self.owner.clone(), marks.to_vec(), reply)).await?
     }
 
     async fn close(&self) -> Result<()> {

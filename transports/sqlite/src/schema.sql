@@ -28,7 +28,7 @@ CREATE TABLE messages (
     receipt     INTEGER,
     attempts    INTEGER NOT NULL DEFAULT 0,
     redelivered INTEGER NOT NULL DEFAULT 0,
-    -- How often a lease ran out while this was lent.
+    -- The crash guard's count.
     crashes     INTEGER NOT NULL DEFAULT 0,
     content     INTEGER NOT NULL,
     size        INTEGER NOT NULL,

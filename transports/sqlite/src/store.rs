@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use rusqlite::{Connection, params};
 use wirecall_core::{
     Message,
-    transport::{Receipt, Settlement},
+    transport::{Mark, Receipt, Settlement},
 };
 
 use crate::{
@@ -130,6 +130,15 @@ impl<'a> Store<'a> {
         }
     }
 
+    pub(crate) fn mark(&self, owner: &Owner, mark: &Mark) -> rusqlite::Result<()> {
+        self.db
+            .prepare_cached(
+                "UPDATE messages INDEXED BY loans SET crashes = ?3 WHERE owner = ?1 AND receipt = ?2",
+            )?
+            .execute(params![owner.id, number(mark.receipt), mark.crashes])
+            .map(drop)
+    }
+
     pub(crate) fn dead_letter(
         &mut self,
         owner: &Owner,
@@ -173,7 +182,7 @@ impl<'a> Store<'a> {
     pub(crate) fn expire(&self, owner: OwnerId) -> rusqlite::Result<()> {
         self.db
             .prepare_cached(
-                "UPDATE messages INDEXED BY loans SET crashes = min(crashes, 0xffff) + 1
+                "UPDATE messages INDEXED BY loans SET crashes = max(crashes, 1)
                  WHERE owner = ?1",
             )?
             .execute([owner])?;

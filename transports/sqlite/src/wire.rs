@@ -102,3 +102,40 @@ fn split_part(blob: &[u8]) -> Option<(&[u8], &[u8])> {
     let (length, rest) = blob.split_first_chunk()?;
     rest.split_at_checked(u32::from_le_bytes(*length).try_into().ok()?)
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+
+    fn split_all(mut blob: &[u8]) -> (Vec<(&str, &[u8])>, &[u8]) {
+        let mut headers = Vec::new();
+        while let Some((name, value, rest)) = split_header(blob) {
+            headers.push((name, value));
+            blob = rest;
+        }
+        (headers, blob)
+    }
+
+    proptest! {
+        #![proptest_config(crate::tests::seeded())]
+
+        #[test]
+        fn any_headers_read_back(headers in vec(any::<(String, Vec<u8>)>(), 0..6)) {
+            let message = headers.into_iter().fold(Message::default(), |message, (name, value)| {
+                message.with_header(name, value)
+            });
+            let blob = encode_headers(&message);
+            let written = message.headers().map(|(name, value)| (name, &value[..])).collect();
+            prop_assert_eq!(split_all(&blob), (written, &[][..]));
+        }
+
+        #[test]
+        fn no_blob_panics_or_loses_a_byte(blob in vec(prop_oneof![4 => 0..2u8, 1 => any::<u8>()], 0..40)) {
+            let (headers, unread) = split_all(&blob);
+            let read: usize = headers.iter().map(|(name, value)| 8 + name.len() + value.len()).sum();
+            prop_assert_eq!(read + unread.len(), blob.len());
+        }
+    }
+}

@@ -69,7 +69,7 @@ impl Writer {
 
     fn serve(&mut self, Batch { sends, requests }: Batch) -> Result<()> {
         self.file.check()?;
-        let (mut settles, mut closes) = (Vec::new(), Vec::new());
+        let (mut settles, mut marks, mut closes) = (Vec::new(), Vec::new(), Vec::new());
         for request in requests {
             match request {
                 Request::Open(location, extent, reply) => {
@@ -80,6 +80,7 @@ impl Writer {
                     self.seen = None;
                 }
                 Request::Settle(owner, batch, reply) => settles.push((owner, batch, reply)),
+                Request::Mark(owner, batch, reply) => marks.push((owner, batch, reply)),
                 Request::Close(owner, reply) => {
                     self.leases.abandon(&owner);
                     closes.push((owner, reply));
@@ -87,7 +88,7 @@ impl Writer {
             }
         }
         self.claims.retain(|claim| !claim.reply.is_closed());
-        if sends.is_empty() && settles.is_empty() && closes.is_empty() {
+        if sends.is_empty() && settles.is_empty() && marks.is_empty() && closes.is_empty() {
             self.look().map_err(|error| error::explain(&error))?;
         }
 
@@ -98,6 +99,7 @@ impl Writer {
         for (owner, batch, _) in &settles {
             steps.extend(batch.iter().map(|settlement| Step::Settle(owner, settlement)));
         }
+        steps.extend(marks.iter().map(|(owner, batch, _)| Step::Mark(owner, batch)));
         steps.extend(closes.iter().map(|(owner, _)| Step::Close(owner)));
         steps.extend(sends.iter().map(|(post, reply)| Step::Send(post, reply)));
         if steps.is_empty() && self.next_chance().is_none_or(|wait| !wait.is_zero()) {
@@ -119,7 +121,8 @@ impl Writer {
         for (_, batch, reply) in settles {
             let _ = reply.send(results.by_ref().take(batch.len()).collect());
         }
-        let replies = closes.into_iter().map(|(_, reply)| reply);
+        let replies = marks.into_iter().map(|(.., reply)| reply);
+        let replies = replies.chain(closes.into_iter().map(|(_, reply)| reply));
         for (reply, result) in replies.chain(sends.into_iter().map(|(_, reply)| reply)).zip(results)
         {
             let _ = reply.send(result);

@@ -25,6 +25,8 @@ const TRANSIT: Duration = Duration::from_millis(250);
 pub(crate) struct Terms {
     pub(crate) fifo: bool,
     pub(crate) at_most_once: bool,
+    pub(crate) attempts: u32,
+    pub(crate) guards: bool,
     /// How long a receive or a renewal hides a message.
     pub(crate) visibility: Duration,
 }
@@ -67,7 +69,7 @@ impl Book {
         let mut groups: Vec<(String, u64)> = Vec::new();
         let mut swept = false;
         let mut arrivals = Vec::with_capacity(messages.len());
-        for Incoming { handle, message, progress, size } in messages {
+        for Incoming { handle, message, progress, size, crashes } in messages {
             self.issued += 1;
             let properties = Properties::of(&message);
             let counted = progress.attempts.saturating_add(properties.receive_count());
@@ -92,8 +94,18 @@ impl Book {
                 standing.attempts = 0;
             }
             let flags = Flags::default();
-            let lease =
-                Lease { handle, message, size, standing, counted, bundle, asked, expires, flags };
+            let lease = Lease {
+                handle,
+                message,
+                size,
+                standing,
+                counted,
+                crashes,
+                bundle,
+                asked,
+                expires,
+                flags,
+            };
             self.leases.insert(Receipt(self.issued), lease);
             arrivals.push((bundle, Receipt(self.issued)));
         }
@@ -123,6 +135,7 @@ impl Book {
                 let mut delivery = Delivery::new(receipt, Arc::clone(&lease.message));
                 (delivery.attempts, delivery.wait) = (lease.standing.attempts, lease.wait(now));
                 delivery.redelivered = lease.properties().receive_count() > 1;
+                delivery.crashes = lease.crashes;
                 delivery.sent_at = lease.properties().sent_at();
                 delivery
             }));
@@ -214,7 +227,12 @@ impl Book {
 
 fn note(memory: &Memory, lease: &Lease) {
     let properties = lease.properties();
-    memory.note(properties.message_id(), properties.receive_count(), lease.standing);
+    memory.note(
+        properties.message_id(),
+        properties.receive_count(),
+        lease.standing,
+        lease.crashes > 0,
+    );
 }
 
 #[cfg(test)]

@@ -105,6 +105,27 @@ impl Client {
         Ok(within(self.timeout.max(FIRST_CALL), "CreateQueue", call.send()).await?.queue_url)
     }
 
+    pub(crate) async fn tags(&self, url: &str) -> Result<HashMap<String, String>> {
+        let call = self.sdk.list_queue_tags().queue_url(url).send();
+        Ok(within(self.timeout, "ListQueueTags", call).await?.tags.unwrap_or_default())
+    }
+
+    pub(crate) async fn tag(&self, url: &str, tags: HashMap<String, String>) -> Result<()> {
+        if !tags.is_empty() {
+            let call = self.sdk.tag_queue().queue_url(url).set_tags(Some(tags)).send();
+            within(self.timeout, "TagQueue", call).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn untag(&self, url: &str, keys: Vec<String>) -> Result<()> {
+        if !keys.is_empty() {
+            let call = self.sdk.untag_queue().queue_url(url).set_tag_keys(Some(keys)).send();
+            within(self.timeout, "UntagQueue", call).await?;
+        }
+        Ok(())
+    }
+
     pub(crate) async fn receive(&self, url: &str, poll: &Poll) -> Result<Vec<Message>> {
         let call = (self.sdk.receive_message().queue_url(url))
             .max_number_of_messages(poll.messages as i32)

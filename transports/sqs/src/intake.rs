@@ -8,6 +8,7 @@ use wirecall_core::Result;
 
 use crate::{
     client::Poll,
+    marks,
     pace::Ticket,
     session::{Session, State},
     topology,
@@ -55,8 +56,9 @@ async fn fetch(session: &Session, poll: &Poll) -> Result<usize> {
     let answer = session.client.receive(&session.queue.url, poll).await;
     let now = Instant::now();
     let raw = answer.map_err(|error| topology::name_if_missing(error, &session.settings))?;
-    let messages: Vec<_> =
+    let mut messages: Vec<_> =
         raw.into_iter().filter_map(|raw| Incoming::new(raw, session.terms.fifo)).collect();
+    marks::read(session, &mut messages).await;
     let count = messages.len();
     session.state.lock().book.admit(messages, asked, now);
     Ok(count)

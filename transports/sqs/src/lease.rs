@@ -27,6 +27,7 @@ pub(crate) struct Lease {
     pub(crate) standing: Standing,
     /// The attempts that its receive count will stand for next time.
     pub(crate) counted: u32,
+    pub(crate) crashes: u32,
     /// Shared by the messages of a FIFO group that came together, and stand or fall together.
     pub(crate) bundle: u64,
     /// No later than its receive.

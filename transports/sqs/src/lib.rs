@@ -31,6 +31,7 @@ mod intake;
 mod keeper;
 mod lease;
 mod limits;
+mod marks;
 mod memory;
 mod pace;
 mod properties;
@@ -126,6 +127,11 @@ impl Transport for Sqs {
         capabilities.max_message_size = Some(limits::MAX_SIZE);
         capabilities.request_size = NonZeroUsize::new(limits::BATCH);
         Ok(capabilities)
+    }
+
+    fn identity(&self, address: &Address) -> Result<String> {
+        let Settings { endpoint, region, account, name, .. } = Settings::parse(address)?;
+        Ok(format!("{:?}", (endpoint, region, account, name)))
     }
 
     async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {

@@ -7,7 +7,7 @@ use tokio::{
 };
 use wirecall_core::{
     ErrorKind, Result,
-    transport::{Delivery, Intent, Receipt, Receiver, Room, Settlement, async_trait},
+    transport::{Delivery, Intent, Mark, Receipt, Receiver, Room, Settlement, async_trait},
 };
 
 use crate::{
@@ -16,6 +16,7 @@ use crate::{
     client::Client,
     intake, keeper,
     limits::BATCH,
+    marks,
     memory::Memory,
     pace::Pace,
     publisher::Publisher,
@@ -45,13 +46,16 @@ impl SqsReceiver {
         let terms = Terms {
             fifo: settings.is_fifo(),
             at_most_once: intent.at_most_once,
+            attempts: intent.attempts,
+            guards: intent.guards,
             visibility: settings.visibility.unwrap_or(queue.visibility).max(MIN_VISIBILITY),
         };
         let state = State {
-            book: Book::new(terms, memory),
+            book: Book::new(terms, Arc::clone(&memory)),
             pace: Pace::new(settings.polls),
             unanswered: Vec::new(),
             no_copies_until: Instant::now(),
+            no_tags_until: Instant::now(),
             stopped: false,
             failure: None,
         };
@@ -63,6 +67,8 @@ impl SqsReceiver {
             settings,
             queue,
             terms,
+            began: Instant::now(),
+            memory,
             dead_letters,
         });
         intake::probe(&session).await?;
@@ -175,6 +181,10 @@ impl Receiver for SqsReceiver {
 
     async fn settle(&self, batch: &[Settlement]) -> Vec<Result<()>> {
         settle(&self.session, batch).await
+    }
+
+    async fn mark(&self, marks: &[Mark]) -> Result<()> {
+        marks::write(&self.session, marks).await
     }
 
     fn stop_intake(&self) {

@@ -57,6 +57,8 @@ pub(crate) struct Shelf {
     seen: u64,
     /// The deduplication ids of the copies that [`rotate`](SqsScan::rotate) has made.
     rotated: HashSet<String>,
+    /// Whether it has a message that a redrive policy has moved here.
+    has_marked: bool,
 }
 
 struct Held {
@@ -81,7 +83,15 @@ pub(crate) struct SqsScan {
 
 impl Shelf {
     pub(crate) fn new(settings: Settings, queue: Queue, owner: Option<Owner>) -> Self {
-        Self { settings, queue, owner, held: HashMap::new(), seen: 0, rotated: HashSet::new() }
+        Self {
+            settings,
+            queue,
+            owner,
+            held: HashMap::new(),
+            seen: 0,
+            rotated: HashSet::new(),
+            has_marked: false,
+        }
     }
 
     /// How many it had at the start. Among dead letters, those in flight are only another scan's.
@@ -110,8 +120,11 @@ impl Shelf {
         let is_copy = properties.deduplication_id().is_some_and(|id| self.rotated.contains(id));
         let is_old = !is_copy && properties.sent_at().is_none_or(|at| at <= began);
         self.seen += u64::from(is_old);
-        // A copy would lose the mark by which SQS knows where to send it back.
-        let rotates = may_rotate && is_old && properties.source_queue().is_none();
+        // A copy would lose the mark by which SQS knows where to send it back, so that is a last
+        // resort, for a rotation that has begun.
+        let is_marked = is_old && properties.source_queue().is_some();
+        self.has_marked |= is_marked;
+        let rotates = may_rotate && is_old;
         let original = rotates.then(|| (self.seen, Arc::clone(&message)));
         self.held.insert(properties.message_id().to_owned(), Held { handle, original });
         let is_wanted = self.owner.as_ref().is_none_or(|owner| {
@@ -172,8 +185,7 @@ impl SqsScan {
 
         let fifo = shelf.settings.is_fifo();
         let (mut count, mut bytes, mut found, mut result) = (0, 0, Vec::new(), Ok(()));
-        let may_rotate =
-            fifo && self.search.force && (self.search.dead_letters || self.search.removes);
+        let may_rotate = fifo && self.search.force && self.search.whole;
         for answer in answers {
             let messages = answer.unwrap_or_else(|error| {
                 result = Err(topology::name_if_missing(error, &shelf.settings));
@@ -190,12 +202,19 @@ impl SqsScan {
 
     /// Whether a FIFO queue has more of ours, behind messages of their groups that are held.
     async fn has_hidden(&mut self) -> Result<bool> {
-        let is_a_peek = !self.search.dead_letters && !self.search.removes;
         let shelf = self.shelves.last().expect("the scan has not ended");
-        if is_a_peek || !shelf.settings.is_fifo() || shelf.held.is_empty() || shelf.missing() == 0 {
+        if !self.search.whole
+            || !shelf.settings.is_fifo()
+            || shelf.held.is_empty()
+            || shelf.missing() == 0
+        {
             return Ok(false);
         }
         Ok(topology::find(&self.client, &shelf.settings).await?.counts.ready > Some(0))
+    }
+
+    fn is_rotating(&self) -> bool {
+        self.shelves.last().is_some_and(|shelf| !shelf.rotated.is_empty())
     }
 
     /// Moves what is held to the back of its groups, which keeps their order once all have gone round.
@@ -272,13 +291,19 @@ impl Scan for SqsScan {
             }
             let has_hidden = self.has_hidden().await?;
             // Once it has begun, a rotation must go all the way round.
-            let must_rotate = has_hidden || !self.shelf().rotated.is_empty();
+            let must_rotate = (has_hidden && !self.shelf().has_marked) || self.is_rotating();
             if must_rotate && self.rotate().await? {
                 continue;
             }
             let (forced, shelf) = (self.search.force, self.shelf());
             let (name, missing) = (&shelf.settings.name, shelf.missing());
-            if has_hidden && !forced {
+            if has_hidden && shelf.has_marked {
+                let text = format!(
+                    "{missing} more in `{name}` are out of sight: a FIFO queue shows at most ten of a \
+                     key until those are redriven or purged"
+                );
+                return Err(Error::new(ErrorKind::Unsupported, text));
+            } else if has_hidden && !forced {
                 return Err(Error::new(
                     ErrorKind::NeedsForce,
                     format!(
@@ -301,8 +326,11 @@ impl Scan for SqsScan {
     }
 
     async fn close(&mut self) -> Result<()> {
-        let result = self.leave().await;
-        self.shelves.clear();
-        result
+        let mut result = Ok(());
+        self.shelves.drain(..self.shelves.len().saturating_sub(1));
+        while result.is_ok() && self.is_rotating() {
+            result = self.next(POLLS * BATCH).await.map(drop);
+        }
+        result.and(self.leave().await)
     }
 }

@@ -1,6 +1,6 @@
 //! What a receiver and its tasks share.
 
-use std::{pin::pin, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::Instant};
@@ -10,6 +10,7 @@ use crate::{
     address::Settings,
     book::{Book, Terms},
     client::{Client, Poll},
+    memory::Memory,
     pace::{Pace, Ticket},
     publisher::Publisher,
     topology::Queue,
@@ -27,6 +28,8 @@ pub(crate) struct Session {
     pub(crate) settings: Settings,
     pub(crate) queue: Queue,
     pub(crate) terms: Terms,
+    pub(crate) began: Instant,
+    pub(crate) memory: Arc<Memory>,
     /// Sends to the queue itself.
     pub(crate) copies: Publisher,
     pub(crate) dead_letters: Option<Publisher>,
@@ -41,6 +44,8 @@ pub(crate) struct State {
     pub(crate) unanswered: Vec<Poll>,
     /// Copies are not tried for a while after one is denied.
     pub(crate) no_copies_until: Instant,
+    /// Likewise for tags.
+    pub(crate) no_tags_until: Instant,
     pub(crate) stopped: bool,
     pub(crate) failure: Option<Error>,
 }

@@ -174,11 +174,10 @@ async fn hide(session: &Session, receipts: Vec<Receipt>) -> Vec<Result<()>> {
             let state = &mut *session.state.lock();
             if state.stopped {
                 outwait_last_polls(session, state, batch, now);
+            } else {
+                // Before the request, as the message can be back before its answer is.
+                batch.iter().for_each(|&receipt| state.book.remember(receipt));
             }
-            // Before the request, as the message can be back before its answer is.
-            let is_inexact = begin(state, batch, |lease| !lease.can_be_hidden(now));
-            let inexact = batch.iter().zip(is_inexact).filter(|(_, it)| *it && !state.stopped);
-            inexact.for_each(|(receipt, _)| state.book.remember(*receipt));
             begin(state, batch, |lease| (lease.handle.clone(), lease.allow(lease.wait(now), now)))
         };
         let results = session.client.hide(&session.queue.url, &changes).await;

@@ -164,6 +164,8 @@ pub(crate) struct Incoming {
     /// What its attributes say, without its receives.
     pub(crate) progress: Progress,
     pub(crate) size: usize,
+    /// The crash guard's count.
+    pub(crate) crashes: u32,
 }
 
 impl Incoming {
@@ -209,6 +211,7 @@ impl Incoming {
             message: Arc::new(message.with_properties(properties)),
             progress,
             size,
+            crashes: 0,
         })
     }
 }

@@ -37,7 +37,7 @@ async fn after_a_crash_a_stuck_key_runs_again_and_finished_work_does_not() {
     eventually("the other keys", || worker.status()[0].handled == COUNT as u64 - 100).await;
     // The stuck key's records are listed, and the horizon is at 10,000.
     until_committed(&site, |offset, metadata| {
-        offset == Some(0) && metadata.starts_with("wirecall/1:AJBO")
+        offset == Some(0) && metadata.starts_with("wirecall/3:AJBO")
     })
     .await;
     tokio::time::sleep(SECOND).await;

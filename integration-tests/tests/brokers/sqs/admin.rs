@@ -1,9 +1,10 @@
 //! Looking and mending, where SQS differs from other brokers.
 
+use aws_sdk_sqs::types::QueueAttributeName as Setting;
 use wirecall::{DeadLetter, ErrorKind, Message, Reason, admin};
 use wirecall_integration_tests::SqsFault;
 
-use super::site::{DELETE, Kind, RECEIVE, SECOND, Site, reject};
+use super::site::{CHANGE, DELETE, Kind, RECEIVE, SECOND, SEND, Site, reject};
 use crate::runs::{Runs, fail, numbered};
 
 async fn admin(site: &Site) -> admin::Queue {
@@ -85,6 +86,43 @@ async fn a_fifo_listing_says_what_is_out_of_sight_and_reaches_it_by_force() {
         let letters = list(&forced).await.unwrap();
         assert_eq!(ids(letters.iter().map(DeadLetter::message)), Vec::from_iter(0..25));
     }
+}
+
+#[tokio::test]
+async fn a_forced_fifo_listing_that_is_cut_short_leaves_the_key_in_order() {
+    let site = with_a_long_dead_key().await;
+    let mut listing = admin(&site).await.force().dead_letters().list().await.unwrap();
+    for _ in 0..15 {
+        listing.next().await.unwrap().unwrap();
+    }
+    listing.close().await.unwrap();
+    assert_eq!(ids(&site.dlq.drain(25).await), Vec::from_iter(0..25));
+}
+
+#[tokio::test]
+async fn a_move_stops_at_a_message_that_is_too_large_and_lets_none_of_its_key_pass() {
+    let (from, to) = tokio::join!(Site::new(Kind::Fifo), Site::new(Kind::Fifo));
+    to.queue.set(Setting::MaximumMessageSize, "262144").await;
+    let sizes = [1, 1, 300_000, 1].into_iter().enumerate();
+    from.send(sizes.map(|(n, size)| numbered(n).with_key("key").with_body("x".repeat(size)))).await;
+
+    let moving = admin(&from).await.move_to(to.address("")).await.unwrap();
+    assert_eq!(moving.finish().await.unwrap_err().kind(), ErrorKind::TooLarge);
+    assert_eq!((ids(&to.queue.drain(2).await), from.queue.len().await), (vec![0, 1], 2));
+}
+
+#[tokio::test]
+async fn a_move_that_follows_receives_nothing_twice_while_its_target_is_down() {
+    let (from, to) = tokio::join!(Site::new(Kind::Standard), Site::new(Kind::Standard));
+    from.send([numbered(0)]).await;
+    to.mock.always(SEND, SqsFault::Throttle);
+    let mut moving = admin(&from).await.forward_to(to.address("")).await.unwrap();
+    for _ in 0..3 {
+        assert!(moving.advance().await.unwrap());
+    }
+    to.mock.heal();
+    assert!(moving.advance().await.unwrap() && moving.count() == 1);
+    assert!(from.entries(CHANGE).is_empty() && from.batches().len() == 1, "it was given back");
 }
 
 #[tokio::test]

@@ -94,6 +94,18 @@ pub(crate) async fn dead_letters_that_are_kept_elsewhere_can_be_redriven(rig: &R
     elsewhere.assert_empty().await;
 }
 
+pub(crate) async fn a_purge_of_another_queue_spares_what_may_be_live(rig: &Rig) {
+    let (queue, live) = (rig.queue().await, rig.queue().await);
+    live.send(message("order")).await;
+
+    let (admin, store) = (queue.admin().await, live.admin().await.force());
+    for owner in [&admin, &store] {
+        let purge = async { owner.dead_letters().kept_in(&store).purge().await?.finish().await };
+        assert_eq!(purge.await.map_err(|error| error.kind()), Err(ErrorKind::Config));
+    }
+    live.take(1).await;
+}
+
 pub(crate) async fn a_redrive_that_is_dropped_halfway_loses_nothing(rig: &Rig) {
     let queue = rig.queue().await;
     queue.park(numbered("order", 1100)).await;

@@ -5,6 +5,7 @@ pub(crate) mod at_most_once;
 pub(crate) mod bad_input;
 pub(crate) mod callbacks;
 pub(crate) mod copy_first;
+pub(crate) mod crash_guard;
 pub(crate) mod dead_letters;
 pub(crate) mod delays;
 pub(crate) mod durable_retries;
@@ -111,6 +112,11 @@ macro_rules! __cases {
                 an_oversized_body_is_too_large
                 an_operation_that_is_not_served_is_unknown
             }
+            crash_guard {
+                a_deadly_message_is_parked_and_its_bystanders_are_handled
+                a_message_that_outlives_four_deaths_is_handled
+                deployments_that_cancel_a_message_never_park_it
+            }
             shutdown {
                 running_handlers_finish_and_settle
                 a_handler_can_still_send_while_draining
@@ -169,6 +175,7 @@ macro_rules! __admin_cases {
                 a_redrive_or_a_purge_can_pick_by_id_and_by_reason
                 a_redrive_that_cannot_store_leaves_every_dead_letter
                 dead_letters_that_are_kept_elsewhere_can_be_redriven
+                a_purge_of_another_queue_spares_what_may_be_live
                 a_redrive_that_is_dropped_halfway_loses_nothing
                 a_move_takes_every_message_in_order_and_ends
                 a_move_that_cannot_store_leaves_every_message

@@ -23,6 +23,16 @@ async fn a_removal_spares_a_new_message_that_has_taken_the_rows_id() {
     assert_eq!((left[0].receipt, left[0].message.id()), (seen_by_slow, Some("new")));
 }
 
+#[test]
+fn a_queue_has_one_identity_however_it_is_spelt() {
+    let folder = Folder::new();
+    let roundabout = format!("net.sqlite:{}/./q.db?lease=5s#q", folder.0.path().display());
+    let [plain, roundabout, other] =
+        [folder.address("#q"), roundabout.parse().unwrap(), folder.address("#r")]
+            .map(|address| Sqlite.identity(&address).unwrap());
+    assert!(plain == roundabout && plain != other);
+}
+
 #[tokio::test]
 async fn looking_creates_no_file() {
     let folder = Folder::new();

@@ -15,6 +15,7 @@ mod processes;
 
 use std::{path::PathBuf, time::Duration};
 
+pub(crate) use model::seeded;
 use rusqlite::{Connection, types::FromSql};
 use tempfile::TempDir;
 use wirecall_core::{

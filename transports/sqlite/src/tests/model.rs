@@ -212,7 +212,7 @@ fn ticks(count: u32) -> Duration {
 }
 
 /// The same cases on every run, unless `PROPTEST_RNG_SEED` names others.
-fn seeded() -> Config {
+pub(crate) fn seeded() -> Config {
     let mut config = Config { failure_persistence: None, ..Config::default() };
     if config.rng_seed == RngSeed::Random {
         config.rng_seed = RngSeed::Fixed(1);

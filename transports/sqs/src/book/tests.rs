@@ -7,7 +7,10 @@ const LEASE: Duration = Duration::from_secs(40);
 const ALL: usize = usize::MAX;
 
 fn book(fifo: bool) -> Book {
-    Book::new(Terms { fifo, at_most_once: false, visibility: LEASE }, Arc::default())
+    Book::new(
+        Terms { fifo, at_most_once: false, attempts: 5, guards: true, visibility: LEASE },
+        Arc::default(),
+    )
 }
 
 /// Each message is its id, whose first letter is its group, and its receive count.

@@ -66,6 +66,25 @@ proptest! {
         let copy = deliver(&Outgoing::new(&first.message, fifo, 0, None), fifo);
         prop_assert_eq!(contents(&copy.message), contents(&sent));
     }
+
+    #[test]
+    fn no_attributes_of_another_sender_panic_and_a_copy_reads_back_the_same(
+        body in r#"-|AP8=|\PC{1,6}|\{"Type":"Notification","TopicArn":"","Message":"(-|AP8=|)"\}"#,
+        attributes in vec(
+            (
+                "[ab]|content-type|wirecall-(id|op|key|due|attempts|encoding|headers)",
+                r#"base64|empty|sns|-?[0-9]{1,21}|\{"version":[12](,"(text|base64)":\{"a":"A?A=="\})?\}"#,
+            ),
+            0..6,
+        ),
+    ) {
+        let raw = attributes.iter().fold(foreign(&body), |raw, (name, value)| {
+            raw.message_attributes(name, typed("String", value))
+        });
+        let first = Incoming::new(raw.build(), false).unwrap();
+        let copy = deliver(&Outgoing::new(&first.message, false, 0, None), false);
+        prop_assert_eq!(contents(&copy.message), contents(&first.message));
+    }
 }
 
 #[test]

@@ -46,6 +46,7 @@ pub(super) struct Item {
     pub(super) attempts: u32,
     pub(super) due: Instant,
     redelivered: bool,
+    pub(super) crashes: u32,
     /// The receiver that had it last.
     pub(super) borrower: u64,
 }
@@ -108,8 +109,15 @@ impl State {
     /// Only the whole seconds of `wait` are timed here, so the message is delivered early.
     pub(super) fn push(&mut self, message: Arc<Message>, attempts: u32, wait: Duration) {
         let (place, now) = (self.next(), Instant::now());
-        let item =
-            Item { place, message, attempts, due: now + wait, redelivered: false, borrower: 0 };
+        let item = Item {
+            place,
+            message,
+            attempts,
+            due: now + wait,
+            redelivered: false,
+            crashes: 0,
+            borrower: 0,
+        };
         match wait.as_secs() {
             0 => self.ready.insert(place, item),
             whole => self.timers.insert((now + Duration::from_secs(whole), place), item),
@@ -124,6 +132,7 @@ impl State {
         {
             let mut delivery = Delivery::new(Receipt(self.next()), Arc::clone(&item.message));
             (delivery.attempts, delivery.redelivered) = (item.attempts, item.redelivered);
+            delivery.crashes = item.crashes.max(item.redelivered.into());
             delivery.wait = item.due - Instant::now();
             bytes += item.message.body().len();
             self.lent.insert(delivery.receipt, Item { borrower, ..item });

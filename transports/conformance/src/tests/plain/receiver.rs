@@ -3,7 +3,7 @@ use std::{mem, sync::Arc, time::Duration};
 use tokio::time::Instant;
 use wirecall_core::{
     Error, ErrorKind, Result,
-    transport::{Delivery, Receipt, Receiver, Room, Settlement, async_trait},
+    transport::{Delivery, Mark, Receipt, Receiver, Room, Settlement, async_trait},
 };
 
 use super::broker::{Broker, Mood, State};
@@ -75,6 +75,16 @@ impl Receiver for PlainReceiver {
     async fn settle(&self, batch: &[Settlement]) -> Vec<Result<()>> {
         self.heard().await;
         self.queue.update(|state| batch.iter().map(|one| self.apply(one, state)).collect())
+    }
+
+    async fn mark(&self, marks: &[Mark]) -> Result<()> {
+        self.heard().await;
+        self.queue.update(|state| {
+            for mark in marks {
+                state.lent.entry(mark.receipt).and_modify(|item| item.crashes = mark.crashes);
+            }
+        });
+        Ok(())
     }
 
     async fn close(&self) -> Result<()> {

@@ -1,0 +1,121 @@
+//! One message among a thousand aborts a real worker each time it runs.
+
+use std::{
+    collections::BTreeSet, env, fs, os::unix::process::ExitStatusExt, process::Command,
+    time::Duration,
+};
+
+use tokio::time::{Instant, sleep};
+use wirecall::{Reason, admin::Queue};
+use wirecall_integration_tests::{
+    Kafka, RabbitMq, Sqs, Version,
+    process::{Folder, Process},
+};
+
+use crate::runs::{PATIENCE, numbered, send};
+
+const GOOD: usize = 1000;
+const DEADLY: usize = 400;
+
+/// Restarts a worker in a loop until the queue is done. Odd messages have one of 20 keys.
+async fn assert_parked_after_five_deaths(address: &str, deadly_has_a_key: bool) {
+    wirecall::provision(address).await.unwrap();
+    let messages = (0..=GOOD).map(|n| match n {
+        DEADLY if deadly_has_a_key => numbered(n).with_key("1"),
+        _ if n % 2 == 1 => numbered(n).with_key((n % 40).to_string()),
+        _ => numbered(n),
+    });
+    send(address, messages).await;
+
+    let (folder, queue) =
+        (Folder::new_in(&env::temp_dir()), Queue::connect(address).await.unwrap());
+    let ledger = folder.path().join("handled");
+    let is_done = async || {
+        let handled = fs::read_to_string(&ledger).unwrap_or_default();
+        handled.lines().collect::<BTreeSet<_>>().len() == GOOD
+            && queue.stats().await.unwrap().dead >= Some(1)
+    };
+    let mut deaths = 0;
+    loop {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_load"));
+        command.args(["die-of", address, &DEADLY.to_string()]).current_dir(folder.path());
+        command.env("AWS_EC2_METADATA_DISABLED", "true");
+        command.env("AWS_ACCESS_KEY_ID", "test").env("AWS_SECRET_ACCESS_KEY", "test");
+        let (mut worker, deadline) =
+            (Process::spawn("load", command, &folder), Instant::now() + PATIENCE);
+        let finished = async {
+            while !is_done().await {
+                assert!(Instant::now() < deadline, "it is stuck after {deaths} deaths");
+                sleep(Duration::from_millis(200)).await;
+            }
+        };
+        tokio::select! {
+            status = worker.wait() => assert_eq!(status.signal(), Some(6), "{}", worker.output()),
+            () = finished => break,
+        }
+        deaths += 1;
+        assert!(deaths <= 5, "it goes on killing");
+    }
+
+    let letters = queue.dead_letters().list().await.unwrap().collect().await.unwrap();
+    let letters: Vec<_> =
+        letters.iter().map(|it| (it.message().id().unwrap(), it.reason())).collect();
+    assert_eq!((deaths, letters), (5, vec![(&*DEADLY.to_string(), Reason::Crashed)]));
+}
+
+/// Makes a test with a keyed and one with an unkeyed deadly message, from a queue's name to its address.
+macro_rules! on {
+    ($($broker:ident: $address:expr,)*) => {$(
+        mod $broker {
+            use super::*;
+
+            async fn run(name: &str, keyed: bool) {
+                let address = ($address)(format!("deadly-{}-{name}", stringify!($broker))).await;
+                assert_parked_after_five_deaths(&address, keyed).await;
+            }
+
+            #[tokio::test]
+            async fn a_deadly_message_with_a_key_is_parked_and_no_other() {
+                run("keyed", true).await;
+            }
+
+            #[tokio::test]
+            async fn a_deadly_message_with_no_key_is_parked_and_no_other() {
+                run("unkeyed", false).await;
+            }
+        }
+    )*};
+}
+
+on! {
+    rabbitmq_quorum: async |name| rabbitmq(Version::V4_0, name, "quorum").await,
+    rabbitmq_classic: async |name| rabbitmq(Version::V3_10, name, "classic").await,
+    kafka: async |name| {
+        let options = "partitions=3&session.timeout.ms=3000&heartbeat.interval.ms=200";
+        format!("net.kafka://127.0.0.1:{}/{name}?{options}", Kafka::shared().await.port())
+    },
+    sqs_standard: async |name| sqs(name).await,
+    sqs_fifo: async |name| sqs(format!("{name}.fifo")).await,
+}
+
+#[tokio::test]
+async fn on_sqlite_a_deadly_message_is_parked_and_no_other() {
+    let folder = tempfile::tempdir().unwrap();
+    for (queue, keyed) in [("keyed", true), ("unkeyed", false)] {
+        let address = format!("net.sqlite:{}/q.db?lease=1s#{queue}", folder.path().display());
+        assert_parked_after_five_deaths(&address, keyed).await;
+    }
+}
+
+async fn rabbitmq(version: Version, name: String, kind: &str) -> String {
+    format!(
+        "net.amqp://127.0.0.1:{}/{name}?queue-type={kind}",
+        RabbitMq::shared(version).await.port()
+    )
+}
+
+async fn sqs(name: String) -> String {
+    let emulator = Sqs::shared().await;
+    wirecall::transport::register(wirecall::sqs::Sqs::new().client(emulator.client()));
+    format!("{}&visibility=3s&wait=1s", emulator.address(&name))
+}
