@@ -32,6 +32,9 @@ struct Options {
     /// How many faults to inflict
     #[arg(long, default_value_t = 100)]
     faults: u16,
+    /// The percentage of faults that the next follows before the workers have caught up
+    #[arg(long, default_value_t = 75, value_parser = value_parser!(u8).range(..=100))]
+    overlap: u8,
     /// Each worker's concurrency; there are twice as many keys
     #[arg(long, default_value_t = 128, value_parser = value_parser!(u32).range(1..=1024))]
     concurrency: u32,
@@ -46,6 +49,7 @@ impl Options {
         Plan {
             messages: self.messages.unwrap_or(usual),
             faults: self.faults.into(),
+            overlap: self.overlap,
             concurrency: self.concurrency,
             seed: self.seed,
             ..Plan::new(broker, guarantee)

@@ -49,10 +49,12 @@ impl<'a> Havoc<'a> {
         stage.until(|it| (it.audit.totals().handled >= 100).then_some(())).await;
 
         let mut rng = Rng::with_seed(stage.plan.seed);
-        for kind in stage.plan.schedule(&mut rng) {
+        for (index, kind) in stage.plan.schedule(&mut rng).into_iter().enumerate() {
             stage.evidence.note(format_args!("{kind} begins"));
             self.inflict(kind, rng.fork()).await?;
-            // New traffic flows by now. The next fault may still find the old catching up.
+            if rng.u8(..100) >= stage.plan.overlap || index < stage.plan.kinds.len() {
+                self.catch_up(kind).await?;
+            }
             sleep(SECOND.mul_f64(rng.f64())).await;
             self.crew.check()?;
         }
@@ -132,6 +134,20 @@ impl<'a> Havoc<'a> {
         stage.evidence.note(format_args!("{kind} ends"));
         stage.monitor.lock().fault_ended(kind, stage.traffic.next_id());
         stage.until(|it| it.recoveries().next_back()?.resumed).await;
+    }
+
+    /// Waits for all that was sent before the fault ended, with no later fault to shake it loose.
+    async fn catch_up(&self, kind: Disruption) -> Outcome {
+        let Stage { plan, monitor, .. } = self.stage;
+        // Under at most once, some of it may be gone.
+        if plan.guarantee == Guarantee::AtMostOnce || plan.settle_first {
+            return Ok(());
+        }
+        let done = timeout(plan.patience, self.stage.until(|it| it.is_caught_up().then_some(())));
+        done.await
+            .map_err(|_| format!("messages were stuck for {:?} after {kind}", plan.patience))?;
+        monitor.lock().confirm_catch_up();
+        Ok(())
     }
 
     fn recruit(&mut self) {

@@ -34,6 +34,7 @@ struct Outage {
     /// The first id that was sent after the end.
     next_id: u32,
     recovery: Recovery,
+    caught_up: Option<Duration>,
 }
 
 impl Monitor {
@@ -67,21 +68,34 @@ impl Monitor {
             self.last_progress = now;
         }
 
-        for Outage { ended, next_id, recovery } in &mut self.outages {
+        if let Some(Outage { ended, next_id, recovery, caught_up }) = self.outages.last_mut() {
             // With nothing left to send, there is no new message to wait for.
             if self.newest_started >= Some(*next_id) || *next_id == self.messages {
                 recovery.resumed.get_or_insert(now - *ended);
                 if self.audit.is_done_below(*next_id) {
-                    recovery.caught_up.get_or_insert(now - *ended);
+                    caught_up.get_or_insert(now - *ended);
                 }
             }
+        }
+    }
+
+    /// Whether all that was accepted before the last fault ended has succeeded.
+    pub(super) fn is_caught_up(&self) -> bool {
+        self.outages.last().is_none_or(|outage| outage.caught_up.is_some())
+    }
+
+    /// Enters the time that catching up took. Only a run that waited for it may, or just the quick
+    /// ones would count.
+    pub(super) fn confirm_catch_up(&mut self) {
+        if let Some(outage) = self.outages.last_mut() {
+            outage.recovery.caught_up = outage.caught_up;
         }
     }
 
     /// Starts the clock on the recovery from a fault that has just ended.
     pub(super) fn fault_ended(&mut self, kind: Disruption, next_id: u32) {
         let recovery = Recovery { kind, resumed: None, caught_up: None };
-        self.outages.push(Outage { ended: Instant::now(), next_id, recovery });
+        self.outages.push(Outage { ended: Instant::now(), next_id, recovery, caught_up: None });
     }
 
     pub(super) fn recoveries(&self) -> impl DoubleEndedIterator<Item = Recovery> {

@@ -101,6 +101,9 @@ pub struct Plan {
     pub faults: usize,
     /// The kinds to choose from, all of which the broker must [have](Broker::has).
     pub kinds: Vec<Disruption>,
+    /// The percentage of faults, after the first of each kind, that the next one follows as soon as
+    /// new messages flow. After the others, the run waits until the workers have caught up.
+    pub overlap: u8,
     /// Each worker's concurrency. There are twice as many keys.
     pub concurrency: u32,
     /// How long a run may get nowhere before it is given up.
@@ -121,6 +124,7 @@ impl Plan {
             messages: 4000,
             faults: kinds.len(),
             kinds,
+            overlap: 75,
             concurrency: 16,
             patience: Duration::from_secs(120),
             settle_first: false,

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::audit::{Totals, Violation};
-use super::plan::{Disruption, Guarantee, Plan};
+use super::plan::{Disruption, Plan};
 
 /// The result of a run. It displays as a table of recoveries, and then whatever went wrong.
 #[derive(Clone, Debug)]
@@ -34,7 +34,7 @@ pub struct Recovery {
     pub kind: Disruption,
     /// Until a handler started on a message that was sent after it.
     pub resumed: Option<Duration>,
-    /// Until all that was sent before had succeeded too. After a loss, that never comes.
+    /// Until all that was sent before had succeeded too. `None` if the run did not wait for that.
     pub caught_up: Option<Duration>,
 }
 
@@ -96,10 +96,7 @@ impl fmt::Display for Report {
         for kind in self.recoveries.iter().map(|it| it.kind).collect::<BTreeSet<_>>() {
             let all = self.recoveries.iter().filter(|it| it.kind == kind);
             let resumed = spread(all.clone().map(|it| it.resumed));
-            let caught_up = match guarantee {
-                Guarantee::AtLeastOnce => spread(all.clone().map(|it| it.caught_up)),
-                Guarantee::AtMostOnce => "-".to_owned(),
-            };
+            let caught_up = spread(all.clone().map(|it| it.caught_up));
             writeln!(f, "| {kind} | {} | {resumed} | {caught_up} |", all.count())?;
         }
         for violation in &self.violations {
@@ -112,12 +109,12 @@ impl fmt::Display for Report {
     }
 }
 
-/// The median and the worst.
+/// The median and the worst of the times that were taken.
 fn spread(times: impl Iterator<Item = Option<Duration>>) -> String {
-    let mut times: Vec<_> = times.collect();
-    times.sort_by_key(|time| time.unwrap_or(Duration::MAX));
-    let show = |index: usize| {
-        times[index].map_or("never".to_owned(), |time| format!("{:.1} s", time.as_secs_f64()))
-    };
-    format!("{}, {}", show(times.len() / 2), show(times.len() - 1))
+    let mut times: Vec<_> = times.flatten().map(|time| time.as_secs_f64()).collect();
+    times.sort_by(f64::total_cmp);
+    match times.last() {
+        Some(worst) => format!("{:.1} s, {worst:.1} s", times[times.len() / 2]),
+        None => "-".to_owned(),
+    }
 }
