@@ -130,7 +130,7 @@ impl<'a> DeadLetters<'a> {
         let address = &self.queue.target.address;
         // A purge would delete its live messages.
         if self.elsewhere.is_some_and(|other| other.target.is_like(&self.queue.target)) {
-            let text = "a queue cannot keep its own dead letters; name another, or none";
+            let text = "the dead letters cannot be kept in the queue itself; name another, or none";
             return Err(Error::new(ErrorKind::Config, text).at(address));
         }
         let search =

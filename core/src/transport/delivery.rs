@@ -51,7 +51,7 @@ impl Delivery {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Mark {
-    /// The delivery, which is not settled yet.
+    /// The delivery. It is settled already only if the message has been parked.
     pub receipt: Receipt,
     /// Its message.
     pub message: Arc<Message>,

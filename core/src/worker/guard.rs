@@ -13,6 +13,7 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
+    hash::{DefaultHasher, Hash, Hasher},
     mem,
     sync::Arc,
     time::Duration,
@@ -34,7 +35,7 @@ const ALONE: u32 = 2;
 const BATCH: usize = 128;
 /// How often to ask whether another endpoint's lone run has ended.
 const TURN_POLL: Duration = Duration::from_millis(10);
-/// The most ids that are remembered over lost connections.
+/// The most messages that are remembered over lost connections.
 const MAX_ALIBIS: usize = 4096;
 
 /// Lets one of a host's endpoints at a time have a lone run, since they all die together.
@@ -58,13 +59,15 @@ pub(super) struct Guard {
     queued: Writes,
     sent: Option<Writes>,
     /// What each count that we raised was before, for messages that went with a lost connection.
-    alibis: HashMap<String, u32>,
+    alibis: HashMap<u64, u32>,
 }
 
 struct Suspect {
     message: Arc<Message>,
     count: u32,
     stage: Stage,
+    /// The broker may have a higher count.
+    is_raised: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -117,11 +120,15 @@ impl Guard {
         if count == 0 || self.limit == 0 {
             return false;
         }
-        let alibi = message.id().and_then(|id| self.alibis.remove(id));
+        let alibi =
+            (!self.alibis.is_empty()).then(|| self.alibis.remove(&likeness(message))).flatten();
         let count = alibi.map_or(count, |before| before.clamp(1, count));
         // One that is to be parked does not run, so it needs no mark.
         let stage = if self.convicts(count) { Stage::Marked } else { Stage::Unmarked };
-        self.suspects.insert(receipt, Suspect { message: Arc::clone(message), count, stage });
+        self.suspects.insert(
+            receipt,
+            Suspect { message: Arc::clone(message), count, stage, is_raised: alibi.is_some() },
+        );
         true
     }
 
@@ -173,7 +180,7 @@ impl Guard {
             **receipt == first || (suspect.stage == Stage::Unmarked && suspect.count < ALONE)
         });
         for (&receipt, suspect) in suspects.take(batch) {
-            suspect.stage = Stage::Marking;
+            (suspect.stage, suspect.is_raised) = (Stage::Marking, true);
             self.queued.raised.push(suspect.mark(receipt, suspect.count + 1));
         }
     }
@@ -190,7 +197,8 @@ impl Guard {
         let Some(suspect) = self.suspects.remove(&receipt) else { return };
         let lone = self.lone.as_mut().and_then(|lone| lone.receipt.take_if(|it| *it == receipt));
         let count = match exit {
-            _ if suspect.stage == Stage::Unmarked => return,
+            // A conviction must stand until its dead letter is stored.
+            _ if !suspect.is_raised || self.convicts(suspect.count) => return,
             // If its removal is lost, it runs alone once. That is cheaper than a write for each.
             Exit::Handled if lone.is_none() => return,
             Exit::Handled | Exit::Failed => 0,
@@ -198,6 +206,25 @@ impl Guard {
         };
         self.queued.raised.retain(|mark| mark.receipt != receipt);
         self.queued.lowered.push(suspect.mark(receipt, count));
+    }
+
+    /// Clears the count of a message that is parked, in case it is sent again.
+    pub(super) fn parked(&mut self, receipt: Receipt, message: &Arc<Message>) {
+        self.queued.lowered.push(Mark { receipt, message: Arc::clone(message), crashes: 0 });
+    }
+
+    /// Calls off a run alone that has not started, so that the host's other endpoints get the turn.
+    pub(super) fn stand_down(&mut self) {
+        let Some(Lone { receipt: lone @ Some(_), .. }) = &mut self.lone else { return };
+        let Some((receipt, suspect)) = lone.and_then(|it| Some((it, self.suspects.get_mut(&it)?)))
+        else {
+            return;
+        };
+        if suspect.stage != Stage::Running {
+            (*lone, suspect.stage) = (None, Stage::Unmarked);
+            self.queued.raised.retain(|mark| mark.receipt != receipt);
+            self.queued.lowered.push(suspect.mark(receipt, suspect.count));
+        }
     }
 
     /// Whether settlements must wait, as a count can be lowered only while its message is lent.
@@ -219,7 +246,8 @@ impl Guard {
     /// Takes the end of a write. One that failed counts too: the guard never stops the work.
     pub(super) fn marked(&mut self) {
         for Mark { receipt, .. } in self.sent.take().unwrap_or_default().raised {
-            self.suspects.entry(receipt).and_modify(|suspect| suspect.stage = Stage::Marked);
+            let suspect = self.suspects.get_mut(&receipt).filter(|it| it.stage == Stage::Marking);
+            suspect.into_iter().for_each(|suspect| suspect.stage = Stage::Marked);
         }
         let is_lowering = self.is_lowering();
         self.lone.take_if(|lone| lone.receipt.is_none() && !is_lowering);
@@ -231,12 +259,10 @@ impl Guard {
             self.alibis.clear();
         }
         let suspects = mem::take(&mut self.suspects).into_values();
-        let raised =
-            suspects.filter(|it| it.stage != Stage::Unmarked).map(|it| (it.message, it.count));
+        let raised = suspects.filter(|it| it.is_raised).map(|it| (it.message, it.count));
         let writes = self.sent.take().into_iter().chain([mem::take(&mut self.queued)]);
         let lowered = writes.flat_map(|writes| writes.lowered).map(|it| (it.message, it.crashes));
-        let alibis =
-            raised.chain(lowered).filter_map(|(it, count)| Some((it.id()?.to_owned(), count)));
+        let alibis = raised.chain(lowered).map(|(it, count)| (likeness(&it), count));
         self.alibis.extend(alibis);
         (self.lone, self.ask_for_turn) = (None, None);
     }
@@ -244,6 +270,13 @@ impl Guard {
     pub(super) fn next_due(&self) -> Option<Instant> {
         self.ask_for_turn
     }
+}
+
+/// Leaves out the id, since a message that was sent without one gets another at each delivery.
+fn likeness(message: &Message) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    (message.op(), message.key_bytes(), message.body()).hash(&mut hasher);
+    hasher.finish()
 }
 
 impl Suspect {
@@ -319,6 +352,24 @@ mod tests {
     }
 
     #[test]
+    fn a_conviction_stands_until_the_message_is_parked() {
+        let mut guard = guard(&Turn::default(), &[5]);
+        guard.leave(FIRST, Exit::Failed);
+        assert_eq!(write(&mut guard), []);
+        guard.parked(FIRST, &Arc::default());
+        assert_eq!(write(&mut guard), [(0, 0)]);
+    }
+
+    #[test]
+    fn a_paused_endpoint_gives_up_its_turn() {
+        let turn = Turn::default();
+        let (mut paused, mut other) = (guard(&turn, &[2]), guard(&turn, &[2]));
+        write(&mut paused);
+        paused.stand_down();
+        assert_eq!((write(&mut paused), write(&mut other)), (vec![(0, 2)], vec![(0, 3)]));
+    }
+
+    #[test]
     fn a_hosts_endpoints_take_turns() {
         let turn = Turn::default();
         let (mut one, mut other) = (guard(&turn, &[2]), guard(&turn, &[2]));
@@ -332,6 +383,8 @@ mod tests {
     fn a_lost_connection_is_no_death() {
         let mut guard = guard(&Turn::default(), &[4]);
         write(&mut guard);
+        guard.disconnected();
+        admit(&mut guard, 0, 5);
         guard.disconnected();
         admit(&mut guard, 0, 5);
         assert_eq!(write(&mut guard), [(0, 5)]);

@@ -20,6 +20,8 @@ pub(super) struct Job {
     pub(super) recalled: bool,
     /// The guard is watching it.
     pub(super) suspect: bool,
+    /// It is being parked for killing the process.
+    pub(super) convicted: bool,
     pub(super) size: usize,
     /// When it was sent, if that is known and it has never run.
     pub(super) sent_at: Option<SystemTime>,

@@ -101,6 +101,9 @@ impl Ledger {
 
     pub(super) fn set_paused(&mut self, paused: bool) {
         self.gate.paused = paused;
+        if paused {
+            self.guard.stand_down();
+        }
     }
 
     pub(super) fn set_concurrency(&mut self, handlers: usize) {
@@ -143,6 +146,7 @@ impl Ledger {
                 receipt: Some(receipt),
                 attempts,
                 recalled: false,
+                convicted: false,
                 sent_at: sent_at.filter(|_| attempts == 0),
                 run: Run::default(),
             };
@@ -220,6 +224,7 @@ impl Ledger {
         job.run.is_probe = self.gate.start(now);
         self.status.running += 1;
         let crashed = job.as_suspect().and_then(|receipt| self.guard.start(receipt));
+        job.convicted = crashed.is_some();
         Some(Attempt { crashed, ..self.slots[slot].insert(job).attempt() })
     }
 
@@ -414,6 +419,9 @@ impl Ledger {
 
     fn confirmed(&mut self, pending: Pending, now: Instant) {
         let Pending { mut job, action, report, owns_key, .. } = pending;
+        if let Some(receipt) = job.receipt.filter(|_| mem::take(&mut job.convicted)) {
+            self.guard.parked(receipt, &job.message);
+        }
         match action {
             Action::DeadLetter(_) if self.rules.forwards_dead_letters && job.receipt.is_some() => {
                 return self.ask(job, Action::Remove, report, owns_key);

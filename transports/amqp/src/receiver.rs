@@ -237,9 +237,10 @@ impl Receiver for AmqpReceiver {
 
     async fn mark(&self, marks: &[Mark]) -> Result<()> {
         // By the message as it came, since the core gives an id to one that has none.
-        let entries = marks.iter().filter_map(|mark| {
-            let count = Progress { attempts: mark.crashes, due: 0 };
-            Some((self.fingerprint(mark.receipt)?.of_crashes(), count))
+        let entries = marks.iter().map(|mark| {
+            let own =
+                self.fingerprint(mark.receipt).unwrap_or_else(|| Fingerprint::of(&mark.message));
+            (own.of_crashes(), Progress { attempts: mark.crashes, due: 0 })
         });
         self.write(entries.collect()).await
     }

@@ -126,7 +126,7 @@ impl Partition {
     /// Notes that we leave in good order.
     pub(crate) fn close(&mut self) {
         if self.opening.is_some() {
-            self.offsets.suspects().close();
+            self.offsets.suspects().close(&self.inherited.0);
             self.changes += 1;
         }
     }

@@ -43,8 +43,12 @@ impl Suspects {
         self.lone.get(&offset).copied().unwrap_or(by_place)
     }
 
-    /// What is left once the worker has given the partition up.
-    pub(crate) fn close(&mut self) {
+    /// What is left once the worker has given the partition up: it has not died of any record.
+    pub(crate) fn close(&mut self, inherited: &Self) {
+        self.lone.retain(|offset, count| {
+            *count = inherited.lone.get(offset).map_or(0, |before| *before.min(count));
+            *count > MARKED
+        });
         (self.is_open, self.marked_below) = (false, 0);
     }
 }

@@ -71,7 +71,7 @@ pub(crate) fn dead_letter_queue(name: &str) -> String {
 /// The error for something that may not be created here.
 pub(crate) fn missing(what: &str) -> Error {
     let text = format!(
-        "{what} does not exist; `wirecall provision` creates it, unless the address says \
+        "{what} does not exist; run `wirecall provision` on this address, without any \
          `provision=false`"
     );
     Error::new(ErrorKind::NotFound, text)

@@ -68,11 +68,14 @@ pub(crate) async fn write(session: &Session, marks: &[Mark]) -> Result<()> {
         let book = &mut session.state.lock().book;
         for Mark { receipt, message, crashes, .. } in marks {
             let key = key(Properties::of(message));
-            if *crashes > SUSPECT {
-                raised.push((key, format!("{crashes}@{}", unix_time())));
-            } else if let Some(lease) = book.lease(*receipt).filter(|it| it.crashes >= SUSPECT) {
-                lease.crashes = *crashes;
-                lowered.push(key);
+            match book.lease(*receipt) {
+                _ if *crashes > SUSPECT => raised.push((key, format!("{crashes}@{}", unix_time()))),
+                // It has never run alone, and has no tag.
+                Some(lease) if lease.crashes < SUSPECT => {}
+                lease => {
+                    lease.into_iter().for_each(|lease| lease.crashes = *crashes);
+                    lowered.push(key);
+                }
             }
         }
     }

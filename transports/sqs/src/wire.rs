@@ -176,7 +176,8 @@ impl Incoming {
         let size = body.len() + attributes::size(&attributes);
         let outer = |name| attributes.get(name).map(attributes::bytes);
         let is_copy = outer(ENCODING) == Some(SNS);
-        let sns = (is_copy || outer(header::ID).is_none()).then(|| Notification::parse(&body));
+        let is_foreign = outer(header::ID).is_none() && outer(ENCODING).is_none();
+        let sns = (is_copy || is_foreign).then(|| Notification::parse(&body));
         let (body, mut sns) = (Bytes::from(body), sns.flatten());
 
         let message_id = raw.message_id.unwrap_or_default();
