@@ -1,8 +1,12 @@
 //! Real brokers on loopback, and the means to make them fail.
 //!
-//! `scripts/install-brokers` installs the brokers, and this library starts them for a test.
-//! RabbitMQ runs under `chroot`, so its tests need root. Whatever goes wrong here is a panic: a
-//! test that cannot get its broker fails, and never skips.
+//! This library starts the brokers for a test: in containers where a Docker engine has their
+//! images, and otherwise from what `scripts/install-brokers` installs. The conformance suite can
+//! also use brokers that are already running. `docs/running-the-tests.md` has the variables.
+//!
+//! Whatever goes wrong here is a panic: a test that cannot get its broker fails, and never skips.
+//! Clusters, the Java client and boto3 are never in containers. A test that uses one has `cluster`,
+//! `java` or `boto3` in its path, by which `scripts/test` leaves it out where it cannot run.
 //!
 //! ```no_run
 //! use wirecall_integration_tests::{Kafka, Proxy, RabbitMq, Sqs, SqsFault, SqsMock, Version};
@@ -35,11 +39,15 @@ pub mod process;
 
 mod cache;
 mod certificates;
+mod containers;
 mod kafka;
 mod proxy;
 mod rabbitmq;
 mod root;
+mod server;
+mod settings;
 mod slots;
+mod source;
 mod sqs;
 
 pub use certificates::Certificates;

@@ -24,7 +24,7 @@ impl Root {
             "no broker is installed in {}: run scripts/install-brokers",
             path.display()
         );
-        assert!(rustix::process::geteuid().is_root(), "brokers run under chroot, which needs root");
+        assert!(rustix::process::geteuid().is_root(), "a local RabbitMQ needs root, for chroot");
         Self { path: path.canonicalize().expect("the marker was just found in it") }
     }
 

@@ -12,6 +12,7 @@ use super::proxies::Pool;
 use super::{Kafka, KafkaProxy, config};
 use crate::ports::loopback;
 use crate::slots;
+use crate::source::Broker;
 
 const SIZE: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -50,7 +51,14 @@ impl KafkaCluster {
                 config::QUICK_RESTART.to_owned(),
                 REPLICATION.to_owned(),
             ];
-            Kafka::boot(proxies, listeners, &lines, Some(slot.clone())).await
+            Kafka::boot(
+                Broker::Kafka.cluster_source(),
+                proxies,
+                listeners,
+                &lines,
+                Some(slot.clone()),
+            )
+            .await
         });
         Self { nodes: join_all(booting).await }
     }

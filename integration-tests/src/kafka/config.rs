@@ -5,11 +5,18 @@ use std::path::{Path, PathBuf};
 
 use super::listeners::{Listener, Listeners};
 use crate::Certificates;
+use crate::containers::moved;
 use crate::ports::loopback;
 use crate::process::Folder;
+use crate::source::Source;
 
 pub(super) const USER: &str = "wirecall";
 pub(super) const PASSWORD: &str = "p@ss&w/rd?#%";
+
+pub(super) const KEYSTORE: &str = "keystore.pem";
+/// Where the image takes keys and certificates.
+pub(super) const IMAGE_SECRETS: &str = "/etc/kafka/secrets";
+const IMAGE_DATA: &str = "/var/lib/kafka/data";
 
 const COMMON: &str = "\
 process.roles=broker,controller
@@ -54,16 +61,22 @@ broker.session.timeout.ms=3000";
 
 /// Writes the file to `folder`, and returns its path. Of two lines with one key, the later counts.
 pub(super) fn write(
+    source: &Source,
     folder: &Folder,
     listeners: &Listeners,
     certificates: &Certificates,
     extra_lines: &[String],
 ) -> PathBuf {
+    // A published port leads to the container's outer address.
+    let (host, data) = match source {
+        Source::Container(_) => ("0.0.0.0", PathBuf::from(IMAGE_DATA)),
+        Source::Process => ("127.0.0.1", folder.path().join("data")),
+    };
     let sections = [
         COMMON.to_owned(),
-        format!("log.dirs={}\n", folder.path().join("data").display()),
-        network(listeners),
-        tls(folder, certificates, &listeners.mutual_tls),
+        format!("log.dirs={}\n", data.display()),
+        network(host, listeners),
+        tls(source, folder, certificates, &listeners.mutual_tls),
         sasl(&listeners.sasl),
         sasl(&listeners.sasl_ssl),
         extra_lines.join("\n"),
@@ -71,13 +84,13 @@ pub(super) fn write(
     folder.write("server.properties", sections.join("\n"))
 }
 
-fn network(listeners: &Listeners) -> String {
-    let list = |entry: fn(&Listener) -> String| -> String {
+fn network(host: &str, listeners: &Listeners) -> String {
+    let list = |entry: &dyn Fn(&Listener) -> String| -> String {
         listeners.all().map(entry).collect::<Vec<_>>().join(",")
     };
-    let bound = list(|it| format!("{}://{}", it.name, it.port.address()));
-    let advertised = list(|it| format!("{}://{}", it.name, loopback(it.advertised_port)));
-    let protocols = list(|it| format!("{}:{}", it.name, it.protocol));
+    let bound = list(&|it| format!("{}://{host}:{}", it.name, it.port.number()));
+    let advertised = list(&|it| format!("{}://{}", it.name, loopback(it.advertised_port)));
+    let protocols = list(&|it| format!("{}:{}", it.name, it.protocol));
     let Listeners { controller, plaintext, .. } = listeners;
     format!(
         "\
@@ -94,11 +107,15 @@ controller.quorum.voters=1@{}
     )
 }
 
-fn tls(folder: &Folder, certificates: &Certificates, mutual: &Listener) -> String {
+fn tls(source: &Source, folder: &Folder, certificates: &Certificates, mutual: &Listener) -> String {
     // Kafka reads the key and its certificate from one file.
     let read = |path: &Path| fs::read_to_string(path).expect("the file was just written");
     let server = &certificates.server;
-    let keystore = folder.write("keystore.pem", read(&server.key) + &read(&server.cert));
+    let keystore = folder.write(KEYSTORE, read(&server.key) + &read(&server.cert));
+    let located = |path: &Path| match source {
+        Source::Container(_) => moved(path, IMAGE_SECRETS),
+        Source::Process => path.display().to_string(),
+    };
     format!(
         "\
 ssl.keystore.type=PEM
@@ -107,13 +124,13 @@ ssl.truststore.type=PEM
 ssl.truststore.location={}
 {}.ssl.client.auth=required
 ",
-        keystore.display(),
-        certificates.ca().display(),
+        located(&keystore),
+        located(certificates.ca()),
         prefix(mutual),
     )
 }
 
-/// SCRAM's users are not here: they go into the metadata log when it is formatted.
+/// SCRAM's users are not here: they are kept in the metadata log.
 fn sasl(listener: &Listener) -> String {
     let prefix = prefix(listener);
     let security = "org.apache.kafka.common.security";

@@ -8,6 +8,7 @@ mod node;
 mod peer;
 mod proxies;
 mod record;
+mod relay;
 
 use std::sync::Arc;
 
@@ -22,8 +23,9 @@ pub use self::proxies::KafkaProxy;
 use self::proxies::Pool;
 pub use self::record::JavaRecord;
 use crate::Certificates;
-use crate::process::Process;
+use crate::server::Server;
 use crate::slots::{self, Slot};
+use crate::source::{Broker, Source};
 
 /// A Kafka cluster of one node on 127.0.0.1. Dropping it kills the node and removes its data.
 ///
@@ -38,7 +40,7 @@ use crate::slots::{self, Slot};
 #[derive(Debug)]
 pub struct Kafka {
     // Fields drop in this order: the server is dead before its ports and its slot are handed on.
-    server: Mutex<Option<Process>>,
+    server: Mutex<Option<Server>>,
     proxies: Pool,
     node: Node,
     /// The shared node takes no slot, and the nodes of a cluster take one together.
@@ -58,6 +60,16 @@ impl Kafka {
         NODE.get_or_init(|| Self::launch(&[], None)).await
     }
 
+    /// Borrows a [proxy](Self::proxy) of the node at the address in the environment, or else of the
+    /// [shared](Self::shared) one. It may hold the topics of earlier runs.
+    pub async fn any_proxy() -> KafkaProxy<'static> {
+        static GIVEN: OnceCell<Pool> = OnceCell::const_new();
+        match Broker::Kafka.given_port().await {
+            Some(port) => GIVEN.get_or_init(|| Pool::relaying_to(port)).await.lend().await,
+            None => Self::shared().await.proxy().await,
+        }
+    }
+
     /// Sets up a private node, for a test that stops the broker or needs other settings.
     pub fn builder() -> KafkaBuilder {
         KafkaBuilder { extra_lines: vec![config::QUICK_RESTART.to_owned()] }
@@ -65,17 +77,18 @@ impl Kafka {
 
     async fn launch(extra_lines: &[String], slot: Option<Slot>) -> Self {
         let (proxies, proxied) = Pool::start().await;
-        Self::boot(proxies, Listeners::reserve(proxied), extra_lines, slot.map(Arc::new)).await
+        let (source, listeners) = (Broker::Kafka.source(), Listeners::reserve(proxied));
+        Self::boot(source, proxies, listeners, extra_lines, slot.map(Arc::new)).await
     }
 
     async fn boot(
+        source: Source,
         proxies: Pool,
         listeners: Listeners,
         extra_lines: &[String],
         slot: Option<Arc<Slot>>,
     ) -> Self {
-        let node = Node::create(listeners, extra_lines).await;
-        let server = node.start_server().await;
+        let (node, server) = Node::boot(source, listeners, extra_lines).await;
         Self { server: Mutex::new(Some(server)), proxies, node, slot }
     }
 
@@ -119,7 +132,7 @@ impl Kafka {
 
     /// The warnings, errors and failed logins since the node last started. Empty while it is down.
     pub fn log(&self) -> String {
-        self.server.lock().as_ref().map(Process::output).unwrap_or_default()
+        self.server.lock().as_ref().map(Server::output).unwrap_or_default()
     }
 
     /// Ends the node with SIGKILL, if it is running. It is dead when this returns.
@@ -167,7 +180,7 @@ impl Kafka {
         Peer::new(port).consume(topic, count).await
     }
 
-    fn take_server(&self) -> Option<Process> {
+    fn take_server(&self) -> Option<Server> {
         assert!(self.slot.is_some(), "other tests are using this node: use Kafka::builder");
         self.server.lock().take()
     }

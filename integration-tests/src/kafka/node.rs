@@ -2,62 +2,113 @@
 
 use std::env;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::config::{self, PASSWORD, USER};
+use super::config::{self, IMAGE_SECRETS, KEYSTORE, PASSWORD, USER};
 use super::jvm;
 use super::listeners::Listeners;
 use crate::Certificates;
-use crate::ports::listens;
-use crate::process::{Folder, Process};
+use crate::containers::{Container, Image};
+use crate::process::Folder;
+use crate::server::Server;
+use crate::source::Source;
 
 /// Any 16 bytes in Base64 will do, since clusters never meet.
 const CLUSTER_ID: &str = "d2lyZWNhbGwtdGVzdGluZw";
+
+const SCRAM_MECHANISMS: [&str; 2] = ["SCRAM-SHA-256", "SCRAM-SHA-512"];
 
 /// The length, then API key 18, version 0, correlation id 0 and an empty client id.
 const API_VERSIONS_REQUEST: &[u8] = &[0, 0, 0, 10, 0, 18, 0, 0, 0, 0, 0, 0, 0, 0];
 
 #[derive(Debug)]
 pub(super) struct Node {
+    container: Option<Container>,
     pub(super) folder: Folder,
     pub(super) certificates: Certificates,
     pub(super) listeners: Listeners,
-    properties: String,
+    properties: PathBuf,
 }
 
 impl Node {
-    pub(super) async fn create(listeners: Listeners, extra_lines: &[String]) -> Self {
+    /// Makes a node, and starts it for the first time.
+    pub(super) async fn boot(
+        source: Source,
+        listeners: Listeners,
+        extra_lines: &[String],
+    ) -> (Self, Server) {
         let folder = Folder::new_in(&env::temp_dir());
         let certificates =
             Certificates::generate(&folder, USER).expect("cannot make the certificates");
-        let properties =
-            config::write(&folder, &listeners, &certificates, extra_lines).display().to_string();
+        let properties = config::write(&source, &folder, &listeners, &certificates, extra_lines);
 
-        let node = Self { folder, certificates, listeners, properties };
-        node.format_storage().await;
-        node
+        let mut node = Self { container: None, folder, certificates, listeners, properties };
+        match source {
+            Source::Container(image) => node.container = Some(node.container_of(image)),
+            Source::Process => node.format_storage().await,
+        }
+        let server = node.start_server().await;
+        if let Some(container) = &node.container {
+            node.add_scram_users(container).await;
+        }
+        (node, server)
     }
 
-    pub(super) async fn start_server(&self) -> Process {
-        let mut server = jvm::spawn("kafka.Kafka", &[&self.properties], &self.folder);
+    pub(super) async fn start_server(&self) -> Server {
+        let mut server = match &self.container {
+            Some(container) => container.start("Kafka").await,
+            None => {
+                let properties = self.properties.display().to_string();
+                Server::local(jvm::spawn("kafka.Kafka", &[&properties], &self.folder))
+            }
+        };
         server.wait_until_ready(|| speaks_kafka(self.listeners.plaintext.port.address())).await;
         // The listeners open one by one.
-        for listener in self.listeners.all() {
-            server.wait_until_ready(|| listens(listener.port.address())).await;
-        }
+        let addresses: Vec<_> = self.listeners.all().map(|it| it.port.address()).collect();
+        server.wait_for_listeners(&addresses).await;
         server
     }
 
     async fn format_storage(&self) {
-        let users = [256, 512]
-            .map(|bits| format!("--add-scram=SCRAM-SHA-{bits}=[name={USER},password={PASSWORD}]"));
-        let mut args = vec!["format", "--cluster-id", CLUSTER_ID, "--config", &self.properties];
+        let properties = self.properties.display().to_string();
+        let users = SCRAM_MECHANISMS
+            .map(|mechanism| format!("--add-scram={mechanism}=[name={USER},password={PASSWORD}]"));
+        let mut args = vec!["format", "--cluster-id", CLUSTER_ID, "--config", &properties];
         args.extend(users.iter().map(String::as_str));
         jvm::run("kafka.tools.StorageTool", &args, &self.folder).await;
+    }
+
+    fn container_of(&self, image: Image) -> Container {
+        let container = Container::new(image, &self.folder)
+            .env([
+                ("CLUSTER_ID", CLUSTER_ID),
+                ("KAFKA_HEAP_OPTS", "-Xms64m -Xmx512m"),
+                ("KAFKA_LOG4J_ROOT_LOGLEVEL", "WARN"),
+            ])
+            .copy(&self.properties, "/mnt/shared/config")
+            .copy(&self.folder.path().join(KEYSTORE), IMAGE_SECRETS)
+            .copy(self.certificates.ca(), IMAGE_SECRETS);
+        // With the same number on both sides, the advertised address is right on both.
+        let ports = self.listeners.all().map(|listener| listener.port.number());
+        ports.fold(container, |container, port| container.publish(port, port))
+    }
+
+    /// The image formats the storage itself, with no users. One request can add only one password.
+    async fn add_scram_users(&self, container: &Container) {
+        let broker = format!("--bootstrap-server={}", self.listeners.plaintext.port.address());
+        let tools = SCRAM_MECHANISMS.map(|mechanism| {
+            let password = format!("{mechanism}=[password={PASSWORD}]");
+            let args = [&broker, "--alter", "--user", USER, "--add-config", &password];
+            container.exec("/opt/kafka/bin/kafka-configs.sh", &args)
+        });
+        for mut tool in tools {
+            assert!(tool.wait().await.success(), "cannot add a SCRAM user:\n{}", tool.output());
+        }
     }
 }
 

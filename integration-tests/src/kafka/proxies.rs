@@ -2,7 +2,7 @@
 //!
 //! A client uses its bootstrap address only to ask where the brokers are, so it would leave an
 //! ordinary proxy at once. But the answer depends on the listener that is asked. So each proxy here
-//! has a listener of its own, which advertises the proxy's port.
+//! has a listener of its own, which advertises the proxy's port, or a [`Relay`] that acts as one.
 
 use std::collections::VecDeque;
 use std::ops::Deref;
@@ -13,7 +13,9 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::listeners::Listener;
+use super::relay::Relay;
 use crate::Proxy;
+use crate::ports::Port;
 
 const SIZE: usize = 8;
 
@@ -40,14 +42,28 @@ impl Pool {
         let (mut proxies, mut listeners) = (Vec::new(), Vec::new());
         for index in 0..SIZE {
             let listener = Listener::reserve(format!("PROXIED_{index}"), "PLAINTEXT");
-            let starting = RUNTIME.spawn(Proxy::start(listener.port.number()));
-            let proxy = starting.await.expect("cannot start a proxy");
-            proxy.refuse(true);
+            let proxy = idle_proxy(&listener.port).await;
             listeners.push(Listener { advertised_port: proxy.port(), ..listener });
             proxies.push(proxy);
         }
-        let idle = Mutex::new((0..SIZE).collect());
-        (Self { proxies, idle, permits: Semaphore::new(SIZE) }, listeners)
+        (Self::of(proxies), listeners)
+    }
+
+    /// Starts the proxies of a node that is already running, on the port `broker`.
+    pub(super) async fn relaying_to(broker: u16) -> Self {
+        let mut proxies = Vec::new();
+        for _ in 0..SIZE {
+            let port = Port::reserve();
+            let proxy = idle_proxy(&port).await;
+            let starting = RUNTIME.spawn(Relay { broker, proxy: proxy.port() }.start(port));
+            starting.await.expect("cannot start a relay");
+            proxies.push(proxy);
+        }
+        Self::of(proxies)
+    }
+
+    fn of(proxies: Vec<Proxy>) -> Self {
+        Self { proxies, idle: Mutex::new((0..SIZE).collect()), permits: Semaphore::new(SIZE) }
     }
 
     pub(super) async fn lend(&self) -> KafkaProxy<'_> {
@@ -56,6 +72,12 @@ impl Pool {
         self.proxies[index].refuse(false);
         KafkaProxy { pool: self, index, _permit: permit }
     }
+}
+
+async fn idle_proxy(target: &Port) -> Proxy {
+    let proxy = RUNTIME.spawn(Proxy::start(target.number())).await.expect("cannot start a proxy");
+    proxy.refuse(true);
+    proxy
 }
 
 /// A [`Proxy`] on loan from [`Kafka::proxy`](crate::Kafka::proxy). A client that starts from its

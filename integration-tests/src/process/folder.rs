@@ -42,7 +42,7 @@ impl Folder {
     }
 
     /// A handle that puts off the removal until it is closed.
-    pub(super) fn hold(&self) -> Stdio {
+    pub(crate) fn hold(&self) -> Stdio {
         self.watchdog.hold()
     }
 }

@@ -11,3 +11,4 @@ mod watchdog;
 
 pub use child::Process;
 pub use folder::Folder;
+pub(crate) use watchdog::Watchdog;

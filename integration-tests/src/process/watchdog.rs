@@ -7,13 +7,13 @@ use rustix::process::Pid;
 
 /// A shell that runs a script when this is dropped or the test process dies.
 #[derive(Debug)]
-pub(super) struct Watchdog {
+pub(crate) struct Watchdog {
     shell: Child,
 }
 
 impl Watchdog {
     /// Starts a watchdog for `script`. It keeps `held` open for as long as it lives.
-    pub(super) fn spawn(script: &str, args: &[&OsStr], held: Stdio) -> Self {
+    pub(crate) fn spawn(script: &str, args: &[&OsStr], held: Stdio) -> Self {
         let shell = Command::new("sh")
             .args(["-c", &format!("read -r _; {script}"), "wirecall-watchdog"])
             .args(args)

@@ -11,6 +11,7 @@ use super::node::Node;
 use super::{RabbitMq, Version};
 use crate::ports::Port;
 use crate::slots;
+use crate::source::Broker;
 
 const NAMES: [&str; 3] = ["a@localhost", "b@localhost", "c@localhost"];
 
@@ -41,14 +42,16 @@ impl RabbitMqCluster {
                 .push(format!("cluster_formation.classic_config.nodes.{number} = {name}"));
         }
 
+        let source = Broker::RabbitMq(Version::V4_0).cluster_source();
         let epmd_port = Arc::new(Port::reserve());
-        let nodes =
-            NAMES.map(|name| Node::create(Version::V4_0, &settings, name, epmd_port.clone()));
+        let nodes = NAMES.map(|name| {
+            Node::create(source.clone(), Version::V4_0, &settings, name, epmd_port.clone())
+        });
         for node in &nodes {
             let cookie = node.folder.write(".erlang.cookie", "wirecall");
             fs::set_permissions(cookie, Permissions::from_mode(0o400)).expect("the file is ours");
         }
-        let epmd = Arc::new(nodes[0].start_epmd().await);
+        let epmd = nodes[0].start_epmd().await;
         let booting = nodes.map(|node| RabbitMq::boot(node, epmd.clone(), Some(slot.clone())));
         let nodes = join_all(booting).await;
         nodes[0].ctl(&["await_online_nodes", "3", "--timeout", "60"]).await;

@@ -3,18 +3,26 @@
 use std::time::Duration;
 
 use super::node::Node;
+use crate::root::Root;
 
 /// The memory use that raises the alarm, unless a test lowers it.
 pub(super) const MEMORY_LIMIT: &str = "2GB";
 
-/// Flags for every Erlang machine, including the short-lived ones that RabbitMQ starts itself.
+/// Where the image takes configuration files.
+pub(super) const IMAGE_CONFIG: &str = "/etc/rabbitmq";
+
+pub(super) const SCHEDULING: [(&str, &str); 2] = [
+    // Idle schedulers spin by default, on cores that the tests need.
+    ("ERL_FLAGS", "+sbwt none +sbwtdcpu none +sbwtdio none +S 2:2 +SDcpu 1:1 +SDio 4"),
+    // By default every node pins its schedulers to the same cores.
+    ("RABBITMQ_SCHEDULER_BIND_TYPE", "u"),
+];
+
+/// Flags for every local Erlang machine, including the short-lived ones that RabbitMQ starts.
 const ERLANG_FLAGS: &[&str] = &[
     // An epmd that Erlang starts is a daemon, and would stay behind.
     "-start_epmd false",
     "-kernel inet_dist_use_interface {127,0,0,1}",
-    // Idle schedulers spin by default, on cores that the tests need.
-    "+sbwt none +sbwtdcpu none +sbwtdio none",
-    "+S 2:2 +SDcpu 1:1 +SDio 4",
 ];
 
 /// What a test may choose about its node.
@@ -32,10 +40,10 @@ pub(super) fn write_files(node: &Node, settings: &Settings) {
     node.folder.write("inetrc", "{lookup, [file]}.\n{host, {127,0,0,1}, [\"localhost\"]}.\n");
 }
 
-/// The environment that the server, `epmd` and `rabbitmqctl` share.
-pub(super) fn environment(node: &Node) -> Vec<(&'static str, String)> {
-    let home = node.root.inside(node.folder.path());
-    vec![
+/// The environment that a local server, `epmd` and `rabbitmqctl` share.
+pub(super) fn environment(node: &Node, root: &Root) -> Vec<(&'static str, String)> {
+    let home = root.inside(node.folder.path());
+    let mut variables = vec![
         ("ERL_AFLAGS", ERLANG_FLAGS.join(" ")),
         ("ERL_CRASH_DUMP_SECONDS", "0".into()),
         ("ERL_EPMD_ADDRESS", "127.0.0.1".into()),
@@ -51,26 +59,28 @@ pub(super) fn environment(node: &Node) -> Vec<(&'static str, String)> {
         ("RABBITMQ_LOG_BASE", format!("{home}/log")),
         ("RABBITMQ_MNESIA_BASE", format!("{home}/data")),
         ("RABBITMQ_NODENAME", node.name.into()),
-        // By default every node pins its schedulers to the same cores.
-        ("RABBITMQ_SCHEDULER_BIND_TYPE", "u".into()),
         // Makes the start script `exec` Erlang, so that our child is the broker itself.
         ("RUNNING_UNDER_SYSTEMD", "true".into()),
         ("HOME", home),
-    ]
+    ];
+    variables.extend(SCHEDULING.map(|(name, value)| (name, value.into())));
+    variables
 }
 
 fn rabbitmq_conf(node: &Node, settings: &Settings) -> String {
-    let amqp = node.ports.amqp.address();
-    let tls = node.ports.tls.address();
-    let ca = node.root.inside(node.certificates.ca());
-    let cert = node.root.inside(&node.certificates.server.cert);
-    let key = node.root.inside(&node.certificates.server.key);
+    let interface = node.interface();
+    let amqp = node.ports.amqp.number();
+    let tls = node.ports.tls.number();
+    let ca = node.inside(node.certificates.ca());
+    let cert = node.inside(&node.certificates.server.cert);
+    let key = node.inside(&node.certificates.server.key);
     let extra_lines = settings.extra_lines.join("\n");
     format!(
         "\
-listeners.tcp.1 = {amqp}
-listeners.ssl.1 = {tls}
+listeners.tcp.1 = {interface}:{amqp}
+listeners.ssl.1 = {interface}:{tls}
 distribution.listener.interface = 127.0.0.1
+loopback_users.guest = false
 
 ssl_options.cacertfile = {ca}
 ssl_options.certfile = {cert}

@@ -21,7 +21,9 @@ pub use self::version::Version;
 use crate::Certificates;
 use crate::ports::Port;
 use crate::process::Process;
+use crate::server::Server;
 use crate::slots::Slot;
+use crate::source::Broker;
 
 /// A RabbitMQ node on 127.0.0.1. Dropping it kills the node and removes its data.
 ///
@@ -32,8 +34,8 @@ use crate::slots::Slot;
 #[derive(Debug)]
 pub struct RabbitMq {
     // Fields drop in this order: the server is dead before its ports and its slot are handed on.
-    server: Mutex<Option<Process>>,
-    _epmd: Arc<Process>,
+    server: Mutex<Option<Server>>,
+    _epmd: Option<Arc<Process>>,
     node: Node,
     /// A shared node takes no slot, and the nodes of a cluster take one together.
     slot: Option<Arc<Slot>>,
@@ -49,18 +51,28 @@ impl RabbitMq {
         NODES[version as usize].get_or_init(launch).await
     }
 
+    /// The AMQP port of the node at the address in the environment, or else of the
+    /// [shared](Self::shared) one. It may hold the queues of earlier runs.
+    pub async fn any_port(version: Version) -> u16 {
+        match Broker::RabbitMq(version).given_port().await {
+            Some(port) => port,
+            None => Self::shared(version).await.port(),
+        }
+    }
+
     /// Sets up a private node, for a test that stops the broker or needs other settings.
     pub fn builder(version: Version) -> RabbitMqBuilder {
         RabbitMqBuilder::new(version)
     }
 
     async fn launch(version: Version, settings: Settings, slot: Option<Slot>) -> Self {
-        let node = Node::create(version, &settings, "rabbit@localhost", Arc::new(Port::reserve()));
-        let epmd = Arc::new(node.start_epmd().await);
+        let (source, epmd_port) = (Broker::RabbitMq(version).source(), Arc::new(Port::reserve()));
+        let node = Node::create(source, version, &settings, "rabbit@localhost", epmd_port);
+        let epmd = node.start_epmd().await;
         Self::boot(node, epmd, slot.map(Arc::new)).await
     }
 
-    async fn boot(node: Node, epmd: Arc<Process>, slot: Option<Arc<Slot>>) -> Self {
+    async fn boot(node: Node, epmd: Option<Arc<Process>>, slot: Option<Arc<Slot>>) -> Self {
         let server = node.start_server().await;
         Self { server: Mutex::new(Some(server)), _epmd: epmd, node, slot }
     }
@@ -80,14 +92,14 @@ impl RabbitMq {
         &self.node.certificates
     }
 
-    /// The folder that holds the node's configuration, data and log.
+    /// The folder that holds the node's configuration, and outside a container its data.
     pub fn folder(&self) -> &Path {
         self.node.folder.path()
     }
 
     /// What the node has logged since it last started. Empty while it is down.
     pub fn log(&self) -> String {
-        self.server.lock().as_ref().map(Process::output).unwrap_or_default()
+        self.server.lock().as_ref().map(Server::output).unwrap_or_default()
     }
 
     /// Ends the node with SIGKILL, if it is running. It is dead when this returns.
@@ -118,7 +130,7 @@ impl RabbitMq {
         self.start().await;
     }
 
-    fn take_server(&self) -> Option<Process> {
+    fn take_server(&self) -> Option<Server> {
         self.assert_private();
         self.server.lock().take()
     }

@@ -1,6 +1,8 @@
 //! What stays the same when a node restarts, and the programs that run on it.
 
+use std::env;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,11 +11,14 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::Version;
-use super::config::{self, Settings};
+use super::config::{self, IMAGE_CONFIG, Settings};
 use crate::Certificates;
+use crate::containers::{Container, Image, moved};
 use crate::ports::{Port, listens};
 use crate::process::{Folder, Process};
 use crate::root::Root;
+use crate::server::Server;
+use crate::source::Source;
 
 // The commands of the same names on the PATH switch to the `rabbitmq` user and its home.
 const SERVER: &str = "/usr/lib/rabbitmq/bin/rabbitmq-server";
@@ -26,10 +31,16 @@ const METHOD_FRAME: u8 = 1;
 pub(super) struct Node {
     version: Version,
     pub(super) name: &'static str,
-    pub(super) root: Root,
+    place: Place,
     pub(super) folder: Folder,
     pub(super) certificates: Certificates,
     pub(super) ports: Ports,
+}
+
+#[derive(Debug)]
+enum Place {
+    Container(Container),
+    Root(Root),
 }
 
 #[derive(Debug)]
@@ -43,13 +54,17 @@ pub(super) struct Ports {
 
 impl Node {
     pub(super) fn create(
+        source: Source,
         version: Version,
         settings: &Settings,
         name: &'static str,
         epmd: Arc<Port>,
     ) -> Self {
-        let root = Root::find(version.debian_suite());
-        let folder = root.folder();
+        let root = || Root::find(version.debian_suite());
+        let folder = match source {
+            Source::Container(_) => Folder::new_in(&env::temp_dir()),
+            Source::Process => root().folder(),
+        };
         let certificates =
             Certificates::generate(&folder, "guest").expect("cannot make the certificates");
         let ports = Ports {
@@ -58,36 +73,88 @@ impl Node {
             distribution: Port::reserve(),
             epmd,
         };
+        let place = match source {
+            Source::Container(image) => {
+                Place::Container(container(image, name, &folder, &certificates, &ports))
+            }
+            Source::Process => Place::Root(root()),
+        };
 
-        let node = Self { version, name, root, folder, certificates, ports };
+        let node = Self { version, name, place, folder, certificates, ports };
         config::write_files(&node, settings);
         node
     }
 
-    /// Starts the port mapper, through which `rabbitmqctl` finds the server.
-    pub(super) async fn start_epmd(&self) -> Process {
-        let mut epmd = self.spawn("epmd", "epmd", &[]);
-        epmd.wait_until_ready(|| listens(self.ports.epmd.address())).await;
-        epmd
+    /// The address to listen on. A published port leads to the container's outer one.
+    pub(super) fn interface(&self) -> &'static str {
+        match self.place {
+            Place::Container(_) => "0.0.0.0",
+            Place::Root(_) => "127.0.0.1",
+        }
     }
 
-    pub(super) async fn start_server(&self) -> Process {
-        let mut server = self.spawn(&format!("RabbitMQ {}", self.version), SERVER, &[]);
+    /// The path by which the node knows a file of its folder.
+    pub(super) fn inside(&self, path: &Path) -> String {
+        match &self.place {
+            Place::Container(_) => moved(path, IMAGE_CONFIG),
+            Place::Root(root) => root.inside(path),
+        }
+    }
+
+    /// Starts the port mapper, through which `rabbitmqctl` finds the server. A container starts its
+    /// own.
+    pub(super) async fn start_epmd(&self) -> Option<Arc<Process>> {
+        let Place::Root(root) = &self.place else { return None };
+        let mut epmd = self.spawn(root, "epmd", "epmd", &[]);
+        epmd.wait_until_ready(|| listens(self.ports.epmd.address())).await;
+        Some(Arc::new(epmd))
+    }
+
+    pub(super) async fn start_server(&self) -> Server {
+        let label = format!("RabbitMQ {}", self.version);
+        let mut server = match &self.place {
+            Place::Container(container) => container.start(&label).await,
+            Place::Root(root) => Server::local(self.spawn(root, &label, SERVER, &[])),
+        };
         server.wait_until_ready(|| speaks_amqp(self.ports.amqp.address())).await;
         // The TLS listener opens after the plain one.
-        server.wait_until_ready(|| listens(self.ports.tls.address())).await;
+        server.wait_for_listeners(&[self.ports.tls.address()]).await;
         server
     }
 
     pub(super) fn spawn_ctl(&self, args: &[&str]) -> Process {
-        self.spawn("rabbitmqctl", CTL, args)
+        match &self.place {
+            Place::Container(container) => container.exec("rabbitmqctl", args),
+            Place::Root(root) => self.spawn(root, "rabbitmqctl", CTL, args),
+        }
     }
 
-    fn spawn(&self, name: &str, program: &str, args: &[&str]) -> Process {
-        let mut command = self.root.command(program);
-        command.args(args).envs(config::environment(self));
+    fn spawn(&self, root: &Root, name: &str, program: &str, args: &[&str]) -> Process {
+        let mut command = root.command(program);
+        command.args(args).envs(config::environment(self, root));
         Process::spawn(name, command, &self.folder)
     }
+}
+
+fn container(
+    image: Image,
+    name: &str,
+    folder: &Folder,
+    certificates: &Certificates,
+    ports: &Ports,
+) -> Container {
+    let mut container = Container::new(image, folder)
+        .env([("RABBITMQ_NODENAME", name)])
+        .env(config::SCHEDULING)
+        .publish(ports.amqp.number(), ports.amqp.number())
+        .publish(ports.tls.number(), ports.tls.number())
+        .copy(certificates.ca(), IMAGE_CONFIG)
+        .copy(&certificates.server.cert, IMAGE_CONFIG)
+        .copy(&certificates.server.key, IMAGE_CONFIG);
+    for file in ["rabbitmq.conf", "advanced.config", "enabled_plugins"] {
+        container = container.copy(&folder.path().join(file), IMAGE_CONFIG);
+    }
+    container
 }
 
 /// Whether the protocol header gets a method frame in answer, which can only be `connection.start`.

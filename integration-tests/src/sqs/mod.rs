@@ -12,16 +12,29 @@ use tokio::sync::OnceCell;
 
 pub use self::mock::{SqsFault, SqsMock, SqsRequest};
 pub use self::peer::{Boto, BotoMessage};
-use crate::ports::{Port, listens};
+use crate::containers::Container;
+use crate::ports::Port;
 use crate::process::{Folder, Process};
+use crate::server::Server;
+use crate::source::{Broker, Source};
 
 const REGION: &str = "us-east-1";
+const IMAGE_PORT: u16 = 4566;
+
+const VARIABLES: [(&str, &str); 4] = [
+    ("AWS_EC2_METADATA_DISABLED", "true"),
+    ("LOG_LEVEL", "WARNING"),
+    // Each would open a port of its own.
+    ("IOT_MTLS_ENABLED", "0"),
+    ("SFTP_ENABLED", "0"),
+];
 
 /// MiniStack, which emulates SQS and SNS, on 127.0.0.1. It takes any credentials.
 #[derive(Debug)]
 pub struct Sqs {
-    _server: Process,
-    port: Port,
+    port: u16,
+    /// Nothing, for an emulator that was already running.
+    _started: Option<(Server, Option<Container>, Port)>,
 }
 
 impl Sqs {
@@ -31,24 +44,41 @@ impl Sqs {
         EMULATOR.get_or_init(Self::launch).await
     }
 
-    async fn launch() -> Self {
-        let (port, folder) = (Port::reserve(), Folder::new_in(&env::temp_dir()));
-        let mut command = python::command("ministack", &folder);
-        command.env("BIND_HOST", "127.0.0.1").env("GATEWAY_PORT", port.number().to_string());
-        command.env("LOG_LEVEL", "WARNING");
-        // Each would open a port of its own.
-        command.env("IOT_MTLS_ENABLED", "0").env("SFTP_ENABLED", "0");
-        // Given a Docker daemon, it would remove the containers of any other MiniStack.
-        command.env("DOCKER_HOST", format!("unix://{}/no-docker", folder.path().display()));
+    /// The emulator at the address in the environment, or else the [shared](Self::shared) one. It
+    /// may hold the queues of earlier runs.
+    pub async fn any() -> &'static Self {
+        static GIVEN: OnceCell<Sqs> = OnceCell::const_new();
+        match Broker::Sqs.given_port().await {
+            Some(port) => GIVEN.get_or_init(async || Self { port, _started: None }).await,
+            None => Self::shared().await,
+        }
+    }
 
-        let mut server = Process::spawn("the SQS emulator", command, &folder);
-        server.wait_until_ready(|| listens(port.address())).await;
-        Self { _server: server, port }
+    async fn launch() -> Self {
+        const LABEL: &str = "the SQS emulator";
+        let (port, folder) = (Port::reserve(), Folder::new_in(&env::temp_dir()));
+        let (mut server, container) = match Broker::Sqs.source() {
+            Source::Container(image) => {
+                let container = Container::new(image, &folder).env(VARIABLES);
+                let container = container.publish(IMAGE_PORT, port.number());
+                (container.start(LABEL).await, Some(container))
+            }
+            Source::Process => {
+                let mut command = python::command("ministack", &folder);
+                command.envs(VARIABLES).env("BIND_HOST", "127.0.0.1");
+                command.env("GATEWAY_PORT", port.number().to_string());
+                // Given a Docker daemon, it would remove the containers of any other MiniStack.
+                command.env("DOCKER_HOST", format!("unix://{}/no-docker", folder.path().display()));
+                (Server::local(Process::spawn(LABEL, command, &folder)), None)
+            }
+        };
+        server.wait_for_listeners(&[port.address()]).await;
+        Self { port: port.number(), _started: Some((server, container, port)) }
     }
 
     /// The port of its HTTP endpoint.
     pub fn port(&self) -> u16 {
-        self.port.number()
+        self.port
     }
 
     /// A client with dummy credentials, which reads nothing from the environment.

@@ -14,7 +14,7 @@ pub(super) fn command(program: &str, folder: &Folder) -> Command {
     let home = cache::path().join("python");
     assert!(
         fs::read_to_string(home.join("requirements.txt")).is_ok_and(|copy| copy == REQUIREMENTS),
-        "the SQS emulator in {} is missing or out of date: run scripts/install-brokers",
+        "the SQS emulator and boto3 in {} are missing or out of date: run scripts/install-brokers",
         home.display()
     );
 

@@ -36,7 +36,7 @@ async fn the_java_client_reads_back_what_it_wrote() {
 }
 
 #[tokio::test]
-async fn data_and_settings_survive_a_kill() {
+async fn a_java_clients_data_and_the_settings_survive_a_kill() {
     let kafka = Kafka::builder().config("auto.create.topics.enable=true").start().await;
     let records = [keyed("kept")];
     kafka.java_produce("before", &records).await;
@@ -49,7 +49,7 @@ async fn data_and_settings_survive_a_kill() {
 }
 
 #[tokio::test]
-async fn a_client_stays_behind_its_proxy() {
+async fn a_java_client_stays_behind_its_proxy() {
     let kafka = Kafka::shared().await;
     let (topic, records) = ("launcher.proxy", [keyed("held up")]);
     kafka.java_create_topic(topic, 1).await;

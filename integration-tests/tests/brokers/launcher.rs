@@ -120,7 +120,8 @@ async fn nothing_outlives_a_killed_test_process() {
     const IS_COPY: &str = "WIRECALL_TEST_IS_COPY";
     if env::var_os(IS_COPY).is_some() {
         for version in Version::ALL {
-            eprintln!("{}", RabbitMq::shared(version).await.folder().display());
+            let broker = RabbitMq::shared(version).await;
+            eprintln!("{} {}", broker.port(), broker.folder().display());
         }
         // Returns only if the original dies first, and then the copy must not stay either.
         io::stdin().read_line(&mut String::new()).unwrap();
@@ -136,15 +137,23 @@ async fn nothing_outlives_a_killed_test_process() {
         .spawn()
         .unwrap();
     let lines = BufReader::new(copy.stderr.take().unwrap()).lines();
-    let folders: Vec<PathBuf> =
-        lines.take(Version::ALL.len()).map(|line| line.unwrap().into()).collect();
-    let running = folders.iter().filter(|folder| folder.exists() && is_in_use(folder)).count();
+    let node = |line: String| {
+        let (port, folder) = line.split_once(' ')?;
+        Some((port.parse().ok()?, folder.into()))
+    };
+    let nodes: Vec<(u16, PathBuf)> =
+        lines.filter_map(|line| node(line.unwrap())).take(Version::ALL.len()).collect();
+    let is_open = |port: u16| std::net::TcpStream::connect(("127.0.0.1", port)).is_ok();
+    let is_running =
+        |(port, folder): &&(u16, PathBuf)| is_open(*port) && folder.exists() && is_in_use(folder);
+    let running = nodes.iter().filter(is_running).count();
 
     copy.kill().unwrap();
     copy.wait().unwrap();
 
-    assert_eq!(running, Version::ALL.len(), "the copy said {folders:?}");
-    for folder in &folders {
+    assert_eq!(running, Version::ALL.len(), "the copy said {nodes:?}");
+    for (port, folder) in &nodes {
+        eventually("the node's port is closed", || !is_open(*port)).await;
         eventually("the node's processes are gone", || !is_in_use(folder)).await;
         eventually("the node's folder is gone", || !folder.exists()).await;
     }
@@ -211,13 +220,15 @@ async fn consume(channel: &Channel, queue: &str) -> lapin::Consumer {
     channel.basic_consume(queue.into(), "".into(), options, FieldTable::default()).await.unwrap()
 }
 
-/// Whether any process has the folder as its home, as all of a node's descendants do.
+/// Whether any process names the folder. It is the home of all of a local node's descendants, and
+/// it gives a container its name.
 fn is_in_use(folder: &Path) -> bool {
-    let home = format!("HOME=/tmp/{}\0", folder.file_name().unwrap().display());
-    fs::read_dir("/proc")
-        .unwrap()
-        .filter_map(|process| fs::read(process.ok()?.path().join("environ")).ok())
-        .any(|environment| String::from_utf8_lossy(&environment).contains(&home))
+    let name = folder.file_name().unwrap().to_str().unwrap();
+    let processes = fs::read_dir("/proc").unwrap().flatten().map(|process| process.path());
+    processes
+        .flat_map(|process| ["environ", "cmdline"].map(|file| fs::read(process.join(file))))
+        .flatten()
+        .any(|text| String::from_utf8_lossy(&text).contains(name))
 }
 
 async fn proxy_to_an_echo() -> Proxy {

@@ -8,5 +8,6 @@ mod launcher;
 mod memory_use;
 mod rabbitmq;
 mod runs;
+mod sources;
 mod sqs;
 mod sqs_launcher;

@@ -10,7 +10,7 @@ struct Cluster {
 
 impl Cluster {
     async fn with(options: &'static str) -> Self {
-        Self { proxy: Kafka::shared().await.proxy().await, options }
+        Self { proxy: Kafka::any_proxy().await, options }
     }
 
     fn address(&self, name: &str) -> String {

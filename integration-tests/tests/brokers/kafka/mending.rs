@@ -90,7 +90,7 @@ async fn a_redriven_key_stays_in_order_when_one_of_its_messages_fails_again() {
 }
 
 #[tokio::test]
-async fn a_redrive_keeps_nulls_repeated_headers_and_the_first_place() {
+async fn a_redrive_keeps_a_java_records_nulls_repeated_headers_and_first_place() {
     let site = Site::with_partitions(1).await;
     let odd = [("a", Some(b"1")), ("nil", None), ("a", Some(b"2"))];
     let odd = odd.map(|(name, value)| (name.to_owned(), value.map(Vec::from)));

@@ -40,7 +40,7 @@ async fn with_crc32_a_key_lands_where_a_dotnet_client_puts_it() {
 }
 
 #[tokio::test]
-async fn each_compression_is_applied_and_read_by_both_clients() {
+async fn each_compression_is_applied_and_read_by_the_java_client_too() {
     let broker = Kafka::shared().await;
     let site = Site::on(broker);
     // A body fits only if it is really compressed.

@@ -91,7 +91,7 @@ async fn a_java_record_keeps_all_that_it_has_through_retries_to_its_dead_letter(
 }
 
 #[tokio::test]
-async fn a_record_with_thousands_of_headers_keeps_them_all() {
+async fn a_java_record_with_thousands_of_headers_keeps_them_all() {
     let (broker, site) = (Kafka::shared().await, Site::with_partitions(1).await);
     let headers: Vec<_> = (0..20_000).map(|n| header(&format!("h{n}"), None)).collect();
     broker
@@ -103,7 +103,7 @@ async fn a_record_with_thousands_of_headers_keeps_them_all() {
 }
 
 #[tokio::test]
-async fn a_record_near_the_size_limit_goes_through_its_retries_unchanged() {
+async fn a_record_near_the_size_limit_reaches_java_unchanged_by_its_retries() {
     let site = Site::with_partitions(1).await;
     let body: Vec<u8> =
         (0..1_048_400u32).map(|n| (n.wrapping_mul(2_654_435_761) >> 24) as u8).collect();

@@ -11,7 +11,7 @@ struct Rabbit {
 
 impl Rabbit {
     async fn on(version: Version, queue_type: &'static str) -> Self {
-        let proxy = Proxy::start(RabbitMq::shared(version).await.port()).await;
+        let proxy = Proxy::start(RabbitMq::any_port(version).await).await;
         Self { proxy, queue_type, single_active: false }
     }
 

@@ -32,7 +32,7 @@ impl Queues {
         if let Ok(region) = env::var("WIRECALL_SQS_REGION") {
             return Self { account: Account::Real { region }, suffix };
         }
-        let emulator = Sqs::shared().await;
+        let emulator = Sqs::any().await;
         let mock = SqsMock::start(emulator).await;
         let proxy = Proxy::start(mock.port()).await;
         Self { account: Account::Emulated { emulator, proxy, _mock: mock }, suffix }

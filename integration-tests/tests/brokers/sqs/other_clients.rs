@@ -67,7 +67,7 @@ async fn a_message_from_boto3_keeps_its_id_and_data_types_into_a_dead_letter() {
 }
 
 #[tokio::test]
-async fn an_sns_notification_is_unwrapped_and_its_dead_letter_keeps_the_wrapper() {
+async fn boto3s_sns_notification_is_unwrapped_and_its_dead_letter_keeps_the_wrapper() {
     let site = Site::new(Kind::Standard).await;
     let id = site.queue.boto().publish(&order()).await;
     assert_is_the_order(park(&site).await.message());
@@ -78,7 +78,7 @@ async fn an_sns_notification_is_unwrapped_and_its_dead_letter_keeps_the_wrapper(
 }
 
 #[tokio::test]
-async fn raw_delivery_from_sns_is_an_ordinary_message() {
+async fn boto3s_raw_delivery_from_sns_is_an_ordinary_message() {
     let site = Site::new(Kind::Standard).await;
     site.queue.boto().publish_raw(&order()).await;
     assert_is_the_order(&site.queue.drain(1).await[0]);
