@@ -20,7 +20,7 @@ const DEFAULT_FILTER: &str = "wirecall=info";
 /// The target of the library's span for each send and each attempt.
 const SPANS: &str = "wirecall::span";
 
-pub(crate) type SpanLayer = Box<dyn Layer<Registry> + Send + Sync>;
+type SpanLayer = Box<dyn Layer<Registry> + Send + Sync>;
 
 /// Starts the logs, and the export of spans, which is flushed when the result is dropped.
 #[cfg(feature = "otel")]

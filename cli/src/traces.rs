@@ -33,8 +33,6 @@ use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use tracing_subscriber::{Layer, Registry};
 
-use crate::logs::SpanLayer;
-
 /// How long the exit waits for the last spans.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -54,7 +52,7 @@ impl Traces {
     }
 
     /// `None` if spans are of no use.
-    pub(crate) fn layer(&self) -> Option<SpanLayer> {
+    pub(crate) fn layer(&self) -> Option<Box<dyn Layer<Registry> + Send + Sync>> {
         match &self.provider {
             Ok(Some(provider)) => Some(layer(provider.tracer("wirecall"))),
             // This one's spans are their parents, so the context is still passed on.
@@ -96,7 +94,9 @@ fn inherited() -> Option<Context> {
     Some(TraceContextPropagator::new().extract(&headers)).filter(Context::has_active_span)
 }
 
-fn layer(tracer: impl Tracer<Span: Send + Sync> + Send + Sync + 'static) -> SpanLayer {
+fn layer(
+    tracer: impl Tracer<Span: Send + Sync> + Send + Sync + 'static,
+) -> Box<dyn Layer<Registry> + Send + Sync> {
     let layer = tracing_opentelemetry::layer::<Registry>().with_tracer(tracer);
     layer
         .with_location(false)

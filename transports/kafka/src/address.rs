@@ -7,7 +7,7 @@ use wirecall_core::{
     transport::{Address, Options},
 };
 
-use crate::{client::Tokens, topology};
+use crate::client::Tokens;
 
 const FORM: &str = "the form is `net.kafka://HOST[:PORT][,HOST..]/TOPIC[?OPTIONS]`";
 const MAX_NAME: usize = 249;
@@ -67,6 +67,11 @@ pub(crate) struct Settings {
     pub(crate) tokens: Option<Tokens>,
 }
 
+/// Whether wirecall makes topics of such a name, which a pattern therefore never matches.
+pub(crate) fn is_reserved(topic: &str) -> bool {
+    topic.ends_with(".dlq") || topic.ends_with(".delay")
+}
+
 impl Settings {
     pub(crate) fn parse(address: &Address, defaults: &Defaults) -> Result<Self> {
         let passed: Vec<_> = address.option_names().filter(|name| is_setting(name)).collect();
@@ -108,7 +113,7 @@ impl Settings {
         let pattern = pattern.map_err(|e| self.address.error(format!("bad pattern: {e}")))?;
         let own = self.topic.clone();
         Ok(move |topic: &str| match &pattern {
-            Some(pattern) => pattern.is_match(topic) && !topology::is_reserved(topic),
+            Some(pattern) => pattern.is_match(topic) && !is_reserved(topic),
             None => topic == own,
         })
     }

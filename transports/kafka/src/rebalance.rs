@@ -13,13 +13,13 @@ use rdkafka::{
 use wirecall_core::Result;
 
 use crate::{
+    address::is_reserved,
     book::Book,
     checkpoint::Checkpoint,
     client::{Witness, witnessed},
     commit::{self, Committer},
     error::failed,
     partition::{Partition, Role},
-    topology,
 };
 
 /// Without the end of a partition, more of its records count as a dead worker's.
@@ -141,7 +141,7 @@ impl Membership {
 
     fn wants(&self, topic: &str) -> bool {
         let Committer { settings, role, .. } = &self.committer;
-        *role == Role::Delay || !settings.is_pattern() || !topology::is_reserved(topic)
+        *role == Role::Delay || !settings.is_pattern() || !is_reserved(topic)
     }
 
     fn unwanted(&self, partitions: &TopicPartitionList) -> TopicPartitionList {

@@ -61,11 +61,6 @@ pub(crate) fn missing(topic: &str) -> Error {
     Error::new(ErrorKind::NotFound, text)
 }
 
-/// Whether wirecall makes topics of such a name, which a pattern therefore never matches.
-pub(crate) fn is_reserved(topic: &str) -> bool {
-    topic.ends_with(".dlq") || topic.ends_with(".delay")
-}
-
 pub(crate) async fn provision(
     publisher: &Publisher,
     settings: &Settings,
