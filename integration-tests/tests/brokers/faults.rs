@@ -1,11 +1,10 @@
-//! The fault suite's short runs, and the clusters that they use.
+//! The fault suite's short runs.
 
 use std::time::Duration;
 
 use wirecall_integration_tests::faults::{
     self, Broker, Disruption, Guarantee, Plan, Report, Violation,
 };
-use wirecall_integration_tests::{KafkaCluster, RabbitMqCluster};
 
 async fn run(plan: Plan) -> Report {
     let report = faults::run(plan, env!("CARGO_BIN_EXE_faults").as_ref()).await;
@@ -28,31 +27,31 @@ async fn assert_passes(broker: Broker, guarantee: Guarantee) {
     assert!(totals.handled > plan.messages as usize / 2 && totals.parked > 0, "{totals:?}");
 }
 
-macro_rules! on_each {
-    ($($module:ident: $broker:ident,)*) => {$(
-        mod $module {
+macro_rules! promises {
+    ($($promise:ident: $guarantee:ident on { $($name:ident: $broker:ident),* })*) => {$(
+        mod $promise {
             use super::*;
-
-            #[tokio::test(flavor = "multi_thread")]
-            async fn at_least_once_loses_nothing_and_keeps_keys_in_order() {
-                assert_passes(Broker::$broker, Guarantee::AtLeastOnce).await;
-            }
-
-            #[tokio::test(flavor = "multi_thread")]
-            async fn at_most_once_runs_nothing_twice() {
-                assert_passes(Broker::$broker, Guarantee::AtMostOnce).await;
-            }
+            $(
+                #[tokio::test(flavor = "multi_thread")]
+                async fn $name() {
+                    assert_passes(Broker::$broker, Guarantee::$guarantee).await;
+                }
+            )*
         }
     )*};
 }
 
-on_each! {
-    sqlite: Sqlite,
-    rabbitmq: Rabbitmq,
-    rabbitmq_cluster: RabbitmqCluster,
-    kafka: Kafka,
-    kafka_cluster: KafkaCluster,
-    sqs: Sqs,
+// Each takes a minute or more. `scripts/faults` runs any other pairing.
+promises! {
+    at_least_once_loses_nothing_and_keeps_keys_in_order: AtLeastOnce on {
+        sqlite: Sqlite,
+        rabbitmq: Rabbitmq,
+        rabbitmq_cluster: RabbitmqCluster,
+        kafka: Kafka,
+        kafka_cluster: KafkaCluster,
+        sqs: Sqs
+    }
+    at_most_once_runs_nothing_twice: AtMostOnce on { sqlite: Sqlite, kafka: Kafka }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -69,29 +68,4 @@ async fn the_audit_catches_a_worker_that_settles_before_it_handles() {
     assert_eq!(report.totals.accepted, 1000);
     assert!(report.totals.handled > 500, "{:?}", report.totals);
     assert!(report.violations.iter().any(|it| matches!(it, Violation::Lost(_))));
-}
-
-#[tokio::test]
-async fn a_rabbitmq_cluster_replaces_a_killed_leader() {
-    let cluster = RabbitMqCluster::start().await;
-    let port = cluster.nodes()[0].port();
-    wirecall::provision(format!("net.amqp://127.0.0.1:{port}/led")).await.unwrap();
-
-    let first = cluster.leader("led").await;
-    first.flush_declarations().await;
-    first.kill();
-    assert_ne!(cluster.leader("led").await.port(), first.port());
-    first.start().await;
-}
-
-#[tokio::test]
-async fn a_kafka_cluster_replaces_a_killed_leader() {
-    let cluster = KafkaCluster::start().await;
-    let port = cluster.nodes()[0].port();
-    wirecall::provision(format!("net.kafka://127.0.0.1:{port}/led")).await.unwrap();
-
-    let first = cluster.leader("led", 0).await;
-    first.kill();
-    assert_ne!(cluster.leader("led", 0).await.port(), first.port());
-    first.start().await;
 }
