@@ -91,7 +91,7 @@ fn check(site: &Site, count: Count) -> Result<()> {
     let (error, text) = match kind {
         Kind::Stream => (ErrorKind::Unsupported, format!("`{name}` is a stream, and not a queue")),
         // A peek need not show what is with a worker.
-        _ if count.ready == 0 && !(is_shared && (search.dead_letters || search.removes)) => {
+        _ if count.ready == 0 && !(is_shared && search.whole) => {
             return Ok(());
         }
         _ if is_shared && kind.is_single_active() => (

@@ -92,9 +92,9 @@ impl Site {
     /// How many messages a look may hand back to a quorum queue, for a worker still to be able to
     /// put them in order. That is half of what it gathers, which leaves room for later surveys.
     fn reach(&self) -> Option<(u64, usize)> {
-        let Search { dead_letters, removes, force, .. } = self.search;
         match self.kind {
-            _ if dead_letters || removes || force => None,
+            // Dead letters have no worker, wherever they are kept.
+            _ if self.search.whole || self.search.force => None,
             Kind::Quorum { single_active: true, .. } => {
                 let prefetch = self.settings.prefetch.map_or(SINGLE_ACTIVE_PREFETCH, u16::from);
                 Some((prefetch.into(), usize::MAX))

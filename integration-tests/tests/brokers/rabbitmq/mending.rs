@@ -150,7 +150,8 @@ async fn a_delay_is_not_taken_for_a_death(version: Version) {
     site.until_ready(1).await;
 
     let queue = Queue::connect(site.address("")).await.unwrap();
-    let waiting = queue.dead_letters().kept_in(&queue).list().await.unwrap();
+    let other = Queue::connect(site.beside(".dlq").address("")).await.unwrap();
+    let waiting = other.dead_letters().kept_in(&queue).list().await.unwrap();
     assert_eq!(waiting.collect().await.unwrap()[0].reason(), Reason::Unknown);
     reject_one(&site).await;
     until_dead(&queue, 1).await;
