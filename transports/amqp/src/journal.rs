@@ -52,15 +52,24 @@ pub(crate) struct Fingerprint([u8; 16]);
 
 impl Fingerprint {
     pub(crate) fn of(message: &Message) -> Self {
+        Self::with_body(message, message.body())
+    }
+
+    /// Every redelivery needs one, so it takes only the length and both ends of the body.
+    pub(crate) fn of_crashes(message: &Message) -> Self {
+        let (body, length) = (message.body(), message.body().len());
+        let end = length.min(2048);
+        let sample =
+            [b"crashes", &(length as u64).to_be_bytes()[..], &body[..end], &body[length - end..]];
+        Self::with_body(message, &sample.concat())
+    }
+
+    fn with_body(message: &Message, body: &[u8]) -> Self {
         let fields = [message.id(), message.op()].map(|text| text.unwrap_or_default().as_bytes());
         let key = message.key_bytes().map_or(&[][..], |key| key);
         let headers = message.headers().flat_map(|(name, value)| [name.as_bytes(), value]);
-        let parts = fields.into_iter().chain([key, message.body()]).chain(headers);
+        let parts = fields.into_iter().chain([key, body]).chain(headers);
         Self(parts.fold(Uuid::nil(), |hash, part| Uuid::new_v5(&hash, part)).into_bytes())
-    }
-
-    pub(crate) fn of_crashes(self) -> Self {
-        Self(Uuid::new_v5(&Uuid::from_bytes(self.0), b"crashes").into_bytes())
     }
 }
 
@@ -122,7 +131,7 @@ impl Reader {
 
     /// The crash guard's count.
     pub(crate) fn crashes(&self, message: &Message) -> u32 {
-        self.find(|| Fingerprint::of(message).of_crashes()).map_or(0, |entry| entry.attempts)
+        self.find(|| Fingerprint::of_crashes(message)).map_or(0, |entry| entry.attempts)
     }
 
     fn find(&self, fingerprint: impl FnOnce() -> Fingerprint) -> Option<Progress> {

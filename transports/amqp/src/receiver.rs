@@ -238,9 +238,9 @@ impl Receiver for AmqpReceiver {
     async fn mark(&self, marks: &[Mark]) -> Result<()> {
         // By the message as it came, since the core gives an id to one that has none.
         let entries = marks.iter().map(|mark| {
-            let own =
-                self.fingerprint(mark.receipt).unwrap_or_else(|| Fingerprint::of(&mark.message));
-            (own.of_crashes(), Progress { attempts: mark.crashes, due: 0 })
+            let original = self.shared.acker.unacked().message(mark.receipt.0);
+            let fingerprint = Fingerprint::of_crashes(original.as_ref().unwrap_or(&mark.message));
+            (fingerprint, Progress { attempts: mark.crashes, due: 0 })
         });
         self.write(entries.collect()).await
     }

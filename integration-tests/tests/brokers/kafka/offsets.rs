@@ -140,7 +140,7 @@ async fn offsets_in_a_newer_format_are_refused_and_left_untouched() {
     let mut list = TopicPartitionList::new();
     let mut entry = list.add_partition(&site.topic, 0);
     entry.set_offset(Offset::Offset(1)).unwrap();
-    entry.set_metadata("wirecall/3:future");
+    entry.set_metadata("wirecall/4:future");
     site.onlooker().commit(&list, CommitMode::Sync).unwrap();
 
     let runs = Runs::default();
@@ -149,7 +149,7 @@ async fn offsets_in_a_newer_format_are_refused_and_left_untouched() {
     eventually("the refusal", || worker.status().remove(0).error.is_some_and(says_why)).await;
     becomes(&worker, Health::Reconnecting).await;
     worker.shutdown().await.unwrap();
-    assert_eq!((runs.len(), site.committed(0).await), (0, (Some(1), "wirecall/3:future".into())));
+    assert_eq!((runs.len(), site.committed(0).await), (0, (Some(1), "wirecall/4:future".into())));
 }
 
 #[tokio::test]

@@ -125,7 +125,7 @@ async fn a_late_result_commits_nothing(options: &str) {
     eventually("both results", || status().handled == 1 && status().held == 0).await;
     let moved = record(&taken.all()[0].cx).partition();
     while site.committed(1 - moved).await.0 != Some(1) {}
-    assert_eq!(site.committed(moved).await.0, None);
+    assert_eq!(site.committed(moved).await.0, Some(0), "it passed a record that is not done");
 }
 
 #[tokio::test]

@@ -52,7 +52,9 @@ async fn restart_thirty_times(site: &Site<'_>, options: &str, count: u32) {
     let address = &site.address(options);
     for restart in 0..30 {
         let runs = Runs::default();
-        let worker = runs.serve(Endpoint::new(address).drain(Duration::ZERO), hang).await;
+        // To the crash guard, a message that runs at each of these deaths would be their cause.
+        let worker =
+            runs.serve(Endpoint::new(address).drain(Duration::ZERO).crashes(0), hang).await;
         runs.reach(1).await;
         if restart % 3 == 0 {
             worker.shutdown().await.unwrap();
