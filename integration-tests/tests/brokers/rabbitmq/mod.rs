@@ -83,7 +83,7 @@ impl<'a> Site<'a> {
         let (address, dead_letters) = (self.address(options), self.beside(".dlq").address(""));
         wirecall::provision(&address).await.unwrap();
         let messages: Vec<_> = keyed(count).collect();
-        for chunk in messages.chunks(5000) {
+        for chunk in messages.chunks(1000) {
             send(&dead_letters, chunk.to_vec()).await;
         }
         Queue::connect(address).await.unwrap()
