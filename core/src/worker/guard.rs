@@ -82,7 +82,7 @@ enum Stage {
 struct Lone {
     /// `None` once it has left, until its count is lowered.
     receipt: Option<Receipt>,
-    _turn: OwnedSemaphorePermit,
+    turn: OwnedSemaphorePermit,
 }
 
 #[derive(Default)]
@@ -160,21 +160,26 @@ impl Guard {
         else {
             return;
         };
-        if suspect.stage != Stage::Unmarked || self.lone.is_some() {
+        let runs_alone = suspect.count >= ALONE;
+        // One write can end a lone run and begin the next, and after a death there may be hundreds.
+        let may_follow = |lone: &Lone| runs_alone && lone.receipt.is_none();
+        if suspect.stage != Stage::Unmarked || !self.lone.as_ref().is_none_or(may_follow) {
             return;
         }
         let mut batch = BATCH;
-        if suspect.count >= ALONE {
+        if runs_alone {
             if !nothing_runs {
                 return;
             }
-            let Ok(turn) = Arc::clone(&self.turn.0).try_acquire_owned() else {
+            let kept = self.lone.take().map(|lone| lone.turn);
+            let Some(turn) = kept.or_else(|| Arc::clone(&self.turn.0).try_acquire_owned().ok())
+            else {
                 self.ask_for_turn = Some(now + TURN_POLL);
                 return;
             };
             let (id, deaths) = (suspect.message.id(), suspect.count);
             tracing::warn!(id, deaths, "a message may be killing the process; running it alone");
-            (self.lone, batch) = (Some(Lone { receipt: Some(first), _turn: turn }), 1);
+            (self.lone, batch) = (Some(Lone { receipt: Some(first), turn }), 1);
         }
         let suspects = self.suspects.range_mut(first..).filter(|(receipt, suspect)| {
             **receipt == first || (suspect.stage == Stage::Unmarked && suspect.count < ALONE)
@@ -340,6 +345,23 @@ mod tests {
         assert!(guard.is_lowering() && guard.clearance(|| None) == Clearance::Nothing);
         assert_eq!(write(&mut guard), [(0, 0)]);
         assert_eq!(guard.clearance(|| None), Clearance::First);
+    }
+
+    #[test]
+    fn one_write_ends_a_lone_run_and_begins_the_next() {
+        let (mut guard, second) = (guard(&Turn::default(), &[2, 2]), Receipt(1));
+        write(&mut guard);
+        guard.start(FIRST);
+        guard.leave(FIRST, Exit::Handled);
+        guard.prepare(Some(second), true, Instant::now());
+        let marks = guard.next_marks().unwrap().into_iter();
+        assert_eq!(
+            Vec::from_iter(marks.map(|it| (it.receipt, it.crashes))),
+            [(FIRST, 0), (second, 3)]
+        );
+        assert_eq!(guard.clearance(|| Some(second)), Clearance::Nothing);
+        guard.marked();
+        assert_eq!(guard.clearance(|| None), Clearance::Only(second));
     }
 
     #[test]

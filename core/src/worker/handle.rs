@@ -138,7 +138,7 @@ impl Handler {
     async fn call_in_time(&self, attempt: &Attempt, scope: &Arc<Scope>) -> Result<(), Fault> {
         if let Some(times) = attempt.crashed {
             let times = if times == 1 { "once".into() } else { format!("{times} times") };
-            let text = format!("the process died {times} while this message alone was running");
+            let text = format!("the process died {times} while the endpoint ran only this message");
             return Err(Fault::giving_up(Reason::Crashed, text));
         }
         let (size, limit) = (attempt.message.body().len(), self.max_message_size);
