@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, value_parser};
 use wirecall::BoxError;
-use wirecall_integration_tests::faults::{self, Broker, Guarantee, Plan, Report};
+use wirecall_integration_tests::faults::{self, Broker, Guarantee, Plan, Report, Violation};
 
 /// A million messages would keep the emulator busy for hours.
 const SQS_MESSAGES: u32 = 50_000;
@@ -70,7 +70,11 @@ async fn run(options: &Options) -> Result<ExitCode, BoxError> {
     for &broker in &options.broker {
         for &guarantee in &options.guarantee {
             eprintln!("running on {broker}, {guarantee}");
-            let report = faults::run(options.plan(broker, guarantee), &program).await;
+            let mut report = faults::run(options.plan(broker, guarantee), &program).await;
+            // A short run ends before the buffers have reached their size.
+            if !report.memory.is_flat() {
+                report.violations.push(Violation::Breakdown("the worker's memory grew".into()));
+            }
             println!("{report}");
             reports.push(report);
         }

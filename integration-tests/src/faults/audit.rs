@@ -155,7 +155,7 @@ impl Audit {
         if trail.accepted {
             let ran = match self.guarantee {
                 Guarantee::AtLeastOnce => trail.succeeded,
-                Guarantee::AtMostOnce => trail.started,
+                Guarantee::AtMostOnce => trail.started && !trail.doomed,
             };
             let open = if trail.doomed { &mut self.open_doomed } else { &mut self.open };
             if ran || trail.parked {
@@ -192,7 +192,9 @@ impl Audit {
             Violation::RanTwice(self.ran_twice.iter().copied().collect()),
             Violation::ParkedAsCrashed(self.crashed.iter().copied().collect()),
         ];
-        if lost.len() > allowed_loss {
+        // Dead letters are so few that all of them would fit in the allowance.
+        let doomed = self.trails.iter().filter(|trail| trail.doomed).count();
+        if lost.len() > allowed_loss || self.open_doomed.len() * 2 > doomed {
             found.push(Violation::Lost(lost));
         }
         if self.guarantee == Guarantee::AtLeastOnce {
@@ -257,6 +259,15 @@ mod tests {
         let audit = audit(AtMostOnce, &[(Accepted, 1), (Accepted, 2), (Accepted, 3), (Started, 3)]);
         assert_eq!(audit.violations(2), []);
         assert_eq!(audit.violations(1), [Violation::Lost(vec![1, 2])]);
+    }
+
+    #[test]
+    fn at_most_once_may_not_drop_its_dead_letters() {
+        let mut events = [1, 2, 3].map(|id| [(AcceptedDoomed, id), (Started, id)]).concat();
+        events.push((Parked, 1));
+        assert_eq!(audit(AtMostOnce, &events).violations(9), [Violation::Lost(vec![2, 3])]);
+        events.push((Parked, 2));
+        assert_eq!(audit(AtMostOnce, &events).violations(9), []);
     }
 
     #[test]

@@ -186,25 +186,26 @@ impl<'a> Havoc<'a> {
     async fn proxies(&mut self, rng: &mut Rng) -> Vec<&'a Proxy> {
         let Stage { producers_way, veterans_way, recruits_way, .. } = self.stage;
         let workers = self.crew.numbers();
-        self.casualties += workers.len();
-        let ways = if rng.bool() {
-            vec![producers_way, veterans_way, recruits_way]
+        let (ways, hit) = if rng.bool() {
+            (vec![producers_way, veterans_way, recruits_way], workers.len())
         } else if self.busy_worker(&workers).await == VETERAN {
-            vec![veterans_way]
+            (vec![veterans_way], 1)
         } else {
-            vec![recruits_way]
+            (vec![recruits_way], workers.len() - 1)
         };
+        self.casualties += hit;
         ways.into_iter().flat_map(Way::proxies).collect()
     }
 
     /// What is in the queue when it goes is the operator's loss, and must not pass for wirecall's.
     /// So no doomed message is sent meanwhile, and the queue goes once all earlier ones were seen
-    /// in it. At most once may have lost some, and does not wait.
+    /// in it. At most once may have lost some, so it waits only for a while.
     async fn delete_dead_letters(&self) {
         let stage = self.stage;
         let _held = stage.traffic.hold_doomed().await;
         stage.collect_dead_letters().await;
-        while stage.plan.guarantee == Guarantee::AtLeastOnce
+        let asked = Instant::now();
+        while (stage.plan.guarantee == Guarantee::AtLeastOnce || asked.elapsed() < LEASE)
             && stage.monitor.lock().audit.awaits_dead_letters()
         {
             sleep(SECOND / 4).await;

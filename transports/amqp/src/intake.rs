@@ -310,7 +310,7 @@ impl Intake {
 
 impl Shared {
     /// Whether the crash guard has to know of a delivery.
-    fn is_suspect(&self, redelivered: bool) -> bool {
+    pub(crate) fn is_suspect(&self, redelivered: bool) -> bool {
         redelivered && self.intent.guards && self.settings.journal
     }
 

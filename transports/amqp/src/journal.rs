@@ -55,12 +55,13 @@ impl Fingerprint {
         Self::with_body(message, message.body())
     }
 
-    /// Every redelivery needs one, so it takes only the length and both ends of the body.
+    /// Every redelivery needs one, so beside an id it takes only the length and both ends of the
+    /// body. Without an id, the middle may be all that tells a bystander from the culprit.
     pub(crate) fn of_crashes(message: &Message) -> Self {
         let (body, length) = (message.body(), message.body().len());
-        let end = length.min(2048);
-        let sample =
-            [b"crashes", &(length as u64).to_be_bytes()[..], &body[..end], &body[length - end..]];
+        let (head, tail) = if message.id().is_some() { (2048, 2048) } else { (length, 0) };
+        let (head, tail) = (&body[..length.min(head)], &body[length.saturating_sub(tail)..]);
+        let sample = [b"crashes", &(length as u64).to_be_bytes()[..], head, tail];
         Self::with_body(message, &sample.concat())
     }
 

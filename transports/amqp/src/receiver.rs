@@ -12,13 +12,14 @@ use tokio::{
     task::JoinSet,
 };
 use wirecall_core::{
-    Error, ErrorKind, Result,
+    Error, ErrorKind, Message, Result,
     transport::{
         Delivery, Extent, Intent, Mark, Progress, Receipt, Receiver, Room, Settlement, async_trait,
     },
 };
 
 use crate::{
+    Properties,
     address::Settings,
     connection::Link,
     copies::{Copies, Outgoing},
@@ -131,6 +132,20 @@ impl AmqpReceiver {
         Some(Fingerprint::of(&message))
     }
 
+    /// The crash counts of those that came with no id. The core's own copy has one, so its mark
+    /// could not name them once they are acked.
+    fn nameless_suspects(&self, tags: &[u64]) -> Vec<Fingerprint> {
+        let originals: Vec<_> = {
+            let unacked = self.shared.acker.unacked();
+            tags.iter().filter_map(|&tag| unacked.message(tag)).collect()
+        };
+        let is_suspect = |message: &Message| {
+            self.shared.is_suspect(message.properties().is_some_and(Properties::redelivered))
+        };
+        let nameless = originals.iter().filter(|it| it.id().is_none() && is_suspect(it));
+        nameless.map(|message| Fingerprint::of_crashes(message)).collect()
+    }
+
     /// Writes to the journal. A worker that may not have one still works, with a warning.
     async fn write(&self, entries: Vec<(Fingerprint, Progress)>) -> Result<()> {
         if entries.is_empty() {
@@ -221,9 +236,10 @@ impl Receiver for AmqpReceiver {
             Settlement::DeadLetter { receipt, .. } => self.fingerprint((*receipt)?),
             _ => None,
         });
-        let cleared: Vec<_> = parked.map(|parked| (parked, Progress::default())).collect();
-
         let tags: Vec<_> = stored().filter_map(|(settlement, _)| tag_for(settlement)).collect();
+        let cleared = parked.chain(self.nameless_suspects(&tags));
+        let cleared: Vec<_> = cleared.map(|cleared| (cleared, Progress::default())).collect();
+
         if !tags.is_empty() && self.settle_second(tags).await.is_err() {
             // Whatever went wrong, the broker must get these back before the core forgets them.
             self.shared.link.cut();

@@ -322,6 +322,26 @@ mod tests {
         }
 
         #[test]
+        fn notes_and_suspects_read_back(
+            listed in prop::collection::btree_map(
+                0..5000i64,
+                (prop::option::of((1..99u32, 0..1u64 << 41)), prop::option::of(0..9u32)),
+                0..40,
+            ),
+            is_open: bool,
+        ) {
+            let mut checkpoint = Checkpoint::at(5000);
+            checkpoint.suspects.is_open = is_open;
+            for (at, (noted, crashes)) in listed {
+                let noted = noted.map(|(attempts, due)| Progress { attempts, due });
+                checkpoint.unfinished.insert(at, noted.unwrap_or_default());
+                crashes.into_iter().for_each(|count| checkpoint.suspects.mark(at, count));
+            }
+            let read = Checkpoint::decode(checkpoint.offset(), &checkpoint.encode()).unwrap();
+            prop_assert_eq!(read, checkpoint);
+        }
+
+        #[test]
         fn a_removal_finishes_its_records_and_no_others(
             listed in prop::collection::btree_set(0..40i64, 0..20),
             runs in prop::collection::vec((0..150i64, 0..12i64), 0..30),

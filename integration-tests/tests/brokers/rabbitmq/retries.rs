@@ -1,16 +1,18 @@
 use std::time::Duration;
 
+use lapin::BasicProperties;
 use wirecall::{Context, Endpoint, Fault};
 use wirecall_integration_tests::{RabbitMq, Version};
 
 use super::Site;
-use crate::runs::{Runs, eventually, fail, numbered, send};
+use crate::runs::{Gate, Runs, eventually, fail, numbered, send, succeed};
 
 on_each_version!(
     five_retries_through_one_tier_are_no_dead_letter_cycle,
     the_count_is_our_own_so_three_attempts_are_three_runs,
     fifty_retries_leave_a_message_no_larger,
     a_dead_letter_that_is_sent_again_starts_its_count_afresh,
+    a_deadly_message_with_no_id_shares_its_count_with_no_other,
     a_wait_and_a_handler_longer_than_the_consumer_timeout_both_end_well,
 );
 
@@ -111,4 +113,40 @@ async fn a_wait_and_a_handler_longer_than_the_consumer_timeout_both_end_well(ver
     assert!(worker.status()[0].reconnects > reconnects, "the consumer timeout never fired");
     worker.shutdown().await.unwrap();
     assert_eq!((site.depth("").await, site.depth(".dlq").await), ((0, 0), (0, 0)));
+}
+
+async fn a_deadly_message_with_no_id_shares_its_count_with_no_other(version: Version) {
+    let site = Site::shared(version).await;
+    let endpoint = || Endpoint::new(site.address("?queue-type=classic")).concurrency(1);
+    let body = |middle: u8| [&[b' '; 4000][..], &[middle], &[b' '; 4000]].concat();
+    let is_deadly = |cx: &Context| cx.message().body().contains(&b'!');
+    let die = async |left| {
+        let runs = Runs::default();
+        let worker = runs.serve(endpoint(), Gate::default().before(is_deadly)).await;
+        runs.reach(1).await;
+        drop(worker);
+        site.until_ready(left).await;
+    };
+    let settle = async |count| {
+        let worker = Runs::default().serve(endpoint(), succeed).await;
+        let counts = || (worker.status()[0].handled, worker.status()[0].dead_lettered);
+        eventually("all are settled", || counts().0 + counts().1 == count).await;
+        let counts = counts();
+        worker.shutdown().await.unwrap();
+        counts
+    };
+
+    wirecall::provision(site.address("?queue-type=classic")).await.unwrap();
+    for middle in *b"!?" {
+        site.publish(&body(middle), BasicProperties::default()).await;
+    }
+    for _ in 0..5 {
+        die(2).await;
+    }
+    site.take_and_give_back("", 2).await;
+    assert_eq!(settle(2).await, (1, 1), "its twin is handled, and it is parked");
+
+    site.publish(&body(b'!'), BasicProperties::default()).await;
+    die(1).await;
+    assert_eq!(settle(1).await, (1, 0), "sent anew, it has a clean record");
 }
