@@ -28,6 +28,7 @@ mod client;
 mod commit;
 mod config;
 mod copies;
+mod deadline;
 mod error;
 mod lag;
 mod member;

@@ -7,7 +7,7 @@ use std::{
         atomic::{AtomicBool, Ordering},
     },
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
@@ -15,7 +15,7 @@ use rdkafka::{
     ClientConfig,
     error::{KafkaError, RDKafkaErrorCode as Code},
     message::DeliveryResult,
-    producer::{BaseProducer, BaseRecord, Producer, ProducerContext},
+    producer::{BaseProducer, BaseRecord, Producer, ProducerContext, PurgeConfig},
 };
 use tokio::{sync::oneshot, task::spawn_blocking};
 use wirecall_core::{Error, ErrorKind, Result};
@@ -23,11 +23,17 @@ use wirecall_core::{Error, ErrorKind, Result};
 use crate::{
     address::Settings,
     client::{Witness, witnessed},
+    deadline::{Deadline, Stamp},
     error::{failed, kind, stopped},
     wire::Outgoing,
 };
 
-type Reply = Box<oneshot::Sender<Result<(), KafkaError>>>;
+const TIMED_OUT: KafkaError = KafkaError::MessageProduction(Code::MessageTimedOut);
+
+struct Reply {
+    caller: oneshot::Sender<Result<(), KafkaError>>,
+    _stamp: Stamp,
+}
 
 struct Reports {
     witness: Witness,
@@ -36,10 +42,15 @@ struct Reports {
 witnessed!(Reports);
 
 impl ProducerContext for Reports {
-    type DeliveryOpaque = Reply;
+    type DeliveryOpaque = Box<Reply>;
 
-    fn delivery(&self, result: &DeliveryResult<'_>, reply: Reply) {
-        _ = reply.send(result.as_ref().map(drop).map_err(|(error, _)| error.clone()));
+    fn delivery(&self, result: &DeliveryResult<'_>, reply: Box<Reply>) {
+        _ = reply.caller.send(result.as_ref().map(drop).map_err(|(error, _)| {
+            match error.rdkafka_error_code() {
+                Some(Code::PurgeQueue | Code::PurgeInflight) => TIMED_OUT,
+                _ => error.clone(),
+            }
+        }));
     }
 }
 
@@ -47,13 +58,16 @@ struct Request {
     topic: Arc<str>,
     partition: Option<i32>,
     record: Outgoing,
-    reply: Reply,
+    reply: Box<Reply>,
 }
 
 struct Inner {
     producer: BaseProducer<Reports>,
     /// What did not fit in librdkafka's queue, in order. Each has a caller who waits for it.
     backlog: Mutex<VecDeque<Request>>,
+    deadline: Mutex<Deadline>,
+    /// A send ran out of time, and all were given up with it. It is set under the backlog's lock.
+    expired: AtomicBool,
 }
 
 /// A handle on a producer. Its thread serves the reports, and ends with the last handle.
@@ -65,12 +79,18 @@ pub(crate) struct Publisher {
 
 impl Publisher {
     /// Returns once a broker has answered.
-    pub(crate) async fn connect(settings: &Settings, config: ClientConfig) -> Result<Self> {
+    pub(crate) async fn connect(settings: &Settings, mut config: ClientConfig) -> Result<Self> {
+        let deadline = Mutex::new(Deadline::take_from(&mut config));
         let context = Reports { witness: Witness::new(settings.tokens.clone()) };
         let creating = spawn_blocking(move || config.create_with_context(context));
         let created = creating.await.map_err(|_| stopped("start the client"))?;
         let producer = created.map_err(failed("start the client"))?;
-        let inner = Arc::new(Inner { producer, backlog: Mutex::default() });
+        let inner = Arc::new(Inner {
+            producer,
+            backlog: Mutex::default(),
+            deadline,
+            expired: AtomicBool::new(false),
+        });
         let serving = Arc::clone(&inner);
         let spawned = thread::Builder::new().name("wirecall-kafka".into()).spawn(|| serve(serving));
         spawned.map_err(|e| Error::new(ErrorKind::Other, format!("cannot start a thread: {e}")))?;
@@ -109,10 +129,10 @@ impl Publisher {
         }
     }
 
-    /// After a fatal error only a new producer helps, and so too when a topic was missing: this one
+    /// After a fatal error or a timeout only a new producer helps, and so too when a topic was missing: this one
     /// would go on taking it for missing until its next refresh.
     pub(crate) fn is_closed(&self) -> bool {
-        self.closed.load(Ordering::Relaxed)
+        self.closed.load(Ordering::Relaxed) || self.inner.expired.load(Ordering::Relaxed)
     }
 
     pub(crate) async fn publish(
@@ -121,10 +141,14 @@ impl Publisher {
         partition: Option<i32>,
         record: Outgoing,
     ) -> Result<()> {
-        let (reply, report) = oneshot::channel();
+        let (caller, report) = oneshot::channel();
         {
+            let reply = Reply { caller, _stamp: self.inner.deadline.lock().stamp(Instant::now()) };
             let request = Request { topic, partition, record, reply: Box::new(reply) };
             let mut backlog = self.inner.backlog.lock();
+            if self.inner.expired.load(Ordering::Relaxed) {
+                return Err(stopped("send"));
+            }
             let waiting =
                 if backlog.is_empty() { self.inner.produce(request) } else { Some(request) };
             backlog.extend(waiting);
@@ -156,10 +180,19 @@ impl Inner {
         });
         let (error, BaseRecord { headers, delivery_opaque: reply, .. }) = refused.err()?;
         if error.rdkafka_error_code() != Some(Code::QueueFull) {
-            _ = reply.send(Err(error));
+            _ = reply.caller.send(Err(error));
             return None;
         }
         Some(Request { topic, partition, record: Outgoing { key, value, headers }, reply })
+    }
+
+    /// Gives up every send. One alone would leave a gap in its partition's sequence numbers.
+    fn expire(&self) {
+        let mut backlog = self.backlog.lock();
+        self.expired.store(true, Ordering::Relaxed);
+        backlog.drain(..).for_each(|request| _ = request.reply.caller.send(Err(TIMED_OUT)));
+        drop(backlog);
+        self.producer.purge(PurgeConfig::default().queue().inflight());
     }
 }
 
@@ -168,8 +201,12 @@ fn serve(inner: Arc<Inner>) {
     let mut has_backlog = false;
     while Arc::strong_count(&inner) > 1 {
         inner.producer.poll(Duration::from_millis(if has_backlog { 2 } else { 100 }));
+        let is_late = inner.deadline.lock().has_passed(Instant::now());
+        if is_late {
+            inner.expire();
+        }
         let mut backlog = inner.backlog.lock();
-        backlog.retain(|request| !request.reply.is_closed());
+        backlog.retain(|request| !request.reply.caller.is_closed());
         let full = std::iter::from_fn(|| backlog.pop_front()).find_map(|next| inner.produce(next));
         has_backlog = full.map(|request| backlog.push_front(request)).is_some();
     }

@@ -1,11 +1,12 @@
 use std::collections::HashMap;
 
 use futures_util::future::join_all;
+use tokio::time::sleep;
 use wirecall::{ErrorKind, Message, Producer};
 use wirecall_integration_tests::{JavaRecord, Kafka};
 
-use super::{Site, keyed, record};
-use crate::runs::{Runs, numbered, send, succeed};
+use super::{SECOND, Site, keyed, record};
+use crate::runs::{Runs, eventually, numbered, send, succeed};
 
 #[tokio::test]
 async fn a_key_lands_where_the_java_client_puts_it() {
@@ -70,6 +71,33 @@ async fn a_full_local_queue_makes_sends_wait_in_order() {
     let _worker = runs.serve(site.endpoint(), succeed).await;
     runs.reach(1000).await;
     runs.assert_in_key_order();
+}
+
+#[tokio::test]
+async fn a_send_that_times_out_makes_no_other_arrive_twice() {
+    let (site, runs) = (Site::with_partitions(1).await, Runs::default());
+    let proxy = Kafka::shared().await.proxy().await;
+    let address = site.address_at(proxy.port(), "message.timeout.ms=8000");
+    let producer = Producer::connect(address).await.unwrap();
+    producer.send(numbered(0)).await.unwrap();
+
+    // The broker gets the first two late, once the client has stopped waiting for its answer.
+    proxy.black_hole(true);
+    let first = async {
+        let error = producer.send(numbered(1)).await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Timeout, "{error}");
+        proxy.black_hole(false);
+    };
+    let second = async {
+        sleep(SECOND * 6).await;
+        _ = producer.send(numbered(2)).await;
+    };
+    tokio::join!(first, second);
+    producer.send(numbered(3)).await.unwrap();
+
+    let _worker = runs.serve(site.endpoint().concurrency(1), succeed).await;
+    eventually("the last message", || runs.distinct_ids().contains("3")).await;
+    assert_eq!(runs.all().len(), runs.distinct_ids().len());
 }
 
 #[tokio::test]
