@@ -21,6 +21,8 @@ mod workload;
 use std::path::Path;
 use std::time::Instant;
 
+use tokio::time::timeout;
+
 pub use self::audit::{Totals, Violation};
 use self::crew::Crew;
 use self::evidence::Evidence;
@@ -62,6 +64,10 @@ pub async fn run(plan: Plan, program: &Path) -> Report {
     };
     let allowed_loss = havoc.allowed_loss();
     drop(havoc);
+    if outcome.is_err() {
+        // Or all that was parked since the last look would count as lost. The broker may be down.
+        _ = timeout(plan.patience / 4, stage.collect_dead_letters()).await;
+    }
 
     let mut monitor = stage.monitor.lock();
     monitor.catch_up();

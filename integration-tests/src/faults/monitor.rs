@@ -20,7 +20,7 @@ pub(super) struct Monitor {
     pub(super) pids: HashMap<u32, u32>,
     /// When each worker last started a handler.
     pub(super) last_busy: HashMap<u32, Instant>,
-    /// When a message was last accepted, or first handled or parked.
+    /// When a message was last accepted, or first handled or parked, or a fault ended.
     pub(super) last_progress: Instant,
     pub(super) memory: Memory,
     messages: u32,
@@ -94,6 +94,7 @@ impl Monitor {
 
     /// Starts the clock on the recovery from a fault that has just ended.
     pub(super) fn fault_ended(&mut self, kind: Disruption, next_id: u32) {
+        self.last_progress = Instant::now();
         let recovery = Recovery { kind, resumed: None, caught_up: None };
         self.outages.push(Outage { ended: Instant::now(), next_id, recovery, caught_up: None });
     }

@@ -126,7 +126,8 @@ impl Plan {
             kinds,
             overlap: 75,
             concurrency: 16,
-            patience: Duration::from_secs(120),
+            // Longer than the launcher waits for a node to start.
+            patience: Duration::from_secs(180),
             settle_first: false,
         }
     }
