@@ -388,7 +388,14 @@ mod tests {
         let (mut paused, mut other) = (guard(&turn, &[2]), guard(&turn, &[2]));
         write(&mut paused);
         paused.stand_down();
-        assert_eq!((write(&mut paused), write(&mut other)), (vec![(0, 2)], vec![(0, 3)]));
+        // While it is paused no handler is free, so it has no first in line to prepare.
+        paused.prepare(None, true, Instant::now());
+        assert_eq!(
+            paused.next_marks().unwrap().iter().map(|it| it.crashes).collect::<Vec<_>>(),
+            [2]
+        );
+        paused.marked();
+        assert_eq!(write(&mut other), [(0, 3)]);
     }
 
     #[test]
