@@ -1,0 +1,73 @@
+use anyhow::{Result, ensure};
+use contest::{Contender, Job, Order, Sender, handler};
+use futures_util::StreamExt;
+use lapin::{
+    BasicProperties, Channel, Confirmation, Connection, ConnectionProperties,
+    options::{BasicAckOptions, BasicPublishOptions, QueueDeclareOptions},
+    types::{FieldTable, ShortString},
+};
+
+const PREFETCH: u16 = 2000;
+/// How many messages one ack covers.
+const ACK_EVERY: u64 = 500;
+const PERSISTENT: u8 = 2;
+
+pub struct RabbitMq;
+
+struct Publisher {
+    _connection: Connection,
+    channel: Channel,
+    queue: ShortString,
+}
+
+impl Sender for Publisher {
+    async fn send(&self, order: Order, _: Option<String>) -> Result<()> {
+        let body = serde_json::to_vec(&order)?;
+        let options = BasicPublishOptions { mandatory: true, immediate: false };
+        let properties = BasicProperties::default().with_delivery_mode(PERSISTENT);
+        let publishing =
+            self.channel.basic_publish("".into(), self.queue.clone(), options, &body, properties);
+        let confirmation = publishing.await?.await?;
+        ensure!(matches!(confirmation, Confirmation::Ack(None)), "the message was not stored");
+        Ok(())
+    }
+}
+
+async fn connect(job: &Job) -> Result<(Connection, Channel)> {
+    let connection = Connection::connect(&job.amqp_url(), ConnectionProperties::default()).await?;
+    let channel = connection.create_channel().await?;
+    Ok((connection, channel))
+}
+
+impl Contender for RabbitMq {
+    async fn sender(job: &Job) -> Result<impl Sender + use<>> {
+        let (_connection, channel) = connect(job).await?;
+        channel.confirm_select(Default::default()).await?;
+        Ok(Publisher { _connection, channel, queue: job.queue.as_str().into() })
+    }
+
+    async fn consume(job: &Job) -> Result<()> {
+        let (connection, channel) = connect(job).await?;
+        let queue = || ShortString::from(job.queue.as_str());
+        let subscribe = async || {
+            let (options, arguments) = (Default::default(), FieldTable::default());
+            channel.basic_consume(queue(), "".into(), options, arguments).await
+        };
+        channel.basic_qos(PREFETCH, Default::default()).await?;
+        let mut deliveries = subscribe().await?;
+        while !handler().is_finished()
+            && let Some(delivery) = deliveries.next().await
+        {
+            let delivery = delivery?;
+            handler().handle(&serde_json::from_slice(&delivery.data)?).await?;
+            if delivery.delivery_tag % ACK_EVERY == 0 || handler().is_finished() {
+                delivery.ack(BasicAckOptions { multiple: true }).await?;
+            }
+        }
+        // Both go through the queue, behind the acks, which a close could otherwise overtake.
+        let _barrier = subscribe().await?;
+        let passive = QueueDeclareOptions::default().passive();
+        channel.queue_declare(queue(), passive, FieldTable::default()).await?;
+        Ok(connection.close(200, "OK".into()).await?)
+    }
+}

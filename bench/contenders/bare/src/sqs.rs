@@ -1,0 +1,97 @@
+use anyhow::{Context, Result, ensure};
+use aws_config::BehaviorVersion;
+use aws_sdk_sqs::{
+    Client,
+    types::{DeleteMessageBatchRequestEntry, SendMessageBatchRequestEntry},
+};
+use contest::{Contender, Job, Order, Sender, handler};
+use futures_util::future::try_join_all;
+use tokio::sync::{mpsc, oneshot};
+
+/// The most messages that SQS takes or gives in one request.
+const BATCH: usize = 10;
+/// How many loops receive at once.
+const POLLERS: usize = 8;
+
+pub struct Sqs;
+
+#[derive(Clone)]
+struct Queue {
+    client: Client,
+    url: String,
+}
+
+/// A body, and whom to tell that it is stored.
+type Entry = (String, oneshot::Sender<()>);
+
+struct Batcher(mpsc::UnboundedSender<Entry>);
+
+impl Sender for Batcher {
+    async fn send(&self, order: Order, _: Option<String>) -> Result<()> {
+        let (reply, stored) = oneshot::channel();
+        self.0.send((serde_json::to_string(&order)?, reply))?;
+        stored.await.context("the batch was not stored")
+    }
+}
+
+impl Queue {
+    async fn connect(job: &Job) -> Result<Self> {
+        let loader = aws_config::defaults(BehaviorVersion::latest());
+        let client = Client::new(&loader.endpoint_url(job.sqs_endpoint()).load().await);
+        let found = client.get_queue_url().queue_name(&job.queue).send().await?;
+        Ok(Self { client, url: found.queue_url.context("the queue has no URL")? })
+    }
+
+    async fn send(self, batch: Vec<Entry>) -> Result<()> {
+        let mut request = self.client.send_message_batch().queue_url(self.url);
+        let mut replies = Vec::new();
+        for (id, (body, reply)) in batch.into_iter().enumerate() {
+            let entry = SendMessageBatchRequestEntry::builder().id(id.to_string());
+            request = request.entries(entry.message_body(body).build()?);
+            replies.push(reply);
+        }
+        ensure!(request.send().await?.failed.is_empty(), "a message was refused");
+        replies.into_iter().for_each(|reply| _ = reply.send(()));
+        Ok(())
+    }
+
+    async fn poll(&self) -> Result<()> {
+        loop {
+            let receive = self.client.receive_message().queue_url(&self.url);
+            let receive = receive.max_number_of_messages(BATCH as i32).wait_time_seconds(20);
+            let received = tokio::select! {
+                () = handler().finished() => return Ok(()),
+                received = receive.send() => received?,
+            };
+            let mut delete = self.client.delete_message_batch().queue_url(&self.url);
+            for (id, message) in received.messages.into_iter().flatten().enumerate() {
+                let order = serde_json::from_str(message.body().unwrap_or_default())?;
+                handler().handle(&order).await?;
+                let entry = DeleteMessageBatchRequestEntry::builder().id(id.to_string());
+                delete = delete.entries(entry.set_receipt_handle(message.receipt_handle).build()?);
+            }
+            if delete.get_entries().is_some() {
+                ensure!(delete.send().await?.failed.is_empty(), "a message was not deleted");
+            }
+        }
+    }
+}
+
+impl Contender for Sqs {
+    async fn sender(job: &Job) -> Result<impl Sender + use<>> {
+        let queue = Queue::connect(job).await?;
+        let (batcher, mut entries) = mpsc::unbounded_channel();
+        tokio::spawn(async move {
+            let mut batch = Vec::new();
+            while entries.recv_many(&mut batch, BATCH).await > 0 {
+                tokio::spawn(queue.clone().send(std::mem::take(&mut batch)));
+            }
+        });
+        Ok(Batcher(batcher))
+    }
+
+    async fn consume(job: &Job) -> Result<()> {
+        let queue = Queue::connect(job).await?;
+        try_join_all((0..POLLERS).map(|_| queue.poll())).await.map(drop)
+    }
+}

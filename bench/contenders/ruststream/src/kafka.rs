@@ -1,0 +1,44 @@
+use std::num::NonZeroUsize;
+
+use anyhow::Result;
+use contest::{Contender, Job, Sender, handler};
+use ruststream_rdkafka::prelude::*;
+
+use crate::service::{Outlet, Shop, info};
+
+pub struct Kafka;
+
+/// Each librdkafka property in this file has the value that the bare client gives it.
+fn broker(job: &Job) -> KafkaBroker {
+    KafkaBroker::new([&job.host]).config("socket.nagle.disable", "true")
+}
+
+impl Contender for Kafka {
+    async fn sender(job: &Job) -> Result<impl Sender + use<>> {
+        let broker = broker(job)
+            .producer_config("enable.idempotence", "true")
+            .producer_config("linger.ms", "1");
+        let connection = broker.connect().await?;
+        Ok(Outlet::new(job, connection, |connection| connection.publisher(Publish::default())))
+    }
+
+    async fn consume(job: &Job) -> Result<()> {
+        let topic = KafkaTopic::new(&job.queue)
+            .group(&job.group)
+            .start(StartOffset::Earliest)
+            // The default commits what has been fetched, whether or not it has been handled.
+            .commit(Commit::Tracked)
+            .config("fetch.queue.backoff.ms", "10");
+        let lanes = NonZeroUsize::try_from(job.concurrency)?;
+        let app = RustStream::new(info()).with_broker(broker(job), |scope| {
+            if job.load.keys == 0 {
+                // A handler that never waits is fastest with no workers to hand over to.
+                scope.include(subscriber(topic, Shop).build());
+            } else {
+                let topic = topic.lane_key(LaneKey::RecordKey);
+                scope.include(subscriber(topic, Shop).workers_by_key(lanes).build());
+            }
+        });
+        Ok(app.run_until(handler().finished()).await?)
+    }
+}

@@ -1,0 +1,99 @@
+//! Runs every contender in turn on the same brokers, and prints the figures. See `scripts/bench`.
+
+mod arena;
+mod case;
+mod cases;
+mod chart;
+mod counts;
+mod heat;
+mod program;
+mod report;
+mod results;
+mod target;
+
+use std::{fs, path::PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, value_parser};
+
+use crate::{arena::Arena, case::Case, results::Results};
+
+/// Measures wirecall against each broker's bare client, and against its peers
+#[derive(Parser)]
+#[command(name = "scripts/bench")]
+struct Options {
+    /// Run only the cases whose names start with one of these
+    cases: Vec<String>,
+    /// How often each contender runs each case
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
+    rounds: u8,
+    /// Leave out ruststream, shove and Watermill
+    #[arg(long)]
+    no_peers: bool,
+    /// Draw the drains and the sends into this SVG file
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+    /// Print the cases' names, and run nothing
+    #[arg(long)]
+    list: bool,
+}
+
+impl Options {
+    fn wants(&self, name: &str) -> bool {
+        self.cases.is_empty() || self.cases.iter().any(|start| name.starts_with(start))
+    }
+}
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let options = Options::parse();
+    let mut cases = cases::all();
+    let names: Vec<_> = cases.iter().map(|case| &*case.name).chain([counts::NAME]).collect();
+    if options.list {
+        println!("{}", names.join("\n"));
+        return Ok(());
+    }
+    for start in &options.cases {
+        let is_known = names.iter().any(|name| name.starts_with(start));
+        ensure!(is_known, "no case starts with `{start}`; --list shows them");
+    }
+    cases.retain(|case| options.wants(&case.name));
+
+    let (mut arena, mut all) = (Arena::new()?, Vec::new());
+    for mut case in cases {
+        case.entries.retain(|entry| !(options.no_peers && entry.program.is_peer()));
+        let name = case.name.clone();
+        let results = run(case, options.rounds, &mut arena).await.context(name)?;
+        println!("{}", report::tables(&results));
+        all.push(results);
+    }
+    if options.wants(counts::NAME) {
+        println!("{}", counts::report().await?);
+    }
+    if let Some(path) = &options.chart {
+        fs::write(path, chart::draw(&all)).context("cannot write the chart")?;
+    }
+    Ok(())
+}
+
+/// Each round starts with another entry, so that none always follows the same one.
+async fn run(mut case: Case, rounds: u8, arena: &mut Arena) -> Result<Results> {
+    heat::warm_up(&case, arena).await?;
+    heat::calibrate(&mut case, arena).await?;
+    let mut results = Results::new(case);
+    for round in 0..usize::from(rounds) {
+        let count = results.rows.len();
+        for place in (0..count).map(|turn| (turn + round) % count) {
+            let (entry, row) = (&results.case.entries[place], &mut results.rows[place]);
+            let Ok(scores) = row else { continue };
+            eprintln!("{}, round {}: {}", results.case.name, round + 1, entry.label);
+            match heat::run(entry, arena).await {
+                Ok(score) => scores.push(score),
+                Err(error) if entry.program.is_peer() => *row = Err(format!("{error:#}")),
+                Err(error) => return Err(error.context(entry.label.clone())),
+            }
+        }
+    }
+    arena.clear().await?;
+    Ok(results)
+}

@@ -1,0 +1,63 @@
+//! The contenders' programs, which lie beside this one.
+
+use std::{env, path::PathBuf, process::Stdio, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use contest::{Job, Score};
+use tokio::{process::Command, time::timeout};
+
+pub const TIME_LIMIT: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Program {
+    Wirecall,
+    Bare,
+    Ruststream,
+    Shove,
+    Watermill,
+}
+
+impl Program {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Wirecall => "wirecall",
+            Self::Bare => "bare client",
+            Self::Ruststream => "ruststream",
+            Self::Shove => "shove",
+            Self::Watermill => "Watermill",
+        }
+    }
+
+    pub fn is_peer(self) -> bool {
+        !matches!(self, Self::Wirecall | Self::Bare)
+    }
+
+    pub fn path(self) -> Result<PathBuf> {
+        Ok(env::current_exe()?.with_file_name(format!("with-{self:?}").to_lowercase()))
+    }
+
+    pub fn command(self, job: &Job) -> Result<Command> {
+        let mut command = Command::new(self.path()?);
+        command.arg(serde_json::to_string(job)?).kill_on_drop(true).stdout(Stdio::piped());
+        command.env_remove("AWS_SESSION_TOKEN").env_remove("AWS_PROFILE").envs([
+            ("AWS_EC2_METADATA_DISABLED", "true"),
+            ("AWS_ACCESS_KEY_ID", "test"),
+            ("AWS_SECRET_ACCESS_KEY", "test"),
+            ("AWS_REGION", "us-east-1"),
+        ]);
+        Ok(command)
+    }
+}
+
+/// Runs a contender to its end. If it fails, the error is the last line that it printed.
+pub async fn score(mut command: Command) -> Result<Score> {
+    let output = timeout(TIME_LIMIT, command.output()).await;
+    let output = output.ok().context(format!("it had not finished after {TIME_LIMIT:?}"))?;
+    let output = output.context("it is not built")?;
+    let said = String::from_utf8_lossy(&output.stderr);
+    if !output.status.success() {
+        eprint!("{said}");
+    }
+    ensure!(output.status.success(), "{}", said.lines().last().unwrap_or("it failed").trim());
+    serde_json::from_slice(&output.stdout).context("it printed no score")
+}
