@@ -44,6 +44,7 @@ mod fault;
 #[doc(hidden)]
 mod generated;
 mod host;
+mod id;
 mod layer;
 mod link;
 mod message;

@@ -1,8 +1,13 @@
-use std::{any::Any, borrow::Cow, fmt, sync::Arc};
+use std::{
+    any::Any,
+    borrow::Cow,
+    fmt,
+    sync::{Arc, OnceLock},
+};
 
 use bytes::Bytes;
 
-use crate::transport::header;
+use crate::{id::Id, transport::header};
 
 type Text = Cow<'static, str>;
 
@@ -17,7 +22,7 @@ type Text = Cow<'static, str>;
 /// ```
 #[derive(Clone, Default)]
 pub struct Message {
-    id: Option<Text>,
+    id: Id,
     op: Option<Text>,
     content_type: Option<Text>,
     key: Option<Bytes>,
@@ -34,7 +39,7 @@ impl Message {
 
     /// The id. A message that has none gets a UUIDv7 when it is sent or received.
     pub fn id(&self) -> Option<&str> {
-        self.id.as_deref()
+        self.id.get()
     }
 
     /// The operation, such as `Orders.place`.
@@ -81,7 +86,7 @@ impl Message {
     /// Sets the id. An empty one is no id.
     #[must_use]
     pub fn with_id(mut self, id: impl Into<Cow<'static, str>>) -> Self {
-        self.id = non_empty(id.into());
+        self.id = non_empty(id.into()).map_or(Id::None, Id::Given);
         self
     }
 
@@ -162,17 +167,15 @@ impl Message {
 
     /// Gives the message a UUIDv7 if it has no id.
     pub(crate) fn ensure_id(&mut self) {
-        self.id.get_or_insert_with(|| {
-            let mut buffer = uuid::Uuid::encode_buffer();
-            let id = uuid::Uuid::now_v7().hyphenated().encode_lower(&mut buffer);
-            Cow::Owned(id.to_owned())
-        });
+        if matches!(self.id, Id::None) {
+            self.id = Id::New(OnceLock::new());
+        }
     }
 
     /// Whether the two have an id, and agree in it and in all else.
     pub(crate) fn is_same(&self, other: &Self) -> bool {
-        self.id.is_some()
-            && (&self.id, &self.op, &self.key) == (&other.id, &other.op, &other.key)
+        self.id().is_some()
+            && (self.id(), &self.op, &self.key) == (other.id(), &other.op, &other.key)
             && (&self.headers, &self.body) == (&other.headers, &other.body)
     }
 
@@ -182,8 +185,9 @@ impl Message {
 
     /// The bytes of everything but the body.
     pub(crate) fn metadata_size(&self) -> usize {
-        let fields = [self.id(), self.op(), self.content_type()];
-        fields.into_iter().flatten().map(str::len).sum::<usize>()
+        let fields = [self.op(), self.content_type()];
+        self.id.len()
+            + fields.into_iter().flatten().map(str::len).sum::<usize>()
             + self.key.as_ref().map_or(0, Bytes::len)
             + self.headers().map(|(name, value)| name.len() + value.len()).sum::<usize>()
     }
@@ -197,7 +201,7 @@ fn non_empty(text: Text) -> Option<Text> {
 impl fmt::Debug for Message {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Message")
-            .field("id", &self.id)
+            .field("id", &self.id())
             .field("op", &self.op)
             .field("key", &self.key)
             .field("content_type", &self.content_type)

@@ -132,6 +132,14 @@ impl Routes {
         }
         let message = cx.message();
         let body = Body::new(message.body(), message.content_type(), &self.codecs);
+        // The body itself would be tried first, so there is no need to look for a wrapper yet.
+        if let Some(route) = message.op().and_then(|name| self.find(name))
+            && route.operation.one_way
+            && route.operation.takes_whole_body()
+            && let Ok(handling) = self.services[route.service].dispatch(route.index, cx, body)
+        {
+            return Ok(handling);
+        }
         let wrapped = body.unwrapped();
         let (name, route) = self.choose(message, wrapped.as_ref());
         let route = match (route, &self.raw) {

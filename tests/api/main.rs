@@ -19,6 +19,7 @@ mod logging;
 mod metrics;
 mod passwords;
 mod protection;
+mod quick_handlers;
 mod routing;
 mod shop;
 mod start_up;

@@ -1,17 +1,47 @@
-use std::borrow::Cow;
+use std::{borrow::Cow, cell::Cell};
 
+use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::MediaType;
 use crate::BoxError;
 
 pub(super) const CONTENT_TYPE: &str = "application/json";
 
+/// The most that each thread keeps for writing bodies.
+const SCRATCH_BYTES: usize = 64 << 10;
+
+/// Writes to a buffer that is used again, so that a body costs one allocation of its own size.
+pub(super) fn encode(value: &impl Serialize) -> serde_json::Result<Bytes> {
+    thread_local!(static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
+
+    // A thread that is ending has none.
+    let mut scratch = SCRATCH.try_with(Cell::take).unwrap_or_default();
+    serde_json::to_writer(&mut scratch, value)?;
+    if scratch.capacity() > SCRATCH_BYTES {
+        return Ok(scratch.into());
+    }
+    let body = Bytes::copy_from_slice(&scratch);
+    scratch.clear();
+    _ = SCRATCH.try_with(|kept| kept.set(scratch));
+    Ok(body)
+}
+
+/// One check of the whole text is quicker than one for each string. Bad bytes may yet be in a field
+/// that is ignored.
+pub(super) fn decode<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
+    str::from_utf8(json).map_or_else(|_| serde_json::from_slice(json), serde_json::from_str)
+}
+
 /// The JSON text of a body as UTF-8, with no byte-order mark. A clean body is not copied.
 pub(super) fn utf8<'a>(
     body: &'a [u8],
     media_type: MediaType<'_>,
 ) -> Result<Cow<'a, [u8]>, BoxError> {
+    if let ([b'{', 1..=0xff, .., b'}'], None) = (body, media_type.charset()) {
+        return Ok(Cow::Borrowed(body));
+    }
     // What the bytes show outranks the label. JSON begins with ASCII, which betrays UTF-16.
     let (encoding, mark) = match (Encoding::for_bom(body), body, media_type.charset()) {
         (Some(marked), ..) => marked,

@@ -10,11 +10,17 @@ pub(super) struct MediaType<'a> {
 impl<'a> MediaType<'a> {
     pub(super) fn new(content_type: Option<&'a str>) -> Self {
         let content_type = content_type.unwrap_or_default();
+        if content_type.is_empty() || content_type == super::json::CONTENT_TYPE {
+            return Self { essence: content_type, parameters: "" };
+        }
         let (essence, parameters) = content_type.split_once(';').unwrap_or((content_type, ""));
         Self { essence: essence.trim_ascii(), parameters }
     }
 
     pub(super) fn charset(self) -> Option<&'a str> {
+        if self.parameters.is_empty() {
+            return None;
+        }
         self.parameters.split(';').find_map(|parameter| {
             let (name, value) = parameter.split_once('=')?;
             name.trim().eq_ignore_ascii_case("charset").then(|| value.trim().trim_matches('"'))
@@ -29,6 +35,12 @@ impl<'a> MediaType<'a> {
         let suffix = || self.essence.rsplit_once('+').map_or("", |(_, suffix)| suffix);
         self.is_any(&[super::json::CONTENT_TYPE, "text/json"])
             || suffix().eq_ignore_ascii_case("json")
+    }
+
+    /// A quick test for the usual cases: JSON's own type, or an object with none.
+    pub(super) fn is_plain_json(self, body: &[u8]) -> bool {
+        self.essence == super::json::CONTENT_TYPE
+            || (self.essence.is_empty() && body.first() == Some(&b'{'))
     }
 
     pub(super) fn is_message_pack(self) -> bool {

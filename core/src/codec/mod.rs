@@ -80,7 +80,7 @@ pub(crate) fn encode<T: Serialize>(
     value: &T,
 ) -> Result<Message, BoxError> {
     Ok(match codec {
-        None => Message::new(serde_json::to_vec(value)?).with_content_type(json::CONTENT_TYPE),
+        None => Message::new(json::encode(value)?).with_content_type(json::CONTENT_TYPE),
         Some(codec) => Message::new(codec.encode(value)?).with_content_type(codec.content_type()),
     })
 }
@@ -118,7 +118,7 @@ impl<'a> Body<'a> {
             return Err("the body is empty".into());
         }
         match self.format()? {
-            Format::Json => Ok(serde_json::from_slice(&json::utf8(self.bytes, self.media_type)?)?),
+            Format::Json => Ok(json::decode(&json::utf8(self.bytes, self.media_type)?)?),
             Format::Other(codec) => erased::decode(codec, self.bytes),
         }
     }
@@ -138,6 +138,9 @@ impl<'a> Body<'a> {
     }
 
     fn format(self) -> Result<Format<'a>, BoxError> {
+        if self.codecs.is_empty() && self.media_type.is_plain_json(self.bytes) {
+            return Ok(Format::Json);
+        }
         let mut codecs = self.codecs.iter().map(|codec| &**codec);
         let named = |codec: &&dyn AnyCodec| self.media_type.is(codec.content_type());
         if let Some(codec) = codecs.clone().find(named) {

@@ -1,5 +1,7 @@
 //! How the driver and the runners share the ledger and wake each other.
 
+use std::time::Duration;
+
 use parking_lot::{Mutex, MutexGuard};
 use tokio::{
     runtime::Handle,
@@ -10,6 +12,7 @@ use tokio::{
 use super::{
     job::{Attempt, Ending},
     ledger::Ledger,
+    solo::Solo,
 };
 use crate::Status;
 
@@ -28,12 +31,22 @@ struct State {
     /// Runners that have been woken and have not looked for work yet.
     waking: usize,
     driver_woken: bool,
+    solo: Solo,
+}
+
+impl State {
+    fn start(&mut self, slot: usize, now: Instant) -> Option<Attempt> {
+        let attempt = self.solo.admits(slot).then(|| self.ledger.start(slot, now))??;
+        Some(Attempt { is_solo: self.solo.start(slot, now), ..attempt })
+    }
 }
 
 impl Shared {
     pub(super) fn new(ledger: Ledger) -> Self {
+        let state =
+            State { ledger, idle: 0, waking: 0, driver_woken: false, solo: Solo::default() };
         Self {
-            state: Mutex::new(State { ledger, idle: 0, waking: 0, driver_woken: false }),
+            state: Mutex::new(state),
             work: Semaphore::new(0),
             driver: Notify::new(),
             threads: Handle::current().metrics().num_workers(),
@@ -53,6 +66,21 @@ impl Shared {
         result
     }
 
+    /// As [`update`](Self::update), and also returns when the driver must next check on the runners.
+    pub(super) fn step<T>(
+        &self,
+        now: Instant,
+        change: impl FnOnce(&mut Ledger) -> T,
+    ) -> (T, Option<Instant>) {
+        let mut state = self.state.lock();
+        state.driver_woken = false;
+        let result = change(&mut state.ledger);
+        let has_work = state.ledger.startable() > 0;
+        let due = state.solo.watch(has_work, now);
+        self.unlock(state, false);
+        (result, due)
+    }
+
     /// A handle's way to the ledger.
     pub(super) fn steer(&self, change: impl FnOnce(&mut Ledger)) {
         let mut state = self.state.lock();
@@ -70,19 +98,35 @@ impl Shared {
         self.driver.notified().await;
     }
 
-    /// Ends a runner's attempt, and starts its next if one is ready. `go_on` is told whether this
-    /// wakes the driver, and says whether to start one.
+    /// Lets other runners go on, since the soloist's handler has to wait.
+    pub(super) fn end_solo(&self) {
+        let mut state = self.state.lock();
+        state.solo.end();
+        self.unlock(state, true);
+    }
+
+    /// Ends a runner's attempt, and starts its next if one is ready. `busy_for` is how long the
+    /// attempt took, unless it waited. `go_on` is told whether the driver is yet to be woken, and says
+    /// whether to start one.
     pub(super) fn finish(
         &self,
         slot: usize,
         ending: Ending,
+        busy_for: Option<Duration>,
         now: Instant,
         go_on: impl FnOnce(bool) -> bool,
     ) -> Option<Attempt> {
         let mut state = self.state.lock();
         state.ledger.finish(slot, ending, now);
-        let wake_driver = !std::mem::replace(&mut state.driver_woken, true);
-        let next = if go_on(wake_driver) { state.ledger.start(slot, now) } else { None };
+        match busy_for {
+            Some(elapsed) => state.solo.count(elapsed),
+            None => state.solo.end(),
+        }
+        let next = if go_on(!state.driver_woken) { state.start(slot, now) } else { None };
+        // The driver would run beside a soloist for a few messages at a time. It gets the whole
+        // batch, and this thread, when the soloist takes a break.
+        let wake_driver = !state.driver_woken && !next.as_ref().is_some_and(|next| next.is_solo);
+        state.driver_woken |= wake_driver;
         self.unlock(state, wake_driver);
         next
     }
@@ -95,13 +139,14 @@ impl Shared {
                 let mut state = self.state.lock();
                 state.waking -= usize::from(woken);
                 if let Some(now) = (state.ledger.startable() > 0).then(Instant::now)
-                    && let Some(attempt) = state.ledger.start(slot, now)
+                    && let Some(attempt) = state.start(slot, now)
                 {
                     // Or the suspect behind it would wait for this attempt's end to get its mark.
                     let wake_driver = state.ledger.awaits_the_guard();
                     self.unlock(state, wake_driver);
                     return (attempt, now);
                 }
+                state.solo.rest(slot);
                 state.idle += 1;
             }
             self.work.acquire().await.expect("it is never closed").forget();
@@ -112,7 +157,7 @@ impl Shared {
     /// Wakes only enough runners to keep each thread busy. Each of them comes through here too, so
     /// slow handlers soon fill every slot, while quick ones take a whole batch with no wake at all.
     fn unlock(&self, mut state: MutexGuard<'_, State>, wake_driver: bool) {
-        let wanted = state.ledger.startable().min(self.threads);
+        let wanted = state.ledger.startable().min(state.solo.wanted(self.threads));
         let runners = wanted.saturating_sub(state.waking).min(state.idle);
         state.idle -= runners;
         state.waking += runners;

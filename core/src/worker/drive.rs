@@ -165,7 +165,7 @@ impl Driver {
             deliveries.iter_mut().for_each(fill_in_sent_at);
         }
         let (mut failure, mut reading, mut runners, mut tripped) = (None, None, 0, false);
-        let (reports, mut due, done) = self.shared.update(|ledger| {
+        let ((reports, due, done), check) = self.shared.step(now, |ledger| {
             match event {
                 Some(Event::Received(deliveries)) => ledger.admit(deliveries, now),
                 Some(Event::Recalled(receipts)) => ledger.recall(receipts),
@@ -193,6 +193,7 @@ impl Driver {
             (runners, tripped) = (ledger.runners(), ledger.is_tripped());
             (ledger.take_reports(), ledger.next_due(), is_done(ledger))
         });
+        let mut due = due.into_iter().chain(check).min();
         for slot in mem::replace(&mut self.hired, runners)..runners {
             self.runners.spawn(self.handler.clone().run(Arc::clone(&self.shared), slot));
         }

@@ -2,6 +2,7 @@
 
 use std::{
     future::poll_fn,
+    mem,
     panic::{AssertUnwindSafe, catch_unwind},
     pin::pin,
     sync::Arc,
@@ -80,17 +81,15 @@ impl Handler {
         loop {
             let (first, mut now) = shared.next(slot).await;
             let mut next = Some(first);
-            let mut slice_start = now;
+            let mut busy = Duration::ZERO;
             let mut go_on = true;
             while let Some(attempt) = next {
                 let span = self.spans.attempt(&attempt.message, attempt.number);
                 let in_flight = self.meters.as_ref().map(|meters| meters.start(attempt.sent_at));
-                let (result, waited) = self.attempt(&attempt, &scope, &span).await;
-                let started = std::mem::replace(&mut now, Instant::now());
-                if waited {
-                    slice_start = now;
-                }
+                let (result, waited) = self.attempt(&attempt, &shared, &scope, &span).await;
+                let started = mem::replace(&mut now, Instant::now());
                 let elapsed = now - started;
+                busy = if waited { Duration::ZERO } else { busy + elapsed };
                 if let Some(in_flight) = in_flight {
                     in_flight.end(self.routes.place_of(&attempt.message), result.is_ok(), elapsed);
                 }
@@ -102,10 +101,16 @@ impl Handler {
                 drop(span);
                 // A task that we wake runs on this thread, after us. Handlers that wait gain
                 // nothing from going first, and the next one might block.
-                next = shared.finish(slot, ending, now, |wakes_driver| {
-                    go_on = now - slice_start < TIME_SLICE && !(waited && wakes_driver);
-                    go_on
-                });
+                next = shared.finish(
+                    slot,
+                    ending,
+                    (!waited).then_some(elapsed),
+                    now,
+                    |wakes_driver| {
+                        go_on = busy < TIME_SLICE && !(waited && wakes_driver);
+                        go_on
+                    },
+                );
             }
             if !go_on {
                 task::yield_now().await;
@@ -121,6 +126,7 @@ impl Handler {
     async fn attempt(
         &self,
         attempt: &Attempt,
+        shared: &Shared,
         scope: &Arc<Scope>,
         span: &Span,
     ) -> (Result<(), Fault>, bool) {
@@ -129,7 +135,12 @@ impl Handler {
         let result = poll_fn(|cx| {
             let _entered = span.enter();
             let polled = catch_unwind(AssertUnwindSafe(|| call.as_mut().poll(cx)));
-            waited |= matches!(polled, Ok(Poll::Pending));
+            if matches!(polled, Ok(Poll::Pending))
+                && !mem::replace(&mut waited, true)
+                && attempt.is_solo
+            {
+                shared.end_solo();
+            }
             polled.unwrap_or_else(|panic| Poll::Ready(Err(Fault::from_panic(&*panic))))
         });
         (result.await, waited)

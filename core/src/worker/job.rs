@@ -41,6 +41,8 @@ pub(super) struct Attempt {
     /// How often it has killed the process, if it is to be parked for that and not run.
     pub(super) crashed: Option<u32>,
     pub(super) sent_at: Option<SystemTime>,
+    /// No other runner starts an attempt beside it, unless it waits.
+    pub(super) is_solo: bool,
 }
 
 /// How a run ended.
@@ -64,6 +66,7 @@ impl Job {
             number: self.attempts.saturating_add(1),
             crashed: None,
             sent_at: self.sent_at.take(),
+            is_solo: false,
         }
     }
 }

@@ -24,6 +24,7 @@ mod rate;
 mod receive;
 mod schedule;
 mod settle;
+mod solo;
 
 use std::{sync::Arc, time::Duration};
 

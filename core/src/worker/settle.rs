@@ -136,7 +136,9 @@ impl Outbox {
             return None;
         }
         let ripe = Some(queue.ripe(size, now)).filter(|&ripe| ripe > 0)?;
-        let rest = queue.waiting.split_off(ripe);
+        // The next batch will be about as long.
+        let mut rest = Vec::with_capacity(queue.waiting.len());
+        rest.extend(queue.waiting.drain(ripe..));
         (queue.sent, queue.sent_at) = (mem::replace(&mut queue.waiting, rest), Some(now));
         Some(queue.sent.iter().map(Pending::settlement).collect())
     }
@@ -207,6 +209,12 @@ impl Outbox {
         }
         self.failing -= taken.iter().filter(|pending| pending.failures > 0).count();
         taken
+    }
+
+    /// How many plain settlements wait or are under way.
+    pub(super) fn plain(&self) -> usize {
+        let queue = &self.lanes[Lane::Plain as usize];
+        queue.waiting.len() + queue.sent.len()
     }
 
     pub(super) fn is_empty(&self) -> bool {

@@ -1,8 +1,13 @@
 //! The deliveries of one channel that are not acked, and the fewest frames that ack some.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use wirecall_core::Message;
+
+/// The longest [gap](Unacked::gap) between acks.
+const LONGEST_GAP: Duration = Duration::from_millis(10);
+/// The gap for each message of the prefetch. No queue delivers one in less than a few times this.
+const GAP_EACH: Duration = Duration::from_micros(5);
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Ack {
@@ -19,6 +24,7 @@ pub(crate) struct Unacked {
     /// The highest tag before the current consumer began.
     before_consumer: u64,
     of_consumer: usize,
+    prefetch: u16,
 }
 
 impl Unacked {
@@ -31,8 +37,19 @@ impl Unacked {
         self.of_consumer
     }
 
-    pub(crate) fn begin_consumer(&mut self) {
-        (self.before_consumer, self.of_consumer) = (self.highest, 0);
+    pub(crate) fn begin_consumer(&mut self, prefetch: u16) {
+        (self.before_consumer, self.of_consumer, self.prefetch) = (self.highest, 0, prefetch);
+    }
+
+    /// How long after the last ack to send the next, which is for `count` deliveries.
+    ///
+    /// A quorum queue writes each ack to its log, so it is faster with a few large ones. The gap is
+    /// too short for the prefetch to run out in it.
+    pub(crate) fn gap(&self, count: usize) -> Duration {
+        let gap = (GAP_EACH * self.prefetch.into()).min(LONGEST_GAP);
+        // A timer cannot do less.
+        let is_worth_it = gap >= Duration::from_millis(1) && count < usize::from(self.prefetch / 4);
+        if is_worth_it { gap } else { Duration::ZERO }
     }
 
     /// Returns false if a tag was skipped. An ack of many would then cover a message that nobody
@@ -87,6 +104,16 @@ mod tests {
     fn a_run_from_the_start_takes_one_frame() {
         let acks = delivered(5).ack(vec![5, 2, 1, 3]);
         assert_eq!(acks, [Ack { tag: 3, multiple: true }, Ack { tag: 5, multiple: false }]);
+    }
+
+    #[test]
+    fn only_a_few_acks_under_a_deep_prefetch_wait_for_more() {
+        let gap = |prefetch, count| {
+            let mut unacked = Unacked::default();
+            unacked.begin_consumer(prefetch);
+            unacked.gap(count).as_millis()
+        };
+        assert_eq!([gap(128, 1), gap(1024, 1), gap(1024, 256), gap(u16::MAX, 1)], [0, 5, 0, 10]);
     }
 
     #[test]

@@ -5,13 +5,20 @@
 //! So returns are matched here by what they carry, and a confirm counts only once no return for it
 //! can still be waiting inside lapin.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::BTreeMap,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+};
 
 /// What a return can be recognised by.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Label {
-    pub(crate) routing_key: String,
-    pub(crate) id: String,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Label(u64);
+
+impl Label {
+    /// Two that collide count as twins.
+    pub(crate) fn new(routing_key: &str, id: &str) -> Self {
+        Self(BuildHasherDefault::<DefaultHasher>::new().hash_one((routing_key, id)))
+    }
 }
 
 /// A confirm as lapin gives it.
@@ -107,7 +114,7 @@ mod tests {
     use super::*;
 
     fn label(number: usize) -> Label {
-        Label { routing_key: "q".into(), id: number.to_string() }
+        Label::new("q", &number.to_string())
     }
 
     proptest! {

@@ -52,12 +52,12 @@ impl Copies {
             Err(error) => return vec![Err(error); batch.len()],
         };
         let publish = |outgoing: &Outgoing| {
-            publisher.publish(Publish {
+            publisher.publish(Box::new(Publish {
                 exchange: "".into(),
                 routing_key: outgoing.queue.name(&self.settings).into(),
                 properties: outgoing.properties.clone(),
                 body: outgoing.body.clone(),
-            })
+            }))
         };
         let mut results = join_all(batch.iter().map(publish)).await;
 

@@ -1,11 +1,11 @@
 //! The task that takes deliveries off the channel and gets them ready for the core.
 
-use std::{cmp::Reverse, collections::VecDeque, sync::Arc, time::Duration};
+use std::{cmp::Reverse, collections::VecDeque, mem, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, oneshot},
-    time::{Instant, timeout},
+    time::{Instant, sleep, timeout},
 };
 use wirecall_core::{
     Error, ErrorKind, Result,
@@ -19,7 +19,7 @@ use crate::{
     copies::{Copies, Outgoing},
     journal,
     kind::Kind,
-    subscription::{Acker, Subscription},
+    subscription::{Acker, PATIENCE, Subscription},
     topology::Queue,
     window::{Load, Window},
     wire::Incoming,
@@ -31,6 +31,10 @@ const OVERSHOOT: usize = 4;
 pub(crate) const LEAST_BYTE_LIMIT: usize = 32 << 20;
 /// A new consumer would hand the active role to another worker, so it cannot change.
 pub(crate) const SINGLE_ACTIVE_PREFETCH: u16 = 1024;
+/// The client passes on a stream of deliveries one by one. When fewer than this many come together,
+/// the next are left to gather, so that the worker's threads are not woken for each.
+const TRICKLE: usize = 128;
+const GATHER: Duration = Duration::from_millis(1);
 /// The most redeliveries that are gathered to be put back in order.
 pub(crate) const MAX_GATHERED: usize = 16_384;
 /// How long a run of redeliveries may pause before the queue is asked whether it has more.
@@ -127,12 +131,16 @@ impl Intake {
                 taken = self.subscription.take(&mut batch) => taken,
                 () = self.shared.asked.notified() => Ok(()),
             };
+            let is_trickle = (1..TRICKLE).contains(&batch.len());
             let stepped = match taken {
                 Ok(()) => self.step(batch).await,
                 failed => failed,
             };
             if let Err(error) = stepped {
                 break error;
+            }
+            if is_trickle && self.subscription.is_streaming() {
+                sleep(GATHER).await;
             }
         };
         self.shared.link.cut();
@@ -154,12 +162,30 @@ impl Intake {
             let Some(prefetch) = self.window.review(load, Instant::now()) else { return Ok(()) };
 
             batch = Vec::new();
-            if self.subscription.resize(prefetch, &mut batch).await? {
+            if self.resize(prefetch, &mut batch).await? {
                 self.paced = !self.window.is_fixed();
             } else {
                 self.window.rest(Instant::now());
             }
         }
+    }
+
+    /// Holds acks back until the prefetch is full, and changes it. Returns false if it did not fill.
+    ///
+    /// What comes meanwhile goes to the core at once. From the first redelivery on it is left in
+    /// `batch`, since preparing those may take an ack.
+    async fn resize(&mut self, prefetch: u16, batch: &mut Vec<Incoming>) -> Result<bool> {
+        let acker = Arc::clone(&self.shared.acker);
+        let (no_acks, deadline) = (acker.hold().await, Instant::now() + PATIENCE);
+        while !self.subscription.is_full() {
+            if !self.subscription.take_by(deadline, batch).await? {
+                return Ok(false);
+            }
+            if !batch.iter().any(|incoming| incoming.redelivered) {
+                self.stash(mem::take(batch))?;
+            }
+        }
+        self.subscription.resize(prefetch, &no_acks).await.map(|()| true)
     }
 
     async fn prepare(&mut self, mut batch: Vec<Incoming>) -> Result<()> {
@@ -197,7 +223,7 @@ impl Intake {
                     break;
                 }
                 let more = batch.len().clamp(16, 2048).min(room);
-                self.subscription.resize(more as u16, batch).await?;
+                self.resize(more as u16, batch).await?;
                 self.paced = false;
             } else if !self.take_within(LULL, batch).await? && self.shared.acker.ready().await? == 0
             {
@@ -214,7 +240,7 @@ impl Intake {
     }
 
     async fn take_within(&mut self, lull: Duration, batch: &mut Vec<Incoming>) -> Result<bool> {
-        Ok(timeout(lull, self.subscription.take(batch)).await.ok().transpose()?.is_some())
+        self.subscription.take_by(Instant::now() + lull, batch).await
     }
 
     /// Applies what the journal says of redeliveries.

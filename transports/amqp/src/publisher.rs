@@ -1,6 +1,6 @@
 //! Persistent, mandatory, pipelined publishes on a connection of their own.
 
-use std::{collections::VecDeque, pin::pin, sync::Arc, time::Duration};
+use std::{collections::VecDeque, mem::take, pin::pin, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 use lapin::{
@@ -27,6 +27,7 @@ const MAX_UNCONFIRMED: usize = 4096;
 const MAX_UNCONFIRMED_BYTES: usize = 32 << 20;
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// It travels boxed: the properties are large, and it passes through several queues and futures.
 pub(crate) struct Publish {
     pub(crate) exchange: ShortString,
     pub(crate) routing_key: ShortString,
@@ -35,7 +36,7 @@ pub(crate) struct Publish {
 }
 
 struct Request {
-    publish: Publish,
+    publish: Box<Publish>,
     reply: oneshot::Sender<Result<()>>,
 }
 
@@ -72,7 +73,7 @@ impl Publisher {
     }
 
     /// `NotFound` means that no queue took the message.
-    pub(crate) async fn publish(&self, publish: Publish) -> Result<()> {
+    pub(crate) async fn publish(&self, publish: Box<Publish>) -> Result<()> {
         let size = wire::frame_size(&publish.properties);
         let limit = self.link.connection().configuration().frame_max() as usize;
         if size > limit {
@@ -106,7 +107,7 @@ impl Pipeline {
     }
 
     /// The next publish to make, with its number, if there is room for it.
-    fn next(&mut self) -> Option<(u64, Publish)> {
+    fn next(&mut self) -> Option<(u64, Box<Publish>)> {
         let full = self.confirms.len() >= MAX_UNCONFIRMED
             || self.unconfirmed_bytes >= MAX_UNCONFIRMED_BYTES;
         if full || self.confirms.in_doubt() {
@@ -192,10 +193,13 @@ async fn run(link: Arc<Link>, channel: Channel, mut inbox: mpsc::UnboundedReceiv
 }
 
 /// Its first poll queues the frames, and `FuturesUnordered` makes first polls in order.
-async fn send(channel: &Channel, number: u64, publish: Publish) -> lapin::Result<Confirm> {
-    let Publish { exchange, routing_key, properties, body } = publish;
+async fn send(channel: &Channel, number: u64, mut publish: Box<Publish>) -> lapin::Result<Confirm> {
     let options = BasicPublishOptions { mandatory: true, immediate: false };
-    let confirm = channel.basic_publish(exchange, routing_key, options, &body, properties).await?;
+    let Publish { exchange, routing_key, properties, body } = &mut *publish;
+    let publishing =
+        channel.basic_publish(take(exchange), take(routing_key), options, body, take(properties));
+    let confirm = publishing.await?;
+    drop(publish);
     let confirmation = confirm.await?;
     let acked = matches!(confirmation, Confirmation::Ack(_));
     let carried =
@@ -205,7 +209,7 @@ async fn send(channel: &Channel, number: u64, publish: Publish) -> lapin::Result
 
 fn label(routing_key: &ShortString, properties: &BasicProperties) -> Label {
     let id = properties.message_id().as_ref().map_or("", ShortString::as_str);
-    Label { routing_key: routing_key.as_str().to_owned(), id: id.to_owned() }
+    Label::new(routing_key.as_str(), id)
 }
 
 fn result_of(verdict: Verdict) -> Result<()> {

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, oneshot},
     task::JoinSet,
+    time::{Instant, sleep},
 };
 use wirecall_core::{
     Error, ErrorKind, Message, Result,
@@ -37,6 +38,8 @@ pub(crate) struct AmqpReceiver {
     shared: Arc<Shared>,
     intake: Mutex<Option<IntakeTask>>,
     taken: Mutex<Taken>,
+    /// When deliveries were last acked as handled.
+    last_acks: Mutex<Instant>,
     warned_of_journal: AtomicBool,
 }
 
@@ -76,6 +79,7 @@ impl AmqpReceiver {
             shared,
             intake,
             taken: Mutex::default(),
+            last_acks: Mutex::new(Instant::now()),
             warned_of_journal: AtomicBool::new(false),
         })
     }
@@ -162,6 +166,21 @@ impl AmqpReceiver {
         }
     }
 
+    /// Spaces out the acks of a busy worker. The core gathers the next batch meanwhile.
+    async fn pace(&self, batch: &[Settlement]) {
+        let is_done = |settlement: &Settlement| matches!(settlement, Settlement::Done(_));
+        // Under at most once, handlers wait for them.
+        if self.shared.intent.at_most_once || !batch.iter().all(is_done) {
+            return;
+        }
+        let gap = self.shared.acker.unacked().gap(batch.len());
+        let wait = gap.saturating_sub(self.last_acks.lock().elapsed());
+        if !wait.is_zero() {
+            sleep(wait).await;
+        }
+        *self.last_acks.lock() = Instant::now();
+    }
+
     async fn settle_second(&self, tags: Vec<u64>) -> Result<()> {
         let acker = &self.shared.acker;
         acker.ack(tags).await?;
@@ -225,6 +244,7 @@ impl Receiver for AmqpReceiver {
 
     async fn settle(&self, batch: &[Settlement]) -> Vec<Result<()>> {
         let stale = || Err(Error::new(ErrorKind::Stale, "the channel is closed"));
+        self.pace(batch).await;
         if !self.shared.acker.is_open() {
             return vec![stale(); batch.len()];
         }

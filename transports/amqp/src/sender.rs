@@ -32,12 +32,12 @@ impl AmqpSender {
         message: &Message,
         progress: Progress,
     ) -> Result<()> {
-        let publish = Publish {
+        let publish = Box::new(Publish {
             exchange: self.settings.exchange.as_str().into(),
             routing_key: routing_key.into(),
             properties: (self.encode)(message, progress)?,
             body: message.body().clone(),
-        };
+        });
         self.publisher.publish(publish).await
     }
 

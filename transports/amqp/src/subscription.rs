@@ -24,7 +24,7 @@ use crate::{
 /// The most deliveries that are taken from the client in one go.
 const CHUNK: usize = 512;
 /// How long acks are held back to see whether the prefetch fills.
-const PATIENCE: Duration = Duration::from_millis(50);
+pub(crate) const PATIENCE: Duration = Duration::from_millis(50);
 /// How long a close waits for a sign that the last acks have been applied.
 const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 
@@ -37,6 +37,9 @@ pub(crate) struct Acker {
     turn: tokio::sync::Mutex<()>,
 }
 
+/// While this lives, no ack is sent.
+pub(crate) type NoAcks<'a> = tokio::sync::MutexGuard<'a, ()>;
+
 impl Acker {
     pub(crate) fn new(channel: Channel, queue: &str) -> Self {
         Self { channel, queue: queue.into(), unacked: Mutex::default(), turn: Default::default() }
@@ -48,6 +51,10 @@ impl Acker {
 
     pub(crate) fn is_open(&self) -> bool {
         self.channel.status().connected()
+    }
+
+    pub(crate) async fn hold(&self) -> NoAcks<'_> {
+        self.turn.lock().await
     }
 
     pub(crate) async fn ack(&self, tags: Vec<u64>) -> Result<()> {
@@ -102,6 +109,7 @@ pub(crate) struct Subscription {
 
 impl Subscription {
     pub(crate) async fn begin(acker: Arc<Acker>, prefetch: u16) -> Result<Self> {
+        acker.unacked().begin_consumer(prefetch);
         Ok(Self { consumer: acker.consume(0, prefetch).await?, acker, consumers: 1, prefetch })
     }
 
@@ -112,6 +120,12 @@ impl Subscription {
     /// Whether the whole prefetch has arrived, so that nothing more is on its way.
     pub(crate) fn is_full(&self) -> bool {
         self.acker.unacked().of_consumer() >= self.prefetch.into()
+    }
+
+    /// Whether hundreds of deliveries are in hand, with room for hundreds more.
+    pub(crate) fn is_streaming(&self) -> bool {
+        let in_use = self.acker.unacked().of_consumer();
+        in_use.min(usize::from(self.prefetch).saturating_sub(in_use)) >= 256
     }
 
     /// Waits for deliveries, and adds those at hand to `batch`. It is cancel-safe.
@@ -131,37 +145,27 @@ impl Subscription {
         Err(Error::new(ErrorKind::Connection, "a delivery went astray on the channel"))
     }
 
-    /// Changes the prefetch, which takes a new consumer. Returns false if the old one did not fill.
+    /// Changes the prefetch, which takes a new consumer. The old one must be [full](Self::is_full).
     ///
     /// Deliveries that are on their way to a cancelled consumer would be lost or reordered. With
     /// acks held back and the prefetch full, there are none.
-    pub(crate) async fn resize(
-        &mut self,
-        prefetch: u16,
-        batch: &mut Vec<Incoming>,
-    ) -> Result<bool> {
-        let acker = Arc::clone(&self.acker);
-        let _no_acks = acker.turn.lock().await;
-        if !self.fill(Instant::now() + PATIENCE, batch).await? {
-            return Ok(false);
-        }
+    pub(crate) async fn resize(&mut self, prefetch: u16, _: &NoAcks<'_>) -> Result<()> {
+        let acker = &self.acker;
         // The new one comes first, or an auto-delete queue would go with the old.
         let new = acker.consume(self.consumers, prefetch).await?;
         let old = std::mem::replace(&mut self.consumer, new);
-        acker.unacked().begin_consumer();
+        acker.unacked().begin_consumer(prefetch);
         (self.consumers, self.prefetch) = (self.consumers + 1, prefetch);
-        acker.cancel(&old).await?;
-        Ok(true)
+        acker.cancel(&old).await
     }
 
-    async fn fill(&mut self, deadline: Instant, batch: &mut Vec<Incoming>) -> Result<bool> {
-        while !self.is_full() {
-            match timeout_at(deadline, self.take(batch)).await {
-                Ok(taken) => taken?,
-                Err(_) => return Ok(false),
-            }
-        }
-        Ok(true)
+    /// As [`take`](Self::take). Returns false if none came in time.
+    pub(crate) async fn take_by(
+        &mut self,
+        deadline: Instant,
+        batch: &mut Vec<Incoming>,
+    ) -> Result<bool> {
+        Ok(timeout_at(deadline, self.take(batch)).await.ok().transpose()?.is_some())
     }
 
     /// Closes the channel, which gives back all that is unacked, in order.
@@ -171,9 +175,10 @@ impl Subscription {
     /// It waits until the old consumer can get no more, so that the two do not interleave.
     pub(crate) async fn close(mut self) -> Result<()> {
         let (acker, deadline) = (Arc::clone(&self.acker), Instant::now() + FLUSH_TIMEOUT);
-        let _no_acks = acker.turn.lock().await;
+        let _no_acks = acker.hold().await;
         while !self.is_full() && acker.ready().await? > 0 && Instant::now() < deadline {
-            self.fill(Instant::now() + PATIENCE, &mut Vec::new()).await?;
+            let soon = Instant::now() + PATIENCE;
+            while !self.is_full() && self.take_by(soon, &mut Vec::new()).await? {}
         }
         let _barrier = acker.consume(self.consumers, 1).await?;
         acker.ready().await?;

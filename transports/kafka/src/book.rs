@@ -20,7 +20,8 @@ use wirecall_core::{
 use crate::{
     Record,
     partition::{Next, Partition, Role, Share},
-    wire::Incoming,
+    raw::Raw,
+    wire,
 };
 
 /// What the main topics may have fetched ahead in all. Each partition gets a part, within reason.
@@ -31,8 +32,10 @@ const DELAY_SHARE: Share = Share { records: 512, bytes: 512 << 10 };
 #[derive(Default)]
 pub(crate) struct Shared {
     pub(crate) book: Mutex<Book>,
-    /// For the polling threads: records were lent or settled.
-    pub(crate) moved: Condvar,
+    /// For a polling thread that has fetched its share: much of that is lent.
+    pub(crate) drained: Condvar,
+    /// For a revoke: records were settled.
+    pub(crate) settled: Condvar,
     /// For the committing threads: someone waits for a commit.
     pub(crate) commit_wanted: Condvar,
     /// For the thread that measures the lag: the receiver is closing.
@@ -54,7 +57,8 @@ impl Shared {
 
     pub(crate) fn close(&self) {
         self.book.lock().closing = true;
-        self.moved.notify_all();
+        self.drained.notify_all();
+        self.settled.notify_all();
         self.commit_wanted.notify_all();
         self.closed.notify_all();
         [&self.lendable, &self.alarm, &self.committed].into_iter().for_each(Notify::notify_waiters);
@@ -74,6 +78,8 @@ pub(crate) struct Book {
     pub(crate) hungry: bool,
     /// For each role, whether someone waits for a commit.
     pub(crate) urgent: [bool; 2],
+    /// For each role, whether its polling thread waits for records to be lent.
+    pub(crate) crowded: [bool; 2],
     /// Whether the endpoint has a crash guard.
     pub(crate) guards: bool,
     pub(crate) closing: bool,
@@ -83,7 +89,7 @@ pub(crate) struct Book {
 struct Loan {
     receipt: Receipt,
     partition: u64,
-    incoming: Incoming,
+    raw: Raw,
     recalled: bool,
 }
 
@@ -120,9 +126,25 @@ impl Book {
         }
     }
 
+    /// How much is fetched ahead by partitions that are not paused, and have their share divided by
+    /// `divisor`.
+    pub(crate) fn crowd(&mut self, role: Role, divisor: usize) -> usize {
+        let share = self.share(role);
+        let crowded = self.of(role).filter(|one| !one.paused && one.has(share, divisor));
+        crowded.map(|one| one.fetched_ahead()).sum()
+    }
+
+    /// Whether a polling thread that waits for room now has it.
+    pub(crate) fn has_drained(&mut self) -> bool {
+        let mut roles = [Role::Main, Role::Delay].into_iter();
+        roles.any(|role| self.crowded[role as usize] && self.crowd(role, 2) == 0)
+    }
+
     /// Lends what fits in `room`. Also returns how long until a delayed record is released.
     pub(crate) fn lend(&mut self, room: Room) -> Result<(Vec<Delivery>, Option<Duration>)> {
-        let (mut lent, mut bytes, mut soonest) = (Vec::new(), 0, None::<Duration>);
+        let at_hand: usize = self.partitions.values().map(Partition::fetched_ahead).sum();
+        let mut lent = Vec::with_capacity(at_hand.min(room.messages));
+        let (mut bytes, mut soonest) = (0, None::<Duration>);
         let (later, earlier) =
             (self.partitions.range(self.turn..), self.partitions.range(..self.turn));
         let in_turn: Vec<_> = later.chain(earlier).map(|(number, _)| *number).collect();
@@ -133,8 +155,8 @@ impl Book {
                 continue;
             }
             while lent.len() < room.messages && bytes < room.bytes {
-                let incoming = match partition.lend()? {
-                    Next::Lend(incoming) => incoming,
+                let (raw, noted) = match partition.lend()? {
+                    Next::Lend(raw, noted) => (raw, noted),
                     Next::Nothing => break,
                     Next::NotBefore(wait) => {
                         soonest = Some(soonest.map_or(wait, |soonest| soonest.min(wait)));
@@ -145,16 +167,9 @@ impl Book {
                 // The count keeps a receipt apart from those that had its place before.
                 self.receipts = self.receipts.wrapping_add(1);
                 let receipt = Receipt(u64::from(self.receipts) << 32 | place.key() as u64);
-                let mut delivery = Delivery::new(receipt, Arc::clone(&incoming.message));
-                (delivery.attempts, delivery.wait) =
-                    (incoming.progress.attempts, incoming.progress.wait());
-                delivery.sent_at = incoming.message.properties().and_then(Record::timestamp);
-                // Kafka cannot tell.
-                delivery.redelivered = true;
-                delivery.crashes = partition.crashes(incoming.offset);
-                bytes += incoming.size;
-                place.insert(Loan { receipt, partition: number, incoming, recalled: false });
-                lent.push(delivery);
+                bytes += raw.size();
+                lent.push(delivery(receipt, raw.clone(), noted, partition));
+                place.insert(Loan { receipt, partition: number, raw, recalled: false });
                 self.turn = number + 1;
             }
         }
@@ -185,7 +200,7 @@ impl Book {
     /// or `None` if the receipt is stale.
     pub(crate) fn settle(&mut self, receipt: Receipt, settlement: &Settlement) -> Option<u64> {
         let loan = self.loans.get(place(receipt)).filter(|loan| loan.receipt == receipt)?;
-        let (number, offset) = (loan.partition, loan.incoming.offset);
+        let (number, offset) = (loan.partition, loan.raw.offset);
         let partition = self.partitions.get_mut(&number);
         match (partition, settlement) {
             (None, _) => {
@@ -198,7 +213,7 @@ impl Book {
                 partition.note(offset, Progress::after(*attempts, wait));
             }
             (Some(partition), Settlement::Release(_)) => {
-                partition.give_back(self.loans.remove(place(receipt)).incoming);
+                partition.give_back(self.loans.remove(place(receipt)).raw);
             }
             (Some(partition), _) => {
                 self.loans.remove(place(receipt));
@@ -212,7 +227,7 @@ impl Book {
     pub(crate) fn mark(&mut self, mark: &Mark) -> Option<Change> {
         let loan =
             self.loans.get(place(mark.receipt)).filter(|loan| loan.receipt == mark.receipt)?;
-        self.partitions.get_mut(&loan.partition)?.mark(loan.incoming.offset, mark.crashes);
+        self.partitions.get_mut(&loan.partition)?.mark(loan.raw.offset, mark.crashes);
         self.hurry(loan.partition)
     }
 
@@ -241,6 +256,21 @@ impl Book {
         let committed = change.committed.load(Ordering::Acquire) >= change.number;
         (committed || !self.partitions.contains_key(&change.partition)).then_some(committed)
     }
+}
+
+fn delivery(receipt: Receipt, raw: Raw, noted: Progress, partition: &Partition) -> Delivery {
+    let (is_copy, crashes) = (partition.role == Role::Delay, partition.crashes(raw.offset));
+    let carried = wire::progress(&raw, is_copy);
+    let progress = if noted.attempts > carried.attempts { noted } else { carried };
+    let message = wire::decode(raw, Arc::clone(&partition.topic), partition.index, is_copy);
+    let sent_at = message.properties().and_then(Record::timestamp);
+
+    let mut delivery = Delivery::new(receipt, message);
+    (delivery.attempts, delivery.wait) = (progress.attempts, progress.wait());
+    (delivery.sent_at, delivery.crashes) = (sent_at, crashes);
+    // Kafka cannot tell.
+    delivery.redelivered = true;
+    delivery
 }
 
 fn place(receipt: Receipt) -> usize {

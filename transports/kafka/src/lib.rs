@@ -36,6 +36,7 @@ mod native;
 mod offsets;
 mod partition;
 mod publisher;
+mod raw;
 mod rebalance;
 mod receiver;
 mod record;

@@ -14,7 +14,6 @@ use rdkafka::{
     Message as _, TopicPartitionList,
     consumer::{BaseConsumer, Consumer},
     error::{KafkaError, RDKafkaErrorCode as Code},
-    message::BorrowedMessage,
 };
 use tokio::sync::oneshot;
 use wirecall_core::{Error, ErrorKind, Result, transport::Progress};
@@ -28,6 +27,7 @@ use crate::{
     error::{failed, stopped},
     lag,
     partition::{Fetched, Role},
+    raw::{Packer, Raw},
     rebalance::Membership,
     start, topology, wire,
 };
@@ -71,7 +71,7 @@ struct Member {
 
 /// Consecutive records of one partition.
 struct Run {
-    topic: Arc<str>,
+    topic: String,
     index: i32,
     records: Vec<Fetched>,
 }
@@ -139,8 +139,9 @@ impl Member {
 
     fn poll_until_closed(&self) -> Result<()> {
         let (patience, mut timeout) = (config::patience(&self.settings), POLL);
+        let mut packer = Packer::default();
         loop {
-            let runs = self.poll(timeout)?;
+            let runs = self.poll(timeout, &mut packer)?;
             let mut book = self.shared.book.lock();
             if book.closing {
                 return Ok(());
@@ -163,24 +164,24 @@ impl Member {
     }
 
     /// A rebalance ends the batch, so all of it was fetched under one assignment.
-    fn poll(&self, mut timeout: Duration) -> Result<Vec<Run>> {
+    fn poll(&self, mut timeout: Duration, packer: &mut Packer) -> Result<Vec<Run>> {
         let (mut runs, mut bytes) = (Vec::<Run>::new(), 0);
         for _ in 0..BATCH {
-            let raw = match self.consumer.poll(std::mem::take(&mut timeout)) {
-                Some(Ok(raw)) => raw,
+            let record = match self.consumer.poll(std::mem::take(&mut timeout)) {
+                Some(Ok(record)) => record,
                 Some(Err(error)) if !self.is_passing(&error) => {
                     return Err(failed("go on consuming")(error));
                 }
                 _ => break,
             };
-            let (topic, index) = (raw.topic(), raw.partition());
-            if runs.last().is_none_or(|run| run.index != index || *run.topic != *topic) {
+            let (topic, index) = (record.topic(), record.partition());
+            if runs.last().is_none_or(|run| run.index != index || run.topic != topic) {
                 runs.push(Run { topic: topic.into(), index, records: Vec::new() });
             }
             let Some(run) = runs.last_mut() else { break };
-            let fetched = self.decode(&raw, Arc::clone(&run.topic));
-            bytes += fetched.incoming.size;
-            run.records.push(fetched);
+            let raw = packer.copy(&record);
+            bytes += raw.size();
+            run.records.push(Fetched { release: self.release(&raw, index), raw, returned: false });
             if bytes >= BATCH_BYTES {
                 break;
             }
@@ -188,15 +189,15 @@ impl Member {
         Ok(runs)
     }
 
-    fn decode(&self, raw: &BorrowedMessage<'_>, topic: Arc<str>) -> Fetched {
-        let incoming = wire::decode(raw, topic, self.role == Role::Delay);
+    /// When a record's stay in the delay topic's partition `index` ends.
+    fn release(&self, raw: &Raw, index: i32) -> Progress {
         let mut release = Progress::default();
         if self.role == Role::Delay {
-            let stored = raw.timestamp().to_millis().unwrap_or(0).max(0).cast_unsigned();
-            let stay = topology::wait_in(raw.partition()).as_millis() as u64;
-            release.due = incoming.progress.due.min(stored + stay);
+            let stored = raw.timestamp.unwrap_or(0).max(0).cast_unsigned();
+            let stay = topology::wait_in(index).as_millis() as u64;
+            release.due = wire::progress(raw, true).due.min(stored + stay);
         }
-        Fetched { incoming, release, returned: false }
+        release
     }
 
     /// Whether librdkafka gets over an error by itself. With every broker down it would too, but
@@ -238,22 +239,19 @@ impl Member {
         book: &mut MutexGuard<'_, Book>,
     ) -> (TopicPartitionList, TopicPartitionList) {
         let (role, share) = (self.role, book.share(self.role));
-        // How much is fetched ahead by partitions that are not paused and have over this part.
-        let crowd = |book: &mut Book, divisor| -> usize {
-            let crowded = book.of(role).filter(|one| !one.paused && one.has(share, divisor));
-            crowded.map(|one| one.fetched_ahead()).sum()
-        };
-        if crowd(book, 1) > 0 {
+        if book.crowd(role, 1) > 0 {
             let deadline = Instant::now() + DRAIN_WAIT;
+            book.crowded[role as usize] = true;
             loop {
-                let before = crowd(book, 2);
-                let waiting = |book: &mut Book| !book.closing && crowd(book, 2) > 0;
-                let waited = self.shared.moved.wait_while_for(book, waiting, DRAIN_CHECK);
-                let stuck = book.hungry && crowd(book, 2) == before;
+                let before = book.crowd(role, 2);
+                let waiting = |book: &mut Book| !book.closing && book.crowd(role, 2) > 0;
+                let waited = self.shared.drained.wait_while_for(book, waiting, DRAIN_CHECK);
+                let stuck = book.hungry && book.crowd(role, 2) == before;
                 if !waited.timed_out() || stuck || Instant::now() >= deadline {
                     break;
                 }
             }
+            book.crowded[role as usize] = false;
         }
 
         let (mut pause, mut resume) = (TopicPartitionList::new(), TopicPartitionList::new());

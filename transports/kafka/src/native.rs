@@ -18,7 +18,7 @@ use rdkafka::{
 /// record would stop its partition for good.
 pub(crate) fn headers<'a>(
     message: &'a BorrowedMessage<'_>,
-) -> impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> {
+) -> impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> + Clone {
     let mut list = ptr::null_mut();
     // SAFETY: the message is alive, and `list` is set only on success.
     let found =

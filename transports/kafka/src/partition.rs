@@ -15,8 +15,8 @@ use wirecall_core::{Error, ErrorKind, Result, transport::Progress};
 use crate::{
     checkpoint::Checkpoint,
     offsets::{Admission, Offsets},
+    raw::Raw,
     suspects::{REACH, Suspects},
-    wire::Incoming,
 };
 
 /// Which of a receiver's two consumers a partition belongs to.
@@ -28,7 +28,7 @@ pub(crate) enum Role {
 
 /// A record that is fetched and not lent.
 pub(crate) struct Fetched {
-    pub(crate) incoming: Incoming,
+    pub(crate) raw: Raw,
     /// When its stay in a delay topic ends.
     pub(crate) release: Progress,
     /// It was lent before and has come back, so the offsets know it already.
@@ -43,7 +43,8 @@ pub(crate) struct Share {
 }
 
 pub(crate) enum Next {
-    Lend(Incoming),
+    /// With what the offsets have noted of it.
+    Lend(Raw, Progress),
     /// Nothing until more is fetched or finished.
     Nothing,
     NotBefore(Duration),
@@ -104,7 +105,7 @@ impl Partition {
     }
 
     pub(crate) fn push(&mut self, fetched: Fetched) {
-        self.ahead_bytes += fetched.incoming.size;
+        self.ahead_bytes += fetched.raw.size();
         self.ahead.push_back(fetched);
     }
 
@@ -115,7 +116,7 @@ impl Partition {
         if self.opening.is_none() {
             // With no commit yet, the checkpoint is at zero, which may be before the log's start.
             if *self.offsets.checkpoint() == Checkpoint::default() {
-                self.offsets = Offsets::new(Checkpoint::at(first.incoming.offset));
+                self.offsets = Offsets::new(Checkpoint::at(first.raw.offset));
             }
             self.changes +=
                 u64::from(!std::mem::replace(&mut self.offsets.suspects().is_open, true));
@@ -143,13 +144,13 @@ impl Partition {
 
     pub(crate) fn lend(&mut self) -> Result<Next> {
         while let Some(next) = self.ahead.front().filter(|_| !self.revoked) {
-            let (offset, wait) = (next.incoming.offset, next.release.wait());
+            let (offset, wait) = (next.raw.offset, next.release.wait());
             if !wait.is_zero() {
                 return Ok(Next::NotBefore(wait));
             }
-            let noted = self.offsets.checkpoint().unfinished.get(&offset).filter(|_| next.returned);
-            let noted = match noted.map(|&noted| Admission::Lend(noted)) {
-                Some(admission) => admission,
+            let unfinished = &self.offsets.checkpoint().unfinished;
+            let noted = match next.returned.then(|| unfinished.get(&offset)).flatten() {
+                Some(&noted) => Admission::Lend(noted),
                 None => self.offsets.admit(offset),
             };
             let noted = match noted {
@@ -165,14 +166,11 @@ impl Partition {
                     continue;
                 }
             };
-            let Some(Fetched { mut incoming, .. }) = self.ahead.pop_front() else { break };
-            self.ahead_bytes -= incoming.size;
+            let Some(Fetched { raw, .. }) = self.ahead.pop_front() else { break };
+            self.ahead_bytes -= raw.size();
             if let Some(noted) = noted {
-                if noted.attempts > incoming.progress.attempts {
-                    incoming.progress = noted;
-                }
                 self.lent += 1;
-                return Ok(Next::Lend(incoming));
+                return Ok(Next::Lend(raw, noted));
             }
         }
         Ok(Next::Nothing)
@@ -204,14 +202,12 @@ impl Partition {
     }
 
     /// Puts a record that was lent back in its place.
-    pub(crate) fn give_back(&mut self, incoming: Incoming) {
+    pub(crate) fn give_back(&mut self, raw: Raw) {
         self.lent -= 1;
-        self.ahead_bytes += incoming.size;
-        let place = self
-            .ahead
-            .partition_point(|next| next.returned && next.incoming.offset < incoming.offset);
-        self.ahead
-            .insert(place, Fetched { incoming, release: Progress::default(), returned: true });
+        self.ahead_bytes += raw.size();
+        let place =
+            self.ahead.partition_point(|next| next.returned && next.raw.offset < raw.offset);
+        self.ahead.insert(place, Fetched { raw, release: Progress::default(), returned: true });
     }
 
     /// The checkpoint, if it has changed since the last commit.
@@ -223,7 +219,7 @@ impl Partition {
     pub(crate) fn lag(&self, log: Range<i64>, position: i64) -> u64 {
         let checkpoint = self.offsets.checkpoint();
         // All else that it has read past is a gap, such as a transaction's marker.
-        let unread = self.ahead.front().map_or(position, |next| next.incoming.offset);
+        let unread = self.ahead.front().map_or(position, |next| next.raw.offset);
         let unread = unread.max(checkpoint.horizon).max(log.start);
         checkpoint.count(log.start..checkpoint.horizon) + checkpoint.count(unread..log.end)
     }

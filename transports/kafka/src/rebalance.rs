@@ -116,7 +116,7 @@ impl Membership {
             let busy = |book: &mut Book| {
                 !lost && !book.closing && book.of(*role).any(|one| one.revoked && one.lent > 0)
             };
-            if shared.moved.wait_while_until(&mut book, busy, deadline).timed_out() {
+            if shared.settled.wait_while_until(&mut book, busy, deadline).timed_out() {
                 tracing::warn!(
                     "handlers outlasted `revoke-timeout`; their messages will run again"
                 );

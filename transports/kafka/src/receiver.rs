@@ -94,9 +94,11 @@ impl Receiver for KafkaReceiver {
                 if book.urgent.contains(&true) {
                     self.shared.commit_wanted.notify_all();
                 }
+                if book.has_drained() {
+                    self.shared.drained.notify_all();
+                }
                 lent
             };
-            self.shared.moved.notify_all();
             match soonest {
                 _ if !lent.is_empty() => return Ok(lent),
                 Some(wait) => _ = timeout(wait, lendable).await,
@@ -147,7 +149,7 @@ impl Receiver for KafkaReceiver {
                 }
             }
         }
-        self.shared.moved.notify_all();
+        self.shared.settled.notify_all();
         self.shared.lendable.notify_waiters();
         if !changes.is_empty() {
             self.shared.commit_wanted.notify_all();

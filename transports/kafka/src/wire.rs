@@ -1,20 +1,14 @@
 //! How a message maps to a record.
 
-use std::{collections::HashMap, str::FromStr, sync::Arc};
+use std::{borrow::Cow, collections::HashMap, str::FromStr, sync::Arc};
 
-use rdkafka::{
-    Message as _,
-    message::{BorrowedMessage, Header, OwnedHeaders},
-};
+use rdkafka::message::{Header, OwnedHeaders};
 use wirecall_core::{
     Bytes, Message,
     transport::{Progress, header},
 };
 
-use crate::{
-    native,
-    record::{Headers, Record},
-};
+use crate::{raw::Raw, record::Record};
 
 // On a retry or a dead letter, where its first record is.
 const TOPIC: &str = "wirecall-topic";
@@ -23,14 +17,6 @@ const OFFSET: &str = "wirecall-offset";
 const TIMESTAMP: &str = "wirecall-timestamp";
 /// How many of a record's headers the message itself has. [`Record::headers`] has them all.
 const MAX_HEADERS: usize = 256;
-
-/// A record as it comes off the wire.
-pub(crate) struct Incoming {
-    pub(crate) offset: i64,
-    pub(crate) message: Arc<Message>,
-    pub(crate) progress: Progress,
-    pub(crate) size: usize,
-}
 
 /// A record on its way out.
 pub(crate) struct Outgoing {
@@ -47,43 +33,47 @@ fn is_ours(name: &str) -> bool {
 }
 
 /// `is_copy` says that it is a retry or a dead letter, and stands for another record.
-pub(crate) fn decode(raw: &BorrowedMessage<'_>, topic: Arc<str>, is_copy: bool) -> Incoming {
-    let mut message = Message::new(Bytes::copy_from_slice(raw.payload().unwrap_or_default()));
+pub(crate) fn progress(raw: &Raw, is_copy: bool) -> Progress {
     let mut progress = Progress::default();
-    let mut record = Record {
-        topic,
-        partition: raw.partition(),
-        offset: raw.offset(),
-        timestamp: raw.timestamp().to_millis(),
-        tombstone: raw.payload().is_none(),
-        empty_key: raw.key().is_some_and(<[u8]>::is_empty),
-        headers: Headers::default(),
-    };
-    for (name, value) in native::headers(raw) {
-        record.headers.push(name, value);
+    for (name, value) in raw.headers() {
+        if name == header::DUE.as_bytes() {
+            progress.due = value.and_then(number).unwrap_or(0);
+        } else if is_copy && name == header::ATTEMPTS.as_bytes() {
+            progress.attempts = value.and_then(number).unwrap_or(0);
+        }
+    }
+    progress
+}
+
+/// `is_copy` is as for [`progress`].
+pub(crate) fn decode(raw: Raw, mut topic: Arc<str>, mut partition: i32, is_copy: bool) -> Message {
+    let Raw { mut offset, mut timestamp, .. } = raw;
+    let mut message = Message::default().with_key(raw.key().unwrap_or_default());
+    for (name, value) in raw.headers() {
         let value = value.unwrap_or_default();
-        match &*String::from_utf8_lossy(name) {
+        match &*str::from_utf8(name).map_or_else(|_| String::from_utf8_lossy(name), Cow::from) {
             header::ID => message = message.with_header(header::ID, value),
             header::OP => message = message.with_header(header::OP, value),
             header::CONTENT_TYPE if value == b"application/json" => {
                 message = message.with_content_type("application/json");
             }
-            header::DUE => progress.due = number(value).unwrap_or(0),
-            header::ATTEMPTS if is_copy => progress.attempts = number(value).unwrap_or(0),
-            TOPIC if is_copy => record.topic = String::from_utf8_lossy(value).into(),
-            PARTITION if is_copy => record.partition = number(value).unwrap_or(-1),
-            OFFSET if is_copy => record.offset = number(value).unwrap_or(-1),
-            TIMESTAMP if is_copy => record.timestamp = number(value),
-            header::ATTEMPTS | header::KEY | TOPIC | PARTITION | OFFSET | TIMESTAMP => {}
+            TOPIC if is_copy => topic = String::from_utf8_lossy(value).into(),
+            PARTITION if is_copy => partition = number(value).unwrap_or(-1),
+            OFFSET if is_copy => offset = number(value).unwrap_or(-1),
+            TIMESTAMP if is_copy => timestamp = number(value),
+            header::DUE | header::ATTEMPTS | header::KEY => {}
+            TOPIC | PARTITION | OFFSET | TIMESTAMP => {}
             name if message.headers().len() < MAX_HEADERS || is_ours(name) => {
                 message = message.with_header(name.to_owned(), value);
             }
             _ => {}
         }
     }
-    let size = raw.payload_len() + raw.key_len() + record.headers.size();
-    let message = message.with_key(raw.key().unwrap_or_default()).with_properties(record);
-    Incoming { offset: raw.offset(), message: Arc::new(message), progress, size }
+    let empty_key = raw.key().is_some_and(<[u8]>::is_empty);
+    let (headers, value) = raw.split();
+    let tombstone = value.is_none();
+    let record = Record { topic, partition, offset, timestamp, tombstone, empty_key, headers };
+    message.with_body(value.unwrap_or_default()).with_properties(record)
 }
 
 fn number<T: FromStr>(value: &[u8]) -> Option<T> {
@@ -142,4 +132,90 @@ fn carry_over(message: &Message, record: &Record, add: &mut impl FnMut(&str, Opt
     original().filter(|(name, _)| is_unchanged(name)).for_each(|(name, value)| add(&name, value));
     let changed = message.headers().filter(|(name, _)| !is_unchanged(name));
     changed.for_each(|(name, value)| add(name, Some(value)));
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, option, prelude::*, sample::select};
+    use rdkafka::message::Headers;
+
+    use super::*;
+    use crate::raw::Packer;
+
+    fn raw(record: &Outgoing) -> Raw {
+        let headers = Vec::from_iter(record.headers.iter().flat_map(Headers::iter));
+        let headers = headers.iter().map(|header| (header.key.as_bytes(), header.value));
+        Packer::default().pack(headers, record.key.as_deref(), record.value.as_deref())
+    }
+
+    /// All that a handler sees but the record. Headers have no order there.
+    fn seen(message: &Message) -> impl PartialEq + std::fmt::Debug {
+        let mut headers = Vec::from_iter(message.headers());
+        headers.sort();
+        let fields = [message.id(), message.op(), message.content_type()];
+        (fields, message.key_bytes(), headers, message.body())
+    }
+
+    fn header() -> impl Strategy<Value = (Vec<u8>, Option<Vec<u8>>)> {
+        let ours = &[
+            header::ID,
+            header::OP,
+            header::KEY,
+            header::CONTENT_TYPE,
+            "Content-Type",
+            header::ATTEMPTS,
+            header::DUE,
+            header::FAULT,
+            TOPIC,
+            PARTITION,
+            OFFSET,
+            TIMESTAMP,
+        ];
+        // librdkafka ends a name at its first NUL.
+        let name = prop_oneof![select(ours).prop_map(Vec::from), vec(select(b"ab\xc3\xff"), 0..3)];
+        let value = prop_oneof!["-?[0-9]{0,22}".prop_map(Vec::from), vec(any::<u8>(), 0..6)];
+        (name, option::of(value))
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_message_reads_back(
+            (id, op, content_type) in ("\\PC{0,9}", "\\PC{0,9}", "\\PC{0,9}|application/json"),
+            (key, body): (Vec<u8>, Vec<u8>),
+            headers in vec(("\\PC{1,4}", any::<Vec<u8>>()), 0..6),
+            (attempts, due): (u32, u64),
+        ) {
+            let message = Message::new(body).with_id(id).with_op(op).with_key(key);
+            let add = |message: Message, (name, value)| message.with_header(name, value);
+            let sent = headers.into_iter().fold(message.with_content_type(content_type), add);
+            let raw = raw(&encode(&sent, Progress { attempts, due }, true));
+            prop_assert_eq!(progress(&raw, true), Progress { attempts, due });
+            let read = decode(raw, "t".into(), 0, true);
+            prop_assert_eq!(seen(&read), seen(&sent));
+        }
+
+        #[test]
+        fn any_record_is_read_and_its_copy_is_the_same_message_from_the_same_place(
+            headers in vec(header(), 0..10),
+            (key, value): (Option<Vec<u8>>, Option<Vec<u8>>),
+            is_copy: bool,
+        ) {
+            let headers = headers.iter().map(|(name, value)| (&name[..], value.as_deref()));
+            let fetched = Packer::default().pack(headers, key.as_deref(), value.as_deref());
+            let noted = progress(&fetched, is_copy);
+            let first = decode(fetched, "orders".into(), 3, is_copy);
+
+            let copy = raw(&encode(&first, noted, true));
+            prop_assert_eq!((copy.key(), progress(&copy, true)), (key.as_deref(), noted));
+            let second = decode(copy, "orders.delay".into(), 0, true);
+            prop_assert_eq!(seen(&second), seen(&first));
+            let [first, second] = [&first, &second].map(|message| {
+                let it = message.properties::<Record>().unwrap();
+                (it.topic(), it.partition(), it.offset(), it.timestamp(), it.is_tombstone())
+            });
+            prop_assert_eq!(second, first);
+        }
+    }
 }

@@ -4,6 +4,7 @@ use std::{collections::HashMap, error::Error as StdError, time::Duration};
 
 use aws_config::{BehaviorVersion, Region, retry::RetryConfig, timeout::TimeoutConfig};
 use aws_sdk_sqs::{
+    config::StalledStreamProtectionConfig,
     error::{ProvideErrorMetadata, SdkError},
     types::{
         BatchResultErrorEntry, ChangeMessageVisibilityBatchRequestEntry,
@@ -70,7 +71,9 @@ impl Client {
             .disable_operation_timeout()
             .disable_operation_attempt_timeout();
         let config = config.retry_config(RetryConfig::disabled()).timeout_config(timeouts.build());
-        let config = config.build();
+        // Our own limits cover it, and it costs a timer for each request.
+        let config =
+            config.stalled_stream_protection(StalledStreamProtectionConfig::disabled()).build();
         if config.region().is_none() {
             let text = "there is no region; write `net.sqs://REGION/QUEUE`, or set AWS_REGION";
             return Err(Error::new(ErrorKind::Address, text));

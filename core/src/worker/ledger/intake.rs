@@ -19,7 +19,7 @@ use crate::{
 impl Ledger {
     pub(in crate::worker) fn room(&mut self, now: Instant) -> Option<Room> {
         let waiting = self.scheduler.ready() + self.claims;
-        let room = self.budget.room(waiting + self.status.running, now)?;
+        let room = self.budget.room(waiting + self.status.running, self.outbox.plain(), now)?;
         let messages = room.messages.min(self.gate.appetite().saturating_sub(waiting));
         (messages > 0 && !self.draining).then_some(Room { messages, ..room })
     }

@@ -45,7 +45,7 @@ pub(super) fn tally(onlooker: &Onlooker, backlogs: &[Backlog]) -> Result<Tally> 
         reader.pause(onlooker)?;
         for read in sample? {
             // A delayed send is ready for a worker to put it in the delay topic.
-            tally.add(if waits { read.incoming.progress } else { Progress::default() });
+            tally.add(if waits { read.progress } else { Progress::default() });
         }
 
         let rest = reader.position..log.end;

@@ -11,13 +11,10 @@ use rdkafka::{
     consumer::Consumer,
     error::{KafkaError, RDKafkaErrorCode as Code},
 };
-use wirecall_core::{Error, ErrorKind, Result};
+use wirecall_core::{Error, ErrorKind, Message, Result, transport::Progress};
 
 use super::{onlooker::Onlooker, survey::Backlog};
-use crate::{
-    error::failed,
-    wire::{self, Incoming},
-};
+use crate::{error::failed, raw::Packer, wire};
 
 /// So many finished records are quicker to jump over than to read.
 const JUMP: i64 = 10_000;
@@ -25,7 +22,9 @@ const POLL: Duration = Duration::from_millis(100);
 
 /// An unfinished record.
 pub(super) struct Read {
-    pub(super) incoming: Incoming,
+    pub(super) message: Message,
+    pub(super) progress: Progress,
+    size: usize,
     /// Its offset, with those before it that are gaps or are finished.
     pub(super) span: Range<i64>,
 }
@@ -40,12 +39,20 @@ pub(super) struct Reader {
     /// The lowest offset that it has not passed.
     pub(super) position: i64,
     fetching: bool,
+    packer: Packer,
 }
 
 impl Reader {
     pub(super) fn new(backlog: Backlog, copies: bool) -> Self {
         let position = backlog.checkpoint.offset();
-        Self { backlog, copies, floor: position, position, fetching: false }
+        Self {
+            backlog,
+            copies,
+            floor: position,
+            position,
+            fetching: false,
+            packer: Packer::default(),
+        }
     }
 
     /// Up to `most` records, and fewer if they reach `bytes`. There are none at the end.
@@ -58,7 +65,7 @@ impl Reader {
         let (mut batch, mut size) = (Vec::new(), 0);
         while batch.len() < most && size < bytes {
             let Some(read) = self.next(onlooker)? else { break };
-            size += read.incoming.size;
+            size += read.size;
             batch.push(read);
         }
         Ok(batch)
@@ -107,8 +114,10 @@ impl Reader {
             (self.position, deadline) = (offset + 1, Instant::now() + patience);
             if offset < end && self.backlog.checkpoint.next_unfinished(offset) == offset {
                 let span = std::mem::replace(&mut self.floor, offset + 1)..offset + 1;
-                let incoming = wire::decode(&raw, Arc::clone(&topic), self.copies);
-                return Ok(Some(Read { incoming, span }));
+                let raw = self.packer.copy(&raw);
+                let (progress, size) = (wire::progress(&raw, self.copies), raw.size());
+                let message = wire::decode(raw, Arc::clone(&topic), index, self.copies);
+                return Ok(Some(Read { message, progress, size, span }));
             }
         }
     }

@@ -57,7 +57,7 @@ impl Requeuer {
         while reader.position < end {
             let batch = reader.batch(onlooker, BATCH, BATCH_BYTES)?;
             Handle::current().block_on(try_join_all(batch.iter().map(|read| {
-                let copy = wire::encode(&read.incoming.message, Progress::default(), true);
+                let copy = wire::encode(&read.message, Progress::default(), true);
                 self.0.publish(Arc::clone(topic), Some(*index), copy)
             })))?;
             commit(onlooker, backlog, Some(0..reader.position))?;

@@ -95,9 +95,7 @@ impl Pass {
                 let batch = visit.reader.batch(&self.onlooker, most.max(1), BATCH_BYTES)?;
                 visit.spans = batch.iter().map(|read| read.span.clone()).collect();
                 if !batch.is_empty() {
-                    let found = |(Read { incoming, .. }, place)| {
-                        Found::new(Receipt(place), Arc::unwrap_or_clone(incoming.message))
-                    };
+                    let found = |(Read { message, .. }, place)| Found::new(Receipt(place), message);
                     return Ok(batch.into_iter().zip(0..).map(found).collect());
                 }
             }
