@@ -2,12 +2,13 @@
 
 use anyhow::{Context, Result, ensure};
 use contest::{Broker, Load, Task};
-use tokio::process::Command;
-
-use crate::{
+use scoreboard::{
     case::{Entry, grouped},
     program::Program,
 };
+use tokio::process::Command;
+
+use crate::program;
 
 pub const NAME: &str = "counts";
 /// Each task runs with this many and with twice as many, and the difference has no start-up in it.
@@ -56,7 +57,7 @@ impl Tool {
         let mut job = Entry::new(Broker::Memory, task, load).job;
         job.queue = NAME.into();
         let mut valgrind = Command::new("valgrind");
-        valgrind.args(self.arguments).arg(Program::Wirecall.path()?);
+        valgrind.args(self.arguments).arg(program::path(Program::Wirecall)?);
         let output = valgrind.arg(serde_json::to_string(&job)?).output().await;
         let output = output.context("cannot run valgrind, which the counts need")?;
         let said = String::from_utf8_lossy(&output.stderr);

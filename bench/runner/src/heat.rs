@@ -8,6 +8,10 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use contest::{Broker, Job, Load, Score, Task, Variant};
+use scoreboard::{
+    case::{Case, Entry, grouped},
+    program::Program,
+};
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
     sync::mpsc,
@@ -16,8 +20,7 @@ use tokio::{
 
 use crate::{
     arena::Arena,
-    case::{Case, Entry, grouped},
-    program::{self, Program, TIME_LIMIT},
+    program::{self, TIME_LIMIT},
 };
 
 /// How long a run at a fixed rate sends for.
@@ -29,7 +32,7 @@ pub async fn run(entry: &Entry, arena: &mut Arena) -> Result<Score> {
     let (Job { broker, task, variant, load, .. }, program) = (&entry.job, entry.program);
     if *broker == Broker::Memory || *variant == Variant::Ceiling {
         let job = Job { queue: "bench".into(), ..entry.job.clone() };
-        return program::score(program.command(&job)?).await;
+        return program::score(program::command(program, &job)?).await;
     }
     let job = match task {
         Task::Drain => arena.backlog(entry).await?,
@@ -37,7 +40,7 @@ pub async fn run(entry: &Entry, arena: &mut Arena) -> Result<Score> {
     };
     let score = match task {
         Task::Share => share(entry, &job).await?,
-        _ => program::score(program.command(&job)?).await?,
+        _ => program::score(program::command(program, &job)?).await?,
     };
     // A plain table is no queue, and each of its inserts has a result.
     if (*broker, program) != (Broker::Sqlite, Program::Bare) {
@@ -84,7 +87,7 @@ async fn share(entry: &Entry, job: &Job) -> Result<Score> {
     let (tell, mut handled) = mpsc::unbounded_channel();
     let mut workers = Vec::new();
     for _ in 0..entry.workers {
-        let mut worker = entry.program.command(job)?.stdin(Stdio::piped()).spawn()?;
+        let mut worker = program::command(entry.program, job)?.stdin(Stdio::piped()).spawn()?;
         let mut lines = BufReader::new(worker.stdout.take().context("no output")?).lines();
         let tell = tell.clone();
         tokio::spawn(async move {

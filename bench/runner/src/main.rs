@@ -1,22 +1,17 @@
 //! Runs every contender in turn on the same brokers, and prints the figures. See `scripts/bench`.
 
 mod arena;
-mod case;
-mod cases;
-mod chart;
 mod counts;
 mod heat;
 mod program;
-mod report;
-mod results;
-mod target;
 
 use std::{fs, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, value_parser};
+use scoreboard::{case::Case, cases, chart, report, results::Results};
 
-use crate::{arena::Arena, case::Case, results::Results};
+use crate::arena::Arena;
 
 /// Measures wirecall against each broker's bare client, and against its peers
 #[derive(Parser)]

@@ -4,49 +4,25 @@ use std::{env, path::PathBuf, process::Stdio, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use contest::{Job, Score};
+use scoreboard::program::Program;
 use tokio::{process::Command, time::timeout};
 
 pub const TIME_LIMIT: Duration = Duration::from_secs(120);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Program {
-    Wirecall,
-    Bare,
-    Ruststream,
-    Shove,
-    Watermill,
+pub fn path(program: Program) -> Result<PathBuf> {
+    Ok(env::current_exe()?.with_file_name(format!("with-{program:?}").to_lowercase()))
 }
 
-impl Program {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Wirecall => "wirecall",
-            Self::Bare => "bare client",
-            Self::Ruststream => "ruststream",
-            Self::Shove => "shove",
-            Self::Watermill => "Watermill",
-        }
-    }
-
-    pub fn is_peer(self) -> bool {
-        !matches!(self, Self::Wirecall | Self::Bare)
-    }
-
-    pub fn path(self) -> Result<PathBuf> {
-        Ok(env::current_exe()?.with_file_name(format!("with-{self:?}").to_lowercase()))
-    }
-
-    pub fn command(self, job: &Job) -> Result<Command> {
-        let mut command = Command::new(self.path()?);
-        command.arg(serde_json::to_string(job)?).kill_on_drop(true).stdout(Stdio::piped());
-        command.env_remove("AWS_SESSION_TOKEN").env_remove("AWS_PROFILE").envs([
-            ("AWS_EC2_METADATA_DISABLED", "true"),
-            ("AWS_ACCESS_KEY_ID", "test"),
-            ("AWS_SECRET_ACCESS_KEY", "test"),
-            ("AWS_REGION", "us-east-1"),
-        ]);
-        Ok(command)
-    }
+pub fn command(program: Program, job: &Job) -> Result<Command> {
+    let mut command = Command::new(path(program)?);
+    command.arg(serde_json::to_string(job)?).kill_on_drop(true).stdout(Stdio::piped());
+    command.env_remove("AWS_SESSION_TOKEN").env_remove("AWS_PROFILE").envs([
+        ("AWS_EC2_METADATA_DISABLED", "true"),
+        ("AWS_ACCESS_KEY_ID", "test"),
+        ("AWS_SECRET_ACCESS_KEY", "test"),
+        ("AWS_REGION", "us-east-1"),
+    ]);
+    Ok(command)
 }
 
 /// Runs a contender to its end. If it fails, the error is the last line that it printed.

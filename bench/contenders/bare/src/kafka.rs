@@ -6,11 +6,12 @@ use futures_util::StreamExt;
 use rdkafka::{
     ClientConfig, Message, Offset, TopicPartitionList,
     consumer::{CommitMode, Consumer, StreamConsumer},
+    message::{Header, OwnedHeaders},
     producer::{FutureProducer, FutureRecord},
 };
 use tokio::sync::mpsc;
 
-use crate::lanes::Lanes;
+use crate::{labels::Labels, lanes::Lanes};
 
 /// How many messages are handled for each offset that is stored for the next commit.
 const STORE_EVERY: i64 = 1000;
@@ -22,6 +23,7 @@ pub struct Kafka;
 struct Publisher {
     producer: FutureProducer,
     topic: String,
+    labels: Option<Labels>,
 }
 
 impl Sender for Publisher {
@@ -29,6 +31,11 @@ impl Sender for Publisher {
         let body = serde_json::to_vec(&order)?;
         let mut record = FutureRecord::to(&self.topic).payload(&body);
         record.key = key.as_deref();
+        record.headers = self.labels.map(|labels| {
+            labels.next().iter().fold(OwnedHeaders::new_with_capacity(3), |all, (key, value)| {
+                all.insert(Header { key, value: Some(value.as_bytes()) })
+            })
+        });
         self.producer.send(record, Duration::from_secs(30)).await.map_err(|(error, _)| error)?;
         Ok(())
     }
@@ -44,7 +51,7 @@ impl Contender for Kafka {
     async fn sender(job: &Job) -> Result<impl Sender + use<>> {
         let producer =
             config(job).set("enable.idempotence", "true").set("linger.ms", "1").create()?;
-        Ok(Publisher { producer, topic: job.queue.clone() })
+        Ok(Publisher { producer, topic: job.queue.clone(), labels: Labels::of(job) })
     }
 
     async fn consume(job: &Job) -> Result<()> {

@@ -5,6 +5,7 @@
 
 mod ceiling;
 mod kafka;
+mod labels;
 mod lanes;
 mod rabbitmq;
 mod sqlite;

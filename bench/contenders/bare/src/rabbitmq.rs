@@ -7,6 +7,8 @@ use lapin::{
     types::{FieldTable, ShortString},
 };
 
+use crate::labels::Labels;
+
 const PREFETCH: u16 = 2000;
 /// How many messages one ack covers.
 const ACK_EVERY: u64 = 500;
@@ -18,13 +20,19 @@ struct Publisher {
     _connection: Connection,
     channel: Channel,
     queue: ShortString,
+    labels: Option<Labels>,
 }
 
 impl Sender for Publisher {
     async fn send(&self, order: Order, _: Option<String>) -> Result<()> {
         let body = serde_json::to_vec(&order)?;
         let options = BasicPublishOptions { mandatory: true, immediate: false };
-        let properties = BasicProperties::default().with_delivery_mode(PERSISTENT);
+        let mut properties = BasicProperties::default().with_delivery_mode(PERSISTENT);
+        if let Some(labels) = self.labels {
+            let [id, op, content_type] = labels.next().map(|(_, value)| ShortString::from(&*value));
+            properties =
+                properties.with_message_id(id).with_type(op).with_content_type(content_type);
+        }
         let publishing =
             self.channel.basic_publish("".into(), self.queue.clone(), options, &body, properties);
         let confirmation = publishing.await?.await?;
@@ -43,7 +51,12 @@ impl Contender for RabbitMq {
     async fn sender(job: &Job) -> Result<impl Sender + use<>> {
         let (_connection, channel) = connect(job).await?;
         channel.confirm_select(Default::default()).await?;
-        Ok(Publisher { _connection, channel, queue: job.queue.as_str().into() })
+        Ok(Publisher {
+            _connection,
+            channel,
+            queue: job.queue.as_str().into(),
+            labels: Labels::of(job),
+        })
     }
 
     async fn consume(job: &Job) -> Result<()> {

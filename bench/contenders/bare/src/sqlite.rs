@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 
 use anyhow::{Result, bail};
-use contest::{Contender, Job, Order, Sender};
+use contest::{Contender, Job, Order, Sender, Variant};
 use rusqlite::Connection;
 
 pub struct Sqlite;
@@ -23,9 +23,11 @@ impl Sender for Table {
 impl Contender for Sqlite {
     async fn sender(job: &Job) -> Result<impl Sender + use<>> {
         let connection = Connection::open(&job.host)?;
+        if job.variant != Variant::Stock {
+            connection.execute_batch("PRAGMA journal_mode = WAL")?;
+        }
         connection.execute_batch(
-            "PRAGMA journal_mode = WAL;
-             PRAGMA synchronous = FULL;
+            "PRAGMA synchronous = FULL;
              CREATE TABLE plain (id INTEGER PRIMARY KEY, key TEXT, body BLOB NOT NULL);",
         )?;
         Ok(Table(Mutex::new(connection)))

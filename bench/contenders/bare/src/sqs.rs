@@ -2,11 +2,13 @@ use anyhow::{Context, Result, ensure};
 use aws_config::BehaviorVersion;
 use aws_sdk_sqs::{
     Client,
-    types::{DeleteMessageBatchRequestEntry, SendMessageBatchRequestEntry},
+    types::{DeleteMessageBatchRequestEntry, MessageAttributeValue, SendMessageBatchRequestEntry},
 };
 use contest::{Contender, Job, Order, Sender, handler};
 use futures_util::future::try_join_all;
 use tokio::sync::{mpsc, oneshot};
+
+use crate::labels::Labels;
 
 /// The most messages that SQS takes or gives in one request.
 const BATCH: usize = 10;
@@ -19,6 +21,7 @@ pub struct Sqs;
 struct Queue {
     client: Client,
     url: String,
+    labels: Option<Labels>,
 }
 
 /// A body, and whom to tell that it is stored.
@@ -39,14 +42,19 @@ impl Queue {
         let loader = aws_config::defaults(BehaviorVersion::latest());
         let client = Client::new(&loader.endpoint_url(job.sqs_endpoint()).load().await);
         let found = client.get_queue_url().queue_name(&job.queue).send().await?;
-        Ok(Self { client, url: found.queue_url.context("the queue has no URL")? })
+        let url = found.queue_url.context("the queue has no URL")?;
+        Ok(Self { client, url, labels: Labels::of(job) })
     }
 
     async fn send(self, batch: Vec<Entry>) -> Result<()> {
         let mut request = self.client.send_message_batch().queue_url(self.url);
         let mut replies = Vec::new();
         for (id, (body, reply)) in batch.into_iter().enumerate() {
-            let entry = SendMessageBatchRequestEntry::builder().id(id.to_string());
+            let mut entry = SendMessageBatchRequestEntry::builder().id(id.to_string());
+            for (name, value) in self.labels.into_iter().flat_map(Labels::next) {
+                let text = MessageAttributeValue::builder().data_type("String");
+                entry = entry.message_attributes(name, text.string_value(value).build()?);
+            }
             request = request.entries(entry.message_body(body).build()?);
             replies.push(reply);
         }

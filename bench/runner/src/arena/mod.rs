@@ -9,12 +9,10 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail};
 use contest::{Broker, Job, Load, Task};
+use scoreboard::{case::Entry, program::Program};
 use tempfile::TempDir;
 
-use crate::{
-    case::Entry,
-    program::{self, Program},
-};
+use crate::program;
 
 pub struct Arena {
     folder: TempDir,
@@ -69,7 +67,8 @@ impl Arena {
 
     pub async fn fill(filler: Program, job: &Job) -> Result<()> {
         let tasks = if job.broker == Broker::Sqs { 256 } else { 2000 };
-        let mut command = filler.command(&Job { task: Task::Send { tasks }, ..job.clone() })?;
+        let mut command =
+            program::command(filler, &Job { task: Task::Send { tasks }, ..job.clone() })?;
         // On one thread, the messages are sent in the order of their numbers.
         command.env("TOKIO_WORKER_THREADS", "1");
         program::score(command).await.map(drop).context("cannot fill the queue")

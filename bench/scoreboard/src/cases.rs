@@ -18,6 +18,7 @@ use crate::{
 const BARE: Against = Against::Entry("bare client");
 const CEILING: &str = "the handler alone";
 const UNGUARDED: &str = "wirecall, crash guard off";
+const LABELLED: &str = "bare client, with wirecall's headers";
 const SEND: Task = Task::Send { tasks: 256 };
 
 pub fn all() -> Vec<Case> {
@@ -81,12 +82,15 @@ fn with_headers() -> Case {
 }
 
 fn send(broker: Broker, messages: u32, lead: Option<f64>) -> Case {
-    let mut targets = vec![Target::new(Rate, 0.95, BARE)];
+    let mut entries = field(Entry::new(broker, SEND, load(messages)));
+    entries.insert(2, entries[1].but(LABELLED, |entry| entry.job.variant = Variant::Labelled));
+    let bare = [BARE, Against::Entry(LABELLED)];
+    let mut targets = bare.map(|bare| Target::new(Rate, 0.95, bare)).to_vec();
     targets.extend(lead.map(|lead| Target::new(Rate, lead, BestPeer)));
     targets.push(Target::new(Cpu, 1.0, BestPeer));
     let (count, name) = (grouped(messages.into()), broker_name(broker));
     let title = format!("Send {count} messages from 256 tasks: {name}");
-    case("send", title, field(Entry::new(broker, SEND, load(messages))), targets)
+    case("send", title, entries, targets)
 }
 
 fn keys(skewed: bool) -> Case {
@@ -105,7 +109,7 @@ fn keys(skewed: bool) -> Case {
         vec![Target::new(Rate, share, Against::Entry(CEILING)), Target::new(Rate, 3.0, BestPeer)];
     let (kind, title) = match skewed {
         false => ("keys", "1,000 keys in order, 5 ms handler, 64 at once: one Kafka partition"),
-        true => ("skew", "The same with skewed keys, and 1% of messages failing once"),
+        true => ("skew", "The same with skewed keys, and 1% failing once; either target will do"),
     };
     case(kind, title.into(), entries, targets)
 }
@@ -124,14 +128,18 @@ fn memory() -> Case {
 }
 
 fn sqlite_send() -> Case {
-    const PLAIN: &str = "an insert and commit each";
+    const PLAIN: &str = "a commit each, write-ahead log";
+    const STOCK: &str = "a commit each, SQLite's defaults";
     let ours = Entry::new(Sqlite, SEND, load(100_000));
     let entries = vec![
         ours.clone(),
         ours.but("wirecall, 1,000 keys", |entry| entry.job.load.keys = 1000),
         ours.of(Bare).but(PLAIN, |entry| entry.job.load.messages = 5000),
+        ours.of(Bare).but(STOCK, |entry| {
+            (entry.job.load.messages, entry.job.variant) = (1500, Variant::Stock);
+        }),
     ];
-    let targets = vec![Target::new(Rate, 20.0, Against::Entry(PLAIN))];
+    let targets = [PLAIN, STOCK].map(|plain| Target::new(Rate, 20.0, Against::Entry(plain))).into();
     case("send", "Send durably from 256 tasks: SQLite".into(), entries, targets)
 }
 
