@@ -96,7 +96,8 @@ impl Endpoint {
     /// The most messages, and bytes of them, that the worker holds: running, waiting behind a key,
     /// or being settled. The default is 4,096 and 32 MiB. The count is never below the concurrency.
     ///
-    /// Within this, the worker takes about as much as it handles in half a second.
+    /// Within this, the worker takes about as much as it handles in half a second, up to 2,000
+    /// messages or four times the concurrency. The rest is for messages that have to wait.
     pub fn buffer(mut self, messages: usize, bytes: usize) -> Self {
         (self.limits.messages, self.limits.bytes) = (messages, bytes);
         self

@@ -34,7 +34,7 @@ fn handler(slow: Range<usize>, ran: &Ran) -> Router {
 #[tokio::test(start_paused = true)]
 async fn handlers_that_begin_to_wait_get_the_whole_concurrency_at_once() {
     for guarantee in GUARANTEES {
-        let (queue, ran) = (Queue::new().await, Ran::default());
+        let (queue, ran) = (Queue::unserved().await, Ran::default());
         queue.fill(0..5008).await;
         let start = Instant::now();
         let endpoint = guarantee(queue.endpoint().concurrency(8));
@@ -51,7 +51,7 @@ async fn handlers_that_begin_to_wait_get_the_whole_concurrency_at_once() {
 
 #[tokio::test(start_paused = true)]
 async fn one_slow_message_among_quick_ones_holds_back_only_its_key() {
-    let (queue, ran) = (Queue::new().await, Ran::default());
+    let (queue, ran) = (Queue::unserved().await, Ran::default());
     for id in 0..5000 {
         let call = queue.producer.send(Message::new("job")).id(id.to_string());
         call.key((id % 50).to_string()).await.unwrap();

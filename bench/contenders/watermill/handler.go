@@ -11,8 +11,8 @@ import (
 type handler struct {
 	load Load
 	// A bit for each message.
-	handled        []atomic.Uint64
-	count, damaged atomic.Uint32
+	handled                 []atomic.Uint64
+	count, damaged, repeats atomic.Uint32
 	// In a latency run, when each message arrived, in microseconds from the epoch.
 	arrivals   []atomic.Uint32
 	epoch      time.Time
@@ -54,7 +54,9 @@ func (h *handler) handle(order *Order) {
 	}
 	bit := uint64(1) << (order.Seq % 64)
 	isNew := h.handled[order.Seq/64].Or(bit)&bit == 0
-	if isNew && h.count.Add(1) == h.load.Messages {
+	if !isNew {
+		h.repeats.Add(1)
+	} else if h.count.Add(1) == h.load.Messages {
 		h.stop()
 	}
 }
@@ -72,13 +74,16 @@ func (h *handler) stop() {
 	})
 }
 
-// score is from the first call to the last, if all messages came whole.
+// score is from the first call to the last, if all messages came once and whole.
 func (h *handler) score() (Score, error) {
 	if damaged := h.damaged.Load(); damaged > 0 {
 		return Score{}, fmt.Errorf("%d messages were damaged", damaged)
 	}
 	if count := h.count.Load(); count != h.load.Messages {
 		return Score{}, fmt.Errorf("only %d of %d messages were handled", count, h.load.Messages)
+	}
+	if repeats := h.repeats.Load(); repeats > 0 {
+		return Score{}, fmt.Errorf("%d messages were handled twice", repeats)
 	}
 	return scoreBetween(h.start, h.end, h.load.Messages)
 }

@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use tokio::sync::SetOnce;
 
-use crate::{Job, Load, Order, Score, Task, score::Moment};
+use crate::{Job, Load, Order, Score, Task, Variant, score::Moment};
 
 static HANDLER: OnceLock<Handler> = OnceLock::new();
 
@@ -23,19 +23,24 @@ pub fn handler() -> &'static Handler {
 pub struct Handler {
     load: Load,
     prints: bool,
+    yields: bool,
     handled: Set,
     failed: Set,
     count: AtomicU32,
     /// For each key, one more than the number of its last message.
     next_of_key: Vec<AtomicU32>,
+    /// For each key, how many of its messages are running.
+    running: Vec<AtomicU32>,
     out_of_order: AtomicU32,
     damaged: AtomicU32,
+    repeats: AtomicU32,
     /// Under [`Task::Latency`], when each message reached the handler, in microseconds.
     arrivals: Vec<AtomicU32>,
     epoch: Instant,
     start: OnceLock<Moment>,
     pub(crate) probed: SetOnce<()>,
     end: SetOnce<Moment>,
+    settled: OnceLock<Moment>,
 }
 
 /// The message must be tried again after [`RETRY_WAIT`](crate::RETRY_WAIT), ahead of the rest of
@@ -59,17 +64,21 @@ impl Handler {
         HANDLER.get_or_init(|| Self {
             load,
             prints: job.task == Task::Share,
+            yields: job.variant == Variant::Yielding,
             handled: Set::new(load.messages),
             failed: Set::new(load.messages),
             count: AtomicU32::new(0),
             next_of_key: zeros(load.keys),
+            running: zeros(load.keys),
             out_of_order: AtomicU32::new(0),
             damaged: AtomicU32::new(0),
+            repeats: AtomicU32::new(0),
             arrivals: zeros(if is_timed { load.messages } else { 0 }),
             epoch: Instant::now(),
             start: OnceLock::new(),
             probed: SetOnce::new(),
             end: SetOnce::new(),
+            settled: OnceLock::new(),
         })
     }
 
@@ -89,7 +98,9 @@ impl Handler {
             arrival.store(self.micros(Instant::now()), Relaxed);
         }
         if self.load.wait_ms > 0 {
-            tokio::time::sleep(Duration::from_millis(self.load.wait_ms)).await;
+            self.wait(order).await;
+        } else if self.yields {
+            tokio::task::yield_now().await;
         }
         if order.fails_once(self.load) && self.failed.insert(order.seq) {
             return Err(FailedOnce);
@@ -98,8 +109,18 @@ impl Handler {
         Ok(())
     }
 
+    async fn wait(&self, order: &Order) {
+        let running = self.running.get(order.customer as usize);
+        if running.is_some_and(|running| running.fetch_add(1, Relaxed) > 0) {
+            self.out_of_order.fetch_add(1, Relaxed);
+        }
+        tokio::time::sleep(Duration::from_millis(self.load.wait_ms)).await;
+        running.map(|running| running.fetch_sub(1, Relaxed));
+    }
+
     fn count(&self, order: &Order) {
         if !self.handled.insert(order.seq) {
+            self.repeats.fetch_add(1, Relaxed);
             return;
         }
         if let Some(next) = self.next_of_key.get(order.customer as usize)
@@ -124,18 +145,26 @@ impl Handler {
         self.end.initialized()
     }
 
+    /// Has the clocks stop now, and not at the last message, for a contender that settles late.
+    pub fn settled(&self) {
+        self.settled.get_or_init(Moment::now);
+    }
+
     pub(crate) fn stop(&self) {
         _ = self.end.set(Moment::now());
     }
 
-    /// The score from the first call to the last, if all messages came whole and in order.
+    /// The score from the first call to the last, if all messages came once, whole and in order.
     pub(crate) fn score(&self) -> Result<Score> {
         let (count, messages) = (self.count.load(Relaxed), self.load.messages);
         let (damaged, out_of_order) = (self.damaged.load(Relaxed), self.out_of_order.load(Relaxed));
         ensure!(damaged == 0, "{damaged} messages were damaged");
         ensure!(count == messages, "only {count} of {messages} messages were handled");
         ensure!(out_of_order == 0, "{out_of_order} messages ran out of their key's order");
-        let (start, end) = self.start.get().zip(self.end.get()).context("nothing was handled")?;
+        let repeats = self.repeats.load(Relaxed);
+        ensure!(repeats == 0, "{repeats} messages were handled twice");
+        let end = self.settled.get().or(self.end.get());
+        let (start, end) = self.start.get().zip(end).context("nothing was handled")?;
         Score::between(*start, *end, messages)
     }
 

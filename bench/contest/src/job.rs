@@ -56,6 +56,8 @@ pub enum Variant {
     Best,
     /// wirecall with its crash guard off.
     Unguarded,
+    /// The handler yields to the runtime once.
+    Yielding,
     /// The bare client, sending an id, an operation and a content type as wirecall does.
     Labelled,
     /// The plain SQLite table with SQLite's default journal, in place of wirecall's log.

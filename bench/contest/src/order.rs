@@ -51,8 +51,11 @@ fn cents(seq: u32) -> u64 {
 }
 
 fn customer(seq: u32, load: Load) -> u32 {
+    if load.keys == 0 {
+        return 0;
+    }
     if !load.skewed {
-        return seq % load.keys.max(1);
+        return (scatter(seq) % u64::from(load.keys)) as u32;
     }
     // A process has one load.
     static SUMS: OnceLock<Vec<f64>> = OnceLock::new();

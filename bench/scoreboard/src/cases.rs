@@ -18,6 +18,7 @@ use crate::{
 const BARE: Against = Against::Entry("bare client");
 const CEILING: &str = "the handler alone";
 const UNGUARDED: &str = "wirecall, crash guard off";
+const YIELDING: &str = "wirecall, handler yields once";
 const LABELLED: &str = "bare client, with wirecall's headers";
 const SEND: Task = Task::Send { tasks: 256 };
 
@@ -35,7 +36,7 @@ pub fn all() -> Vec<Case> {
     ];
     cases.extend([(RabbitMq, 25_000), (Kafka, 250_000), (Sqs, 3000)].map(latency));
     cases.extend([memory(), sqlite_send(), sqlite_drain()]);
-    cases.extend([(Sqlite, 30_000), (RabbitMq, 15_000), (Kafka, 200_000)].map(tenfold));
+    cases.extend([(Sqlite, 15_000), (RabbitMq, 10_000), (Kafka, 150_000)].map(tenfold));
     cases.push(workers());
     cases
 }
@@ -67,6 +68,9 @@ fn drain(broker: Broker, messages: u32, lead: Option<f64>) -> Case {
         entries[3] = ours.of(Shove).with_fewer(200_000);
     }
     entries.insert(1, unguarded(&ours));
+    if broker != Sqs {
+        entries.insert(2, ours.but(YIELDING, |entry| entry.job.variant = Variant::Yielding));
+    }
     let mut targets = vec![Target::new(Rate, 0.95, BARE)];
     targets.extend(lead.map(|lead| Target::new(Rate, lead, BestPeer)));
     targets.extend([Cpu, Figure::Memory].map(|figure| Target::new(figure, 1.0, BestPeer)));
@@ -151,19 +155,37 @@ fn sqlite_drain() -> Case {
 
 fn tenfold((broker, messages): (Broker, u32)) -> Case {
     const BASE: &str = "the base";
+    const BACKLOG: &str = "10 × the backlog";
+    const KEYS: &str = "10 × the keys";
+    const WAITING: &str = "no keys, 1 ms handler";
+    const WIDE: &str = "that with 10 × the concurrency";
     let mut base = Entry::new(broker, Task::Drain, Load { keys: 1000, ..load(messages) });
     (base.label, base.filler) = (BASE.into(), Wirecall);
-    let changes: [(_, fn(&mut Entry)); 3] = [
-        ("10 × the backlog", |entry| entry.job.load.messages *= 10),
-        ("10 × the keys", |entry| entry.job.load.keys *= 10),
-        ("10 × the concurrency", |entry| entry.job.concurrency *= 10),
+    // Only handlers that wait can fill the concurrency.
+    let waiting = base.but(WAITING, |entry| {
+        entry.job.load =
+            Load { messages: messages.min(30_000), keys: 0, wait_ms: 1, ..entry.job.load };
+    });
+    let entries = vec![
+        base.clone(),
+        base.but(BACKLOG, |entry| entry.job.load.messages *= 10),
+        base.but(KEYS, |entry| entry.job.load.keys *= 10),
+        waiting.clone(),
+        waiting.but(WIDE, |entry| entry.job.concurrency *= 10),
     ];
-    let target = |label| Target { label, ..Target::new(Cpu, 1.2, Against::Entry(BASE)) };
-    let others = changes.map(|(label, change)| base.but(label, change));
+    let targets = [
+        (BACKLOG, Cpu, BASE),
+        (BACKLOG, Figure::Memory, BASE),
+        (KEYS, Cpu, BASE),
+        (WIDE, Cpu, WAITING),
+    ]
+    .map(|(label, figure, base)| Target {
+        label,
+        ..Target::new(figure, 1.2, Against::Entry(base))
+    });
     let (count, name) = (grouped(messages.into()), broker_name(broker));
     let title = format!("Ten times {count} messages, 1,000 keys or 64 at once: {name}");
-    let entries = [base].into_iter().chain(others).collect();
-    case("tenfold", title, entries, changes.map(|(label, _)| target(label)).into())
+    case("tenfold", title, entries, targets.into())
 }
 
 fn workers() -> Case {

@@ -5,7 +5,7 @@ use contest::Task;
 use crate::{
     case::grouped,
     results::{Results, Spread},
-    target::{Figure, Target},
+    target::{Against, Figure, Target},
 };
 
 pub fn tables(results: &Results) -> String {
@@ -44,8 +44,11 @@ fn verdict(results: &Results, target: Target) -> Option<String> {
     };
     let sign = if target.is_difference() { '−' } else { '÷' };
     let other = other.map(|other| format!(" {sign} {}", other.label)).unwrap_or_default();
+    let is_partial =
+        matches!(target.against, Against::BestPeer) && results.rows.iter().any(Result::is_err);
+    let caveat = if is_partial { ", among the peers that ran" } else { "" };
     Some(format!(
-        "- {}{other}, {figure}: {}; target {} {}: {}",
+        "- {}{other}, {figure}: {}; target {} {}: {}{caveat}",
         target.label,
         spread(value, |value| format!("{value:.2}")),
         if target.figure.more_is_better() { '≥' } else { '≤' },

@@ -19,18 +19,16 @@ const PATIENCE: Duration = Duration::from_millis(10);
 pub(super) struct Solo {
     /// How far ahead of the [`QUICK`] pace the latest attempts are.
     credit: Duration,
+    /// Whether the driver has seen the credit, and will look again. Only then may a solo begin.
+    is_on: bool,
     /// The runner that takes every message, and when it last took one.
     soloist: Option<(usize, Instant)>,
 }
 
 impl Solo {
-    fn is_on(&self) -> bool {
-        self.credit >= EARNED
-    }
-
     /// How many runners are worth waking, on a runtime with so many threads.
     pub(super) fn wanted(&self, threads: usize) -> usize {
-        if self.is_on() { usize::from(self.soloist.is_none()) } else { threads }
+        if self.is_on { usize::from(self.soloist.is_none()) } else { threads }
     }
 
     pub(super) fn admits(&self, slot: usize) -> bool {
@@ -39,7 +37,7 @@ impl Solo {
 
     /// Notes that a runner which it admits has started an attempt. Returns whether as the soloist.
     pub(super) fn start(&mut self, slot: usize, now: Instant) -> bool {
-        self.soloist = self.is_on().then_some((slot, now));
+        self.soloist = self.is_on.then_some((slot, now));
         self.soloist.is_some()
     }
 
@@ -51,8 +49,8 @@ impl Solo {
     /// Counts an attempt that never waited.
     pub(super) fn count(&mut self, elapsed: Duration) {
         self.credit = (self.credit + QUICK).saturating_sub(elapsed).min(PATIENCE);
-        if !self.is_on() {
-            self.soloist = None;
+        if self.credit < EARNED {
+            (self.is_on, self.soloist) = (false, None);
         }
     }
 
@@ -60,13 +58,15 @@ impl Solo {
         *self = Self::default();
     }
 
-    /// Ends a solo whose handler blocks its thread. Returns when to look again.
+    /// The driver's look, which lets a solo begin, and ends one whose handler blocks its thread.
+    /// Returns when to look again. Tokio may not fire that timer while a thread is blocked, and then
+    /// this one call holds up the endpoint.
     pub(super) fn watch(&mut self, has_work: bool, now: Instant) -> Option<Instant> {
         if self.soloist.is_some_and(|(_, since)| now >= since + PATIENCE) {
             self.end();
         }
-        let since = self.soloist.map(|(_, since)| since);
-        since.or((self.is_on() && has_work).then_some(now)).map(|since| since + PATIENCE)
+        self.is_on = self.credit >= EARNED && (has_work || self.soloist.is_some());
+        self.is_on.then(|| self.soloist.map_or(now, |(_, since)| since) + PATIENCE)
     }
 }
 
@@ -76,8 +76,9 @@ mod tests {
 
     fn playing(now: Instant) -> Solo {
         let mut solo = Solo::default();
-        assert!(!solo.start(0, now) && solo.wanted(8) == 8);
         (0..10_000).for_each(|_| solo.count(QUICK / 2));
+        assert!(!solo.start(0, now) && solo.wanted(8) == 8, "nobody is watching yet");
+        assert_eq!(solo.watch(true, now), Some(now + PATIENCE));
         assert!(solo.wanted(8) == 1 && solo.start(3, now));
         solo
     }

@@ -6,7 +6,7 @@ use wirecall_core::Message;
 
 /// The longest [gap](Unacked::gap) between acks.
 const LONGEST_GAP: Duration = Duration::from_millis(10);
-/// The gap for each message of the prefetch. No queue delivers one in less than a few times this.
+/// The gap for each place that the prefetch will have free. No queue delivers one in less than a few times this.
 const GAP_EACH: Duration = Duration::from_micros(5);
 
 #[derive(Debug, PartialEq, Eq)]
@@ -46,7 +46,8 @@ impl Unacked {
     /// A quorum queue writes each ack to its log, so it is faster with a few large ones. The gap is
     /// too short for the prefetch to run out in it.
     pub(crate) fn gap(&self, count: usize) -> Duration {
-        let gap = (GAP_EACH * self.prefetch.into()).min(LONGEST_GAP);
+        let free = usize::from(self.prefetch).saturating_sub(self.of_consumer);
+        let gap = (GAP_EACH * (free + count) as u32).min(LONGEST_GAP);
         // A timer cannot do less.
         let is_worth_it = gap >= Duration::from_millis(1) && count < usize::from(self.prefetch / 4);
         if is_worth_it { gap } else { Duration::ZERO }
@@ -108,12 +109,14 @@ mod tests {
 
     #[test]
     fn only_a_few_acks_under_a_deep_prefetch_wait_for_more() {
-        let gap = |prefetch, count| {
+        let gap = |prefetch, held, count| {
             let mut unacked = Unacked::default();
             unacked.begin_consumer(prefetch);
+            assert!((1..=held).all(|tag| unacked.deliver(tag)));
             unacked.gap(count).as_millis()
         };
-        assert_eq!([gap(128, 1), gap(1024, 1), gap(1024, 256), gap(u16::MAX, 1)], [0, 5, 0, 10]);
+        assert_eq!([gap(1024, 1, 1), gap(u16::MAX, 1, 1)], [5, 10]);
+        assert_eq!([gap(128, 1, 1), gap(1024, 256, 256), gap(1024, 1020, 1)], [0; 3]);
     }
 
     #[test]

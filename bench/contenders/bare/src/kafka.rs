@@ -60,6 +60,8 @@ impl Contender for Kafka {
             .set("auto.offset.reset", "earliest")
             .set("enable.auto.offset.store", "false")
             .set("fetch.queue.backoff.ms", "10")
+            .set("fetch.wait.max.ms", "100")
+            .set("queued.max.messages.kbytes", "16384")
             .create()?;
         consumer.subscribe(&[&job.queue])?;
         let end = match job.load.keys {

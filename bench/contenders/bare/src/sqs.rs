@@ -2,6 +2,7 @@ use anyhow::{Context, Result, ensure};
 use aws_config::BehaviorVersion;
 use aws_sdk_sqs::{
     Client,
+    config::StalledStreamProtectionConfig,
     types::{DeleteMessageBatchRequestEntry, MessageAttributeValue, SendMessageBatchRequestEntry},
 };
 use contest::{Contender, Job, Order, Sender, handler};
@@ -39,7 +40,8 @@ impl Sender for Batcher {
 
 impl Queue {
     async fn connect(job: &Job) -> Result<Self> {
-        let loader = aws_config::defaults(BehaviorVersion::latest());
+        let loader = aws_config::defaults(BehaviorVersion::latest())
+            .stalled_stream_protection(StalledStreamProtectionConfig::disabled());
         let client = Client::new(&loader.endpoint_url(job.sqs_endpoint()).load().await);
         let found = client.get_queue_url().queue_name(&job.queue).send().await?;
         let url = found.queue_url.context("the queue has no URL")?;

@@ -28,7 +28,9 @@ impl Contender for Kafka {
             .start(StartOffset::Earliest)
             // The default commits what has been fetched, whether or not it has been handled.
             .commit(Commit::Tracked)
-            .config("fetch.queue.backoff.ms", "10");
+            .config("fetch.queue.backoff.ms", "10")
+            .config("fetch.wait.max.ms", "100")
+            .config("queued.max.messages.kbytes", "16384");
         let lanes = NonZeroUsize::try_from(job.concurrency)?;
         let app = RustStream::new(info()).with_broker(broker(job), |scope| {
             if job.load.keys == 0 {

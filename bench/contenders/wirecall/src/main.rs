@@ -1,7 +1,9 @@
 //! wirecall, as the README shows it. Only the concurrency is set.
 
+use std::time::Duration;
+
 use anyhow::Result;
-use contest::{Contender, Job, Order, RETRY_WAIT, Sender, Variant, handler};
+use contest::{Broker, Contender, Job, Order, RETRY_WAIT, Sender, Task, Variant, handler};
 use wirecall::{Endpoint, Fault, Host};
 
 #[wirecall::contract]
@@ -38,6 +40,13 @@ impl Contender for Wirecall {
         }
         let worker = Host::new().serve(endpoint, OrdersService::new(Shop)).start().await?;
         handler().finished().await;
+        // Its deletes can be a good part of so small a backlog behind its handlers.
+        if (job.broker, job.task) == (Broker::Sqs, Task::Drain) {
+            while worker.status()[0].held > 0 {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+            handler().settled();
+        }
         Ok(worker.shutdown().await?)
     }
 }
