@@ -7,8 +7,9 @@ use clap::{Args, Parser, value_parser};
 use wirecall::BoxError;
 use wirecall_integration_tests::faults::{self, Broker, Guarantee, Plan, Report, Violation};
 
-/// A million messages would keep the emulator busy for hours.
-const SQS_MESSAGES: u32 = 50_000;
+/// The usual messages and concurrency. The SQS emulator stops answering under more than its own.
+const LOAD: (u32, u32) = (1_000_000, 128);
+const SQS_LOAD: (u32, u32) = (10_000, 32);
 
 #[derive(Parser)]
 enum Command {
@@ -26,7 +27,7 @@ struct Options {
     /// What the workers promise
     #[arg(long, value_delimiter = ',', default_value = "at-least-once")]
     guarantee: Vec<Guarantee>,
-    /// How many messages to send [default: 1000000, and 50000 on SQS]
+    /// How many messages to send [default: 1000000, and 10000 on SQS]
     #[arg(long, value_parser = value_parser!(u32).range(1000..=100_000_000))]
     messages: Option<u32>,
     /// How many faults to inflict
@@ -35,9 +36,9 @@ struct Options {
     /// The percentage of faults that the next follows before the workers have caught up
     #[arg(long, default_value_t = 75, value_parser = value_parser!(u8).range(..=100))]
     overlap: u8,
-    /// Each worker's concurrency; there are twice as many keys
-    #[arg(long, default_value_t = 128, value_parser = value_parser!(u32).range(1..=1024))]
-    concurrency: u32,
+    /// Each worker's concurrency; there are twice as many keys [default: 128, and 32 on SQS]
+    #[arg(long, value_parser = value_parser!(u32).range(1..=1024))]
+    concurrency: Option<u32>,
     /// Decides the messages and the faults
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -45,12 +46,12 @@ struct Options {
 
 impl Options {
     fn plan(&self, broker: Broker, guarantee: Guarantee) -> Plan {
-        let usual = if broker == Broker::Sqs { SQS_MESSAGES } else { 1_000_000 };
+        let (messages, concurrency) = if broker == Broker::Sqs { SQS_LOAD } else { LOAD };
         Plan {
-            messages: self.messages.unwrap_or(usual),
+            messages: self.messages.unwrap_or(messages),
             faults: self.faults.into(),
             overlap: self.overlap,
-            concurrency: self.concurrency,
+            concurrency: self.concurrency.unwrap_or(concurrency),
             seed: self.seed,
             ..Plan::new(broker, guarantee)
         }

@@ -25,7 +25,7 @@ use crate::{
     commit::Committer,
     config,
     error::{failed, stopped},
-    lag,
+    lag, native,
     partition::{Fetched, Role},
     raw::{Packer, Raw},
     rebalance::Membership,
@@ -53,6 +53,7 @@ pub(crate) async fn join(shared: Arc<Shared>, settings: Arc<Settings>, role: Rol
         Ok(member) => {
             _ = tell_joined.send(Ok(()));
             _ = tell_left.send(member.run());
+            native::give_back_memory();
         }
         Err(error) => _ = tell_joined.send(Err(error)),
     };

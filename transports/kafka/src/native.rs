@@ -1,4 +1,4 @@
-//! The two things for which `rdkafka` has no safe way that works.
+//! The few things for which there is no safe way that works.
 
 #![expect(unsafe_code, reason = "each function says why it needs the C interface")]
 
@@ -64,4 +64,14 @@ pub(crate) fn set_token(client: &Client<impl ClientContext>, token: OAuthToken) 
         )
     };
     (!result.is_error()).then_some(())
+}
+
+/// Gives back the memory that a consumer's threads have freed. glibc keeps it for the thread, and the
+/// next consumer has new ones, so each reconnect would add its buffers to the resident size.
+pub(crate) fn give_back_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it takes no pointer, and locks each arena that it looks at.
+    unsafe {
+        libc::malloc_trim(0);
+    }
 }
