@@ -183,9 +183,9 @@ mod tests {
         #[test]
         fn a_message_reads_back(
             (id, op, content_type) in ("\\PC{0,9}", "\\PC{0,9}", "\\PC{0,9}|application/json"),
-            (key, body): (Vec<u8>, Vec<u8>),
+            (key, body) in any::<(Vec<u8>, Vec<u8>)>(),
             headers in vec(("\\PC{1,4}", any::<Vec<u8>>()), 0..6),
-            (attempts, due): (u32, u64),
+            (attempts, due) in any::<(u32, u64)>(),
         ) {
             let message = Message::new(body).with_id(id).with_op(op).with_key(key);
             let add = |message: Message, (name, value)| message.with_header(name, value);
@@ -199,7 +199,7 @@ mod tests {
         #[test]
         fn any_record_is_read_and_its_copy_is_the_same_message_from_the_same_place(
             headers in vec(header(), 0..10),
-            (key, value): (Option<Vec<u8>>, Option<Vec<u8>>),
+            (key, value) in any::<(Option<Vec<u8>>, Option<Vec<u8>>)>(),
             is_copy: bool,
         ) {
             let headers = headers.iter().map(|(name, value)| (&name[..], value.as_deref()));
