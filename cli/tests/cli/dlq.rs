@@ -145,7 +145,10 @@ fn a_redrive_ends_while_a_worker_fails_every_message_again() {
     assert_eq!(sandbox.run("dlq redrive Q").succeeds().stdout, "redrove 2501 dead letters\n");
     until("some are dead again", || sandbox.stats("jobs").dead > Some(0));
     worker.stop();
-    assert_eq!(sandbox.take().len() + sandbox.take_dead_letters().len(), COUNT + 1);
+    // The signal can hit a command that has not left the worker's group yet, which is then retried.
+    let stats = sandbox.stats("jobs");
+    let left: Option<u64> = [stats.ready, stats.delayed, stats.dead].into_iter().sum();
+    assert_eq!((left, stats.in_flight), (Some(COUNT as u64 + 1), Some(0)));
 }
 
 #[test]
