@@ -44,6 +44,7 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
+//! | `wcf` | `#[contract(wcf)]`: SOAP, as WCF and CoreWCF read and write it |
 //! | `otel` | W3C trace context, carried in each message |
 //! | `listener` | `Listener`, which serves `/healthz`, `/readyz` and `/metrics` |
 //! | `asyncapi` | `Host::asyncapi`, which describes what a host serves |
@@ -60,6 +61,9 @@ mod schemes;
 #[cfg(feature = "listener")]
 pub use listener::Listener;
 pub use wirecall_core::*;
+#[cfg(feature = "wcf")]
+#[doc(inline)]
+pub use wirecall_wcf as wcf;
 
 /// What is special to RabbitMQ.
 #[cfg(feature = "amqp")]

@@ -35,3 +35,7 @@ mod control {}
 
 #[doc = include_str!("../docs/telemetry.md")]
 mod telemetry {}
+
+#[cfg(feature = "wcf")]
+#[doc = include_str!("../docs/wcf.md")]
+mod wcf {}

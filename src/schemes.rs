@@ -21,7 +21,11 @@ macro_rules! by_feature {
 }
 
 by_feature!("sqlite", wirecall_sqlite::Sqlite, &["net.sqlite"]);
-by_feature!("amqp", wirecall_amqp::Amqp, &["net.amqp", "net.amqps", "amqp", "amqps"]);
+by_feature!(
+    "amqp",
+    wirecall_amqp::Amqp,
+    &["net.amqp", "net.amqps", "soap.amqp", "soap.amqps", "amqp", "amqps"]
+);
 by_feature!("kafka", wirecall_kafka::Kafka::new(), &["net.kafka", "kafka"]);
 by_feature!("sqs", wirecall_sqs::Sqs::new(), &["net.sqs", "https"]);
 

@@ -10,6 +10,7 @@ mod logs;
 mod provision;
 mod send;
 mod signals;
+mod soap;
 mod stderr;
 mod stdout;
 mod terminal;

@@ -3,7 +3,7 @@ use std::{any::Any, fmt, sync::Arc, time::Duration};
 use tower::{Layer, Service};
 
 use crate::{
-    Codec, Context, Error, ErrorKind, Fault, Next, Reply, Report, Result,
+    Context, Error, ErrorKind, Fault, Next, Reply, Report, Result,
     codec::AnyCodec,
     context::Extensions,
     layer::Wrap,
@@ -225,7 +225,7 @@ impl Endpoint {
     }
 
     /// Reads one more format, beside JSON and MessagePack.
-    pub fn codec(mut self, codec: impl Codec) -> Self {
+    pub fn codec(mut self, codec: impl AnyCodec) -> Self {
         self.codecs.push(Arc::new(codec));
         self
     }

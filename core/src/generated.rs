@@ -12,33 +12,33 @@ pub fn router(service: impl Dispatch) -> Router {
     Router::of(Box::new(service))
 }
 
-type Encode<T> = fn(Option<&dyn AnyCodec>, &T) -> Result<Message, BoxError>;
+type Encode<T> = fn(Option<&dyn AnyCodec>, &Operation, &T) -> Result<Message, BoxError>;
 
 /// Writes and reads the body of one operation. It is a constant, so its calls are direct.
 #[derive(Debug)]
 pub struct Coder<T> {
     encode: Encode<T>,
-    decode: fn(Body<'_>) -> Result<T, BoxError>,
+    decode: fn(&Operation, Body<'_>) -> Result<T, BoxError>,
 }
 
 pub const fn serde_coder<T: Parameter>() -> Coder<T> {
-    Coder { encode: codec::encode, decode: |body| body.decode() }
+    Coder { encode: codec::encode, decode: |operation, body| body.decode(operation) }
 }
 
 pub const fn protobuf_coder<T: ProtobufParameter>() -> Coder<T> {
     Coder {
-        encode: |_, value| Ok(codec::encode_protobuf(value)),
-        decode: |body| body.decode_protobuf(),
+        encode: |_, _, value| Ok(codec::encode_protobuf(value)),
+        decode: |_, body| body.decode_protobuf(),
     }
 }
 
 impl<T> Coder<T> {
-    pub fn decode(self, body: Body<'_>) -> Result<T, BoxError> {
-        (self.decode)(body)
+    pub fn decode(self, operation: &Operation, body: Body<'_>) -> Result<T, BoxError> {
+        (self.decode)(operation, body)
     }
 
     pub fn call(self, producer: &Producer, operation: &Operation, arguments: &T) -> Call {
-        match (self.encode)(producer.codec(), arguments) {
+        match (self.encode)(producer.codec(), operation, arguments) {
             Ok(message) => producer.send(message.with_op(operation.name)),
             Err(error) => {
                 let text = format!("cannot encode the arguments of `{}`: {error}", operation.name);

@@ -61,7 +61,7 @@ mod worker;
 
 pub use bytes::Bytes;
 pub use call::Call;
-pub use codec::{Codec, MessagePack};
+pub use codec::{AnyCodec, Codec, MessagePack};
 pub use context::Context;
 pub use dead_letter::{DeadLetter, Reason};
 pub use endpoint::Endpoint;
@@ -84,7 +84,11 @@ pub use worker::{EndpointHandle, Handle};
 pub mod __private {
     pub use serde;
 
-    pub use crate::{codec::Body, contract::*, generated::*};
+    pub use crate::{
+        codec::{Body, Visit},
+        contract::*,
+        generated::*,
+    };
 }
 
 /// Property tests take the same inputs on every run, unless `PROPTEST_RNG_SEED` names others.

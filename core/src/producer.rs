@@ -4,7 +4,7 @@ use tokio::{task::consume_budget, time::timeout};
 use tracing::Instrument;
 
 use crate::{
-    Call, Codec, Error, ErrorKind, Message, Result,
+    Call, Error, ErrorKind, Message, Result,
     codec::AnyCodec,
     link::Link,
     target::Target,
@@ -175,7 +175,7 @@ pub struct ProducerBuilder {
 
 impl ProducerBuilder {
     /// The codec in which a client writes its arguments. The default is JSON.
-    pub fn codec(self, codec: impl Codec) -> Self {
+    pub fn codec(self, codec: impl AnyCodec) -> Self {
         Self { codec: Some(Arc::new(codec)), ..self }
     }
 

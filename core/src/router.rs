@@ -1,9 +1,9 @@
-use std::{fmt, sync::Arc};
+use std::{collections::HashMap, fmt, sync::Arc};
 
 use crate::{
     BoxError, Context, Error, ErrorKind, Fault, Message, Reason, Result,
     codec::{AnyCodec, Body, Unwrapped},
-    contract::{Dispatch, Handling, Operation},
+    contract::{Dispatch, Foreign, Handling, Operation},
 };
 
 type Raw = Box<dyn Fn(Context) -> Handling<'static> + Send + Sync>;
@@ -64,7 +64,7 @@ impl Router {
         !self.raw.is_empty()
     }
 
-    pub(crate) fn into_routes(mut self, codecs: Vec<Arc<dyn AnyCodec>>) -> Result<Routes> {
+    pub(crate) fn into_routes(mut self, mut codecs: Vec<Arc<dyn AnyCodec>>) -> Result<Routes> {
         let wrong = |text: String| Err(Error::new(ErrorKind::Config, text));
         let mut routes = Vec::new();
         for (service, dispatch) in self.services.iter().enumerate() {
@@ -75,6 +75,16 @@ impl Router {
         if let Some(pair) = routes.windows(2).find(|pair| pair[0].name() == pair[1].name()) {
             return wrong(format!("`{}` is served twice on one endpoint", pair[0].name()));
         }
+
+        let mut actions = HashMap::new();
+        let foreign = || routes.iter().filter_map(|it| Some((*it, it.operation.foreign.as_ref()?)));
+        for (route, Foreign { action, .. }) in foreign() {
+            if let Some(other) = actions.insert(*action, route) {
+                let (a, b) = (other.name(), route.name());
+                return wrong(format!("both `{a}` and `{b}` have the action {action:?}"));
+            }
+        }
+        codecs.extend(foreign().next().map(|(_, foreign)| (foreign.reader)()));
 
         let one_way: Vec<_> = routes.iter().filter(|route| route.operation.one_way).collect();
         let marked: Vec<_> = routes.iter().filter(|route| route.operation.default).collect();
@@ -91,7 +101,8 @@ impl Router {
         if self.raw.len() > 1 {
             return wrong("an endpoint takes only one raw handler".into());
         }
-        Ok(Routes { services: self.services, routes, default, raw: self.raw.pop(), codecs })
+        let (services, raw) = (self.services, self.raw.pop());
+        Ok(Routes { services, routes, actions, default, raw, codecs })
     }
 }
 
@@ -107,6 +118,7 @@ pub(crate) struct Routes {
     services: Vec<Box<dyn Dispatch>>,
     /// Sorted by name.
     routes: Vec<Route>,
+    actions: HashMap<&'static str, Route>,
     default: Option<Route>,
     raw: Option<Raw>,
     codecs: Vec<Arc<dyn AnyCodec>>,
@@ -125,6 +137,14 @@ impl Route {
     }
 }
 
+/// Why a message has no route.
+enum Miss<'a> {
+    Unnamed,
+    Name(&'a str),
+    Action(String),
+    Unreadable(BoxError),
+}
+
 impl Routes {
     pub(crate) fn dispatch<'a>(&'a self, cx: &'a Context) -> Result<Handling<'a>, Fault> {
         if let (Some(raw), []) = (&self.raw, &self.routes[..]) {
@@ -141,11 +161,14 @@ impl Routes {
             return Ok(handling);
         }
         let wrapped = body.unwrapped();
-        let (name, route) = self.choose(message, wrapped.as_ref());
-        let route = match (route, &self.raw) {
-            (Some(route), _) if route.operation.one_way => route,
-            (None, Some(raw)) => return Ok(raw(cx.clone())),
-            _ => return Err(Fault::giving_up(Reason::UnknownOperation, self.explain(name))),
+        let route = match (self.choose(message, body, wrapped.as_ref()), &self.raw) {
+            (Ok(route), _) if route.operation.one_way => route,
+            (Ok(route), _) => {
+                let text = format!("`{}` is two-way, and a queue carries no reply", route.name());
+                return Err(Fault::giving_up(Reason::UnknownOperation, text));
+            }
+            (Err(_), Some(raw)) => return Ok(raw(cx.clone())),
+            (Err(miss), None) => return Err(self.explain(miss)),
         };
 
         let start = |body| self.services[route.service].dispatch(route.index, cx, body);
@@ -183,18 +206,29 @@ impl Routes {
             return self.place(message.op()?);
         }
         let body = Body::new(message.body(), message.content_type(), &self.codecs);
-        self.place(self.choose(message, body.unwrapped().as_ref()).1?.name())
+        self.place(self.choose(message, body, body.unwrapped().as_ref()).ok()?.name())
     }
 
-    /// The operation that `message` names, and the route that it takes.
+    /// The route that `message` takes.
     fn choose<'a>(
         &self,
         message: &'a Message,
+        body: Body<'_>,
         wrapped: Option<&'a Unwrapped>,
-    ) -> (Option<&'a str>, Option<Route>) {
-        let name = message.op().or_else(|| wrapped?.op.as_deref());
-        let by_event = || self.find(wrapped?.event_type.as_deref()?);
-        (name, name.map_or_else(|| by_event().or(self.default), |name| self.find(name)))
+    ) -> Result<Route, Miss<'a>> {
+        if let Some(name) = message.op().or_else(|| wrapped?.op.as_deref()) {
+            return self.find(name).ok_or(Miss::Name(name));
+        }
+        if let Some(route) = wrapped.and_then(|it| self.find(it.event_type.as_deref()?)) {
+            return Ok(route);
+        }
+        let payload =
+            wrapped.and_then(|it| Some((it.body.as_ref().ok()?, it.content_type.as_deref())));
+        let body = payload.map_or(body, |(bytes, kind)| Body::new(bytes, kind, &self.codecs));
+        match body.action().map_err(Miss::Unreadable)? {
+            Some(action) => self.actions.get(&*action).copied().ok_or(Miss::Action(action)),
+            None => self.default.ok_or(Miss::Unnamed),
+        }
     }
 
     fn find(&self, name: &str) -> Option<Route> {
@@ -205,15 +239,30 @@ impl Routes {
         self.routes.binary_search_by(|route| route.name().cmp(name)).ok()
     }
 
-    fn explain(&self, name: Option<&str>) -> String {
-        let one_way = self.routes.iter().filter(|route| route.operation.one_way);
-        let served = one_way.map(Route::name).collect::<Vec<_>>().join(", ");
-        match name {
-            Some(name) if self.find(name).is_some() => {
-                format!("`{name}` is two-way, and a queue carries no reply")
+    fn explain(&self, miss: Miss<'_>) -> Fault {
+        let served = |name: fn(&Route) -> Option<&str>| {
+            let one_way = self.routes.iter().filter(|route| route.operation.one_way);
+            one_way.filter_map(name).collect::<Vec<_>>().join(", ")
+        };
+        let names = served(|route| Some(route.name()));
+        let text = match miss {
+            Miss::Unnamed => {
+                format!("the message names no operation, and none of {names} is the default")
             }
-            Some(name) => format!("there is no operation {name:?}; the endpoint serves {served}"),
-            None => format!("the message names no operation, and none of {served} is the default"),
-        }
+            Miss::Name(name) => {
+                format!("there is no operation {name:?}; the endpoint serves {names}")
+            }
+            Miss::Action(action) => {
+                let actions = served(|route| Some(route.operation.foreign.as_ref()?.action));
+                format!("no operation has the action {action:?}; the endpoint serves {actions}")
+            }
+            Miss::Unreadable(error) => {
+                return Fault::giving_up(
+                    Reason::Undecodable,
+                    format!("cannot read the envelope: {error}"),
+                );
+            }
+        };
+        Fault::giving_up(Reason::UnknownOperation, text)
     }
 }

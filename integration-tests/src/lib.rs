@@ -5,8 +5,9 @@
 //! also use brokers that are already running. `docs/running-the-tests.md` has the variables.
 //!
 //! Whatever goes wrong here is a panic: a test that cannot get its broker fails, and never skips.
-//! Clusters, the Java client and boto3 are never in containers. A test that uses one has `cluster`,
-//! `java` or `boto3` in its path, by which `scripts/test` leaves it out where it cannot run.
+//! Clusters, the Java client, boto3 and Mono are never in containers. A test that uses one has
+//! `cluster`, `java`, `boto3` or `mono` in its path, by which `scripts/test` leaves it out where it
+//! cannot run.
 //!
 //! ```no_run
 //! use wirecall_integration_tests::{Kafka, Proxy, RabbitMq, Sqs, SqsFault, SqsMock, Version};
@@ -41,6 +42,7 @@ mod cache;
 mod certificates;
 mod containers;
 mod kafka;
+mod mono;
 mod proxy;
 mod rabbitmq;
 mod root;
@@ -52,6 +54,7 @@ mod sqs;
 
 pub use certificates::Certificates;
 pub use kafka::{JavaRecord, Kafka, KafkaBuilder, KafkaCluster, KafkaProxy};
+pub use mono::Mono;
 pub use proxy::Proxy;
 pub use rabbitmq::{RabbitMq, RabbitMqBuilder, RabbitMqCluster, Version};
 pub use sqs::{Boto, BotoMessage, Sqs, SqsFault, SqsMock, SqsRequest};

@@ -24,5 +24,7 @@ mod routing;
 mod shop;
 mod start_up;
 mod traces;
+#[cfg(feature = "wcf")]
+mod wcf;
 mod wire_format;
 mod wrappers;

@@ -15,7 +15,7 @@ use super::{
     table::{Column, Table},
     transfer::{self, Job},
 };
-use crate::{address, failure::Failure, signals::Signals, stderr::note};
+use crate::{address, failure::Failure, signals::Signals, soap, stderr::note};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -163,10 +163,10 @@ impl Row for DeadLetter {
             age.unwrap_or_default().as_bytes(),
             self.reason().to_string().as_bytes(),
             self.attempts().to_string().as_bytes(),
-            message.op().unwrap_or_default().as_bytes(),
+            soap::op(message).unwrap_or_default().as_bytes(),
             message.key_bytes().map_or(&[], |key| key),
             self.error().as_bytes(),
-            message.body(),
+            &soap::readable(message),
         ])
     }
 

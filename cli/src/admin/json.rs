@@ -1,6 +1,7 @@
 //! The lines of `--json`.
 
 use std::{
+    borrow::Cow,
     collections::BTreeMap,
     io::{self, Write},
 };
@@ -10,13 +11,15 @@ use serde::Serialize;
 use serde_json::{Serializer, ser::Formatter};
 use wirecall::{DeadLetter, Message, Reason};
 
-use crate::terminal::is_unsafe;
+use crate::{soap, terminal::is_unsafe};
 
 /// A message or a dead letter. Bytes that are not UTF-8 go to a `_base64` field.
 #[derive(Serialize)]
 pub(super) struct Line<'a> {
     id: Option<&'a str>,
-    op: Option<&'a str>,
+    op: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    action: Option<String>,
     key: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     key_base64: Option<String>,
@@ -28,6 +31,8 @@ pub(super) struct Line<'a> {
     headers_base64: BTreeMap<&'a str, String>,
     #[serde(flatten)]
     body: Body<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    body_xml: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -58,7 +63,8 @@ impl<'a> From<&'a Message> for Line<'a> {
         }
         Self {
             id: message.id(),
-            op: message.op(),
+            op: soap::op(message),
+            action: soap::action(message),
             key: message.key(),
             key_base64: message.key_bytes().and_then(|key| text_or_base64(key).err()),
             fault: None,
@@ -66,6 +72,7 @@ impl<'a> From<&'a Message> for Line<'a> {
             headers,
             headers_base64,
             body: text_or_base64(message.body()).map_or_else(Body::Binary, Body::Text),
+            body_xml: soap::xml(message),
         }
     }
 }

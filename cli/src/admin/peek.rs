@@ -10,7 +10,7 @@ use super::{
     prepare,
     table::{Column, Table},
 };
-use crate::{address, failure::Failure, signals::Signals, stderr::note};
+use crate::{address, failure::Failure, signals::Signals, soap, stderr::note};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -60,10 +60,10 @@ impl Row for Message {
     fn push_to(&self, table: &mut Table) -> usize {
         table.push(&[
             self.id().unwrap_or_default().as_bytes(),
-            self.op().unwrap_or_default().as_bytes(),
+            soap::op(self).unwrap_or_default().as_bytes(),
             self.key_bytes().map_or(&[], |key| key),
             self.body().len().to_string().as_bytes(),
-            self.body(),
+            &soap::readable(self),
         ])
     }
 

@@ -4,6 +4,8 @@ use std::{ffi::OsString, os::unix::ffi::OsStringExt};
 
 use wirecall::Context;
 
+use crate::soap;
+
 /// The most bytes in a value. No key that wirecall sends is longer, and Linux would refuse to start
 /// a program with one of twice the size.
 const MAX_VALUE: usize = 64 << 10;
@@ -13,7 +15,7 @@ pub(super) fn variables(cx: &Context) -> [(&'static str, OsString); 4] {
     let message = cx.message();
     [
         ("WIRECALL_ID", value(cx.id().as_bytes())),
-        ("WIRECALL_OP", value(message.op().unwrap_or_default().as_bytes())),
+        ("WIRECALL_OP", value(soap::op(message).unwrap_or_default().as_bytes())),
         ("WIRECALL_KEY", value(message.key_bytes().map_or(&[], |key| key))),
         ("WIRECALL_ATTEMPT", cx.attempt().to_string().into()),
     ]

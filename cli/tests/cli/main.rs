@@ -12,6 +12,7 @@ mod pty;
 mod sandbox;
 mod send;
 mod shutdown;
+mod soap;
 mod terminal;
 #[cfg(feature = "otel")]
 mod traces;

@@ -15,7 +15,7 @@ pub(crate) fn contract(private: &TokenStream, contract: &Contract) -> TokenStrea
     };
     let (namespace, version) = (optional(&contract.namespace), optional(&contract.version));
     let (name, docs) = (&contract.name, docs(&contract.docs));
-    let operations = contract.operations.iter().map(|each| operation(private, each));
+    let operations = contract.operations.iter().map(|each| operation(private, contract, each));
     quote! {
         static __CONTRACT: #private::Contract = {
             #[allow(unused_imports, reason = "every probe may hold")]
@@ -28,7 +28,7 @@ pub(crate) fn contract(private: &TokenStream, contract: &Contract) -> TokenStrea
     }
 }
 
-fn operation(private: &TokenStream, operation: &Operation) -> TokenStream {
+fn operation(private: &TokenStream, contract: &Contract, operation: &Operation) -> TokenStream {
     let Operation { name, one_way, default, parameters, .. } = operation;
     let (docs, deprecated) = (docs(&operation.docs), operation.deprecated.is_some());
     let payload = match operation.shape {
@@ -45,11 +45,36 @@ fn operation(private: &TokenStream, operation: &Operation) -> TokenStream {
             quote!(Protobuf(#name))
         }
     };
+    let foreign = foreign(contract, operation);
     quote! {
         #private::Operation {
             name: #name, one_way: #one_way, default: #default, deprecated: #deprecated,
-            docs: #docs, payload: #private::Payload::#payload,
+            docs: #docs, payload: #private::Payload::#payload, foreign: #foreign,
         }
+    }
+}
+
+/// Passes the operation on to the `wcf` crate's macro, which alone knows what its options mean.
+fn foreign(contract: &Contract, operation: &Operation) -> TokenStream {
+    let Contract { krate, name, namespace, wcf: Some(options), .. } = contract else {
+        return quote!(::core::option::Option::None);
+    };
+    let (own_name, attributes) = (&operation.name[name.len() + 1..], &operation.wcf);
+    let namespace = namespace.iter();
+    let whole = (operation.shape == Shape::Whole).then(|| quote!(whole));
+    let fields = operation.parameters.iter();
+    let fields =
+        fields.map(|Parameter { name, ty, serde, wcf }| quote!(#(#serde)* #(#wcf)* #name: #ty));
+    quote! {
+        ::core::option::Option::Some(#krate::wcf::__private::operation! {
+            #[given(
+                crate = #krate::wcf, contract = #name, operation = #own_name,
+                #(namespace = #namespace,)* #whole
+            )]
+            #[contract(#options)]
+            #(#attributes)*
+            struct Arguments { #(#fields),* }
+        })
     }
 }
 

@@ -87,7 +87,9 @@ fn suffixed(contract: &Ident, suffix: &str) -> Ident {
 
 fn strip_attributes(item: &mut ItemTrait) {
     let keep = |attribute: &syn::Attribute| {
-        !["one_way", "two_way", "body", "serde"].iter().any(|name| attribute.path().is_ident(name))
+        !["one_way", "two_way", "body", "serde", "wcf"]
+            .iter()
+            .any(|name| attribute.path().is_ident(name))
     };
     for member in &mut item.items {
         let TraitItem::Fn(method) = member else { continue };
@@ -144,7 +146,7 @@ fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
         let parameters = operation.parameters.iter().map(|parameter| &parameter.name);
         quote! {
             #index => {
-                let #pattern = #coder.decode(#encoded)?;
+                let #pattern = #coder.decode(&__CONTRACT.operations[#index], #encoded)?;
                 ::core::result::Result::Ok(::std::boxed::Box::pin(async move {
                     #private::into_result::<#result>(
                         <__T as #ident>::#method(&*self.0.get(#cx), #context #(#parameters),*).await

@@ -22,7 +22,8 @@ use proc_macro::TokenStream;
 /// | On | Attribute | Meaning |
 /// |---|---|---|
 /// | the trait | `name = ".."` | Its name on the wire. The default is the trait's. |
-/// | | `namespace = ".."`, `version = ".."` | Its identity beyond the name. Queues carry neither. |
+/// | | `namespace = ".."`, `version = ".."` | Its identity beyond the name. Only SOAP carries the first. |
+/// | | `wcf`, `wcf(name = "..")` | It is a WCF contract too. This needs the `wcf` feature. |
 /// | | `crate = path` | Where wirecall is, if not at `::wirecall`. |
 /// | a method | `#[one_way]` | A queue can carry it. Without this, it is two-way. |
 /// | | `#[one_way(name = "..")]` | Its name on the wire. The default is the method's. |
@@ -31,6 +32,19 @@ use proc_macro::TokenStream;
 /// | a parameter | `#[body]` | The body is this value itself, not an object of the parameters. |
 /// | | `#[body(protobuf)]` | Likewise, for a `prost` message. |
 /// | | `#[serde(..)]` | As on a field: `rename`, `alias`, `default`, `with` and so on. |
+///
+/// A WCF contract's names are C#'s spelling of its names on the wire: `Orders.place(order_id)` is
+/// `IOrders.Place(orderId)`. Its parameters implement `wcf::DataContract`.
+///
+/// | On | `#[wcf(..)]` | Meaning |
+/// |---|---|---|
+/// | a method | `name = ".."`, `action = ".."` | As in `OperationContract`. |
+/// | | `message = ".."`, `unwrapped` | Its parameters are the members of a message contract, with this wrapper or none. |
+/// | | `namespace = ".."` | The wrapper's namespace. |
+/// | a parameter | `name = ".."`, `namespace = ".."` | Its element. |
+/// | | `header`, `must_understand` | It is a SOAP header, which is left out if it is `None`. |
+/// | | `order = N` | As in `MessageBodyMember`. |
+/// | | `as = Type` | It is in .NET what `Type` is, whose serde form it has. |
 #[proc_macro_attribute]
 pub fn contract(options: TokenStream, item: TokenStream) -> TokenStream {
     let item = match syn::parse(item) {

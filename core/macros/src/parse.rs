@@ -1,11 +1,11 @@
 //! Reads and checks a contract's trait.
 
-use proc_macro2::TokenStream;
+use proc_macro2::{Group, TokenStream};
 use quote::ToTokens;
 use syn::{
     Attribute, Error, FnArg, GenericArgument, Ident, ItemTrait, LitStr, Meta, Pat, PatType, Path,
     PathArguments, Result, ReturnType, Safety, Signature, TraitItem, TraitItemFn, Type,
-    ext::IdentExt, parse::Parser, parse_quote,
+    ext::IdentExt, parse::Parser, parse_quote, token::Paren,
 };
 
 /// The longest operation name that every broker can carry.
@@ -16,6 +16,8 @@ pub(crate) struct Contract {
     pub(crate) name: String,
     pub(crate) namespace: Option<LitStr>,
     pub(crate) version: Option<LitStr>,
+    /// What is in its `wcf(..)`, if it has that option.
+    pub(crate) wcf: Option<TokenStream>,
     pub(crate) docs: Vec<Attribute>,
     pub(crate) operations: Vec<Operation>,
 }
@@ -24,6 +26,7 @@ pub(crate) struct Operation {
     pub(crate) method: Ident,
     pub(crate) docs: Vec<Attribute>,
     pub(crate) deprecated: Option<Attribute>,
+    pub(crate) wcf: Vec<Attribute>,
     /// With its contract's, as in `Orders.place`.
     pub(crate) name: String,
     pub(crate) one_way: bool,
@@ -41,6 +44,7 @@ pub(crate) struct Parameter {
     pub(crate) name: Ident,
     pub(crate) ty: Type,
     pub(crate) serde: Vec<Attribute>,
+    pub(crate) wcf: Vec<Attribute>,
 }
 
 /// How the parameters make up the body.
@@ -57,6 +61,7 @@ pub(crate) fn contract(options: TokenStream, item: &ItemTrait) -> Result<Contrac
         name: item.ident.unraw().to_string(),
         namespace: None,
         version: None,
+        wcf: None,
         docs: named(&item.attrs, "doc").cloned().collect(),
         operations: Vec::new(),
     };
@@ -69,8 +74,11 @@ pub(crate) fn contract(options: TokenStream, item: &ItemTrait) -> Result<Contrac
             contract.version = Some(meta.value()?.parse()?);
         } else if meta.path.is_ident("crate") {
             contract.krate = meta.value()?.parse()?;
+        } else if meta.path.is_ident("wcf") {
+            let inside = meta.input.peek(Paren).then(|| meta.input.parse::<Group>()).transpose()?;
+            contract.wcf = Some(inside.map(|group| group.stream()).unwrap_or_default());
         } else {
-            return Err(meta.error("expected `name`, `namespace`, `version` or `crate`"));
+            return Err(meta.error("expected `name`, `namespace`, `version`, `wcf` or `crate`"));
         }
         Ok(())
     });
@@ -107,6 +115,7 @@ fn operation(contract: &Contract, method: &TraitItemFn) -> Result<Operation> {
         method: signature.ident.clone(),
         docs: named(&method.attrs, "doc").cloned().collect(),
         deprecated: named(&method.attrs, "deprecated").next().cloned(),
+        wcf: named(&method.attrs, "wcf").cloned().collect(),
         name: signature.ident.unraw().to_string(),
         one_way: false,
         default: false,
@@ -118,6 +127,7 @@ fn operation(contract: &Contract, method: &TraitItemFn) -> Result<Operation> {
     };
     read_direction(&mut operation, &method.attrs)?;
     read_parameters(&mut operation, signature)?;
+    check_wcf(contract, &operation)?;
     operation.name = format!("{}.{}", contract.name, operation.name);
 
     let (name, ident, others) = (&operation.name, &signature.ident, &contract.operations);
@@ -130,6 +140,15 @@ fn operation(contract: &Contract, method: &TraitItemFn) -> Result<Operation> {
     let second_default = operation.default && others.iter().any(|other| other.default);
     ensure(!second_default, ident, "a contract can have only one default operation")?;
     Ok(operation)
+}
+
+fn check_wcf(contract: &Contract, operation: &Operation) -> Result<()> {
+    if contract.wcf.is_some() {
+        let why = "SOAP cannot carry Protobuf; move this operation to a contract without `wcf`";
+        return ensure(operation.shape != Shape::Protobuf, &operation.method, why);
+    }
+    let mut all = operation.parameters.iter().map(|it| &it.wcf).chain([&operation.wcf]);
+    all.try_for_each(|attributes| refuse(attributes, &["wcf"], "this needs `#[contract(wcf)]`"))
 }
 
 fn check_signature(signature: &Signature) -> Result<()> {
@@ -189,7 +208,7 @@ fn read_parameters(operation: &mut Operation, signature: &Signature) -> Result<(
         refuse(attrs, &["one_way", "two_way"], "this attribute goes on the operation")?;
         if is_context(ty) {
             ensure(place == 0, ty, "`&Context` must come right after `&self`")?;
-            refuse(attrs, &["body", "serde"], "the context is no part of the body")?;
+            refuse(attrs, &["body", "serde", "wcf"], "the context is no part of the body")?;
             operation.takes_context = true;
             continue;
         }
@@ -210,6 +229,7 @@ fn read_parameters(operation: &mut Operation, signature: &Signature) -> Result<(
             name: pattern.ident.clone(),
             ty: (**ty).clone(),
             serde,
+            wcf: named(attrs, "wcf").cloned().collect(),
         });
     }
     let Some(body) = body else { return Ok(()) };

@@ -17,10 +17,9 @@ pub(super) struct Place {
 
 impl Place {
     pub(super) fn of(address: &Address) -> Self {
-        let scheme = address.scheme();
         let queue = address.segments().iter().rfind(|segment| !segment.is_empty());
         let mut place = Self {
-            protocol: scheme.strip_prefix("net.").unwrap_or(scheme).into(),
+            protocol: address.protocol().into(),
             queue: queue.cloned().unwrap_or_default(),
             hosts: hosts(address),
             pathname: None,

@@ -1,43 +1,71 @@
 use serde::de::{DeserializeOwned, DeserializeSeed, Deserializer, Error as _};
 
-use super::Codec;
-use crate::BoxError;
+use super::{Body, Codec};
+use crate::{BoxError, Message, contract::Operation};
 
-type Visit<'a> =
+/// Takes the arguments from a deserializer.
+pub type Visit<'a> =
     &'a mut dyn FnMut(&mut dyn erased_serde::Deserializer<'_>) -> Result<(), erased_serde::Error>;
 
-/// A [`Codec`] with its type parameters erased, so that one can be chosen for each message.
-pub(crate) trait AnyCodec: Send + Sync {
-    fn content_type(&self) -> &'static str;
-    fn recognizes(&self, body: &[u8]) -> bool;
-    fn encode(&self, value: &dyn erased_serde::Serialize) -> Result<Vec<u8>, BoxError>;
-    fn decode(&self, body: &[u8], visit: Visit<'_>) -> Result<(), BoxError>;
+/// A format that a producer can write and an endpoint can read: any [`Codec`], or SOAP.
+///
+/// To add a format, implement [`Codec`]. This trait's methods are not public API.
+pub trait AnyCodec: Send + Sync + 'static {
+    /// Whether the body's content type is one of its own.
+    #[doc(hidden)]
+    fn is_named_by(&self, body: Body<'_>) -> bool;
+
+    /// Whether a body that has no content type looks like it.
+    #[doc(hidden)]
+    fn is_like(&self, body: &[u8]) -> bool;
+
+    /// What the body itself calls its operation, in a format that has an envelope.
+    #[doc(hidden)]
+    fn action(&self, _: Body<'_>) -> Result<Option<String>, BoxError> {
+        Ok(None)
+    }
+
+    #[doc(hidden)]
+    fn write(
+        &self,
+        operation: &Operation,
+        arguments: &dyn erased_serde::Serialize,
+    ) -> Result<Message, BoxError>;
+
+    #[doc(hidden)]
+    fn read(&self, operation: &Operation, body: Body<'_>, visit: Visit<'_>)
+    -> Result<(), BoxError>;
 }
 
 impl<C: Codec> AnyCodec for C {
-    fn content_type(&self) -> &'static str {
-        Codec::content_type(self)
+    fn is_named_by(&self, body: Body<'_>) -> bool {
+        body.has_type(self.content_type())
     }
 
-    fn recognizes(&self, body: &[u8]) -> bool {
-        Codec::recognizes(self, body)
+    fn is_like(&self, body: &[u8]) -> bool {
+        self.recognizes(body)
     }
 
-    fn encode(&self, value: &dyn erased_serde::Serialize) -> Result<Vec<u8>, BoxError> {
-        Codec::encode(self, value)
+    fn write(
+        &self,
+        _: &Operation,
+        arguments: &dyn erased_serde::Serialize,
+    ) -> Result<Message, BoxError> {
+        Ok(Message::new(self.encode(arguments)?).with_content_type(self.content_type()))
     }
 
-    fn decode(&self, body: &[u8], visit: Visit<'_>) -> Result<(), BoxError> {
-        Codec::decode(self, body, Seed(visit))
+    fn read(&self, _: &Operation, body: Body<'_>, visit: Visit<'_>) -> Result<(), BoxError> {
+        self.decode(body.bytes, Seed(visit))
     }
 }
 
 pub(super) fn decode<T: DeserializeOwned>(
     codec: &dyn AnyCodec,
-    body: &[u8],
+    operation: &Operation,
+    body: Body<'_>,
 ) -> Result<T, BoxError> {
     let mut value = None;
-    codec.decode(body, &mut |deserializer| {
+    codec.read(operation, body, &mut |deserializer| {
         value = Some(erased_serde::deserialize(deserializer)?);
         Ok(())
     })?;

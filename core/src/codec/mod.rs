@@ -8,7 +8,7 @@ mod wrapper;
 
 use std::{fmt, sync::Arc};
 
-pub(crate) use erased::AnyCodec;
+pub use erased::{AnyCodec, Visit};
 use media_type::MediaType;
 pub use message_pack::MessagePack;
 use serde::{
@@ -17,7 +17,7 @@ use serde::{
 };
 pub(crate) use wrapper::Unwrapped;
 
-use crate::{BoxError, Message};
+use crate::{BoxError, Message, contract::Operation};
 
 /// The deepest nesting that the built-in codecs read. It keeps a body from overflowing the stack.
 const MAX_DEPTH: usize = 128;
@@ -77,12 +77,13 @@ pub trait Codec: Send + Sync + 'static {
 /// Encodes `value` with `codec`, or as JSON.
 pub(crate) fn encode<T: Serialize>(
     codec: Option<&dyn AnyCodec>,
+    operation: &Operation,
     value: &T,
 ) -> Result<Message, BoxError> {
-    Ok(match codec {
-        None => Message::new(json::encode(value)?).with_content_type(json::CONTENT_TYPE),
-        Some(codec) => Message::new(codec.encode(value)?).with_content_type(codec.content_type()),
-    })
+    match codec {
+        None => Ok(Message::new(json::encode(value)?).with_content_type(json::CONTENT_TYPE)),
+        Some(codec) => codec.write(operation, value),
+    }
 }
 
 pub(crate) fn encode_protobuf(value: &impl prost::Message) -> Message {
@@ -112,14 +113,37 @@ impl<'a> Body<'a> {
         Self { bytes, media_type: MediaType::new(content_type), codecs }
     }
 
+    /// The bytes as they came.
+    pub fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// Whether it has this content type, whatever the letter case and the parameters.
+    pub fn has_type(self, content_type: &str) -> bool {
+        self.media_type.is(content_type)
+    }
+
+    /// The charset in its content type.
+    pub fn charset(self) -> Option<&'a str> {
+        self.media_type.charset()
+    }
+
+    /// What it calls its operation, if it is an envelope.
+    pub(crate) fn action(self) -> Result<Option<String>, BoxError> {
+        match self.format() {
+            Ok(Format::Other(codec)) if !self.bytes.is_empty() => codec.action(self),
+            _ => Ok(None),
+        }
+    }
+
     /// Reads it with the codec that its content type or its first bytes name.
-    pub(crate) fn decode<T: DeserializeOwned>(self) -> Result<T, BoxError> {
+    pub(crate) fn decode<T: DeserializeOwned>(self, operation: &Operation) -> Result<T, BoxError> {
         if self.bytes.is_empty() {
             return Err("the body is empty".into());
         }
         match self.format()? {
             Format::Json => Ok(json::decode(&json::utf8(self.bytes, self.media_type)?)?),
-            Format::Other(codec) => erased::decode(codec, self.bytes),
+            Format::Other(codec) => erased::decode(codec, operation, self),
         }
     }
 
@@ -142,8 +166,7 @@ impl<'a> Body<'a> {
             return Ok(Format::Json);
         }
         let mut codecs = self.codecs.iter().map(|codec| &**codec);
-        let named = |codec: &&dyn AnyCodec| self.media_type.is(codec.content_type());
-        if let Some(codec) = codecs.clone().find(named) {
+        if let Some(codec) = codecs.clone().find(|codec| codec.is_named_by(self)) {
             Ok(Format::Other(codec))
         } else if self.media_type.is_json() {
             Ok(Format::Json)
@@ -151,9 +174,9 @@ impl<'a> Body<'a> {
             Ok(Format::Other(&MessagePack))
         } else if !self.media_type.is_vague() {
             Err(format!("the endpoint has no codec for {}", self.media_type).into())
-        } else if let Some(codec) = codecs.find(|codec| codec.recognizes(self.bytes)) {
+        } else if let Some(codec) = codecs.find(|codec| codec.is_like(self.bytes)) {
             Ok(Format::Other(codec))
-        } else if Codec::recognizes(&MessagePack, self.bytes) {
+        } else if MessagePack.recognizes(self.bytes) {
             Ok(Format::Other(&MessagePack))
         } else {
             Ok(Format::Json)
@@ -172,6 +195,17 @@ mod tests {
     use serde::Deserialize;
 
     use super::*;
+    use crate::contract::Payload;
+
+    const OPERATION: &Operation = &Operation {
+        name: "Notes.add",
+        one_way: true,
+        default: false,
+        deprecated: false,
+        docs: &[],
+        payload: Payload::Object(&[]),
+        foreign: None,
+    };
 
     #[derive(Debug, PartialEq, Serialize, Deserialize)]
     struct Note {
@@ -193,7 +227,7 @@ mod tests {
     }
 
     fn decode<T: DeserializeOwned>(bytes: &[u8], content_type: Option<&str>) -> Result<T, String> {
-        Body::new(bytes, content_type, &[]).decode().map_err(|error| error.to_string())
+        Body::new(bytes, content_type, &[]).decode(OPERATION).map_err(|error| error.to_string())
     }
 
     fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -224,7 +258,7 @@ mod tests {
 
     #[test]
     fn message_pack_is_known_by_its_type_or_its_first_byte() {
-        let message = encode(Some(&MessagePack), &note()).unwrap();
+        let message = encode(Some(&MessagePack), OPERATION, &note()).unwrap();
         for content_type in [message.content_type(), Some("application/x-msgpack"), None] {
             assert_eq!(decode(message.body(), content_type), Ok(note()));
         }

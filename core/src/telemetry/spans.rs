@@ -51,8 +51,7 @@ macro_rules! messaging_span {
 
 impl Spans {
     pub(crate) fn new(address: &Address) -> Self {
-        let scheme = address.scheme();
-        let system = match scheme.strip_prefix("net.").unwrap_or(scheme) {
+        let system = match address.protocol() {
             "amqp" | "amqps" => "rabbitmq",
             "sqs" | "https" => "aws_sqs",
             other => other,
@@ -63,7 +62,7 @@ impl Spans {
             (None, _) => (address.fragment().unwrap_or(address.path()), None),
             (Some((name, _)), None) => (name, None),
             // What stands in the place of its host is a region.
-            (Some(_), Some(name)) if scheme == "net.sqs" => (&**name, None),
+            (Some(_), Some(name)) if address.scheme() == "net.sqs" => (&**name, None),
             (Some(_), Some(name)) => (&**name, host),
         };
         Self {

@@ -42,6 +42,12 @@ impl Address {
         &self.0.scheme
     }
 
+    /// The scheme without `net.` or `soap.`.
+    pub(crate) fn protocol(&self) -> &str {
+        let bare = ["net.", "soap."].into_iter().find_map(|it| self.scheme().strip_prefix(it));
+        bare.unwrap_or(self.scheme())
+    }
+
     /// The user's name.
     pub fn user(&self) -> Option<&str> {
         self.0.user.as_deref()

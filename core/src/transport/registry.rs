@@ -43,6 +43,16 @@ pub fn find(address: &Address) -> Result<Arc<dyn Transport>> {
     if let Some(transport) = schemes.get(address.scheme()) {
         return Ok(Arc::clone(transport));
     }
+    let instead = match address.scheme() {
+        "net.msmq" => Some("for a durable queue on this machine, use `net.sqlite:PATH#QUEUE`"),
+        "net.pipe" => Some("for calls within this machine, use `net.uds:///SOCKET`"),
+        _ => None,
+    };
+    if let Some(instead) = instead {
+        return Err(
+            address.error(format!("`{}` exists only on Windows; {instead}", address.scheme()))
+        );
+    }
     let known = || schemes.keys().map(String::as_str);
     let hint = match nearest(address.scheme(), known()) {
         Some(scheme) => format!("did you mean `{scheme}`?"),

@@ -107,6 +107,12 @@ async fn on_sqlite_a_deadly_message_is_parked_and_no_other() {
     }
 }
 
+#[tokio::test]
+async fn under_corewcfs_delivery_limit_a_deadly_message_is_parked_and_no_other() {
+    let address = rabbitmq(Version::V4_0, "deadly-shared".into(), "quorum").await;
+    assert_parked_after_five_deaths(&format!("{address}&delivery-limit=3"), false).await;
+}
+
 async fn rabbitmq(version: Version, name: String, kind: &str) -> String {
     format!(
         "net.amqp://127.0.0.1:{}/{name}?queue-type={kind}",

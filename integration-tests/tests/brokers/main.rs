@@ -11,3 +11,4 @@ mod runs;
 mod sources;
 mod sqs;
 mod sqs_launcher;
+mod wcf;

@@ -1,4 +1,4 @@
-use std::{num::NonZeroU16, path::PathBuf, time::Duration};
+use std::{borrow::Cow, num::NonZeroU16, path::PathBuf, time::Duration};
 
 use wirecall_core::{
     Result,
@@ -10,11 +10,16 @@ const FORM: &str = "the form is `net.amqp://HOST/[EXCHANGE/]QUEUE[?OPTIONS][#ROU
 const MAX_NAME: usize = 255;
 /// It leaves room for `.delay.4096s`.
 const MAX_QUEUE_NAME: usize = MAX_NAME - 12;
+/// What CoreWCF declares a quorum queue with. The broker refuses a declaration with another.
+const COREWCF_DELIVERY_LIMIT: u16 = 3;
+/// What CoreWCF calls the queue of an address that names none.
+const COREWCF_NAMELESS: &str = "corewcf-temp-00000000-0000-0000-0000-000000000000";
 const OPTIONS: &[&str] = &[
     "auth",
     "ca",
     "cert",
     "connect-timeout",
+    "delivery-limit",
     "exchange-type",
     "heartbeat",
     "journal",
@@ -42,6 +47,8 @@ pub(crate) struct Settings {
     /// Empty in an address that only publishes to an exchange.
     pub(crate) queue: String,
     pub(crate) quorum: bool,
+    /// The `x-delivery-limit` of a quorum queue that another program declares too.
+    pub(crate) delivery_limit: Option<u16>,
     pub(crate) single_active: bool,
     /// A fixed prefetch, in place of one that follows the handlers' pace.
     pub(crate) prefetch: Option<NonZeroU16>,
@@ -68,10 +75,16 @@ pub(crate) enum Login {
 impl Settings {
     pub(crate) fn parse(address: &Address) -> Result<Self> {
         let options = address.options(OPTIONS)?;
-        if !address.scheme().starts_with("net.") && options.text("vhost").is_none() {
+        if address.scheme().starts_with("amqp") && options.text("vhost").is_none() {
             refuse_standard_uri(address)?;
         }
-        let (exchange, queue, routing_key) = route(address)?;
+        let is_corewcf = address.scheme().starts_with("soap.");
+        let (exchange, queue, routing_key) = route(address, is_corewcf)?;
+        let quorum = one_of(options, "queue-type", &["quorum", "classic"])? == "quorum";
+        let delivery_limit = options.number("delivery-limit")?.map(NonZeroU16::get);
+        if delivery_limit.is_some() && !quorum {
+            return Err(address.error("only a quorum queue has a `delivery-limit`"));
+        }
         let tls = tls(address, options)?;
         let default_port = if tls.is_some() { 5671 } else { 5672 };
         let hosts = address.hosts().map(|(host, port)| (host.into(), port.unwrap_or(default_port)));
@@ -96,7 +109,8 @@ impl Settings {
             exchange_type: one_of(options, "exchange-type", &exchange_types)?,
             routing_key: routing_key.into(),
             queue: queue.into(),
-            quorum: one_of(options, "queue-type", &["quorum", "classic"])? == "quorum",
+            quorum,
+            delivery_limit: delivery_limit.or(is_corewcf.then_some(COREWCF_DELIVERY_LIMIT)),
             single_active: options.flag("single-active")?.unwrap_or(false),
             prefetch: options.number("prefetch")?,
             journal: options.flag("journal")?.unwrap_or(true),
@@ -129,17 +143,26 @@ fn refuse_standard_uri(address: &Address) -> Result<()> {
 }
 
 /// The exchange, the queue and the routing key.
-fn route(address: &Address) -> Result<(&str, &str, &str)> {
-    let (exchange, queue, key) = match (address.segments(), address.fragment()) {
+fn route(address: &Address, is_corewcf: bool) -> Result<(&str, &str, Cow<'_, str>)> {
+    let mut segments: Vec<_> = address.segments().iter().map(String::as_str).collect();
+    let mut key = address.fragment().map(Cow::from);
+    if is_corewcf {
+        key = key.map(|key| key.replace('#', "")).filter(|key| !key.is_empty()).map(Cow::from);
+        if let [first, .., last] = segments[..] {
+            segments = vec![first, if last.is_empty() { COREWCF_NAMELESS } else { last }];
+        }
+    }
+    let (exchange, queue, key) = match (&segments[..], key) {
         _ if address.hosts().len() == 0 => return Err(address.error(format!("no host; {FORM}"))),
-        ([queue], None) if !queue.is_empty() => ("", queue, queue.as_str()),
+        (&[queue], None) if !queue.is_empty() => ("", queue, queue.into()),
+        (&[queue], Some(key)) if is_corewcf && key == queue => ("", queue, key),
         ([queue], Some(_)) if !queue.is_empty() => {
             return Err(address.error(format!("a routing key needs an exchange; {FORM}")));
         }
-        ([exchange, queue], key)
+        (&[exchange, queue], key)
             if !exchange.is_empty() && (!queue.is_empty() || key.is_some()) =>
         {
-            (exchange.as_str(), queue, key.unwrap_or(queue))
+            (exchange, queue, key.unwrap_or(queue.into()))
         }
         _ => return Err(address.error(FORM)),
     };
@@ -208,6 +231,11 @@ mod tests {
             ("net.amqp://h/shop/#placed", ("shop", "", "placed")),
             ("amqp://h/shop/orders", ("shop", "orders", "orders")),
             ("amqp://h/orders?vhost=/", ("", "orders", "orders")),
+            ("soap.amqp://h/orders", ("", "orders", "orders")),
+            ("soap.amqp://h/orders#orders", ("", "orders", "orders")),
+            ("soap.amqp://h:5672/amq.direct/orders#new", ("amq.direct", "orders", "new")),
+            ("soap.amqp://h/shop/any/thing/orders#a#b", ("shop", "orders", "ab")),
+            ("soap.amqp://h/shop/", ("shop", COREWCF_NAMELESS, COREWCF_NAMELESS)),
         ] {
             let settings = parse(text).unwrap();
             assert_eq!((&*settings.exchange, &*settings.queue, &*settings.routing_key), route);
@@ -219,6 +247,7 @@ mod tests {
         let hosts = |text| parse(text).unwrap().hosts;
         assert_eq!(hosts("net.amqp://a,b:1/q"), [("a".into(), 5672), ("b".into(), 1)]);
         assert_eq!(hosts("NET.AMQPS://a/q"), [("a".into(), 5671)]);
+        assert_eq!(hosts("soap.amqps://a/x/q"), [("a".into(), 5671)]);
     }
 
     #[test]
@@ -235,6 +264,8 @@ mod tests {
             ("net.amqp://h/q?queue_type=classic", "did you mean `queue-type`?"),
             ("net.amqp://h/q?queue-type=stream", "one of: quorum, classic"),
             ("net.amqp://h/q?prefetch=0", "`prefetch` must be"),
+            ("net.amqp://h/q?delivery-limit=0", "`delivery-limit` must be"),
+            ("net.amqp://h/q?delivery-limit=3&queue-type=classic", "only a quorum queue"),
             ("net.amqp://h/q?ca=ca.pem", "net.amqps://"),
             ("net.amqps://h/q?cert=me.pem", "both `cert` and `key`"),
             ("net.amqps://h/q?auth=external", "with `cert` and `key`"),

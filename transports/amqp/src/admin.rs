@@ -99,12 +99,12 @@ fn check(site: &Site, count: Count) -> Result<()> {
             format!("`{name}` shows its messages only to its active consumer; stop its workers"),
         ),
         _ if search.force => return Ok(()),
-        Kind::Quorum { limited: true, .. } => (
+        Kind::Quorum { limit: Some(limit), .. } => (
             ErrorKind::NeedsForce,
             format!(
-                "each look at `{name}` counts towards its delivery limit, by default 20 on \
-                 RabbitMQ 4, at which the broker deletes or dead-letters a message; and after 16 \
-                 a worker moves a message to the back, out of key order"
+                "each look at `{name}` counts towards its delivery limit, {limit} on RabbitMQ 4, at \
+                 which the broker deletes or dead-letters a message; and before that a worker \
+                 moves a message to the back, out of key order"
             ),
         ),
         Kind::Unknown(why) => (

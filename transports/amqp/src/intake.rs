@@ -5,7 +5,7 @@ use std::{cmp::Reverse, collections::VecDeque, mem, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, oneshot},
-    time::{Instant, sleep, timeout},
+    time::{Instant, sleep},
 };
 use wirecall_core::{
     Error, ErrorKind, Result,
@@ -16,11 +16,10 @@ use crate::{
     Properties,
     address::Settings,
     connection::Link,
-    copies::{Copies, Outgoing},
+    copies::Copies,
     journal,
-    kind::Kind,
+    renewal::Renewal,
     subscription::{Acker, PATIENCE, Subscription},
-    topology::Queue,
     window::{Load, Window},
     wire::Incoming,
 };
@@ -41,9 +40,6 @@ pub(crate) const MAX_GATHERED: usize = 16_384;
 const LULL: Duration = Duration::from_millis(20);
 /// Likewise while the backlog from the start has not all come, unless another worker has taken it.
 const LONG_LULL: Duration = Duration::from_secs(2);
-/// A queue that we did not declare may delete a message at 20 returns, RabbitMQ 4's default.
-const RENEW_AT: u64 = 16;
-const RENEW_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What the receiver and its intake task share.
 pub(crate) struct Shared {
@@ -105,8 +101,7 @@ pub(crate) struct Intake {
     /// Whether the prefetch was last set from the core's appetite, and so from messages' sizes.
     paced: bool,
     journal: journal::Reader,
-    /// Whether the queue has no delivery limit to speak of, once that is known.
-    unlimited: Option<bool>,
+    renewal: Renewal,
 }
 
 impl Intake {
@@ -118,7 +113,15 @@ impl Intake {
         let subscription =
             Subscription::begin(Arc::clone(&shared.acker), fixed.unwrap_or(1)).await?;
         let (window, journal) = (Window::new(fixed), journal::Reader::default());
-        Ok(Self { shared, subscription, backlog, window, paced: false, journal, unlimited: None })
+        Ok(Self {
+            shared,
+            subscription,
+            backlog,
+            window,
+            paced: false,
+            journal,
+            renewal: Renewal::default(),
+        })
     }
 
     /// Runs until it fails, or until `closing` asks it to close the channel.
@@ -195,7 +198,8 @@ impl Intake {
         if batch.iter().any(|incoming| incoming.redelivered) {
             self.restore_order(&mut batch).await?;
             self.restore_progress(&mut batch).await?;
-            self.renew(&mut batch).await?;
+            let Shared { settings, link, acker, copies, .. } = &*self.shared;
+            acker.ack(self.renewal.renew(&mut batch, settings, link, copies).await).await?;
         }
         self.stash(batch)
     }
@@ -272,36 +276,6 @@ impl Intake {
             _ => true,
         });
         acker.ack(taken).await
-    }
-
-    /// Replaces messages that the queue may be about to delete with fresh copies at its back.
-    async fn renew(&mut self, batch: &mut Vec<Incoming>) -> Result<()> {
-        let Shared { settings, link, acker, copies, .. } = &*self.shared;
-        let worn = || batch.iter().filter(|incoming| incoming.returns >= RENEW_AT);
-        if worn().next().is_none() {
-            return Ok(());
-        }
-        if self.unlimited.is_none() {
-            let kind = Kind::of(Queue::Main, link, settings).await;
-            self.unlimited = Some(kind.is_ok_and(|kind| !kind.is_limited()));
-        }
-        if self.unlimited == Some(true) {
-            return Ok(());
-        }
-        tracing::warn!(
-            queue = settings.queue,
-            "messages near the queue's delivery limit go to its back, out of key order; \
-             a queue that wirecall declares has no such limit"
-        );
-        let copy = |one: &Incoming| Outgoing::copy(Queue::Main, &one.message, one.progress);
-        let copied = worn().filter_map(|one| Some((one.tag, copy(one).ok()?)));
-        let (tags, outgoing): (Vec<_>, Vec<_>) = copied.unzip();
-        let results = timeout(RENEW_TIMEOUT, copies.store(&outgoing)).await.unwrap_or_default();
-        let stored = tags.into_iter().zip(results).filter(|(_, result)| result.is_ok());
-        let mut renewed: Vec<_> = stored.map(|(tag, _)| tag).collect();
-        renewed.sort_unstable();
-        batch.retain(|incoming| renewed.binary_search(&incoming.tag).is_err());
-        acker.ack(renewed).await
     }
 
     fn stash(&self, batch: Vec<Incoming>) -> Result<()> {

@@ -13,6 +13,8 @@ use crate::{address::Settings, connection::Link, error::failed, topology::Queue,
 const MAX_GUESSES: usize = 32;
 /// A delivery limit that nothing will reach.
 const ENDLESS: u64 = 1_000_000_000;
+/// RabbitMQ 4's limit for a queue that has none of its own.
+pub(crate) const DEFAULT_LIMIT: u64 = 20;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -21,8 +23,8 @@ pub(crate) enum Kind {
         single_active: bool,
     },
     Quorum {
-        /// Whether its own delivery limit, or the broker's default, may delete a message.
-        limited: bool,
+        /// How often a message may come back before it is deleted, if that can be reached.
+        limit: Option<u64>,
         single_active: bool,
     },
     Stream,
@@ -54,7 +56,7 @@ impl Kind {
 
     /// Whether a message may be deleted for being delivered too often.
     pub(crate) fn is_limited(&self) -> bool {
-        matches!(self, Self::Quorum { limited: true, .. } | Self::Unknown(_))
+        matches!(self, Self::Quorum { limit: Some(_), .. } | Self::Unknown(_))
     }
 
     pub(crate) fn is_single_active(&self) -> bool {
@@ -109,8 +111,9 @@ impl Guess {
             "classic" => Kind::Classic { auto_delete: self.options.auto_delete, single_active },
             // A limit of -1 counts too: RabbitMQ 4 reads it as none, but 3.10 as no second delivery.
             "quorum" => {
-                let limited = get("x-delivery-limit").map_or(0, wire::number) < ENDLESS;
-                Kind::Quorum { limited, single_active }
+                let own = get("x-delivery-limit").map(wire::number).filter(|&limit| limit > 0);
+                let limit = Some(own.unwrap_or(DEFAULT_LIMIT)).filter(|&limit| limit < ENDLESS);
+                Kind::Quorum { limit, single_active }
             }
             "stream" => Kind::Stream,
             other => Kind::Unknown(format!("its type is `{other}`")),

@@ -34,6 +34,7 @@ mod mend;
 mod properties;
 mod publisher;
 mod receiver;
+mod renewal;
 mod scan;
 mod sender;
 mod stream;
@@ -65,7 +66,7 @@ pub struct Amqp;
 #[async_trait]
 impl Transport for Amqp {
     fn schemes(&self) -> &[&str] {
-        &["net.amqp", "net.amqps", "amqp", "amqps"]
+        &["net.amqp", "net.amqps", "soap.amqp", "soap.amqps", "amqp", "amqps"]
     }
 
     fn capabilities(&self, address: &Address) -> Result<Capabilities> {

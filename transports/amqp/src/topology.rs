@@ -72,12 +72,13 @@ impl Queue {
 
     pub(crate) fn arguments(self, settings: &Settings) -> FieldTable {
         let text = |text: &str| AMQPValue::LongString(text.into());
+        let shared_limit = settings.delivery_limit.filter(|_| self == Self::Main);
         let mut arguments = match self {
             // By default RabbitMQ 4 deletes a message after 20 deliveries, which restarts use up.
             // With no limit at all, 3.x would put returned messages at the back of the queue.
             Self::Main | Self::DeadLetters if settings.quorum => vec![
                 ("x-queue-type", text("quorum")),
-                ("x-delivery-limit", AMQPValue::LongInt(i32::MAX)),
+                ("x-delivery-limit", AMQPValue::LongInt(shared_limit.map_or(i32::MAX, i32::from))),
             ],
             Self::Main | Self::DeadLetters => vec![("x-queue-type", text("classic"))],
             // Only a quorum queue with these settings dead-letters without the risk of loss.

@@ -19,6 +19,7 @@ const DELIVERY_COUNT: &str = "x-delivery-count";
 /// Copies go through the default exchange, so these keep the route that the original took.
 pub(crate) const EXCHANGE: &str = "wirecall-exchange";
 const ROUTING_KEY: &str = "wirecall-routing-key";
+const REDELIVERED: &str = "wirecall-redelivered";
 
 /// A delivery as it comes off the wire.
 pub(crate) struct Incoming {
@@ -39,7 +40,7 @@ pub(crate) fn is_brokers_own(name: &str) -> bool {
 }
 
 pub(crate) fn decode(delivery: lapin::message::Delivery) -> Incoming {
-    let lapin::message::Delivery { mut exchange, mut routing_key, redelivered, .. } = delivery;
+    let lapin::message::Delivery { mut exchange, mut routing_key, mut redelivered, .. } = delivery;
     let basic = delivery.properties;
     let (mut message, mut progress, mut returns) =
         (Message::new(delivery.data), Progress::default(), 0);
@@ -51,6 +52,7 @@ pub(crate) fn decode(delivery: lapin::message::Delivery) -> Incoming {
             header::DUE => progress.due = number(value),
             header::KEY => message = message.with_key(render(value)),
             DELIVERY_COUNT => returns = number(value),
+            REDELIVERED => redelivered = true,
             EXCHANGE => exchange = short(),
             ROUTING_KEY => routing_key = short(),
             name if is_brokers_own(name) => {}
@@ -85,6 +87,13 @@ pub(crate) fn encode_copy(message: &Message, progress: Progress) -> Result<Basic
         headers.insert(ROUTING_KEY.into(), bytes(original.routing_key().as_bytes()));
     }
     encode_with(message, progress, headers)
+}
+
+/// Marks a copy that stands in for a redelivery, so that the crash guard still suspects it.
+pub(crate) fn as_redelivery(properties: BasicProperties) -> BasicProperties {
+    let mut headers = properties.headers().clone().unwrap_or_default();
+    headers.insert(REDELIVERED.into(), AMQPValue::Boolean(true));
+    properties.with_headers(headers)
 }
 
 fn encode_with(

@@ -1,0 +1,75 @@
+//! An operation's identity in WCF, and where its parameters go.
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use serde_derive_internals::ast::{Container, Data};
+use syn::{Error, Result};
+
+use crate::{derive::optional, member::Member, options::Options, spelling};
+
+const DEFAULT_NAMESPACE: &str = "http://tempuri.org/";
+
+/// `#[given]` has what the core knows, `#[contract]` the contract's `wcf(..)`, and `#[wcf]` the
+/// method's own options.
+pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
+    let read = |name, allowed| Options::read(&container.original.attrs, name, allowed);
+    let given = read("given", &["crate=", "contract=", "operation=", "namespace=", "whole"])?;
+    let contract = read("contract", &["name="])?;
+    let own = read("wcf", &["name=", "action=", "message=", "namespace=", "unwrapped"])?;
+    let (Data::Struct(_, fields), Some(wcf)) = (&container.data, &given.krate) else {
+        return Err(Error::new_spanned(&container.ident, "only `#[contract]` calls this"));
+    };
+    let private = quote!(#wcf::__private);
+
+    let name = |options: &Options, key, spell: fn(&str) -> String| {
+        let usual = || spell(given.text(key).unwrap_or_default());
+        spelling::xml(&options.text("name").map_or_else(usual, String::from))
+    };
+    let contract = name(&contract, "contract", spelling::interface);
+    let operation = name(&own, "operation", spelling::pascal);
+    let namespace = given.text("namespace").unwrap_or(DEFAULT_NAMESPACE);
+    let action =
+        own.text("action").map_or_else(|| action(namespace, &contract, &operation), String::from);
+
+    // A message contract's parts are a class's members: they have capitals, and .NET sorts them.
+    let is_message = own.text("message").is_some() || own.has("unwrapped");
+    let allowed = ["name=", "namespace=", "as=", "header", "must_understand", "order="];
+    let all = match is_message {
+        true => Member::all(fields, &allowed, spelling::pascal)?,
+        false => Member::all(fields, &allowed[..allowed.len() - 1], spelling::camel)?,
+    };
+    let (headers, mut body): (Vec<_>, Vec<_>) =
+        all.into_iter().partition(|it| it.options.has("header"));
+    if let Some(part) = body.iter().find(|part| part.options.has("must_understand")) {
+        return Err(Error::new_spanned(part.field.original, "`must_understand` needs `header`"));
+    }
+    if is_message {
+        Member::sort(&mut body);
+    }
+    let [headers, body] = [headers, body].map(|members| {
+        let members = members.iter().map(|member| member.describe(&private, namespace, false));
+        quote!(&[#(#members),*])
+    });
+
+    let wrapper = own.text("message").map_or(operation, spelling::xml);
+    let wrapper_namespace = own.text("namespace").unwrap_or(namespace);
+    let wrapper = optional((!own.has("unwrapped")).then(|| quote!((#wrapper, #wrapper_namespace))));
+    let is_whole = given.has("whole");
+    Ok(quote! {
+        #private::Foreign {
+            action: #action,
+            reader: #private::reader,
+            layout: &#private::Operation {
+                action: #action, wrapper: #wrapper, headers: #headers, body: #body, is_whole: #is_whole,
+            },
+        }
+    })
+}
+
+fn action(namespace: &str, contract: &str, operation: &str) -> String {
+    match namespace {
+        "" => format!("urn:{contract}/{operation}"),
+        _ if namespace.ends_with('/') => format!("{namespace}{contract}/{operation}"),
+        _ => format!("{namespace}/{contract}/{operation}"),
+    }
+}

@@ -1,0 +1,147 @@
+//! The parts of an envelope that has come in.
+
+use serde::de::DeserializeOwned;
+use wirecall_core::BoxError;
+
+use crate::{
+    DataContract,
+    data::{Reader, at, replay},
+    encoding,
+    version::{ADDRESSING_10, ADDRESSING_2004, ADDRESSING_NONE, SOAP_11, SOAP_12},
+    xml::{Bounded, Builder, Document, Element, Result, quoted, text},
+};
+
+/// The headers of WS-Addressing. But for the action, a one-way call on a queue has no use for them.
+const ADDRESSING: [&str; 7] =
+    ["Action", "To", "MessageID", "RelatesTo", "From", "ReplyTo", "FaultTo"];
+/// The roles that include the last receiver.
+const OUR_ROLES: [&str; 4] = [
+    "",
+    "http://schemas.xmlsoap.org/soap/actor/next",
+    "http://www.w3.org/2003/05/soap-envelope/role/next",
+    "http://www.w3.org/2003/05/soap-envelope/role/ultimateReceiver",
+];
+
+/// A look into a SOAP message, text or binary, for a layer, a raw handler or a tool.
+///
+/// ```
+/// # use wirecall_wcf::Envelope;
+/// let body = br#"<s:Envelope xmlns:s="http://www.w3.org/2003/05/soap-envelope">
+///     <s:Header><Tenant xmlns="urn:shop">north</Tenant></s:Header><s:Body/></s:Envelope>"#;
+/// let envelope = Envelope::read(body)?;
+/// assert_eq!(envelope.header::<String>("Tenant", "urn:shop")?.as_deref(), Some("north"));
+/// # Ok::<(), wirecall_core::BoxError>(())
+/// ```
+pub struct Envelope<'a> {
+    body: &'a [u8],
+    charset: Option<&'a str>,
+    document: Document,
+}
+
+impl<'a> Envelope<'a> {
+    /// Reads as far as the SOAP body. It fails at once on what is not XML.
+    pub fn read(body: &'a [u8]) -> std::result::Result<Self, BoxError> {
+        Ok(Self::head(body, None)?)
+    }
+
+    /// The action, which names the operation.
+    pub fn action(&self) -> Option<String> {
+        let action = self.headers().find(|&it| it.name() == "Action" && is_addressing(it))?;
+        Some(action.text()?.into_chars().trim_ascii().to_owned()).filter(|it| !it.is_empty())
+    }
+
+    /// The value of a header, if it is there.
+    pub fn header<T: DataContract + DeserializeOwned>(
+        &self,
+        name: &str,
+        namespace: &str,
+    ) -> std::result::Result<Option<T>, BoxError> {
+        let Some(header) = self.headers().find(|it| it.is(name, namespace)) else {
+            return Ok(None);
+        };
+        let value = Reader::new(&self.document).value(header, T::SHAPE)?;
+        Ok(Some(replay(&self.document, value, |replay| T::deserialize(replay))?))
+    }
+
+    /// The whole message as text XML, with no declaration and no comments.
+    pub fn to_xml(&self) -> std::result::Result<String, BoxError> {
+        let mut writer = Bounded::new(text::Writer::default());
+        encoding::read(self.body, self.charset, &mut writer)?;
+        Ok(writer.sink.xml)
+    }
+
+    pub(crate) fn head(body: &'a [u8], charset: Option<&'a str>) -> Result<Self> {
+        Self::build(body, charset, Builder::until("Body"))
+    }
+
+    pub(crate) fn whole(body: &'a [u8], charset: Option<&'a str>) -> Result<Self> {
+        Self::build(body, charset, Builder::default())
+    }
+
+    fn build(body: &'a [u8], charset: Option<&'a str>, builder: Builder) -> Result<Self> {
+        let mut builder = Bounded::new(builder);
+        let read = encoding::read(body, charset, &mut builder);
+        let document = builder.sink.finish(read)?;
+        let root = document.root();
+        if !root.is("Envelope", SOAP_12) && !root.is("Envelope", SOAP_11) {
+            let why =
+                format!("it is not a SOAP envelope; its namespace is {}", quoted(root.namespace()));
+            return Err(at(root, why));
+        }
+        Ok(Self { body, charset, document })
+    }
+
+    pub(crate) fn document(&self) -> &Document {
+        &self.document
+    }
+
+    /// The header and the body. Anything else could hold a call that would be dropped unseen.
+    pub(crate) fn parts(&self) -> Result<(Option<Element<'_>>, Element<'_>)> {
+        let root = self.document.root();
+        let mut children = root.children().peekable();
+        let header = children.next_if(|it| it.is("Header", root.namespace()));
+        match (children.next_if(|it| it.is("Body", root.namespace())), children.next()) {
+            (_, Some(other)) => Err(at(other, "an envelope has only a header and then a body")),
+            (Some(body), None) => Ok((header, body)),
+            (None, None) => Err(at(root, "the envelope has no body")),
+        }
+    }
+
+    fn headers(&self) -> impl Iterator<Item = Element<'_>> {
+        let root = self.document.root();
+        let header = root.children().next().filter(|it| it.is("Header", root.namespace()));
+        header.into_iter().flat_map(Element::children)
+    }
+
+    /// Fails if a header for us says `mustUnderstand`, and nothing takes it.
+    pub(crate) fn check_understood(&self, is_taken: impl Fn(Element<'_>) -> bool) -> Result {
+        let soap = self.document.root().namespace();
+        let role = if soap == SOAP_11 { "actor" } else { "role" };
+        let mut binding = self.headers().filter(|header| {
+            header.flag("mustUnderstand", soap)
+                && OUR_ROLES.contains(&header.attribute(role, soap).unwrap_or_default())
+        });
+        binding.find(|&header| !is_addressing(header) && !is_taken(header)).map_or(
+            Ok(()),
+            |header| {
+                let namespace = quoted(header.namespace());
+                let why = format!(
+                    "it must be understood, and no `#[wcf(header)]` takes it from {namespace}"
+                );
+                Err(at(header, why))
+            },
+        )
+    }
+}
+
+pub(crate) fn is_addressing(header: Element<'_>) -> bool {
+    [ADDRESSING_10, ADDRESSING_2004, ADDRESSING_NONE].contains(&header.namespace())
+        && ADDRESSING.contains(&header.name())
+}
+
+/// Leaves out the content, which may be private.
+impl std::fmt::Debug for Envelope<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Envelope").field("action", &self.action()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,65 @@
+//! WCF's formats for wirecall: SOAP envelopes, DataContract XML, and .NET's binary XML.
+//!
+//! Applications turn on the `wcf` feature of the `wirecall` crate, and find this as `wirecall::wcf`.
+//! A contract that is marked `wcf` is served in JSON, text SOAP and binary SOAP side by side, and its
+//! client writes SOAP when its producer has the codec [`Soap`].
+//!
+//! ```
+//! # extern crate self as wirecall;
+//! # pub use {wirecall_core::*, wirecall_wcf as wcf};
+//! use serde::{Deserialize, Serialize};
+//! use wirecall::wcf::{DataContract, Soap};
+//!
+//! #[derive(Serialize, Deserialize, DataContract)]
+//! #[wcf(clr_namespace = "Shop.Orders")]
+//! pub struct Order {
+//!     pub item: String,
+//!     pub quantity: i32,
+//! }
+//!
+//! /// In C#, `interface IOrders { void Place(Order order); }`.
+//! #[wirecall::contract(wcf)]
+//! pub trait Orders {
+//!     #[one_way]
+//!     async fn place(&self, order: Order) -> Result<(), wirecall::Fault>;
+//! }
+//!
+//! async fn order_tea(address: &str) -> wirecall::Result<()> {
+//!     let producer = wirecall::Producer::builder(address).codec(Soap::text()).connect().await?;
+//!     OrdersClient::from(producer).place(Order { item: "tea".into(), quantity: 2 }).await
+//! }
+//! # fn main() {}
+//! ```
+
+mod data;
+mod encoding;
+mod envelope;
+mod operation;
+mod soap;
+#[cfg(test)]
+mod tests;
+mod version;
+mod xml;
+
+pub use data::shape::DataContract;
+pub use envelope::Envelope;
+pub use soap::Soap;
+pub use version::MessageVersion;
+pub use wirecall_wcf_macros::DataContract;
+
+/// For generated code alone.
+#[doc(hidden)]
+pub mod __private {
+    pub use wirecall_core::__private::Foreign;
+    pub use wirecall_wcf_macros::operation;
+
+    pub use crate::{data::shape::*, operation::Operation, soap::reader};
+}
+
+// So that the tests' derives find what they would in the facade.
+#[cfg(test)]
+extern crate self as wirecall;
+#[cfg(test)]
+mod wcf {
+    pub(crate) use crate::{__private, DataContract};
+}

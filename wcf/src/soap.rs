@@ -1,0 +1,133 @@
+use std::sync::Arc;
+
+use wirecall_core::{
+    __private::{self as core, Body, Visit},
+    AnyCodec, BoxError, Message,
+};
+
+use crate::{
+    Envelope, MessageVersion,
+    data::{Quotas, Writer, capture, replay},
+    encoding,
+    operation::Operation,
+    version::SOAP_11,
+    xml::{binary, text},
+};
+
+const TEXT_12: &str = "application/soap+xml; charset=utf-8";
+const TEXT_11: &str = "text/xml; charset=utf-8";
+const BINARY: &str = "application/soap+msbin1";
+
+/// The codec with which a client writes what a WCF client would.
+///
+/// A worker needs none: an endpoint that serves a `#[contract(wcf)]` reads SOAP in every form.
+///
+/// A WCF service cannot read a message that is over its reader's quotas, so such a call fails here,
+/// before anything is sent. The quotas start at WCF's defaults.
+///
+/// ```no_run
+/// # use wirecall_core::Producer;
+/// # use wirecall_wcf::Soap;
+/// # async fn connect() -> wirecall_core::Result<Producer> {
+/// let address = "soap.amqp://localhost/amq.direct/orders";
+/// Producer::builder(address).codec(Soap::binary().max_string_length(65_536)).connect().await
+/// # }
+/// ```
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct Soap {
+    is_binary: bool,
+    version: MessageVersion,
+    quotas: Quotas,
+}
+
+impl Soap {
+    /// Text in UTF-8, which is every queue binding's default.
+    pub fn text() -> Self {
+        let quotas = Quotas { depth: 32, string: 8192, array: 16_384 };
+        Self { is_binary: false, version: MessageVersion::default(), quotas }
+    }
+
+    /// .NET's binary XML. WCF reads only SOAP 1.2 in it, and not on SQS.
+    pub fn binary() -> Self {
+        Self { is_binary: true, ..Self::text() }
+    }
+
+    /// Writes other versions than SOAP 1.2 and WS-Addressing 1.0.
+    pub fn version(self, version: MessageVersion) -> Self {
+        Self { version, ..self }
+    }
+
+    /// The reader's `MaxDepth`, in elements. The default is 32, and over 128 is never written.
+    pub fn max_depth(self, depth: usize) -> Self {
+        Self { quotas: Quotas { depth, ..self.quotas }, ..self }
+    }
+
+    /// The reader's `MaxStringContentLength`, in units of UTF-16. The default is 8,192.
+    pub fn max_string_length(self, string: usize) -> Self {
+        Self { quotas: Quotas { string, ..self.quotas }, ..self }
+    }
+
+    /// The reader's `MaxArrayLength`, in items or bytes. The default is 16,384.
+    pub fn max_array_length(self, array: usize) -> Self {
+        Self { quotas: Quotas { array, ..self.quotas }, ..self }
+    }
+}
+
+/// What an endpoint gets with a contract.
+pub fn reader() -> Arc<dyn AnyCodec> {
+    Arc::new(Soap::text())
+}
+
+fn layout(operation: &core::Operation) -> Result<&'static Operation, &'static str> {
+    let layout = operation.foreign.as_ref().and_then(|foreign| foreign.layout.downcast_ref());
+    layout.ok_or("SOAP needs `wcf` in the contract's options, as in `#[contract(wcf)]`")
+}
+
+impl AnyCodec for Soap {
+    fn is_named_by(&self, body: Body<'_>) -> bool {
+        [TEXT_12, TEXT_11, BINARY, "application/xml"].iter().any(|name| body.has_type(name))
+    }
+
+    fn is_like(&self, body: &[u8]) -> bool {
+        encoding::is_xml(body)
+    }
+
+    fn action(&self, body: Body<'_>) -> Result<Option<String>, BoxError> {
+        Ok(Envelope::head(body.bytes(), body.charset())?.action())
+    }
+
+    fn write(
+        &self,
+        operation: &core::Operation,
+        arguments: &dyn erased_serde::Serialize,
+    ) -> Result<Message, BoxError> {
+        let (layout, arguments) = (layout(operation)?, capture(arguments)?);
+        let Self { is_binary, version, quotas } = *self;
+        Ok(if is_binary {
+            let sink = binary::Writer::default();
+            let sink =
+                Writer::run(sink, quotas, |writer| layout.write(&arguments, version, writer))?;
+            Message::new(sink.bytes).with_content_type(BINARY)
+        } else {
+            let sink = text::Writer::default();
+            let sink =
+                Writer::run(sink, quotas, |writer| layout.write(&arguments, version, writer))?;
+            let is_old = version.namespaces().0 == SOAP_11;
+            Message::new(sink.xml).with_content_type(if is_old { TEXT_11 } else { TEXT_12 })
+        })
+    }
+
+    fn read(
+        &self,
+        operation: &core::Operation,
+        body: Body<'_>,
+        visit: Visit<'_>,
+    ) -> Result<(), BoxError> {
+        let envelope = Envelope::whole(body.bytes(), body.charset())?;
+        let arguments = layout(operation)?.read(&envelope)?;
+        Ok(replay(envelope.document(), arguments, |replay| {
+            visit(&mut <dyn erased_serde::Deserializer>::erase(replay))
+        })?)
+    }
+}

@@ -1,0 +1,34 @@
+/// The versions of SOAP and of WS-Addressing that a client writes, as in .NET's `MessageVersion`.
+/// A worker reads them all.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MessageVersion {
+    /// SOAP 1.2 with WS-Addressing 1.0, which every stock queue binding uses.
+    #[default]
+    Soap12Addressing10,
+    /// SOAP 1.1 with WS-Addressing 1.0.
+    Soap11Addressing10,
+    /// SOAP 1.2 with the WS-Addressing of August 2004.
+    Soap12Addressing2004,
+    /// SOAP 1.1 with the WS-Addressing of August 2004.
+    Soap11Addressing2004,
+}
+
+pub(crate) const SOAP_11: &str = "http://schemas.xmlsoap.org/soap/envelope/";
+pub(crate) const SOAP_12: &str = "http://www.w3.org/2003/05/soap-envelope";
+pub(crate) const ADDRESSING_10: &str = "http://www.w3.org/2005/08/addressing";
+pub(crate) const ADDRESSING_2004: &str = "http://schemas.xmlsoap.org/ws/2004/08/addressing";
+/// Where WCF keeps the action when a binding has no addressing.
+pub(crate) const ADDRESSING_NONE: &str = "http://schemas.microsoft.com/ws/2005/05/addressing/none";
+
+impl MessageVersion {
+    /// The namespaces of the envelope, and of its addressing.
+    pub(crate) fn namespaces(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Soap12Addressing10 => (SOAP_12, ADDRESSING_10),
+            Self::Soap11Addressing10 => (SOAP_11, ADDRESSING_10),
+            Self::Soap12Addressing2004 => (SOAP_12, ADDRESSING_2004),
+            Self::Soap11Addressing2004 => (SOAP_11, ADDRESSING_2004),
+        }
+    }
+}

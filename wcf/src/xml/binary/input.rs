@@ -1,0 +1,54 @@
+use super::dictionary;
+use crate::xml::Result;
+
+/// What is left to read. It lends what a length names, and so allocates nothing.
+#[derive(Clone, Copy)]
+pub(crate) struct Input<'a>(pub(crate) &'a [u8]);
+
+const CUT_OFF: &str = "the message is cut off";
+
+impl<'a> Input<'a> {
+    pub(crate) fn peek(&self) -> Option<u8> {
+        self.0.first().copied()
+    }
+
+    pub(crate) fn take(&mut self, length: usize) -> Result<&'a [u8]> {
+        Ok(self.0.split_off(..length).ok_or(CUT_OFF)?)
+    }
+
+    pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let (first, rest) = self.0.split_first_chunk().ok_or(CUT_OFF)?;
+        self.0 = rest;
+        Ok(*first)
+    }
+
+    pub(crate) fn byte(&mut self) -> Result<u8> {
+        self.array().map(|[byte]| byte)
+    }
+
+    /// Seven bits a byte, lowest first.
+    pub(crate) fn number(&mut self) -> Result<usize> {
+        let mut number = 0;
+        for shift in [0, 7, 14, 21, 28] {
+            let byte = self.byte()?;
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 && number < 1 << 31 {
+                return Ok(number as usize);
+            }
+        }
+        Err("a length has over 31 bits".into())
+    }
+
+    pub(crate) fn string(&mut self) -> Result<&'a str> {
+        let length = self.number()?;
+        utf8(self.take(length)?)
+    }
+
+    pub(super) fn dictionary_string(&mut self) -> Result<&'static str> {
+        dictionary::string(self.number()?)
+    }
+}
+
+pub(super) fn utf8(bytes: &[u8]) -> Result<&str> {
+    str::from_utf8(bytes).map_err(|_| "a text is not valid UTF-8".into())
+}

@@ -1,0 +1,94 @@
+//! The records that give a document its structure.
+
+use super::{Input, code::*, letter, value};
+use crate::xml::{Bounded, Prefixed, Result, Sink};
+
+pub(crate) fn read(bytes: &[u8], sink: &mut Bounded<impl Sink>) -> Result {
+    let mut input = Input(bytes);
+    while !input.0.is_empty() && !sink.has_enough() {
+        match input.byte()? {
+            END => sink.end()?,
+            COMMENT => _ = input.string()?,
+            ARRAY => array(&mut input, sink)?,
+            code @ ELEMENT..=LAST_ELEMENT => start_tag(code, &mut input, sink)?,
+            code => {
+                sink.text(value::read(code, &mut input)?)?;
+                if code & AND_END != 0 {
+                    sink.end()?;
+                }
+            }
+        }
+    }
+    sink.finish()
+}
+
+/// The name of the first element, if `bytes` begin as binary XML does.
+pub(crate) fn root_name(bytes: &[u8]) -> Option<&str> {
+    let mut input = Input(bytes);
+    loop {
+        match input.byte().ok()? {
+            COMMENT => _ = input.string().ok()?,
+            code @ ELEMENT..=LAST_ELEMENT => {
+                return Some(name(code, ELEMENT, LETTER_ELEMENT, &mut input).ok()?.local);
+            }
+            _ => return None,
+        }
+    }
+}
+
+fn start_tag(code: u8, input: &mut Input<'_>, sink: &mut impl Sink) -> Result {
+    sink.start(name(code, ELEMENT, LETTER_ELEMENT, input)?)?;
+    while let Some(code @ ATTRIBUTE..ELEMENT) = input.peek() {
+        input.byte()?;
+        if (DECLARATION..LETTER_ATTRIBUTE).contains(&code) {
+            let Prefixed { prefix, local } = name(code, DECLARATION, LETTER_ATTRIBUTE, input)?;
+            sink.declare(prefix, local)?;
+            continue;
+        }
+        let name = name(code, ATTRIBUTE, LETTER_ATTRIBUTE, input)?;
+        match input.byte()? {
+            code if code & AND_END != 0 => {
+                return Err("an attribute's value ends its element".into());
+            }
+            code => sink.attribute(name, &value::read(code, input)?.into_chars())?,
+        }
+    }
+    Ok(())
+}
+
+/// `plain` and `lettered` are where the codes for this kind of record begin.
+fn name<'a>(code: u8, plain: u8, lettered: u8, input: &mut Input<'a>) -> Result<Prefixed<'a>> {
+    let (prefix, in_dictionary) = match code.checked_sub(lettered) {
+        Some(index) => (letter(index % LETTERS).unwrap_or_default(), index < LETTERS),
+        None => {
+            let form = code - plain;
+            (if form & PREFIXED != 0 { input.string()? } else { "" }, form & IN_DICTIONARY != 0)
+        }
+    };
+    let local = if in_dictionary { input.dictionary_string()? } else { input.string()? };
+    Ok(Prefixed { prefix, local })
+}
+
+/// One empty element, which stands for as many as there are packed values behind it.
+fn array(input: &mut Input<'_>, sink: &mut Bounded<impl Sink>) -> Result {
+    let element = input.byte()?;
+    if !(ELEMENT..=LAST_ELEMENT).contains(&element) {
+        return Err("an array does not begin with an element".into());
+    }
+    let tag = *input;
+    start_tag(element, input, sink)?;
+    let [END, kind] = input.array()? else { return Err("an array's element is not empty".into()) };
+    let width =
+        value::packed_width(kind).ok_or_else(|| format!("no array is of type {kind:#x}"))?;
+    let count = input.number()?;
+    sink.expect(count.checked_sub(1).ok_or("an array has no items")?)?;
+    let mut values = Input(input.take(count * width)?);
+    for index in 0..count {
+        if index > 0 {
+            start_tag(element, &mut { tag }, sink)?;
+        }
+        sink.text(value::read(kind, &mut values)?)?;
+        sink.end()?;
+    }
+    Ok(())
+}

@@ -1,0 +1,184 @@
+//! Makes a [`Document`] of what a reader finds.
+
+use std::mem;
+
+use super::{
+    Document, INSTANCE, Prefixed, Result, Sink, Text,
+    document::{Attribute, Content, Node, Span},
+    quoted,
+};
+
+/// The most declarations in force at once. Each name is looked up among them.
+const MAX_BINDINGS: usize = 256;
+
+#[derive(Default)]
+pub(crate) struct Builder {
+    document: Document,
+    /// Each element that has not ended, with the number of bindings outside it.
+    open: Vec<(usize, usize)>,
+    /// Prefixes and their namespaces.
+    bindings: Vec<(Span, Span)>,
+    /// The last start tag may yet declare the prefixes that it uses, so its namespaces hold those.
+    is_unresolved: bool,
+    stop_at: Option<&'static str>,
+    has_enough: bool,
+}
+
+impl Builder {
+    /// One that stops when the root's child of this name starts.
+    pub(crate) fn until(name: &'static str) -> Self {
+        Self { stop_at: Some(name), ..Self::default() }
+    }
+
+    /// The document, or the reader's error with the place where it stopped.
+    pub(crate) fn finish(mut self, read: Result) -> Result<Document> {
+        let read = read.and_then(|()| self.resolve());
+        let count = self.document.nodes.len() as u32;
+        self.open.iter().for_each(|&(index, _)| self.document.nodes[index].next = count);
+        match (read, self.open.last()) {
+            (Ok(()), _) => Ok(self.document),
+            (Err(why), None) => Err(why),
+            (Err(why), Some(&(index, _))) => {
+                Err(format!("{}: {why}", self.document.element(index as u32).path()))
+            }
+        }
+    }
+
+    fn keep(&mut self, chars: &str) -> Span {
+        let start = self.document.chars.len();
+        self.document.chars.push_str(chars);
+        Span::new(start, self.document.chars.len())
+    }
+
+    fn namespace(&self, prefix: Span) -> Result<Span> {
+        let prefix = self.document.str(prefix);
+        match self.bindings.iter().rfind(|(bound, _)| self.document.str(*bound) == prefix) {
+            Some(&(_, namespace)) => Ok(namespace),
+            // Nothing that we read is in `xml`'s namespace, so that needs no name.
+            None if matches!(prefix, "" | "xml") => Ok(Span::default()),
+            None => Err(format!("the prefix {} is not declared", quoted(prefix))),
+        }
+    }
+
+    fn resolve(&mut self) -> Result {
+        if !mem::take(&mut self.is_unresolved) {
+            return Ok(());
+        }
+        let last = self.document.nodes.len() - 1;
+        let Node { namespace: prefix, attributes, .. } = self.document.nodes[last];
+        self.document.nodes[last].namespace = self.namespace(prefix)?;
+        for index in attributes.range() {
+            let Attribute { name, namespace: prefix, mut value, mut value_namespace } =
+                self.document.attributes[index];
+            // The default namespace is for elements alone.
+            let namespace =
+                if prefix.range().is_empty() { prefix } else { self.namespace(prefix)? };
+            if (self.document.str(name), self.document.str(namespace)) == ("type", INSTANCE) {
+                let Prefixed { prefix, local } = Prefixed::split(self.document.str(value));
+                let Span { start, end } = value;
+                value_namespace =
+                    self.namespace(Span { start, end: start + prefix.len() as u32 })?;
+                value = Span { start: end - local.len() as u32, end };
+            }
+            self.document.attributes[index] = Attribute { name, namespace, value, value_namespace };
+        }
+        Ok(())
+    }
+
+    /// An element's pieces follow each other in their buffer, so none is copied twice.
+    fn append(&mut self, content: Content, text: Text<'_>) -> Content {
+        match (content, text) {
+            (content, Text::Chars(chars)) if chars.is_empty() => content,
+            (Content::Elements, text) if text.is_blank() => content,
+            (Content::Elements | Content::Mixed, _) => Content::Mixed,
+            (Content::Empty, Text::Int(number)) => Content::Int(number),
+            (Content::Empty, Text::Float(number)) => Content::Float(number),
+            (Content::Empty, Text::Double(number)) => Content::Double(number),
+            (Content::Empty | Content::Bytes(_), Text::Bytes(bytes)) => {
+                let all = &mut self.document.bytes;
+                let start =
+                    if let Content::Bytes(span) = content { span.range().start } else { all.len() };
+                all.extend_from_slice(bytes);
+                Content::Bytes(Span::new(start, all.len()))
+            }
+            (Content::Empty, text) => Content::Chars(self.keep(&text.into_chars())),
+            (Content::Chars(Span { start, .. }), text) => {
+                Content::Chars(Span { start, ..self.keep(&text.into_chars()) })
+            }
+            (typed, text) => {
+                let before = self.document.text(typed).map(Text::into_chars).unwrap_or_default();
+                Content::Chars(self.keep(&(before.into_owned() + &text.into_chars())))
+            }
+        }
+    }
+}
+
+impl Sink for Builder {
+    fn start(&mut self, name: Prefixed<'_>) -> Result {
+        self.resolve()?;
+        self.has_enough |= self.open.len() == 1 && self.stop_at == Some(name.local);
+        let parent = self.open.last().map_or(0, |&(index, _)| index);
+        if !self.open.is_empty() {
+            let has_text = self.document.element(parent as u32).has_text();
+            self.document.nodes[parent].content =
+                if has_text { Content::Mixed } else { Content::Elements };
+        }
+        let first_attribute = self.document.attributes.len();
+        let node = Node {
+            name: self.keep(name.local),
+            namespace: self.keep(name.prefix),
+            attributes: Span::new(first_attribute, first_attribute),
+            parent: parent as u32,
+            next: 0,
+            content: Content::Empty,
+        };
+        self.open.push((self.document.nodes.len(), self.bindings.len()));
+        self.document.nodes.push(node);
+        // The reader may stop before this tag's declarations.
+        self.is_unresolved = !self.has_enough;
+        Ok(())
+    }
+
+    fn declare(&mut self, prefix: &str, namespace: &str) -> Result {
+        if self.bindings.len() == MAX_BINDINGS {
+            return Err(format!("over {MAX_BINDINGS} namespaces are declared at once"));
+        }
+        let binding = (self.keep(prefix), self.keep(namespace));
+        self.bindings.push(binding);
+        Ok(())
+    }
+
+    fn attribute(&mut self, name: Prefixed<'_>, value: &str) -> Result {
+        let attribute = Attribute {
+            name: self.keep(name.local),
+            namespace: self.keep(name.prefix),
+            value: self.keep(value.trim_ascii()),
+            value_namespace: Span::default(),
+        };
+        self.document.attributes.push(attribute);
+        self.document.nodes.last_mut().into_iter().for_each(|node| node.attributes.end += 1);
+        Ok(())
+    }
+
+    fn text(&mut self, text: Text<'_>) -> Result {
+        self.resolve()?;
+        if let Some(&(index, _)) = self.open.last() {
+            self.document.nodes[index].content =
+                self.append(self.document.nodes[index].content, text);
+        }
+        Ok(())
+    }
+
+    fn end(&mut self) -> Result {
+        self.resolve()?;
+        if let Some((index, bindings)) = self.open.pop() {
+            self.document.nodes[index].next = self.document.nodes.len() as u32;
+            self.bindings.truncate(bindings);
+        }
+        Ok(())
+    }
+
+    fn has_enough(&self) -> bool {
+        self.has_enough
+    }
+}

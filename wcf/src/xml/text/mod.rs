@@ -1,0 +1,7 @@
+//! XML as characters.
+
+mod read;
+mod write;
+
+pub(crate) use read::{is_text, read};
+pub(crate) use write::Writer;
