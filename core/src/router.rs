@@ -202,8 +202,9 @@ impl Routes {
 
     /// The place among the [`names`](Self::names) of the operation that `message` goes to.
     pub(crate) fn place_of(&self, message: &Message) -> Option<usize> {
-        if message.op().is_some() || self.routes.is_empty() {
-            return self.place(message.op()?);
+        let named = message.op().and_then(|name| self.place(name));
+        if named.is_some() || self.routes.is_empty() {
+            return named;
         }
         let body = Body::new(message.body(), message.content_type(), &self.codecs);
         self.place(self.choose(message, body, body.unwrapped().as_ref()).ok()?.name())
@@ -216,18 +217,23 @@ impl Routes {
         body: Body<'_>,
         wrapped: Option<&'a Unwrapped>,
     ) -> Result<Route, Miss<'a>> {
-        if let Some(name) = message.op().or_else(|| wrapped?.op.as_deref()) {
-            return self.find(name).ok_or(Miss::Name(name));
-        }
-        if let Some(route) = wrapped.and_then(|it| self.find(it.event_type.as_deref()?)) {
+        let name = message.op().or_else(|| wrapped?.op.as_deref());
+        if let Some(route) =
+            name.or_else(|| wrapped?.event_type.as_deref()).and_then(|it| self.find(it))
+        {
             return Ok(route);
         }
         let payload =
             wrapped.and_then(|it| Some((it.body.as_ref().ok()?, it.content_type.as_deref())));
         let body = payload.map_or(body, |(bytes, kind)| Body::new(bytes, kind, &self.codecs));
-        match body.action().map_err(Miss::Unreadable)? {
-            Some(action) => self.actions.get(&*action).copied().ok_or(Miss::Action(action)),
-            None => self.default.ok_or(Miss::Unnamed),
+        // Another program may have other Rust names for the same actions.
+        match (body.action(), name) {
+            (Ok(Some(action)), _) => {
+                self.actions.get(&*action).copied().ok_or(Miss::Action(action))
+            }
+            (_, Some(name)) => Err(Miss::Name(name)),
+            (Ok(None), None) => self.default.ok_or(Miss::Unnamed),
+            (Err(error), None) => Err(Miss::Unreadable(error)),
         }
     }
 

@@ -63,11 +63,11 @@ trait Legacy {
 #[wirecall::contract(wcf(name = "IPost"))]
 trait Twin {
     #[one_way]
-    async fn weigh(&self) -> Result<(), Fault>;
+    async fn weigh(&self, id: Option<i32>) -> Result<(), Fault>;
 }
 
 impl Twin for Journal {
-    async fn weigh(&self) -> Result<(), Fault> {
+    async fn weigh(&self, _: Option<i32>) -> Result<(), Fault> {
         Ok(())
     }
 }
@@ -168,6 +168,13 @@ async fn an_envelope_may_come_from_msmq_or_sns_or_in_a_declared_charset() {
 }
 
 #[tokio::test]
+async fn a_sender_may_have_other_rust_names_for_the_same_action() {
+    let (queue, journal) = serving().await;
+    queue.deliver(Message::new(weigh("", 1)).with_op("Scales.measure")).await;
+    assert_eq!(journal.lines(), ["weigh 1"]);
+}
+
+#[tokio::test]
 async fn a_header_binds_only_if_it_must_be_understood_by_us() {
     let (queue, journal) = serving().await;
     let tenant = r#"<Tenant xmlns="urn:h" s:mustUnderstand="true">north</Tenant>"#;
@@ -217,6 +224,14 @@ async fn what_cannot_be_read_is_parked_intact_with_the_place_and_the_cause() {
         assert!(letter.error().contains(why), "{}", letter.error());
         assert_eq!((letter.message().body(), journal.lines().len()), (&body.into(), 0));
     }
+}
+
+#[tokio::test]
+async fn a_misnamed_optional_parameter_is_not_taken_for_none() {
+    let queue = Queue::serving(TwinService::new(Journal::default())).await;
+    queue.deliver(Message::new(weigh("", 1))).await;
+    let letter = queue.dead_letter(Reason::Undecodable);
+    assert!(letter.error().ends_with("parcelId: no parameter has this name, and `id` is missing"));
 }
 
 #[tokio::test]

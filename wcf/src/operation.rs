@@ -37,8 +37,20 @@ impl Operation {
         }
         let parent = self.unwrap(body, &mut reader)?;
         reader.members(parent, self.body, &|element| is_among(self.body, element), &mut fields)?;
+        self.check_strays(parent)?;
         let only = if self.is_whole { fields.pop() } else { None };
         Ok(only.map_or_else(|| Data::Map(fields).at(parent.index), |(_, value)| value))
+    }
+
+    /// WCF writes every parameter. So one that is absent beside an unknown one is misnamed here, and
+    /// to take it for `None` would drop what the call is about.
+    fn check_strays(&self, parent: Element<'_>) -> Result {
+        let is_absent =
+            |it: &&Member| !parent.children().any(|child| child.is(it.name, it.namespace));
+        let stray = parent.children().find(|&child| !is_among(self.body, child));
+        stray.zip(self.body.iter().find(is_absent)).map_or(Ok(()), |(stray, absent)| {
+            Err(at(stray, format!("no parameter has this name, and `{}` is missing", absent.name)))
+        })
     }
 
     fn unwrap<'a>(&self, body: Element<'a>, reader: &mut Reader<'a>) -> Result<Element<'a>> {

@@ -198,8 +198,11 @@ impl Intake {
         if batch.iter().any(|incoming| incoming.redelivered) {
             self.restore_order(&mut batch).await?;
             self.restore_progress(&mut batch).await?;
-            let Shared { settings, link, acker, copies, .. } = &*self.shared;
-            acker.ack(self.renewal.renew(&mut batch, settings, link, copies).await).await?;
+            let Shared { settings, intent, link, acker, copies, .. } = &*self.shared;
+            // A crash could leave both a copy and its original to run.
+            if !intent.at_most_once {
+                acker.ack(self.renewal.renew(&mut batch, settings, link, copies).await).await?;
+            }
         }
         self.stash(batch)
     }

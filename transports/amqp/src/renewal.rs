@@ -47,14 +47,20 @@ impl Renewal {
         if tags.is_empty() {
             return tags;
         }
+        let (queue, worn) = (&settings.queue, tags.len());
         tracing::warn!(
-            queue = settings.queue,
-            messages = tags.len(),
-            "messages near the queue's delivery limit go to its back, out of key order"
+            queue,
+            worn,
+            "messages near the delivery limit go to the queue's back, out of key order"
         );
         let results = timeout(TIMEOUT, copies.store(&outgoing)).await.unwrap_or_default();
-        let stored = tags.into_iter().zip(results).filter(|(_, result)| result.is_ok());
+        let stored = tags.into_iter().zip(&results).filter(|(_, result)| result.is_ok());
         let mut renewed: Vec<_> = stored.map(|(tag, _)| tag).collect();
+        if renewed.len() < worn {
+            let error = results.iter().find_map(|result| Some(result.as_ref().err()?.to_string()));
+            let error = error.as_deref().unwrap_or("the broker has not answered");
+            tracing::error!(queue, error, "cannot copy them; more restarts could delete them");
+        }
         renewed.sort_unstable();
         batch.retain(|incoming| renewed.binary_search(&incoming.tag).is_err());
         renewed

@@ -30,7 +30,13 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
     let begin = |more: &[&'static str]| Derive::new(container, &[&NAMING, more].concat());
     let newtype = || begin(&["item=", "key=", "value=", "flags"]);
     match (&container.data, converted, transparent) {
-        (_, Some(other), _) => newtype()?.newtype(other),
+        (data, Some(other), _) => {
+            // Serde sees only the other type's fields.
+            let read =
+                |field: &Field<'_>| Options::read(&field.original.attrs, "wcf", &[]).map(drop);
+            data.all_fields().try_for_each(read)?;
+            newtype()?.newtype(other)
+        }
         (Data::Struct(Style::Newtype, fields), ..) => newtype()?.wrapper(&fields[0]),
         (.., Some(field)) => newtype()?.wrapper(field),
         (Data::Struct(Style::Tuple, _), ..) => {
@@ -74,14 +80,18 @@ impl<'a> Derive<'a> {
         let Self { container, options, wcf, private } = self;
         let namespace = self.namespace()?;
         let arguments: Vec<_> = container.generics.type_params().map(|it| &it.ident).collect();
+        let own = match is_renamed(&container.original.attrs) {
+            true => spelling::xml(&serde_name(container.attrs.name(), &container.ident)?),
+            false => container.ident.unraw().to_string(),
+        };
         let pattern = match options.text("name") {
             Some(name) if arguments.is_empty() => spelling::xml(name),
             Some(pattern) => pattern.to_owned(),
-            None if arguments.is_empty() => container.ident.unraw().to_string(),
+            None if arguments.is_empty() => own,
             None => {
                 let places: String =
                     (0..arguments.len()).map(|index| format!("{{{index}}}")).collect();
-                format!("{}Of{places}{{#}}", container.ident.unraw())
+                format!("{own}Of{places}{{#}}")
             }
         };
         Ok(self.implement(quote! {
@@ -141,7 +151,7 @@ impl<'a> Derive<'a> {
             let shape = base.shape(private);
             quote!(#private::Base { field: #field, shape: #shape })
         }));
-        Member::sort(&mut members);
+        Member::sort(&mut members, self.namespace()?);
         let (namespace, all_default) = (self.namespace()?, !container.attrs.default().is_none());
         let members = members.iter().map(|member| member.describe(private, namespace, all_default));
         let is_value_type = options.has("value_type");

@@ -55,10 +55,11 @@ impl<'a> Member<'a> {
         (name, options.text("namespace"), ["header", "base"].map(|mark| options.has(mark)))
     }
 
-    /// Those with no order come first, and ties go by the units of their names.
-    pub(crate) fn sort(members: &mut [Self]) {
-        members.sort_by_cached_key(|it| {
-            (it.options.order, it.name.encode_utf16().collect::<Vec<_>>())
+    /// Those with no order come first, and ties go by the units of their namespaces and names.
+    pub(crate) fn sort(members: &mut [Self], namespace: &str) {
+        members.sort_by_cached_key(|Self { options, name, .. }| {
+            let names = [options.text("namespace").unwrap_or(namespace), name];
+            (options.order, names.map(|name| name.encode_utf16().collect::<Vec<_>>()))
         });
     }
 

@@ -44,7 +44,7 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
         return Err(Error::new_spanned(part.field.original, "`must_understand` needs `header`"));
     }
     if is_message {
-        Member::sort(&mut body);
+        Member::sort(&mut body, namespace);
     }
     let [headers, body] = [headers, body].map(|members| {
         let members = members.iter().map(|member| member.describe(&private, namespace, false));

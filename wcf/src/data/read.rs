@@ -3,7 +3,7 @@
 //! .NET takes a member for missing when it is out of order or in another namespace, and gives it a
 //! default without a word. Here order is free, and nothing that looks meant for a member is dropped.
 
-use std::collections::HashMap;
+use std::{borrow::Cow, collections::HashMap};
 
 use super::{
     Data, Value, at,
@@ -17,10 +17,15 @@ use crate::xml::{
 
 type Fields<'a> = Vec<(Value<'a>, Value<'a>)>;
 
+/// What a member that is not in the message counts for, as it takes memory all the same.
+const ABSENT_BYTES: usize = 64;
+
 pub(crate) struct Reader<'a> {
     document: &'a Document,
     /// One parameter's or header's elements by their `z:Id`. Each has ids of its own.
     targets: Option<(u32, HashMap<&'a str, Element<'a>>)>,
+    /// What each element with an id was read as. A reference to it says nothing of its type.
+    types: HashMap<u32, Name>,
     /// The elements that are being read, outermost first.
     open: Vec<u32>,
     /// A reference is read as a copy, so the document's limits are applied again to what is read.
@@ -30,7 +35,14 @@ pub(crate) struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     pub(crate) fn new(document: &'a Document) -> Self {
-        Self { document, targets: None, open: Vec::new(), elements: 0, text: 0 }
+        Self {
+            document,
+            targets: None,
+            types: HashMap::new(),
+            open: Vec::new(),
+            elements: 0,
+            text: 0,
+        }
     }
 
     pub(crate) fn value(
@@ -51,16 +63,41 @@ impl<'a> Reader<'a> {
         if self.open.len() == MAX_DEPTH {
             return Err(at(element, format!("references are nested over {MAX_DEPTH} deep")));
         }
+        let actual = self.actual_type(element, target, shape);
+        let actual = actual.as_ref().map(|(local, namespace)| (&**local, *namespace));
         self.open.push(target.index);
         let data = match shape.bare() {
-            Shape::Known(known) => self.known(target, known),
+            Shape::Known(_) if actual.is_none() && target.index != element.index => Err(at(
+                element,
+                "it refers to an element of unknown type; add the member that has it",
+            )),
+            Shape::Known(known) => self.known(target, known, actual),
             Shape::Record(record) => {
-                check_type(target, record).and_then(|()| self.content(target, shape))
+                check_type(element, record, actual).and_then(|()| self.content(target, shape))
             }
             _ => self.content(target, shape),
         };
         self.open.pop();
         Ok(data?.at(target.index))
+    }
+
+    /// The type of `target`, where `shape` may not be it.
+    fn actual_type(
+        &mut self,
+        element: Element<'a>,
+        target: Element<'a>,
+        shape: &Shape,
+    ) -> Option<(Cow<'a, str>, &'a str)> {
+        if let Some((local, namespace)) = target.type_name() {
+            return Some((local.into(), namespace));
+        }
+        if target.index != element.index {
+            return self.types.get(&target.index).map(|name| (name.local.clone(), name.namespace));
+        }
+        if target.attribute("Id", SERIALIZATION).is_some() {
+            self.types.insert(target.index, shape.name());
+        }
+        None
     }
 
     /// Adds the fields of `members`, from among the children of `parent`. `is_taken` says whether
@@ -86,6 +123,7 @@ impl<'a> Reader<'a> {
             }
             next = place + 1;
         }
+        self.count(parent, 0, ABSENT_BYTES * found.iter().filter(|it| it.is_none()).count())?;
         fields.reserve(members.len());
         for (member, child) in members.iter().zip(found) {
             let shape = (member.shape)();
@@ -133,7 +171,10 @@ impl<'a> Reader<'a> {
     fn count(&mut self, element: Element<'_>, elements: usize, text: usize) -> Result {
         (self.elements, self.text) = (self.elements + elements, self.text + text);
         if self.elements > MAX_NODES || self.text > 2 * MAX_TEXT {
-            return Err(at(element, "with its references filled in, the message is too large"));
+            return Err(at(
+                element,
+                "with references and defaults filled in, the message is too large",
+            ));
         }
         Ok(())
     }
@@ -236,9 +277,14 @@ impl<'a> Reader<'a> {
         Ok(fields)
     }
 
-    fn known(&mut self, element: Element<'a>, known: &'static Known) -> Result<Data<'a>> {
+    fn known(
+        &mut self,
+        element: Element<'a>,
+        known: &'static Known,
+        actual: Option<(&str, &str)>,
+    ) -> Result<Data<'a>> {
         let declared = known.name();
-        let written = element.type_name().unwrap_or((&declared.local, declared.namespace));
+        let written = actual.unwrap_or((&declared.local, declared.namespace));
         let Some(&(variant, shape)) = known.variants.iter().find(|(_, it)| it().name().is(written))
         else {
             let names: Vec<_> =
@@ -276,8 +322,8 @@ fn shown((local, namespace): (&str, &str)) -> String {
 }
 
 /// Reading a subclass as its base would drop the rest of it.
-fn check_type(element: Element<'_>, record: &Record) -> Result {
-    let Some(written) = element.type_name() else { return Ok(()) };
+fn check_type(element: Element<'_>, record: &Record, actual: Option<(&str, &str)>) -> Result {
+    let Some(written) = actual else { return Ok(()) };
     let name = record.name.resolve();
     let why = || {
         format!("its type is {}, and not {name}; take an enum of the known types", shown(written))

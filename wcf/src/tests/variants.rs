@@ -6,8 +6,8 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Form, SHOP, read,
-    vectors::{Animal, AnyAnimal, Line, Perm, contracts},
+    Form, SHOP, assert_says, read,
+    vectors::{Animal, AnyAnimal, Dog, Line, Perm, contracts},
 };
 use crate::DataContract;
 
@@ -20,6 +20,9 @@ contracts! {
 
     #[wcf(clr_namespace = "Shop.Orders")]
     struct Twice { first: Line, second: Line }
+
+    #[wcf(clr_namespace = "Shop.Orders")]
+    struct Kennel { best: Dog, last: AnyAnimal }
 
     #[wcf(namespace = "urn:shop", name = "Stock", item = "Entry", key = "Sku", value = "Count")]
     struct Stock(BTreeMap<String, i32>);
@@ -82,6 +85,20 @@ fn a_reference_is_read_as_a_copy_whichever_comes_first() {
         Ok(both.clone())
     );
     assert_eq!(read("", &(original("Second") + "<First z:Ref='1'/>")), Ok(both));
+}
+
+#[test]
+fn a_reference_has_the_type_of_what_it_refers_to() {
+    let age = "<Age xmlns='http://schemas.datacontract.org/2004/07/Shop.Ext'>3</Age>";
+    let dog = |name| format!("<{name} z:Id='1'><Name>n</Name>{age}</{name}>");
+    let best = Dog { age: 3, animal: Animal { name: "n".into() } };
+    let kennel = Kennel { best: best.clone(), last: AnyAnimal::Dog(best) };
+    assert_eq!(read("", &(dog("Best") + "<Last z:Ref='1'/>")), Ok(kennel));
+    let skipped = dog("Old") + &dog("Best").replace("'1'", "'2'") + "<Last z:Ref='1'/>";
+    assert_says(
+        read::<Kennel>("", &skipped),
+        "/Op/p/Last: it refers to an element of unknown type",
+    );
 }
 
 #[test]
