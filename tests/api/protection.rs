@@ -84,7 +84,7 @@ fn tally(worker: &Worker) -> (Health, u64, u64) {
 #[tokio::test(start_paused = true)]
 async fn no_period_has_more_starts_than_the_limit_and_none_has_fewer() {
     for guarantee in GUARANTEES {
-        for (limit, period) in [(1, HOUR), (7, SECOND), (40, SECOND / 100)] {
+        for (limit, period) in [(1, HOUR / 60), (7, SECOND), (40, SECOND / 100)] {
             let (queue, dependency) = (Queue::unserved().await, Dependency::default());
             queue.fill(0..200).await;
             let endpoint = guarantee(queue.endpoint()).rate_limit(limit, period);
