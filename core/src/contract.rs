@@ -1,10 +1,13 @@
 //! A contract as the core sees it. Generated code names these, but they are not public API.
 
-use std::{any::Any, fmt, marker::PhantomData, ops::Deref, sync::Arc};
+use std::{fmt, marker::PhantomData, ops::Deref};
 
 use futures_util::future::BoxFuture;
 
-use crate::{AnyCodec, BoxError, Context, Fault, codec::Body};
+use crate::{
+    BoxError, Context, Fault,
+    codec::{Body, Foreign},
+};
 
 /// A contract's identity on the wire.
 #[derive(Debug)]
@@ -26,17 +29,6 @@ pub struct Operation {
     pub docs: &'static [&'static str],
     pub payload: Payload,
     pub foreign: Option<Foreign>,
-}
-
-/// An operation as a format with an envelope knows it.
-#[derive(Debug)]
-pub struct Foreign {
-    /// What an envelope calls it.
-    pub action: &'static str,
-    /// The codec that an endpoint gains by serving it.
-    pub reader: fn() -> Arc<dyn AnyCodec>,
-    /// For that codec alone.
-    pub layout: &'static (dyn Any + Send + Sync),
 }
 
 impl Operation {

@@ -4,7 +4,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     BoxError, Call, Error, ErrorKind, Fault, Message, Producer, Router,
-    codec::{self, AnyCodec, Body},
+    codec::{self, AnyCodec, Body, Foreign},
     contract::{Dispatch, Operation},
 };
 
@@ -12,13 +12,13 @@ pub fn router(service: impl Dispatch) -> Router {
     Router::of(Box::new(service))
 }
 
-type Encode<T> = fn(Option<&dyn AnyCodec>, &Operation, &T) -> Result<Message, BoxError>;
+type Encode<T> = fn(Option<&dyn AnyCodec>, Option<&Foreign>, &T) -> Result<Message, BoxError>;
 
 /// Writes and reads the body of one operation. It is a constant, so its calls are direct.
 #[derive(Debug)]
 pub struct Coder<T> {
     encode: Encode<T>,
-    decode: fn(&Operation, Body<'_>) -> Result<T, BoxError>,
+    decode: fn(Option<&Foreign>, Body<'_>) -> Result<T, BoxError>,
 }
 
 pub const fn serde_coder<T: Parameter>() -> Coder<T> {
@@ -34,11 +34,11 @@ pub const fn protobuf_coder<T: ProtobufParameter>() -> Coder<T> {
 
 impl<T> Coder<T> {
     pub fn decode(self, operation: &Operation, body: Body<'_>) -> Result<T, BoxError> {
-        (self.decode)(operation, body)
+        (self.decode)(operation.foreign.as_ref(), body)
     }
 
     pub fn call(self, producer: &Producer, operation: &Operation, arguments: &T) -> Call {
-        match (self.encode)(producer.codec(), operation, arguments) {
+        match (self.encode)(producer.codec(), operation.foreign.as_ref(), arguments) {
             Ok(message) => producer.send(message.with_op(operation.name)),
             Err(error) => {
                 let text = format!("cannot encode the arguments of `{}`: {error}", operation.name);

@@ -85,7 +85,7 @@ pub mod __private {
     pub use serde;
 
     pub use crate::{
-        codec::{Body, Visit},
+        codec::{Body, Foreign, Visit},
         contract::*,
         generated::*,
     };

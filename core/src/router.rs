@@ -2,8 +2,8 @@ use std::{collections::HashMap, fmt, sync::Arc};
 
 use crate::{
     BoxError, Context, Error, ErrorKind, Fault, Message, Reason, Result,
-    codec::{AnyCodec, Body, Unwrapped},
-    contract::{Dispatch, Foreign, Handling, Operation},
+    codec::{AnyCodec, Body, Foreign, Unwrapped},
+    contract::{Dispatch, Handling, Operation},
 };
 
 type Raw = Box<dyn Fn(Context) -> Handling<'static> + Send + Sync>;

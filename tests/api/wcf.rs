@@ -200,7 +200,11 @@ async fn what_cannot_be_read_is_parked_intact_with_the_place_and_the_cause() {
     let twice = good.replace("</s:Body>", "</s:Body><s:Body/>");
     for (body, reason, why) in [
         (good.replace(">7<", ">x<"), Undecodable, r#"/Envelope/Body/Weigh/parcelId: "x" is not"#),
-        (good[..good.find("</parcelId>").unwrap()].into(), Undecodable, "/Envelope/Body/Weigh/parcelId: "),
+        (
+            good[..good.find("</parcelId>").unwrap()].into(),
+            Undecodable,
+            "/Envelope/Body/Weigh/parcelId: ",
+        ),
         (good.replace("org/\"", "org\""), Undecodable, "/Envelope/Body/Weigh: it is in"),
         (envelope(WEIGH, "", ""), Undecodable, "/Envelope/Body: it is empty"),
         (twice, Undecodable, "/Envelope/Body[2]: an envelope has only"),

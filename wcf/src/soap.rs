@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use wirecall_core::{
-    __private::{self as core, Body, Visit},
+    __private::{Body, Foreign, Visit},
     AnyCodec, BoxError, Message,
 };
 
@@ -79,8 +79,8 @@ pub fn reader() -> Arc<dyn AnyCodec> {
     Arc::new(Soap::text())
 }
 
-fn layout(operation: &core::Operation) -> Result<&'static Operation, &'static str> {
-    let layout = operation.foreign.as_ref().and_then(|foreign| foreign.layout.downcast_ref());
+fn layout(operation: Option<&Foreign>) -> Result<&'static Operation, &'static str> {
+    let layout = operation.and_then(|foreign| foreign.layout.downcast_ref());
     layout.ok_or("SOAP needs `wcf` in the contract's options, as in `#[contract(wcf)]`")
 }
 
@@ -99,7 +99,7 @@ impl AnyCodec for Soap {
 
     fn write(
         &self,
-        operation: &core::Operation,
+        operation: Option<&Foreign>,
         arguments: &dyn erased_serde::Serialize,
     ) -> Result<Message, BoxError> {
         let (layout, arguments) = (layout(operation)?, capture(arguments)?);
@@ -120,7 +120,7 @@ impl AnyCodec for Soap {
 
     fn read(
         &self,
-        operation: &core::Operation,
+        operation: Option<&Foreign>,
         body: Body<'_>,
         visit: Visit<'_>,
     ) -> Result<(), BoxError> {

@@ -1,11 +1,24 @@
+use std::{any::Any, sync::Arc};
+
 use serde::de::{DeserializeOwned, DeserializeSeed, Deserializer, Error as _};
 
 use super::{Body, Codec};
-use crate::{BoxError, Message, contract::Operation};
+use crate::{BoxError, Message};
 
 /// Takes the arguments from a deserializer.
 pub type Visit<'a> =
     &'a mut dyn FnMut(&mut dyn erased_serde::Deserializer<'_>) -> Result<(), erased_serde::Error>;
+
+/// An operation as a format with an envelope knows it.
+#[derive(Debug)]
+pub struct Foreign {
+    /// What an envelope calls it.
+    pub action: &'static str,
+    /// The codec that an endpoint gains by serving it.
+    pub reader: fn() -> Arc<dyn AnyCodec>,
+    /// For that codec alone.
+    pub layout: &'static (dyn Any + Send + Sync),
+}
 
 /// A format that a producer can write and an endpoint can read: any [`Codec`], or SOAP.
 ///
@@ -28,13 +41,17 @@ pub trait AnyCodec: Send + Sync + 'static {
     #[doc(hidden)]
     fn write(
         &self,
-        operation: &Operation,
+        operation: Option<&Foreign>,
         arguments: &dyn erased_serde::Serialize,
     ) -> Result<Message, BoxError>;
 
     #[doc(hidden)]
-    fn read(&self, operation: &Operation, body: Body<'_>, visit: Visit<'_>)
-    -> Result<(), BoxError>;
+    fn read(
+        &self,
+        operation: Option<&Foreign>,
+        body: Body<'_>,
+        visit: Visit<'_>,
+    ) -> Result<(), BoxError>;
 }
 
 impl<C: Codec> AnyCodec for C {
@@ -48,20 +65,20 @@ impl<C: Codec> AnyCodec for C {
 
     fn write(
         &self,
-        _: &Operation,
+        _: Option<&Foreign>,
         arguments: &dyn erased_serde::Serialize,
     ) -> Result<Message, BoxError> {
         Ok(Message::new(self.encode(arguments)?).with_content_type(self.content_type()))
     }
 
-    fn read(&self, _: &Operation, body: Body<'_>, visit: Visit<'_>) -> Result<(), BoxError> {
+    fn read(&self, _: Option<&Foreign>, body: Body<'_>, visit: Visit<'_>) -> Result<(), BoxError> {
         self.decode(body.bytes, Seed(visit))
     }
 }
 
 pub(super) fn decode<T: DeserializeOwned>(
     codec: &dyn AnyCodec,
-    operation: &Operation,
+    operation: Option<&Foreign>,
     body: Body<'_>,
 ) -> Result<T, BoxError> {
     let mut value = None;

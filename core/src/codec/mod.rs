@@ -8,7 +8,7 @@ mod wrapper;
 
 use std::{fmt, sync::Arc};
 
-pub use erased::{AnyCodec, Visit};
+pub use erased::{AnyCodec, Foreign, Visit};
 use media_type::MediaType;
 pub use message_pack::MessagePack;
 use serde::{
@@ -17,7 +17,7 @@ use serde::{
 };
 pub(crate) use wrapper::Unwrapped;
 
-use crate::{BoxError, Message, contract::Operation};
+use crate::{BoxError, Message};
 
 /// The deepest nesting that the built-in codecs read. It keeps a body from overflowing the stack.
 const MAX_DEPTH: usize = 128;
@@ -77,7 +77,7 @@ pub trait Codec: Send + Sync + 'static {
 /// Encodes `value` with `codec`, or as JSON.
 pub(crate) fn encode<T: Serialize>(
     codec: Option<&dyn AnyCodec>,
-    operation: &Operation,
+    operation: Option<&Foreign>,
     value: &T,
 ) -> Result<Message, BoxError> {
     match codec {
@@ -137,7 +137,10 @@ impl<'a> Body<'a> {
     }
 
     /// Reads it with the codec that its content type or its first bytes name.
-    pub(crate) fn decode<T: DeserializeOwned>(self, operation: &Operation) -> Result<T, BoxError> {
+    pub(crate) fn decode<T: DeserializeOwned>(
+        self,
+        operation: Option<&Foreign>,
+    ) -> Result<T, BoxError> {
         if self.bytes.is_empty() {
             return Err("the body is empty".into());
         }
@@ -195,17 +198,6 @@ mod tests {
     use serde::Deserialize;
 
     use super::*;
-    use crate::contract::Payload;
-
-    const OPERATION: &Operation = &Operation {
-        name: "Notes.add",
-        one_way: true,
-        default: false,
-        deprecated: false,
-        docs: &[],
-        payload: Payload::Object(&[]),
-        foreign: None,
-    };
 
     #[derive(Debug, PartialEq, Serialize, Deserialize)]
     struct Note {
@@ -227,7 +219,7 @@ mod tests {
     }
 
     fn decode<T: DeserializeOwned>(bytes: &[u8], content_type: Option<&str>) -> Result<T, String> {
-        Body::new(bytes, content_type, &[]).decode(OPERATION).map_err(|error| error.to_string())
+        Body::new(bytes, content_type, &[]).decode(None).map_err(|error| error.to_string())
     }
 
     fn utf16(text: &str, to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -258,7 +250,7 @@ mod tests {
 
     #[test]
     fn message_pack_is_known_by_its_type_or_its_first_byte() {
-        let message = encode(Some(&MessagePack), OPERATION, &note()).unwrap();
+        let message = encode(Some(&MessagePack), None, &note()).unwrap();
         for content_type in [message.content_type(), Some("application/x-msgpack"), None] {
             assert_eq!(decode(message.body(), content_type), Ok(note()));
         }
