@@ -48,7 +48,7 @@ fn each_key_at_once(load: Load) -> JoinSet<()> {
     keys.into_iter().map(in_turn).collect()
 }
 
-/// There are many more keys than handlers, so a key's messages are too far apart to overlap.
+/// The keys take turns, and are many more than the handlers, so none ever waits for its own.
 fn always_busy(load: Load, handlers: usize) -> JoinSet<()> {
     let next = Arc::new(AtomicU32::new(0));
     let busy = |next: Arc<AtomicU32>| async move {
@@ -57,7 +57,7 @@ fn always_busy(load: Load, handlers: usize) -> JoinSet<()> {
             if seq >= load.messages {
                 return;
             }
-            until_handled(&Order::new(seq, load)).await;
+            until_handled(&Order { customer: seq % load.keys, ..Order::new(seq, load) }).await;
         }
     };
     (0..handlers).map(|_| busy(Arc::clone(&next))).collect()
