@@ -79,6 +79,7 @@ fn each_text_reads_with_and_without_the_end_of_its_element() {
         assert_shows(&format!("{A} {:X} {bytes}", code + 1), &xml);
     }
     assert_shows(&format!("{A} A9"), "<a/>");
+    assert_shows(&format!("{A} 9E 01 01 9F 02 0203"), "<a>AQID</a>");
     assert_shows(&format!("{A} A4 82 98 01 78 A6 01"), "<a>1 x</a>");
 }
 
@@ -116,6 +117,7 @@ fn a_value_may_come_in_pieces_and_in_a_narrower_type() {
     assert_eq!(Form::Binary.read(&parameter("82 88 17 98 01 34")), Ok(1234));
     assert_eq!(Form::Binary.read(&parameter("90 CDCCCC3D")), Ok(f64::from(0.1_f32)));
     assert_eq!(Form::Binary.read(&parameter("82")), Ok(true));
+    assert_eq!(Form::Binary.read(&parameter("9E 00")), Ok(Vec::<i32>::new()));
 }
 
 #[test]

@@ -94,12 +94,10 @@ impl Builder {
             (Content::Empty, Text::Int(number)) => Content::Int(number),
             (Content::Empty, Text::Float(number)) => Content::Float(number),
             (Content::Empty, Text::Double(number)) => Content::Double(number),
-            (Content::Empty | Content::Bytes(_), Text::Bytes(bytes)) => {
-                let all = &mut self.document.bytes;
-                let start =
-                    if let Content::Bytes(span) = content { span.range().start } else { all.len() };
-                all.extend_from_slice(bytes);
-                Content::Bytes(Span::new(start, all.len()))
+            (Content::Empty, Text::Bytes(bytes)) => {
+                let start = self.document.bytes.len();
+                self.document.bytes.extend_from_slice(bytes);
+                Content::Bytes(Span::new(start, self.document.bytes.len()))
             }
             (Content::Empty, text) => Content::Chars(self.keep(&text.into_chars())),
             (Content::Chars(Span { start, .. }), text) => {

@@ -1,7 +1,9 @@
 //! The records that give a document its structure.
 
+use std::borrow::Cow;
+
 use super::{Input, code::*, letter, value};
-use crate::xml::{Bounded, Prefixed, Result, Sink};
+use crate::xml::{Bounded, Prefixed, Result, Sink, Text};
 
 pub(crate) fn read(bytes: &[u8], sink: &mut Bounded<impl Sink>) -> Result {
     let mut input = Input(bytes);
@@ -11,8 +13,11 @@ pub(crate) fn read(bytes: &[u8], sink: &mut Bounded<impl Sink>) -> Result {
             COMMENT => _ = input.string()?,
             ARRAY => array(&mut input, sink)?,
             code @ ELEMENT..=LAST_ELEMENT => start_tag(code, &mut input, sink)?,
-            code => {
-                sink.text(value::read(code, &mut input)?)?;
+            mut code => {
+                match value::read(code, &mut input)? {
+                    Text::Bytes(first) => code = bytes_run(code, first, &mut input, sink)?,
+                    text => sink.text(text)?,
+                }
                 if code & AND_END != 0 {
                     sink.end()?;
                 }
@@ -20,6 +25,23 @@ pub(crate) fn read(bytes: &[u8], sink: &mut Bounded<impl Sink>) -> Result {
         }
     }
     sink.finish()
+}
+
+/// One `byte[]` may span several records, whose Base64 would not join up. Returns the last code.
+fn bytes_run(
+    mut code: u8,
+    first: &[u8],
+    input: &mut Input<'_>,
+    sink: &mut impl Sink,
+) -> Result<u8> {
+    let mut bytes = Cow::from(first);
+    while code & AND_END == 0 && matches!(input.peek(), Some(BYTES_8..LIST_START)) {
+        code = input.byte()?;
+        if let Text::Bytes(more) = value::read(code, input)? {
+            bytes.to_mut().extend_from_slice(more);
+        }
+    }
+    sink.text(if bytes.is_empty() { Text::chars("") } else { Text::Bytes(&bytes) }).map(|()| code)
 }
 
 /// The name of the first element, if `bytes` begin as binary XML does.
