@@ -6,7 +6,8 @@
 //!
 //! ```
 //! # extern crate self as wirecall;
-//! # pub use {wirecall_core::*, wirecall_wcf as wcf};
+//! # pub use wirecall_core::*;
+//! # pub mod wcf { pub use wirecall_wcf::*; }
 //! use serde::{Deserialize, Serialize};
 //! use wirecall::wcf::{DataContract, Soap};
 //!
