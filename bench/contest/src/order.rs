@@ -60,7 +60,10 @@ fn customer(seq: u32, load: Load) -> u32 {
     // A process has one load.
     static SUMS: OnceLock<Vec<f64>> = OnceLock::new();
     let sums = SUMS.get_or_init(|| {
-        let add = |sum: &mut f64, rank| Some(*sum += 1.0 / f64::from(rank)).map(|()| *sum);
+        let add = |sum: &mut f64, rank| {
+            *sum += 1.0 / f64::from(rank);
+            Some(*sum)
+        };
         (1..=load.keys).scan(0.0, add).collect()
     });
     let point = scatter(seq) as f64 / u64::MAX as f64 * sums[sums.len() - 1];
