@@ -58,6 +58,9 @@ trait Legacy {
     #[one_way]
     #[wcf(name = "weighAsync")]
     async fn weigh(&self, #[wcf(name = "ID")] id: i32) -> Result<(), Fault>;
+    #[one_way]
+    #[wcf(message = "Pair")]
+    async fn pair(&self, #[wcf(namespace = "urn:z")] a: i32, b: i32) -> Result<(), Fault>;
 }
 
 #[wirecall::contract(wcf(name = "IPost"))]
@@ -120,6 +123,14 @@ async fn a_client_writes_wcfs_default_names_or_those_that_the_contract_gives() {
             .body()
             .starts_with(b"\x56\x02\x0b\x01s\x04\x0b\x01a\x06\x56\x08\x44\x0a\x1e\x00\x82")
     );
+}
+
+#[tokio::test]
+async fn a_message_contracts_parts_are_sorted_by_namespace_before_name() {
+    let queue = Queue::unserved().await;
+    client::<LegacyClient>(&queue, Soap::text()).await.pair(1, 2).await.unwrap();
+    let body = r#"<Pair><B>2</B><A xmlns="urn:z">1</A></Pair>"#;
+    assert_eq!(bodies(&queue), [envelope("urn:PostService/Pair", "", body)]);
 }
 
 #[tokio::test]

@@ -89,6 +89,29 @@ fn a_small_message_cannot_stand_for_a_huge_one() {
 }
 
 #[test]
+fn members_that_are_absent_count_towards_the_size() {
+    type Gap = Option<u8>;
+    #[derive(Deserialize, DataContract)]
+    #[wcf(clr_namespace = "Shop.Orders")]
+    #[expect(dead_code, reason = "only their number matters")]
+    struct Wide {
+        a: Gap,
+        b: Gap,
+        c: Gap,
+        d: Gap,
+        e: Gap,
+        f: Gap,
+        g: Gap,
+        h: Gap,
+        i: Gap,
+        j: Gap,
+    }
+
+    assert_eq!(read::<Vec<Wide>>("", &"<w/>".repeat(100)).map(|all| all.len()), Ok(100));
+    assert_says(read::<Vec<Wide>>("", &"<w/>".repeat(220_000)), "too large");
+}
+
+#[test]
 fn an_error_quotes_only_the_start_of_a_long_text() {
     let error = read::<i32>("", &"\n9".repeat(100_000)).unwrap_err();
     assert!(error.len() < 300 && !error.contains('\n'), "{error}");

@@ -62,3 +62,24 @@ async fn restarts_do_not_use_up_corewcfs_limit_of_three_deliveries() {
         assert!((0..50).all(has_run));
     }
 }
+
+#[tokio::test]
+async fn at_most_once_makes_no_copy_of_a_returned_message() {
+    let place = Place::rabbitmq(Version::V4_0, "quorum").await;
+    place.put_all([cancel(1)]).await;
+    let (first, second) = (Runs::default(), Runs::default());
+    let worker = first.serve(Endpoint::new(&place.address).drain(Duration::ZERO), hang).await;
+    first.reach(1).await;
+    worker.shutdown().await.unwrap();
+
+    let queue = Queue::connect(&place.address).await.unwrap();
+    until(&queue, |stats| stats.ready == Some(1)).await;
+    place.put_all([cancel(2)]).await;
+
+    // A copy would go to the back.
+    let endpoint = Endpoint::new(&place.address).at_most_once().concurrency(1);
+    let _worker = second.serve(endpoint, succeed).await;
+    second.reach(2).await;
+    let bodies: Vec<_> = second.all().iter().map(|run| run.cx.message().body().clone()).collect();
+    assert_eq!(bodies, [cancel(1), cancel(2)]);
+}
