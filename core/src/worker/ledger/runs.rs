@@ -4,7 +4,7 @@ use tokio::time::Instant;
 
 use super::Ledger;
 use crate::{
-    Outcome,
+    Health, Outcome,
     transport::Capabilities,
     worker::{
         breaker::Run,
@@ -42,6 +42,10 @@ impl Ledger {
 
     /// How many more attempts the concurrency and the gate allow.
     pub(super) fn vacancies(&self) -> usize {
+        // A runner that is aborted on another thread can still come for one more.
+        if self.status.health == Health::Stopped {
+            return 0;
+        }
         let free = self.status.concurrency.saturating_sub(self.status.running + self.unparked);
         free.min(self.gate.allowance()).saturating_sub(self.claims)
     }

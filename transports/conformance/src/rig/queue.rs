@@ -1,6 +1,6 @@
 //! A queue under test.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
@@ -114,12 +114,13 @@ impl Queue {
         F: Fn(Context) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<(), Fault>> + Send + 'static,
     {
-        let journal = self.journal.clone();
+        let journal = Arc::new(self.journal.clone());
+        let in_use = Arc::downgrade(&journal);
         let recorded = raw(move |cx| {
-            let (journal, handling) = (journal.clone(), handler(cx.clone()));
+            let (journal, handling) = (Arc::clone(&journal), handler(cx.clone()));
             async move { journal.record(&cx, handling).await }
         });
-        Worker::start(endpoint, recorded, &self.journal).await
+        Worker::start(endpoint, recorded, &self.journal).await.watching(in_use)
     }
 
     /// Starts a worker on a contract, whose implementation must write the journal itself.

@@ -1,5 +1,7 @@
 //! A host with one endpoint, and the ways to stop it.
 
+use std::sync::Weak;
+
 use wirecall_core::{Endpoint, Handle, Health, Host, Router, Running, Status};
 
 use super::{Journal, OrFail, eventually, waiting::in_time};
@@ -8,6 +10,8 @@ use super::{Journal, OrFail, eventually, waiting::in_time};
 pub(crate) struct Worker {
     host: Running,
     journal: Journal,
+    /// The handler's own hold on the journal. While that lasts, a run may be about to begin.
+    handler: Weak<Journal>,
 }
 
 #[derive(Clone, Copy)]
@@ -19,7 +23,11 @@ pub(crate) enum Stop {
 impl Worker {
     pub(super) async fn start(endpoint: Endpoint, router: Router, journal: &Journal) -> Self {
         let host = Host::new().serve(endpoint, router).start().await.or_fail("start a worker");
-        Self { host, journal: journal.clone() }
+        Self { host, journal: journal.clone(), handler: Weak::new() }
+    }
+
+    pub(super) fn watching(self, handler: Weak<Journal>) -> Self {
+        Self { handler, ..self }
     }
 
     pub(crate) fn status(&self) -> Status {
@@ -70,6 +78,7 @@ impl Worker {
         drop(self.host);
         eventually("the dropped worker has stopped", || {
             handle.status()[0].health == Health::Stopped
+                && self.handler.strong_count() == 0
                 && self.journal.runs().iter().all(|run| run.ended.is_some())
         })
         .await;
