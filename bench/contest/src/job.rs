@@ -58,10 +58,15 @@ pub enum Variant {
     Unguarded,
     /// The handler yields to the runtime once.
     Yielding,
-    /// The bare client, sending an id, an operation and a content type as wirecall does.
+    /// wirecall with a buffer of 128 messages.
+    Lean,
+    /// The bare client, sending an id, an operation and a content type as wirecall does. On SQS it
+    /// also asks for each message's attributes.
     Labelled,
     /// The plain SQLite table with SQLite's default journal, in place of wirecall's log.
     Stock,
+    /// The plain SQLite table with one commit for every 256 inserts, which no caller waits for.
+    Batched,
     /// The handler alone, with no broker.
     Ceiling,
 }
@@ -102,7 +107,9 @@ impl Job {
             Broker::Sqlite => format!("net.sqlite:{host}#{queue}"),
             Broker::RabbitMq => format!("net.amqp://{host}/{queue}?{options}"),
             Broker::Kafka => format!("net.kafka://{host}/{queue}?group={group}&{options}"),
-            Broker::Sqs => format!("net.sqs://us-east-1/{queue}?endpoint={}", self.sqs_endpoint()),
+            Broker::Sqs => {
+                format!("net.sqs://us-east-1/{queue}?endpoint={}&{options}", self.sqs_endpoint())
+            }
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashSet,
+    path::Path,
     process::Stdio,
     time::{Duration, Instant},
 };
@@ -28,11 +29,11 @@ const LATENCY_SECONDS: u32 = 3;
 /// For workers to connect and to share out the partitions.
 const MUSTER: Duration = Duration::from_millis(1500);
 
-pub async fn run(entry: &Entry, arena: &mut Arena) -> Result<Score> {
+pub async fn run(entry: &Entry, samples: Option<&Path>, arena: &mut Arena) -> Result<Score> {
     let (Job { broker, task, variant, load, .. }, program) = (&entry.job, entry.program);
     if *broker == Broker::Memory || *variant == Variant::Ceiling {
         let job = Job { queue: "bench".into(), ..entry.job.clone() };
-        return program::score(program::command(program, &job)?).await;
+        return program::score(program::sampled(program, &job, samples)?).await;
     }
     let job = match task {
         Task::Drain => arena.backlog(entry).await?,
@@ -40,7 +41,7 @@ pub async fn run(entry: &Entry, arena: &mut Arena) -> Result<Score> {
     };
     let score = match task {
         Task::Share => share(entry, &job).await?,
-        _ => program::score(program::command(program, &job)?).await?,
+        _ => program::score(program::sampled(program, &job, samples)?).await?,
     };
     // A plain table is no queue, and each of its inserts has a result.
     if (*broker, program) != (Broker::Sqlite, Program::Bare) {
@@ -58,7 +59,7 @@ pub async fn warm_up(case: &Case, arena: &mut Arena) -> Result<()> {
         entry.program == Program::Bare && !matches!(entry.job.task, Task::Latency { .. })
     };
     match case.entries.iter().find(is_bare) {
-        Some(bare) => run(bare, arena).await.map(drop),
+        Some(bare) => run(bare, None, arena).await.map(drop),
         None => Ok(()),
     }
 }
@@ -71,7 +72,7 @@ pub async fn calibrate(case: &mut Case, arena: &mut Arena) -> Result<()> {
     let mut seconds_each = 0.0;
     for task in [Task::Send { tasks: 256 }, Task::Drain] {
         let bare = case.entries[0].of(Program::Bare).but("", |entry| entry.job.task = task);
-        seconds_each += run(&bare, arena).await?.per_second.recip();
+        seconds_each += run(&bare, None, arena).await?.per_second.recip();
     }
     let rate = (0.5 / seconds_each / 100.0).round().max(1.0) as u32 * 100;
     case.title += &format!(", at {} a second", grouped(rate.into()));

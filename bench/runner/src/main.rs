@@ -3,6 +3,7 @@
 mod arena;
 mod counts;
 mod heat;
+mod profile;
 mod program;
 
 use std::{fs, path::PathBuf};
@@ -28,6 +29,9 @@ struct Options {
     /// Draw the drains and the sends into this SVG file
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
+    /// Show where the processor's time goes instead, and keep `perf`'s samples in this folder
+    #[arg(long, value_name = "FOLDER")]
+    profile: Option<PathBuf>,
     /// Print the cases' names, and run nothing
     #[arg(long)]
     list: bool,
@@ -58,6 +62,12 @@ async fn main() -> Result<()> {
     for mut case in cases {
         case.entries.retain(|entry| !(options.no_peers && entry.program.is_peer()));
         let name = case.name.clone();
+        if let Some(folder) = &options.profile {
+            fs::create_dir_all(folder)?;
+            heat::calibrate(&mut case, &mut arena).await?;
+            println!("{}", profile::table(&case, folder, &mut arena).await.context(name)?);
+            continue;
+        }
         let results = run(case, options.rounds, &mut arena).await.context(name)?;
         println!("{}", report::tables(&results));
         all.push(results);
@@ -82,7 +92,7 @@ async fn run(mut case: Case, rounds: u8, arena: &mut Arena) -> Result<Results> {
             let (entry, row) = (&results.case.entries[place], &mut results.rows[place]);
             let Ok(scores) = row else { continue };
             eprintln!("{}, round {}: {}", results.case.name, round + 1, entry.label);
-            match heat::run(entry, arena).await {
+            match heat::run(entry, None, arena).await {
                 Ok(score) => scores.push(score),
                 Err(error) if entry.program.is_peer() => *row = Err(format!("{error:#}")),
                 Err(error) => return Err(error.context(entry.label.clone())),

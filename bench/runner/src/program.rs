@@ -1,6 +1,11 @@
 //! The contenders' programs, which lie beside this one.
 
-use std::{env, path::PathBuf, process::Stdio, time::Duration};
+use std::{
+    env,
+    path::{Path, PathBuf},
+    process::Stdio,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, ensure};
 use contest::{Job, Score};
@@ -14,7 +19,16 @@ pub fn path(program: Program) -> Result<PathBuf> {
 }
 
 pub fn command(program: Program, job: &Job) -> Result<Command> {
-    let mut command = Command::new(path(program)?);
+    sampled(program, job, None)
+}
+
+/// As [`command`], but under `perf` if there is a file for the `samples`.
+pub fn sampled(program: Program, job: &Job, samples: Option<&Path>) -> Result<Command> {
+    let mut command = Command::new(samples.map_or_else(|| path(program), |_| Ok("perf".into()))?);
+    if let Some(samples) = samples {
+        command.args(["record", "--quiet", "--event=cpu-clock", "--freq=5000", "--output"]);
+        command.arg(samples).arg(path(program)?);
+    }
     command.arg(serde_json::to_string(job)?).kill_on_drop(true).stdout(Stdio::piped());
     command.env_remove("AWS_SESSION_TOKEN").env_remove("AWS_PROFILE").envs([
         ("AWS_EC2_METADATA_DISABLED", "true"),

@@ -19,6 +19,7 @@ const BARE: Against = Against::Entry("bare client");
 const CEILING: &str = "the handler alone";
 const UNGUARDED: &str = "wirecall, crash guard off";
 const YIELDING: &str = "wirecall, handler yields once";
+const LEAN: &str = "wirecall, buffer of 128";
 const LABELLED: &str = "bare client, with wirecall's headers";
 const SEND: Task = Task::Send { tasks: 256 };
 
@@ -68,8 +69,13 @@ fn drain(broker: Broker, messages: u32, lead: Option<f64>) -> Case {
         entries[3] = ours.of(Shove).with_fewer(200_000);
     }
     entries.insert(1, unguarded(&ours));
-    if broker != Sqs {
+    if broker == Sqs {
+        entries.insert(2, ours.but("wirecall, `polls=8`", |it| it.job.options = "polls=8".into()));
+        let asking = "bare client, asking for attributes";
+        entries.insert(4, ours.of(Bare).but(asking, |it| it.job.variant = Variant::Labelled));
+    } else {
         entries.insert(2, ours.but(YIELDING, |entry| entry.job.variant = Variant::Yielding));
+        entries.insert(3, ours.but(LEAN, |entry| entry.job.variant = Variant::Lean));
     }
     let mut targets = vec![Target::new(Rate, 0.95, BARE)];
     targets.extend(lead.map(|lead| Target::new(Rate, lead, BestPeer)));
@@ -120,9 +126,18 @@ fn keys(skewed: bool) -> Case {
 
 /// `messages` is for the runs that find the rate.
 fn latency((broker, messages): (Broker, u32)) -> Case {
-    let entries = field(Entry::new(broker, Task::Latency { rate: 0 }, load(messages)));
+    const AGAIN: &str = "bare client, again";
+    let mut entries = field(Entry::new(broker, Task::Latency { rate: 0 }, load(messages)));
+    entries.insert(2, entries[1].but(LABELLED, |entry| entry.job.variant = Variant::Labelled));
+    entries.insert(2, entries[1].but(AGAIN, |_| {}));
+    let target = Target::new(P99, 1.0, BARE);
+    let targets = vec![
+        target,
+        Target::new(P99, 1.0, Against::Entry(LABELLED)),
+        Target { label: AGAIN, ..target },
+    ];
     let title = format!("Latency at half of peak load: {}", broker_name(broker));
-    case("latency", title, entries, vec![Target::new(P99, 1.0, BARE)])
+    case("latency", title, entries, targets)
 }
 
 fn memory() -> Case {
@@ -134,6 +149,7 @@ fn memory() -> Case {
 fn sqlite_send() -> Case {
     const PLAIN: &str = "a commit each, write-ahead log";
     const STOCK: &str = "a commit each, SQLite's defaults";
+    const BATCHED: &str = "a commit for every 256, write-ahead log";
     let ours = Entry::new(Sqlite, SEND, load(100_000));
     let entries = vec![
         ours.clone(),
@@ -142,8 +158,10 @@ fn sqlite_send() -> Case {
         ours.of(Bare).but(STOCK, |entry| {
             (entry.job.load.messages, entry.job.variant) = (1500, Variant::Stock);
         }),
+        ours.of(Bare).but(BATCHED, |entry| entry.job.variant = Variant::Batched),
     ];
-    let targets = [PLAIN, STOCK].map(|plain| Target::new(Rate, 20.0, Against::Entry(plain))).into();
+    let [logged, stock] = [PLAIN, STOCK].map(|it| Target::new(Rate, 20.0, Against::Entry(it)));
+    let targets = vec![logged, stock, Target { label: BATCHED, ..logged }];
     case("send", "Send durably from 256 tasks: SQLite".into(), entries, targets)
 }
 
@@ -157,6 +175,8 @@ fn tenfold((broker, messages): (Broker, u32)) -> Case {
     const BASE: &str = "the base";
     const BACKLOG: &str = "10 × the backlog";
     const KEYS: &str = "10 × the keys";
+    const UNKEYED: &str = "no keys";
+    const LONG: &str = "that with 10 × the backlog";
     const WAITING: &str = "no keys, 1 ms handler";
     const WIDE: &str = "that with 10 × the concurrency";
     let mut base = Entry::new(broker, Task::Drain, Load { keys: 1000, ..load(messages) });
@@ -166,14 +186,19 @@ fn tenfold((broker, messages): (Broker, u32)) -> Case {
         entry.job.load =
             Load { messages: messages.min(30_000), keys: 0, wait_ms: 1, ..entry.job.load };
     });
-    let entries = vec![
+    let mut entries = vec![
         base.clone(),
         base.but(BACKLOG, |entry| entry.job.load.messages *= 10),
         base.but(KEYS, |entry| entry.job.load.keys *= 10),
         waiting.clone(),
         waiting.but(WIDE, |entry| entry.job.concurrency *= 10),
     ];
+    if broker == Sqlite {
+        let unkeyed = base.but(UNKEYED, |entry| entry.job.load.keys = 0);
+        entries.extend([unkeyed.clone(), unkeyed.but(LONG, |entry| entry.job.load.messages *= 10)]);
+    }
     let targets = [
+        (LONG, Cpu, UNKEYED),
         (BACKLOG, Cpu, BASE),
         (BACKLOG, Figure::Memory, BASE),
         (KEYS, Cpu, BASE),

@@ -25,7 +25,7 @@ use crate::{
 };
 
 /// What the main topics may have fetched ahead in all. Each partition gets a part, within reason.
-const AHEAD: Share = Share { records: 4096, bytes: 8 << 20 };
+const AHEAD: Share = Share { records: 2048, bytes: 8 << 20 };
 const LEAST_SHARE: Share = Share { records: 64, bytes: 64 << 10 };
 const DELAY_SHARE: Share = Share { records: 512, bytes: 512 << 10 };
 

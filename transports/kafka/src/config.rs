@@ -84,8 +84,8 @@ pub(crate) fn consumer(settings: &Settings, group: &str) -> ClientConfig {
     let mut defaults = vec![
         ("group.protocol", "classic"),
         ("receive.message.max.bytes", &max_unpacked),
-        ("queued.max.messages.kbytes", "16384"),
-        ("fetch.queue.backoff.ms", "10"),
+        ("queued.max.messages.kbytes", "6144"),
+        ("fetch.queue.backoff.ms", "5"),
         // A partition that is resumed waits for the fetch that is under way.
         ("fetch.wait.max.ms", "100"),
     ];

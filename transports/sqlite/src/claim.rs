@@ -59,7 +59,8 @@ pub(crate) fn claim(
     let mut deliveries = Vec::with_capacity(picks.len());
     let mut damaged = Vec::new();
     let mut lend = store.db.prepare_cached(
-        "UPDATE messages SET state = 'lent', owner = ?2, receipt = ?3, due = 0 WHERE id = ?1",
+        "UPDATE OR FAIL messages SET state = 'lent', owner = ?2, receipt = ?3, due = 0
+         WHERE id = ?1",
     )?;
     for (pick, receipt) in picks.iter().zip(first..) {
         lend.execute([pick.id, owner.id, receipt.cast_signed()])?;

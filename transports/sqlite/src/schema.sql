@@ -59,10 +59,13 @@ CREATE INDEX keys   ON messages (queue, key, state) WHERE key IS NOT NULL AND st
 --
 -- Once all of a key's messages are behind, the oldest has its turn. 'behind' sorts before the
 -- other states, so one seek tells whether that is so.
+--
+-- OR FAIL, here and in the frequent statements, spares SQLite a copy of each page that a statement
+-- changes. It keeps those to undo one statement, and we undo the whole transaction.
 
 CREATE TRIGGER message_returned AFTER UPDATE OF state ON messages WHEN new.state = 'behind'
 BEGIN
-    UPDATE messages SET state = iif(due = 0, 'ready', 'waiting')
+    UPDATE OR FAIL messages SET state = iif(due = 0, 'ready', 'waiting')
     WHERE id = (
         SELECT id FROM messages INDEXED BY keys
         WHERE queue = new.queue AND key = new.key AND state <> 'delayed' AND state = 'behind'
@@ -76,7 +79,7 @@ END;
 CREATE TRIGGER message_removed AFTER DELETE ON messages
 BEGIN
     DELETE FROM contents WHERE id = old.content;
-    UPDATE messages SET state = iif(due = 0, 'ready', 'waiting')
+    UPDATE OR FAIL messages SET state = iif(due = 0, 'ready', 'waiting')
     WHERE old.key IS NOT NULL AND id = (
         SELECT id FROM messages INDEXED BY keys
         WHERE queue = old.queue AND key = old.key AND state <> 'delayed' AND state = 'behind'

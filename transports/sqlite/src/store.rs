@@ -63,7 +63,7 @@ impl<'a> Store<'a> {
         wire::write(self.db, id, message)?;
         self.db
             .prepare_cached(
-                "INSERT INTO messages (id, queue, key, state, due, content, size)
+                "INSERT OR FAIL INTO messages (id, queue, key, state, due, content, size)
                  VALUES (?1, ?2, ?3, ?4, ?5, ?1, ?6)",
             )?
             .execute(params![id, queue, key, state, self.due(delay), size])?;

@@ -8,14 +8,23 @@ use rusqlite::Connection;
 
 pub struct Sqlite;
 
-struct Table(Mutex<Connection>);
+struct Table {
+    connection: Mutex<Connection>,
+    rows_per_commit: i64,
+}
 
 impl Sender for Table {
     async fn send(&self, order: Order, key: Option<String>) -> Result<()> {
-        let connection = self.0.lock().expect("no holder panics");
+        let connection = self.connection.lock().expect("no holder panics");
+        if connection.is_autocommit() && self.rows_per_commit > 1 {
+            connection.execute_batch("BEGIN")?;
+        }
         let mut insert =
             connection.prepare_cached("INSERT INTO plain (key, body) VALUES (?, ?)")?;
-        insert.execute((key, serde_json::to_vec(&order)?))?;
+        let row = insert.insert((key, serde_json::to_vec(&order)?))?;
+        if !connection.is_autocommit() && row % self.rows_per_commit == 0 {
+            connection.execute_batch("COMMIT")?;
+        }
         Ok(())
     }
 }
@@ -30,7 +39,8 @@ impl Contender for Sqlite {
             "PRAGMA synchronous = FULL;
              CREATE TABLE plain (id INTEGER PRIMARY KEY, key TEXT, body BLOB NOT NULL);",
         )?;
-        Ok(Table(Mutex::new(connection)))
+        let rows_per_commit = if job.variant == Variant::Batched { 256 } else { 1 };
+        Ok(Table { connection: Mutex::new(connection), rows_per_commit })
     }
 
     async fn consume(_: &Job) -> Result<()> {

@@ -1,13 +1,21 @@
+use std::time::Duration;
+
 use anyhow::{Context, Result, ensure};
 use aws_config::BehaviorVersion;
 use aws_sdk_sqs::{
     Client,
     config::StalledStreamProtectionConfig,
-    types::{DeleteMessageBatchRequestEntry, MessageAttributeValue, SendMessageBatchRequestEntry},
+    types::{
+        DeleteMessageBatchRequestEntry, MessageAttributeValue, MessageSystemAttributeName,
+        SendMessageBatchRequestEntry,
+    },
 };
-use contest::{Contender, Job, Order, Sender, handler};
+use contest::{Contender, Job, Order, Sender, Task, handler};
 use futures_util::future::try_join_all;
-use tokio::sync::{mpsc, oneshot};
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::{Instant, timeout_at},
+};
 
 use crate::labels::Labels;
 
@@ -15,6 +23,7 @@ use crate::labels::Labels;
 const BATCH: usize = 10;
 /// How many loops receive at once.
 const POLLERS: usize = 8;
+const LINGER: Duration = Duration::from_millis(10);
 
 pub struct Sqs;
 
@@ -69,6 +78,12 @@ impl Queue {
         loop {
             let receive = self.client.receive_message().queue_url(&self.url);
             let receive = receive.max_number_of_messages(BATCH as i32).wait_time_seconds(20);
+            let receive = match self.labels {
+                Some(_) => receive
+                    .message_attribute_names("All")
+                    .message_system_attribute_names(MessageSystemAttributeName::All),
+                None => receive,
+            };
             let received = tokio::select! {
                 () = handler().finished() => return Ok(()),
                 received = receive.send() => received?,
@@ -91,9 +106,17 @@ impl Contender for Sqs {
     async fn sender(job: &Job) -> Result<impl Sender + use<>> {
         let queue = Queue::connect(job).await?;
         let (batcher, mut entries) = mpsc::unbounded_channel();
+        // At a fixed rate, requests that are not full would be more than the emulator can answer.
+        let linger = if matches!(job.task, Task::Latency { .. }) { LINGER } else { Duration::ZERO };
         tokio::spawn(async move {
             let mut batch = Vec::new();
             while entries.recv_many(&mut batch, BATCH).await > 0 {
+                let deadline = Instant::now() + linger;
+                while batch.len() < BATCH
+                    && let Ok(Some(entry)) = timeout_at(deadline, entries.recv()).await
+                {
+                    batch.push(entry);
+                }
                 tokio::spawn(queue.clone().send(std::mem::take(&mut batch)));
             }
         });

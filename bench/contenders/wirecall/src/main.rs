@@ -35,9 +35,11 @@ impl Contender for Wirecall {
 
     async fn consume(job: &Job) -> Result<()> {
         let mut endpoint = Endpoint::new(job.wirecall_address()).concurrency(job.concurrency);
-        if job.variant == Variant::Unguarded {
-            endpoint = endpoint.crashes(0);
-        }
+        endpoint = match job.variant {
+            Variant::Unguarded => endpoint.crashes(0),
+            Variant::Lean => endpoint.buffer(128, 32 << 20),
+            _ => endpoint,
+        };
         let worker = Host::new().serve(endpoint, OrdersService::new(Shop)).start().await?;
         handler().finished().await;
         // Its deletes can be a good part of so small a backlog behind its handlers.
