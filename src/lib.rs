@@ -41,6 +41,7 @@
 //! | `amqp` | `net.amqp[s]://HOST/[EXCHANGE/]QUEUE` |
 //! | `kafka` | `net.kafka://HOST/TOPIC` |
 //! | `sqs` | `net.sqs://REGION/QUEUE`, or the queue's URL |
+//! | `stream` | Direct calls: `net.tcp://HOST:PORT/PATH`, `net.uds:///SOCKET`, `ws[s]://HOST:PORT/PATH` |
 //!
 //! | Feature | Adds |
 //! |---|---|
@@ -81,6 +82,12 @@ pub mod kafka {
 #[cfg(feature = "sqs")]
 pub mod sqs {
     pub use wirecall_sqs::{Properties, Sqs, sdk};
+}
+
+/// Direct calls over a byte stream of your own, and sessions in a protocol of your own.
+#[cfg(feature = "stream")]
+pub mod stream {
+    pub use wirecall_stream::{Acceptor, ByteStream, Carrier, raw, register};
 }
 
 /// Testing handlers with no broker.

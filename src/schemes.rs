@@ -28,6 +28,8 @@ by_feature!(
 );
 by_feature!("kafka", wirecall_kafka::Kafka::new(), &["net.kafka", "kafka"]);
 by_feature!("sqs", wirecall_sqs::Sqs::new(), &["net.sqs", "https"]);
+by_feature!("stream", wirecall_stream::tcp(), &["net.tcp", "ws", "wss"]);
+by_feature!("stream", wirecall_stream::unix(), &["net.uds"]);
 
 /// Stands in for a transport whose feature is off.
 #[allow(dead_code, reason = "every feature may be on")]

@@ -2,6 +2,7 @@
 
 mod address;
 mod admin;
+mod call;
 mod completions;
 mod count;
 mod duration;
@@ -35,7 +36,7 @@ Examples:
 Data goes to standard output, and logs to standard error; RUST_LOG sets their level.
 Exit 0 is success, 1 a failure, 2 wrong usage.";
 
-/// Send messages to a queue, make any program its worker, and mend what is stuck
+/// Send messages to a queue, make any program its worker, mend what is stuck, or call a service
 // No arguments derive `Debug`, since an address may hold a password.
 #[derive(Parser)]
 #[command(name = "wirecall", version, after_help = EXAMPLES)]
@@ -53,6 +54,7 @@ enum Command {
     Peek(admin::peek::Args),
     Dlq(admin::dlq::Args),
     Move(admin::moving::Args),
+    Call(call::Args),
     Completions(completions::Args),
 }
 
@@ -92,6 +94,7 @@ async fn run() -> Result<ExitCode, Failure> {
         Command::Peek(args) => admin::peek::run(args, signals).await?,
         Command::Dlq(args) => admin::dlq::run(args, signals).await?,
         Command::Move(args) => admin::moving::run(args, signals).await?,
+        Command::Call(args) => call::run(args, signals).await?,
         Command::Completions(args) => completions::run(args, signals).await?,
     }
     Ok(ExitCode::SUCCESS)

@@ -1,33 +1,82 @@
-use std::{borrow::Cow, time::Duration};
+use std::{borrow::Cow, convert::identity, time::Duration};
 
 use futures_util::future::BoxFuture;
 
-use crate::{Error, Message, Producer, Result};
+use crate::{
+    Error, ErrorKind, Message, Producer, RemoteFault, Result, contract::Operation,
+    generated::Decode, producer::Manner, transport::MAX_WAIT,
+};
 
-/// A call that is made when it is awaited. `Ok` means that the broker has stored it.
+/// A call that is made when it is awaited.
 ///
-/// After a [`Connection`](crate::ErrorKind::Connection) or [`Timeout`](crate::ErrorKind::Timeout)
-/// error, or if the future is dropped, the message may or may not be stored. To make a second try
-/// recognisable, give both the same [`id`](Self::id).
+/// On a queue, `Ok` means that the broker has stored it. On a direct address, a two-way call gives
+/// the reply, and a one-way call is `Ok` once it is written to the connection, which is not durable.
+///
+/// After a [`Connection`](ErrorKind::Connection) or [`Timeout`](ErrorKind::Timeout) error, or if the
+/// future is dropped, it may or may not be stored or handled. To make a second try recognisable, give
+/// both the same [`id`](Self::id). Dropping a two-way call cancels its handler.
 #[derive(Debug)]
 #[must_use = "a call does nothing until it is awaited"]
 pub struct Call<T = ()> {
     producer: Producer,
+    operation: Option<&'static Operation>,
+    request: Result<Message>,
     delay: Duration,
-    /// The message, and the value to return once it is stored.
-    request: Result<(Message, T)>,
+    timeout: Option<Duration>,
+    reading: Reading<T>,
+}
+
+/// Where a call's value comes from.
+#[derive(Debug)]
+enum Reading<T> {
+    NoReply(T),
+    Typed(Decode<T>),
+    Untyped(fn(Message) -> T),
 }
 
 impl Call {
-    pub(crate) fn one_way(producer: &Producer, message: Message) -> Self {
-        Self { producer: producer.clone(), delay: Duration::ZERO, request: Ok((message, ())) }
+    pub(crate) fn one_way(
+        producer: &Producer,
+        operation: Option<&'static Operation>,
+        request: Result<Message>,
+    ) -> Self {
+        Self::new(producer, operation, request, Reading::NoReply(()))
+    }
+
+    /// Queues it on a session's connection, without waiting.
+    pub(crate) fn post(self) -> Result<()> {
+        let posted = match self.reading {
+            Reading::NoReply(()) => self.request.and_then(|it| self.producer.post(it, self.delay)),
+            _ => Err(Error::new(ErrorKind::Unsupported, "a group takes only one-way calls")),
+        };
+        posted.map_err(|error| error.at(self.producer.address()))
+    }
+}
+
+impl Call<Message> {
+    pub(crate) fn untyped(producer: &Producer, message: Message) -> Self {
+        Self::new(producer, None, Ok(message), Reading::Untyped(identity))
     }
 }
 
 impl<T> Call<T> {
-    pub(crate) fn failed(producer: &Producer, error: Error) -> Self {
-        let request = Err(error.at(producer.address()));
-        Self { producer: producer.clone(), delay: Duration::ZERO, request }
+    pub(crate) fn two_way(
+        producer: &Producer,
+        operation: &'static Operation,
+        request: Result<Message>,
+        decode: Decode<T>,
+    ) -> Self {
+        Self::new(producer, Some(operation), request, Reading::Typed(decode))
+    }
+
+    fn new(
+        producer: &Producer,
+        operation: Option<&'static Operation>,
+        request: Result<Message>,
+        reading: Reading<T>,
+    ) -> Self {
+        let producer = producer.clone();
+        Self { producer, operation, request, delay: Duration::ZERO, timeout: None, reading }
     }
 
     /// Sets the key. Messages with one key run one at a time, in order.
@@ -46,13 +95,60 @@ impl<T> Call<T> {
     }
 
     /// Keeps the message from running for `delay`, at most a year. It joins its key's order when
-    /// it is due.
+    /// it is due. This needs a queue.
     pub fn delay(self, delay: Duration) -> Self {
         Self { delay, ..self }
     }
 
+    /// How long this call may take, in place of its producer's limit. The handler of a two-way call
+    /// is dropped at that deadline.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout: Some(timeout.min(MAX_WAIT)), ..self }
+    }
+
     fn map(self, change: impl FnOnce(Message) -> Message) -> Self {
-        Self { request: self.request.map(|(message, value)| (change(message), value)), ..self }
+        Self { request: self.request.map(change), ..self }
+    }
+
+    async fn exchange(self) -> Result<T> {
+        let Self { producer, operation, request, delay, timeout, reading } = self;
+        let message = request?;
+        let manner = Manner {
+            is_two_way: !matches!(reading, Reading::NoReply(_)),
+            is_last: operation.is_some_and(|operation| operation.ends_session),
+            delay,
+            timeout,
+        };
+        let answered = |mut fault: Box<RemoteFault>, op: Option<&str>| {
+            operation.inspect(|operation| read_detail(&producer, operation, &mut fault));
+            Error::answered(op, fault)
+        };
+        let reply = producer.call(message, manner, answered).await?.unwrap_or_default();
+        match reading {
+            Reading::NoReply(value) => Ok(value),
+            Reading::Untyped(wrap) => Ok(wrap(reply)),
+            Reading::Typed(decode) => {
+                let foreign = operation.and_then(|operation| operation.foreign_reply.as_ref());
+                decode(foreign, producer.body_of(&reply)).map_err(|error| {
+                    let name = operation.map_or("", |operation| operation.name);
+                    let text =
+                        format!("`{name}` has run, but its reply cannot be decoded: {error}");
+                    Error::new(ErrorKind::InvalidMessage, text)
+                })
+            }
+        }
+    }
+}
+
+/// A SOAP fault names no type, so each is tried. A detail that cannot be read leaves the text.
+fn read_detail(producer: &Producer, operation: &Operation, fault: &mut RemoteFault) {
+    let may_be = |name, is_foreign| fault.name().map_or(is_foreign, |other| other == name);
+    let candidates = operation.faults.iter().filter(|it| may_be(it.name, it.foreign.is_some()));
+    let body = producer.body_of(&fault.message);
+    let mut found =
+        candidates.filter_map(|it| Some((it.name, (it.decode)(it.foreign.as_ref(), body).ok()?)));
+    if let Some((name, detail)) = found.next() {
+        (fault.name, fault.detail) = (Some(name.to_owned()), Some(detail));
     }
 }
 
@@ -61,10 +157,21 @@ impl<T: Send + 'static> IntoFuture for Call<T> {
     type IntoFuture = BoxFuture<'static, Result<T>>;
 
     fn into_future(self) -> Self::IntoFuture {
+        if self.producer.is_direct() {
+            let address = self.producer.address().clone();
+            return Box::pin(async move { self.exchange().await.map_err(|e| e.at(&address)) });
+        }
+        let Self { producer, request, delay, timeout, reading, .. } = self;
         Box::pin(async move {
-            let (message, value) = self.request?;
-            self.producer.check_and_store(message, self.delay).await?;
-            Ok(value)
+            let message = request.map_err(|error| error.at(producer.address()))?;
+            let Reading::NoReply(value) = reading else {
+                let text = format!(
+                    "`{}` is two-way, and a queue carries no reply; mark it `#[one_way]`",
+                    message.op().unwrap_or_default()
+                );
+                return Err(Error::new(ErrorKind::Unsupported, text).at(producer.address()));
+            };
+            producer.check_and_store(message, delay, timeout).await.map(|()| value)
         })
     }
 }

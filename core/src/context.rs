@@ -1,8 +1,9 @@
 use std::{any::Any, fmt, sync::Arc};
 
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::Message;
+use crate::{Message, Peer, Session};
 
 /// What a handler knows of the message in hand. It is also the request that layers see.
 #[derive(Clone)]
@@ -18,6 +19,8 @@ pub struct Context {
 pub(crate) struct Scope {
     pub(crate) state: Extensions,
     pub(crate) cancel: CancellationToken,
+    pub(crate) deadline: Option<Instant>,
+    pub(crate) session: Option<Session>,
 }
 
 impl Context {
@@ -56,6 +59,21 @@ impl Context {
         self.attempt
     }
 
+    /// The session of a direct call. A message from a queue has none.
+    pub fn session(&self) -> Option<&Session> {
+        self.scope.session.as_ref()
+    }
+
+    /// Who has made a direct call.
+    pub fn peer(&self) -> Option<&Peer> {
+        self.session().map(Session::peer)
+    }
+
+    /// When the handler is dropped: at the endpoint's timeout, or when a direct caller gives up.
+    pub fn deadline(&self) -> Option<std::time::Instant> {
+        self.scope.deadline.map(Instant::into_std)
+    }
+
     /// The value of type `T` that a layer inserted, or else that the transport gave the message,
     /// or else that the endpoint or the host has as state.
     pub fn get<T: Any>(&self) -> Option<&T> {
@@ -79,15 +97,15 @@ impl Context {
         self.message = Arc::new(message);
     }
 
-    /// Whether the attempt has timed out, or the drain deadline has passed.
+    /// Whether the attempt has timed out, its caller has left, or the drain deadline has passed.
     pub fn is_cancelled(&self) -> bool {
         self.scope.cancel.is_cancelled()
     }
 
     /// Waits until the attempt is cancelled.
     ///
-    /// At a timeout the handler is dropped at once, so this serves work that it has spawned. At
-    /// the drain deadline it has a quarter of a second to return, and a fault is not charged.
+    /// At a timeout, and on a direct call, the handler is dropped at once, so this serves work that
+    /// it has spawned. At a queue's drain deadline it has a quarter of a second to return, and a fault is not charged.
     pub fn cancelled(&self) -> impl Future<Output = ()> + Send + use<> {
         self.scope.cancel.clone().cancelled_owned()
     }

@@ -1,12 +1,12 @@
 //! A contract as the core sees it. Generated code names these, but they are not public API.
 
-use std::{fmt, marker::PhantomData, ops::Deref};
+use std::{error::Error as StdError, fmt, marker::PhantomData, ops::Deref, ptr, sync::Arc};
 
 use futures_util::future::BoxFuture;
 
 use crate::{
-    BoxError, Context, Fault,
-    codec::{Body, Foreign},
+    BoxError, Context, Fault, Message,
+    codec::{AnyCodec, Body, Foreign},
 };
 
 /// A contract's identity on the wire.
@@ -29,9 +29,31 @@ pub struct Operation {
     pub docs: &'static [&'static str],
     pub payload: Payload,
     pub foreign: Option<Foreign>,
+    pub foreign_reply: Option<Foreign>,
+    pub faults: &'static [DeclaredFault],
+    pub policy: Option<&'static str>,
+    pub starts_session: bool,
+    pub ends_session: bool,
+}
+
+type AnyError = dyn StdError + Send + Sync + 'static;
+type DecodeFault = fn(Option<&Foreign>, Body<'_>) -> Result<Arc<AnyError>, BoxError>;
+
+/// A type of error that reaches the caller of a direct call.
+#[derive(Debug)]
+pub struct DeclaredFault {
+    pub name: &'static str,
+    pub foreign: Option<Foreign>,
+    /// Its value, if the error is of this type.
+    pub find: fn(&AnyError) -> Option<&dyn erased_serde::Serialize>,
+    pub decode: DecodeFault,
 }
 
 impl Operation {
+    pub(crate) fn declared(&self, fault: &Fault) -> Option<&'static DeclaredFault> {
+        self.faults.iter().find(|declared| (declared.find)(fault.error()).is_some())
+    }
+
     /// Whether the body is the only parameter itself, not an object of parameters.
     pub(crate) fn takes_whole_body(&self) -> bool {
         !matches!(self.payload, Payload::Object(_))
@@ -94,6 +116,9 @@ impl<T> Otherwise for Probe<T> {}
 /// A handler that is under way.
 pub type Handling<'a> = BoxFuture<'a, Result<(), Fault>>;
 
+/// A two-way handler that is under way, and ends with its reply.
+pub type Answering<'a> = BoxFuture<'a, Result<Message, Fault>>;
+
 /// A contract's implementation, with its types erased.
 pub trait Dispatch: Send + Sync + 'static {
     fn contract(&self) -> &'static Contract;
@@ -105,25 +130,45 @@ pub trait Dispatch: Send + Sync + 'static {
         cx: &'a Context,
         body: Body<'_>,
     ) -> Result<Handling<'a>, BoxError>;
+
+    /// Likewise for a two-way operation, whose reply is written with `codec`.
+    fn answer<'a>(
+        &'a self,
+        index: usize,
+        cx: &'a Context,
+        body: Body<'_>,
+        codec: Option<&'a dyn AnyCodec>,
+    ) -> Result<Answering<'a>, BoxError>;
+
+    fn needs_sessions(&self) -> bool;
 }
 
 /// Where a call gets the value that handles it.
 pub enum Instances<T> {
     Shared(T),
     PerCall(Box<dyn Fn(&Context) -> T + Send + Sync>),
+    PerSession(Box<dyn Fn(&Context) -> T + Send + Sync>),
 }
 
 #[derive(Debug)]
 enum Instance<'a, T> {
     Borrowed(&'a T),
     Owned(T),
+    Kept(Arc<T>),
 }
 
-impl<T> Instances<T> {
+impl<T: Send + Sync + 'static> Instances<T> {
+    pub fn needs_sessions(&self) -> bool {
+        matches!(self, Self::PerSession(_))
+    }
+
     pub fn get<'a>(&'a self, cx: &Context) -> impl Deref<Target = T> + use<'a, T> {
-        match self {
-            Self::Shared(instance) => Instance::Borrowed(instance),
-            Self::PerCall(make) => Instance::Owned(make(cx)),
+        match (self, cx.session()) {
+            (Self::Shared(instance), _) => Instance::Borrowed(instance),
+            (Self::PerSession(make), Some(session)) => {
+                Instance::Kept(session.instance(ptr::from_ref(self).addr(), || make(cx)))
+            }
+            (Self::PerCall(make) | Self::PerSession(make), _) => Instance::Owned(make(cx)),
         }
     }
 }
@@ -135,6 +180,7 @@ impl<T> Deref for Instance<'_, T> {
         match self {
             Self::Borrowed(instance) => instance,
             Self::Owned(instance) => instance,
+            Self::Kept(instance) => instance,
         }
     }
 }
@@ -144,6 +190,7 @@ impl<T> fmt::Debug for Instances<T> {
         f.write_str(match self {
             Self::Shared(_) => "Shared",
             Self::PerCall(_) => "PerCall",
+            Self::PerSession(_) => "PerSession",
         })
     }
 }

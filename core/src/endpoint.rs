@@ -3,19 +3,22 @@ use std::{any::Any, fmt, sync::Arc, time::Duration};
 use tower::{Layer, Service};
 
 use crate::{
-    Context, Error, ErrorKind, Fault, Next, Reply, Report, Result,
+    Context, Error, ErrorKind, Fault, Next, Reply, Report, Result, Session,
     codec::AnyCodec,
     context::Extensions,
+    direct::Hooks,
     layer::Wrap,
     producer::DEFAULT_MAX_MESSAGE_SIZE,
+    routes,
     transport::{Address, MAX_WAIT},
     worker::{Callbacks, Limits, Policy},
 };
 
 const MAX_CONCURRENCY: usize = 65_536;
 
-/// An address to take messages from, and the policy for them.
+/// An address to take messages or direct calls at, and the policy for them.
 ///
+/// A direct call has one attempt and no dead letter, so the settings for those do not apply to it.
 /// A wrong address or setting is reported when the host starts.
 ///
 /// ```
@@ -47,6 +50,8 @@ pub struct Endpoint {
     pub(crate) layers: Vec<Wrap>,
     pub(crate) codecs: Vec<Arc<dyn AnyCodec>>,
     pub(crate) state: Extensions,
+    pub(crate) policies: Vec<(String, routes::Policy)>,
+    pub(crate) hooks: Hooks,
 }
 
 impl Endpoint {
@@ -75,6 +80,8 @@ impl Endpoint {
             layers: Vec::new(),
             codecs: Vec::new(),
             state: Extensions::default(),
+            policies: Vec::new(),
+            hooks: Hooks::default(),
         }
     }
 
@@ -98,6 +105,8 @@ impl Endpoint {
     ///
     /// Within this, the worker takes about as much as it handles in half a second, up to 2,000
     /// messages or four times the concurrency. The rest is for messages that have to wait.
+    ///
+    /// On a direct endpoint these bound each session's calls, and the bytes its peer has yet to read.
     pub fn buffer(mut self, messages: usize, bytes: usize) -> Self {
         (self.limits.messages, self.limits.bytes) = (messages, bytes);
         self
@@ -233,6 +242,56 @@ impl Endpoint {
     /// Gives handlers a value, which they find by its type with [`Context::get`].
     pub fn state(mut self, value: impl Any + Send + Sync) -> Self {
         self.state.insert(value);
+        self
+    }
+
+    /// Says who may call the operations that have `policy = "NAME"`. It is asked inside the layers,
+    /// and before the arguments are decoded. On a queue, a message that it refuses is dead-lettered.
+    pub fn policy(
+        mut self,
+        name: impl Into<String>,
+        allows: impl Fn(&Context) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.policies.push((name.into(), Arc::new(allows)));
+        self
+    }
+
+    /// Maps each unexpected error of a direct call, panics too, once it is logged. The caller sees
+    /// the result if that is a declared fault, or [`visible`](Fault::visible).
+    pub fn map_error(
+        mut self,
+        map: impl Fn(&Context, Fault) -> Fault + Send + Sync + 'static,
+    ) -> Self {
+        self.hooks.map_error = Some(Arc::new(map));
+        self
+    }
+
+    /// Shows direct callers the text of unexpected errors, which may hold what they should not see.
+    pub fn reveal_errors(mut self) -> Self {
+        self.hooks.reveals_errors = true;
+        self
+    }
+
+    /// Adds a function that runs for each new session of a direct endpoint, ahead of its calls.
+    ///
+    /// If it panics, or takes over 30 seconds, the session ends and none of its calls runs.
+    pub fn on_connect<Fut>(mut self, event: impl Fn(Session) -> Fut + Send + Sync + 'static) -> Self
+    where
+        Fut: Future<Output = ()> + Send + 'static,
+    {
+        self.hooks.connected.add(event);
+        self
+    }
+
+    /// Adds a function that runs for each session that has ended, after the last of its calls.
+    pub fn on_disconnect<Fut>(
+        mut self,
+        event: impl Fn(Session) -> Fut + Send + Sync + 'static,
+    ) -> Self
+    where
+        Fut: Future<Output = ()> + Send + 'static,
+    {
+        self.hooks.disconnected.add(event);
         self
     }
 

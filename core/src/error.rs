@@ -1,12 +1,14 @@
 use std::{error::Error as StdError, fmt, sync::Arc};
 
+use crate::RemoteFault;
+
 /// A result whose error is wirecall's [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Any error, as layers and codecs return it.
 pub type BoxError = Box<dyn StdError + Send + Sync>;
 
-/// Why a connect, a send or a settlement failed.
+/// Why a connect, a call or a settlement failed.
 ///
 /// The text says what failed and at which address. It never holds a password.
 #[derive(Clone)]
@@ -17,6 +19,7 @@ struct Inner {
     kind: ErrorKind,
     text: String,
     address: Option<String>,
+    fault: Option<Box<RemoteFault>>,
 }
 
 /// The class of an [`Error`].
@@ -33,14 +36,16 @@ pub enum ErrorKind {
     TooLarge,
     /// The login or the operation was refused.
     Denied,
-    /// The queue does not exist, or nothing is routed to it. The message was not stored.
+    /// The queue, path or operation does not exist. The message was not stored or handled.
     NotFound,
     /// The broker would not take the message, as when its queue or its disk is full.
     Refused,
-    /// The broker is out of reach. A message that was under way may or may not be stored.
+    /// The other end is out of reach. What was under way may or may not be stored or handled.
     Connection,
-    /// No answer came in time. A message that was under way may or may not be stored.
+    /// No answer came in time. What was under way may or may not be stored or handled.
     Timeout,
+    /// The handler of a direct call has failed. [`Error::fault`] says how.
+    Fault,
     /// The broker has taken a delivery back, so this receiver can no longer settle it.
     Stale,
     /// The transport cannot do this.
@@ -54,7 +59,23 @@ pub enum ErrorKind {
 impl Error {
     /// Makes an error. `text` should say what failed and what to do next.
     pub fn new(kind: ErrorKind, text: impl Into<String>) -> Self {
-        Self(Arc::new(Inner { kind, text: text.into(), address: None }))
+        Self(Arc::new(Inner { kind, text: text.into(), address: None, fault: None }))
+    }
+
+    /// The other end's answer to a call of `operation`.
+    pub(crate) fn answered(operation: Option<&str>, fault: Box<RemoteFault>) -> Self {
+        let text = format!("`{}`: {}", operation.unwrap_or_default(), fault.reason);
+        Self(Arc::new(Inner { kind: fault.kind, text, address: None, fault: Some(fault) }))
+    }
+
+    /// What the other end said, if this is its answer to a direct call.
+    pub fn fault(&self) -> Option<&RemoteFault> {
+        self.0.fault.as_deref()
+    }
+
+    /// The typed fault of a direct call, if it is a `T`. The operation must declare it.
+    pub fn detail<T: StdError + 'static>(&self) -> Option<&T> {
+        self.fault()?.detail()
     }
 
     /// The class of this error.
@@ -73,7 +94,9 @@ impl Error {
     }
 
     /// Names the address, unless the error already has one.
-    pub(crate) fn at(mut self, address: &impl fmt::Display) -> Self {
+    #[doc(hidden)]
+    #[must_use]
+    pub fn at(mut self, address: &impl fmt::Display) -> Self {
         if self.0.address.is_none() {
             Arc::make_mut(&mut self.0).address = Some(address.to_string());
         }

@@ -1,6 +1,6 @@
 use std::{any::Any, error::Error as StdError, fmt, panic, time::Duration};
 
-use crate::{BoxError, Reason};
+use crate::{BoxError, ErrorKind, Reason};
 
 /// The most bytes of a fault's text that go into a log or a dead letter.
 const MAX_SUMMARY: usize = 2048;
@@ -18,11 +18,16 @@ const MAX_SUMMARY: usize = 2048;
 /// assert!(quantity("many").unwrap_err().is_permanent());
 /// ```
 ///
+/// On a direct call nothing is retried. The caller gets the error if the operation declares its type,
+/// the text if it is [`visible`](Self::visible), and otherwise only an id for the service's log.
+///
 /// `Fault` does not implement [`std::error::Error`]: a type cannot both be an error and convert
 /// from every error. [`Fault::into_error`] bridges the gap.
 pub struct Fault {
     remedy: Remedy,
     error: BoxError,
+    /// As what a direct caller is shown it, if at all.
+    shown: Option<ErrorKind>,
 }
 
 /// What the policy is asked to do about a fault.
@@ -36,7 +41,7 @@ pub(crate) enum Remedy {
 impl Fault {
     /// A fault that is retried after the endpoint's back-off.
     pub fn new(error: impl Into<BoxError>) -> Self {
-        Self { remedy: Remedy::Retry, error: error.into() }
+        Self { remedy: Remedy::Retry, error: error.into(), shown: None }
     }
 
     /// A fault that skips the remaining attempts.
@@ -46,7 +51,12 @@ impl Fault {
 
     /// A fault that is retried after `wait`, or a year at most. It uses up an attempt.
     pub fn retry_after(wait: Duration, error: impl Into<BoxError>) -> Self {
-        Self { remedy: Remedy::RetryAfter(wait), error: error.into() }
+        Self { remedy: Remedy::RetryAfter(wait), error: error.into(), shown: None }
+    }
+
+    /// A permanent fault whose text the caller of a direct call gets to see.
+    pub fn visible(error: impl Into<BoxError>) -> Self {
+        Self::shown_as(ErrorKind::Fault, error)
     }
 
     /// Whether the fault skips the remaining attempts.
@@ -65,7 +75,15 @@ impl Fault {
     }
 
     pub(crate) fn giving_up(reason: Reason, error: impl Into<BoxError>) -> Self {
-        Self { remedy: Remedy::GiveUp(reason), error: error.into() }
+        Self { remedy: Remedy::GiveUp(reason), error: error.into(), shown: None }
+    }
+
+    pub(crate) fn shown_as(kind: ErrorKind, error: impl Into<BoxError>) -> Self {
+        Self { shown: Some(kind), ..Self::permanent(error) }
+    }
+
+    pub(crate) fn shown(&self) -> Option<ErrorKind> {
+        self.shown
     }
 
     pub(crate) fn from_panic(payload: &(dyn Any + Send)) -> Self {
@@ -80,10 +98,20 @@ impl Fault {
         self.remedy
     }
 
-    /// The text, cut from the middle: a chain of errors begins with what failed and ends with why.
+    /// The text with its sources.
     pub(crate) fn summary(&self) -> String {
+        Self::cut(self)
+    }
+
+    /// The text without its sources.
+    pub(crate) fn headline(&self) -> String {
+        Self::cut(&self.error)
+    }
+
+    /// Cuts from the middle: a chain of errors begins with what failed and ends with why.
+    fn cut(text: &dyn fmt::Display) -> String {
         const GAP: &str = " … ";
-        let text = panic::catch_unwind(panic::AssertUnwindSafe(|| self.to_string()))
+        let text = panic::catch_unwind(panic::AssertUnwindSafe(|| text.to_string()))
             .unwrap_or_else(|_| "(an error that cannot be shown)".into());
         if text.len() <= MAX_SUMMARY {
             return text;

@@ -1,24 +1,27 @@
 //! The functions that generated code calls, which keep logic out of the macro.
 
+use std::{error::Error as StdError, sync::Arc};
+
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    BoxError, Call, Error, ErrorKind, Fault, Message, Producer, Router,
+    BoxError, Call, Error, ErrorKind, Fault, Message, Producer, Result, Router,
     codec::{self, AnyCodec, Body, Foreign},
-    contract::{Dispatch, Operation},
+    contract::{DeclaredFault, Dispatch, Operation},
 };
 
 pub fn router(service: impl Dispatch) -> Router {
     Router::of(Box::new(service))
 }
 
+pub(crate) type Decode<T> = fn(Option<&Foreign>, Body<'_>) -> Result<T, BoxError>;
 type Encode<T> = fn(Option<&dyn AnyCodec>, Option<&Foreign>, &T) -> Result<Message, BoxError>;
 
 /// Writes and reads the body of one operation. It is a constant, so its calls are direct.
 #[derive(Debug)]
 pub struct Coder<T> {
     encode: Encode<T>,
-    decode: fn(Option<&Foreign>, Body<'_>) -> Result<T, BoxError>,
+    decode: Decode<T>,
 }
 
 pub const fn serde_coder<T: Parameter>() -> Coder<T> {
@@ -37,29 +40,66 @@ impl<T> Coder<T> {
         (self.decode)(operation.foreign.as_ref(), body)
     }
 
-    pub fn call(self, producer: &Producer, operation: &Operation, arguments: &T) -> Call {
-        match (self.encode)(producer.codec(), operation.foreign.as_ref(), arguments) {
-            Ok(message) => producer.send(message.with_op(operation.name)),
-            Err(error) => {
-                let text = format!("cannot encode the arguments of `{}`: {error}", operation.name);
-                Call::failed(producer, Error::new(ErrorKind::InvalidMessage, text))
-            }
-        }
+    pub fn call(self, producer: &Producer, operation: &'static Operation, arguments: &T) -> Call {
+        Call::one_way(producer, Some(operation), self.request(producer, operation, arguments))
     }
 
-    pub fn call_two_way<R>(self, producer: &Producer, operation: &Operation, _: &T) -> Call<R> {
-        let text = format!(
-            "`{}` is two-way, and a queue carries no reply; mark it `#[one_way]`",
-            operation.name
-        );
-        Call::failed(producer, Error::new(ErrorKind::Unsupported, text))
+    pub fn call_two_way<R>(
+        self,
+        producer: &Producer,
+        operation: &'static Operation,
+        arguments: &T,
+        reply: Coder<R>,
+    ) -> Call<R> {
+        let request = self.request(producer, operation, arguments);
+        Call::two_way(producer, operation, request, reply.decode)
+    }
+
+    fn request(self, producer: &Producer, operation: &Operation, arguments: &T) -> Result<Message> {
+        let encoded = (self.encode)(producer.codec(), operation.foreign.as_ref(), arguments);
+        encoded.map(|message| message.with_op(operation.name)).map_err(|error| {
+            let text = format!("cannot encode the arguments of `{}`: {error}", operation.name);
+            Error::new(ErrorKind::InvalidMessage, text)
+        })
+    }
+
+    pub fn reply(
+        self,
+        operation: &Operation,
+        codec: Option<&dyn AnyCodec>,
+        value: &T,
+    ) -> Result<Message, Fault> {
+        (self.encode)(codec, operation.foreign_reply.as_ref(), value)
+            .map_err(|error| Fault::new(format!("cannot encode the reply: {error}")))
     }
 }
+
+pub const fn declared_fault<E: FaultDetail>(
+    name: &'static str,
+    foreign: Option<Foreign>,
+) -> DeclaredFault {
+    DeclaredFault {
+        name,
+        foreign,
+        find: |error| Some(error.downcast_ref::<E>()?),
+        decode: |foreign, body| Ok(Arc::new(body.decode::<E>(foreign)?)),
+    }
+}
+
+/// What an operation may declare as a fault.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be a declared fault",
+    label = "it needs `std::error::Error`, `Serialize` and `Deserialize`"
+)]
+pub trait FaultDetail: StdError + Serialize + DeserializeOwned + Send + Sync + 'static {}
+
+#[diagnostic::do_not_recommend]
+impl<T: StdError + Serialize + DeserializeOwned + Send + Sync + 'static> FaultDetail for T {}
 
 /// What an operation may take.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot travel in a message",
-    label = "a parameter needs both `Serialize` and `Deserialize`",
+    label = "a parameter or a reply needs both `Serialize` and `Deserialize`",
     note = "derive them with `#[derive(serde::Serialize, serde::Deserialize)]`"
 )]
 pub trait Parameter: Serialize + DeserializeOwned {}
@@ -84,17 +124,17 @@ impl<T: prost::Message + Default> ProtobufParameter for T {}
     label = "its error must be `wirecall::Fault`",
     note = "`?` turns any error into a `Fault`"
 )]
-pub trait Returned {
-    fn into_result(self) -> Result<(), Fault>;
+pub trait Returned<T> {
+    fn into_result(self) -> Result<T, Fault>;
 }
 
 #[diagnostic::do_not_recommend]
-impl<T> Returned for Result<T, Fault> {
-    fn into_result(self) -> Result<(), Fault> {
-        self.map(drop)
+impl<T> Returned<T> for Result<T, Fault> {
+    fn into_result(self) -> Self {
+        self
     }
 }
 
-pub fn into_result<R: Returned>(returned: R) -> Result<(), Fault> {
+pub fn into_result<R: Returned<T>, T>(returned: R) -> Result<T, Fault> {
     returned.into_result()
 }

@@ -1,4 +1,4 @@
-use std::{any::Any, fmt, path::Path, pin::pin};
+use std::{any::Any, fmt, path::Path, pin::pin, sync::Arc};
 
 use futures_util::future::try_join_all;
 use tokio::task::JoinSet;
@@ -7,8 +7,11 @@ use crate::{
     Endpoint, Error, ErrorKind, Result, Router, Status,
     config::Config,
     context::Extensions,
+    direct::{Direct, Service},
+    producer::Terms,
     signals::Signals,
-    worker::{Handle, Stop, Turn, Worker},
+    transport,
+    worker::{EndpointHandle, Handle, Stop, Turn, Worker},
 };
 
 /// Runs endpoints.
@@ -87,27 +90,50 @@ impl Host {
     /// A wrong address, login or setting, or a broker that is out of reach, fails here, before any
     /// handler runs. From then on, each endpoint reconnects for as long as it takes.
     pub async fn start(self) -> Result<Running> {
-        let (endpoints, turn) = (self.configured()?, Turn::default());
-        let opening =
-            endpoints.into_iter().zip(self.endpoints.into_iter().map(|(_, router)| router));
-        let opening =
-            opening.map(|(endpoint, router)| Worker::open(endpoint, router, &self.state, &turn));
+        let (endpoints, turn, stop) = (self.configured()?, Turn::default(), Stop::default());
+        let (mut opening, mut services) = (Vec::new(), Vec::new());
+        let routers = self.endpoints.into_iter().map(|(_, router)| router);
+        for (place, (endpoint, router)) in endpoints.into_iter().zip(routers).enumerate() {
+            let address = endpoint.address()?;
+            if let Some(transport) = transport::find(&address)?.direct() {
+                let terms = Arc::new(Terms::for_callbacks(address, endpoint.max_message_size));
+                let service = Service::new(endpoint, router, &self.state, terms, stop.clone())?;
+                services.push((place, transport, service));
+            } else {
+                opening.push(Worker::open(endpoint, router, &self.state, &turn));
+            }
+        }
+        let mut listeners = Vec::new();
+        for (transport, services) in by_transport(&services) {
+            listeners.push(transport.listen(services, stop.clone()).await?);
+        }
         let workers = try_join_all(opening).await?;
 
-        let stop = Stop::default();
-        let handle = Handle::of(&workers);
-        let workers = workers.into_iter().map(|worker| worker.run(stop.clone())).collect();
-        Ok(Running { workers, handle, stop })
+        let mut handles: Vec<_> = workers.iter().map(EndpointHandle::of_worker).collect();
+        for (place, _, service) in &services {
+            handles.insert(*place, EndpointHandle::of_service(service));
+        }
+        let mut tasks: JoinSet<_> = workers.into_iter().map(|it| it.run(stop.clone())).collect();
+        listeners.into_iter().for_each(|listening| _ = tasks.spawn(listening));
+        Ok(Running { workers: tasks, handle: Handle::new(handles), stop })
     }
 
-    /// An AsyncAPI 3.0 document, in JSON, of what this host serves. It connects to nothing.
+    /// An AsyncAPI 3.0 document, in JSON, of the queues that this host serves. It connects to nothing.
     ///
     /// A parameter has a schema if its type implements `schemars::JsonSchema`, and is described as
     /// any value if not. No login is in the document.
     #[cfg(feature = "asyncapi")]
     pub fn asyncapi(&self, title: &str, version: &str) -> Result<String> {
         let routers = self.endpoints.iter().map(|(_, router)| router);
-        crate::asyncapi::document(title, version, self.configured()?.iter().zip(routers))
+        let endpoints = self.configured()?;
+        let is_direct = |endpoint: &Endpoint| {
+            endpoint
+                .address()
+                .and_then(|it| transport::find(&it))
+                .is_ok_and(|it| it.direct().is_some())
+        };
+        let queues = endpoints.iter().zip(routers).filter(|(endpoint, _)| !is_direct(endpoint));
+        crate::asyncapi::document(title, version, queues)
     }
 
     /// The endpoints, with what the file says of them.
@@ -124,6 +150,19 @@ impl Host {
         }
         Ok(endpoints)
     }
+}
+
+fn by_transport(
+    services: &[(usize, Arc<dyn Direct>, Service)],
+) -> Vec<(&Arc<dyn Direct>, Vec<Service>)> {
+    let mut groups: Vec<(_, Vec<_>)> = Vec::new();
+    for (_, transport, service) in services {
+        match groups.iter_mut().find(|(other, _)| Arc::ptr_eq(*other, transport)) {
+            Some((_, group)) => group.push(service.clone()),
+            None => groups.push((transport, vec![service.clone()])),
+        }
+    }
+    groups
 }
 
 impl fmt::Debug for Host {

@@ -7,12 +7,15 @@ use std::{
 use futures_util::future::BoxFuture;
 use tower::{Layer, Service, ServiceExt, util::BoxCloneSyncService};
 
-use crate::{BoxError, Context, Fault, router::Routes};
+use crate::{BoxError, Context, Fault, Message, routes::Routes};
 
-/// A handler's success, as layers see it. A layer that skips the handler returns the default.
+/// A handler's success, as layers see it. A layer that skips the handler returns the default,
+/// which for a two-way call is an unexpected error.
 #[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct Reply {}
+pub struct Reply {
+    /// What a two-way operation has returned.
+    pub(crate) message: Option<Box<Message>>,
+}
 
 /// The service that a layer wraps: the inner layers, then decoding and the handler.
 ///
@@ -45,6 +48,14 @@ impl Next {
                 handled.await.map(|()| Reply::default()).map_err(Fault::into_error)
             }
         });
+        Self::around(innermost, layers)
+    }
+
+    pub(crate) fn around<S>(innermost: S, layers: &[Wrap]) -> Self
+    where
+        S: Service<Context, Response = Reply, Error = BoxError, Future: Send + 'static>,
+        S: Clone + Send + Sync + 'static,
+    {
         layers.iter().rfold(Self(BoxCloneSyncService::new(innermost)), |next, wrap| wrap(next))
     }
 }

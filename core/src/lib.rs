@@ -38,6 +38,8 @@ mod context;
 #[doc(hidden)]
 mod contract;
 mod dead_letter;
+#[doc(hidden)]
+pub mod direct;
 mod endpoint;
 mod error;
 mod fault;
@@ -52,6 +54,7 @@ mod message_log;
 mod producer;
 mod report;
 mod router;
+mod routes;
 mod signals;
 mod status;
 mod target;
@@ -64,6 +67,7 @@ pub use call::Call;
 pub use codec::{AnyCodec, Codec, MessagePack};
 pub use context::Context;
 pub use dead_letter::{DeadLetter, Reason};
+pub use direct::{ConnectionState, Group, Peer, RemoteFault, Session};
 pub use endpoint::Endpoint;
 pub use error::{BoxError, Error, ErrorKind, Result};
 pub use fault::Fault;
@@ -85,7 +89,7 @@ pub mod __private {
     pub use serde;
 
     pub use crate::{
-        codec::{Body, Foreign, Visit},
+        codec::{Body, Detail, Foreign, Visit},
         contract::*,
         generated::*,
     };

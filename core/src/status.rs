@@ -44,7 +44,7 @@ impl fmt::Display for Health {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Status {
-    /// The address, without any password.
+    /// The address, without any password. A direct endpoint's has the port that it got, and no options.
     pub address: String,
     /// What it is doing.
     pub health: Health,
@@ -66,6 +66,8 @@ pub struct Status {
     pub discarded: u64,
     /// Times that it has lost the broker and connected again.
     pub reconnects: u64,
+    /// The sessions that a direct endpoint has open.
+    pub sessions: usize,
 }
 
 impl Status {
@@ -82,6 +84,7 @@ impl Status {
             dead_lettered: 0,
             discarded: 0,
             reconnects: 0,
+            sessions: 0,
         }
     }
 }

@@ -1,7 +1,8 @@
 //! A small shop: the contract that both sides share, its handlers, and some orders to send.
 //!
 //! `orders` runs both sides in one process. `orders-worker` and `orders-producer` run one each.
-//! `orders-configured` is the worker with its address and policy in a file.
+//! `orders-configured` is the worker with its address and policy in a file. `orders-both` serves the
+//! contract on a queue and on `net.tcp` at once.
 
 mod shop;
 

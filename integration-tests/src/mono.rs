@@ -1,4 +1,4 @@
-//! Runs `csharp/Peer.cs`, whose own comment describes its commands.
+//! Runs the programs in `csharp`, whose own comments describe their commands.
 
 use std::{env, fs, process::Command};
 
@@ -7,8 +7,11 @@ use crate::{
     process::{Folder, Process},
 };
 
-/// The script leaves a copy beside the program that it made of it.
-const SOURCE: &str = include_str!("../csharp/Peer.cs");
+/// A program's folder in the cache, its name and its source.
+type Program = (&'static str, &'static str, &'static str);
+
+const PEER: Program = ("mono", "Peer", include_str!("../csharp/Peer.cs"));
+const DUPLEX: Program = ("mono-duplex", "Duplex", include_str!("../csharp/Duplex.cs"));
 
 /// A WCF peer on Mono, with one of its encoders.
 #[derive(Clone, Copy, Debug)]
@@ -48,19 +51,32 @@ impl Mono {
         output.trim().parse().unwrap_or_else(|_| panic!("the peer printed {output:?}"))
     }
 
+    /// Runs the `net.tcp` peer until it says that it is done, and leaves it running in `folder`.
+    pub async fn net_tcp(arguments: &[&str], folder: &Folder) -> Process {
+        let mut process = spawn(DUPLEX, arguments, folder);
+        process.wait_until_it_says("done\n").await;
+        process
+    }
+
     async fn run(self, action: &str, arguments: &[&str], folder: &Folder) -> String {
-        let home = cache::path().join("mono");
-        assert!(
-            fs::read_to_string(home.join("Peer.cs")).is_ok_and(|copy| copy == SOURCE),
-            "the WCF peer in {} is missing or out of date: run scripts/install-brokers",
-            home.display()
-        );
-        let mut command = Command::new("mono");
-        command.arg(home.join("Peer.exe")).args([action, self.0]).args(arguments);
-        command.current_dir(folder.path());
-        let mut process = Process::spawn("mono", command, folder);
+        let mut process = spawn(PEER, &[&[action, self.0], arguments].concat(), folder);
         let status = process.wait().await;
         assert!(status.success(), "{action} {} failed ({status}):\n{}", self.0, process.output());
         process.output()
     }
+}
+
+/// The script leaves a copy of the source beside the program that it made of it.
+fn spawn((home, name, source): Program, arguments: &[&str], folder: &Folder) -> Process {
+    let home = cache::path().join(home);
+    assert!(
+        fs::read_to_string(home.join(format!("{name}.cs"))).is_ok_and(|copy| copy == source),
+        "the WCF peer in {} is missing or out of date: run scripts/install-brokers",
+        home.display()
+    );
+    let mut command = Command::new("mono");
+    command.arg(home.join(format!("{name}.exe"))).args(arguments).current_dir(folder.path());
+    // Or Mono would print a question mark for what is not ASCII.
+    command.env("LC_ALL", "C.UTF-8");
+    Process::spawn("mono", command, folder)
 }

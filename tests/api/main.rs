@@ -1,4 +1,4 @@
-//! The facade as an application sees it, on the memory transport.
+//! The facade as an application sees it, on the memory transport and on loopback.
 
 mod addresses;
 #[cfg(feature = "asyncapi")]
@@ -8,6 +8,8 @@ mod calls;
 mod codecs;
 mod config;
 mod control;
+#[cfg(feature = "stream")]
+mod direct;
 mod faults;
 mod front_page;
 mod harness;

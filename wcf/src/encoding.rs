@@ -34,12 +34,12 @@ pub(crate) fn read(body: &[u8], charset: Option<&str>, sink: &mut Bounded<impl S
 
 /// The rest of the preamble has the queue's address, and an encoding that the bytes show anyway.
 fn skip_preamble(rest: &[u8]) -> Result<&[u8]> {
-    let mut input = Input(rest);
+    let mut input = Input::new(rest);
     let (first, _address, second) = (input.byte()?, input.string()?, input.byte()?);
     match (first, second) {
         (VIA, KNOWN_ENCODING) => _ = input.byte()?,
         (VIA, CONTENT_TYPE) => _ = input.string()?,
         _ => return Err("the MSMQ preamble is malformed".into()),
     }
-    Ok(input.0)
+    Ok(input.rest)
 }

@@ -11,7 +11,7 @@ use crate::{
     xml::{Bounded, Builder, Document, Element, Result, quoted, text},
 };
 
-/// The headers of WS-Addressing. But for the action, a one-way call on a queue has no use for them.
+/// The headers of WS-Addressing, which routing and a session take care of.
 const ADDRESSING: [&str; 7] =
     ["Action", "To", "MessageID", "RelatesTo", "From", "ReplyTo", "FaultTo"];
 /// The roles that include the last receiver.
@@ -46,8 +46,12 @@ impl<'a> Envelope<'a> {
 
     /// The action, which names the operation.
     pub fn action(&self) -> Option<String> {
-        let action = self.headers().find(|&it| it.name() == "Action" && is_addressing(it))?;
-        Some(action.text()?.into_chars().trim_ascii().to_owned()).filter(|it| !it.is_empty())
+        self.addressing("Action")
+    }
+
+    pub(crate) fn addressing(&self, name: &str) -> Option<String> {
+        let header = self.headers().find(|&it| it.name() == name && is_addressing(it))?;
+        Some(header.text()?.into_chars().trim_ascii().to_owned()).filter(|it| !it.is_empty())
     }
 
     /// The value of a header, if it is there.

@@ -35,7 +35,10 @@
 mod data;
 mod encoding;
 mod envelope;
+mod fault;
 mod operation;
+#[doc(hidden)]
+pub mod session;
 mod soap;
 #[cfg(test)]
 mod tests;
@@ -54,7 +57,7 @@ pub mod __private {
     pub use wirecall_core::__private::Foreign;
     pub use wirecall_wcf_macros::operation;
 
-    pub use crate::{data::shape::*, operation::Operation, soap::reader};
+    pub use crate::{data::shape::*, fault::FaultLayout, operation::Operation, soap::reader};
 }
 
 // So that the tests' derives find what they would in the facade.

@@ -17,7 +17,7 @@ pub struct Operation {
     pub headers: &'static [Member],
     /// In the order in which they are written.
     pub body: &'static [Member],
-    /// Whether serde sees the only parameter itself, and not a struct of the parameters.
+    /// Whether serde sees the only parameter or the reply itself, and not a struct of the parameters.
     pub is_whole: bool,
 }
 
@@ -38,8 +38,10 @@ impl Operation {
         let parent = self.unwrap(body, &mut reader)?;
         reader.members(parent, self.body, &|element| is_among(self.body, element), &mut fields)?;
         self.check_strays(parent)?;
-        let only = if self.is_whole { fields.pop() } else { None };
-        Ok(only.map_or_else(|| Data::Map(fields).at(parent.index), |(_, value)| value))
+        Ok(match self.is_whole {
+            false => Data::Map(fields).at(parent.index),
+            true => fields.pop().map_or(Data::Null.at(parent.index), |(_, value)| value),
+        })
     }
 
     /// WCF writes every parameter. So one that is absent beside an unknown one is misnamed here, and
@@ -81,16 +83,8 @@ impl Operation {
         let argument = |member: &'static Member| {
             Some((member, if self.is_whole { arguments } else { arguments.field(member.field)? }))
         };
-        let (soap, addressing) = version.namespaces();
-        writer.start_as("s", "Envelope")?;
-        writer.declare("s".into(), soap)?;
-        writer.declare("a".into(), addressing)?;
-
-        writer.start("Header", soap)?;
-        writer.start("Action", addressing)?;
-        writer.must_understand()?;
-        writer.text(Text::chars(self.action))?;
-        writer.end()?;
+        let (soap, _) = version.namespaces();
+        begin_header(self.action, version, writer)?;
         for (member, data) in self.headers.iter().filter_map(argument) {
             if !matches!(data, Data::Null) {
                 writer.member(member, data)?;
@@ -105,6 +99,23 @@ impl Operation {
         writer.end()?;
         writer.end()
     }
+}
+
+/// Writes an envelope as far as its action, and leaves the header open.
+pub(crate) fn begin_header(
+    action: &str,
+    version: MessageVersion,
+    writer: &mut Writer<impl Sink>,
+) -> Result {
+    let (soap, addressing) = version.namespaces();
+    writer.start_as("s", "Envelope")?;
+    writer.declare("s".into(), soap)?;
+    writer.declare("a".into(), addressing)?;
+    writer.start("Header", soap)?;
+    writer.start("Action", addressing)?;
+    writer.must_understand()?;
+    writer.text(Text::chars(action))?;
+    writer.end()
 }
 
 fn is_among(members: &[Member], element: Element<'_>) -> bool {

@@ -1,14 +1,15 @@
 use std::sync::Arc;
 
 use wirecall_core::{
-    __private::{Body, Foreign, Visit},
-    AnyCodec, BoxError, Message,
+    __private::{Body, Detail, Foreign, Visit},
+    AnyCodec, BoxError, Message, RemoteFault,
 };
 
 use crate::{
     Envelope, MessageVersion,
     data::{Quotas, Writer, capture, replay},
     encoding,
+    fault::{self, FaultLayout},
     operation::Operation,
     version::SOAP_11,
     xml::{binary, text},
@@ -79,12 +80,20 @@ pub fn reader() -> Arc<dyn AnyCodec> {
     Arc::new(Soap::text())
 }
 
-fn layout(operation: Option<&Foreign>) -> Result<&'static Operation, &'static str> {
+fn layout<T: 'static>(operation: Option<&Foreign>) -> Result<&'static T, &'static str> {
     let layout = operation.and_then(|foreign| foreign.layout.downcast_ref());
     layout.ok_or("SOAP needs `wcf` in the contract's options, as in `#[contract(wcf)]`")
 }
 
 impl AnyCodec for Soap {
+    fn media_type(&self) -> &'static str {
+        match self.version.namespaces().0 {
+            _ if self.is_binary => BINARY,
+            SOAP_11 => TEXT_11,
+            _ => TEXT_12,
+        }
+    }
+
     fn is_named_by(&self, body: Body<'_>) -> bool {
         [TEXT_12, TEXT_11, BINARY, "application/xml"].iter().any(|name| body.has_type(name))
     }
@@ -102,7 +111,7 @@ impl AnyCodec for Soap {
         operation: Option<&Foreign>,
         arguments: &dyn erased_serde::Serialize,
     ) -> Result<Message, BoxError> {
-        let (layout, arguments) = (layout(operation)?, capture(arguments)?);
+        let (layout, arguments) = (layout::<Operation>(operation)?, capture(arguments)?);
         let Self { is_binary, version, quotas } = *self;
         Ok(if is_binary {
             let sink = binary::Writer::default();
@@ -113,9 +122,23 @@ impl AnyCodec for Soap {
             let sink = text::Writer::default();
             let sink =
                 Writer::run(sink, quotas, |writer| layout.write(&arguments, version, writer))?;
-            let is_old = version.namespaces().0 == SOAP_11;
-            Message::new(sink.xml).with_content_type(if is_old { TEXT_11 } else { TEXT_12 })
+            Message::new(sink.xml).with_content_type(self.media_type())
         })
+    }
+
+    fn write_fault(
+        &self,
+        fault: &RemoteFault,
+        detail: Option<Detail<'_>>,
+    ) -> Result<Message, BoxError> {
+        let detail = match detail {
+            Some((declared, value)) => Some((layout::<FaultLayout>(declared)?, capture(value)?)),
+            None => None,
+        };
+        let detail = detail.as_ref().map(|(layout, data)| (*layout, data));
+        let sink = binary::Writer::default();
+        let sink = Writer::run(sink, self.quotas, |writer| fault::write(fault, detail, writer))?;
+        Ok(Message::new(sink.bytes).with_content_type(BINARY))
     }
 
     fn read(
@@ -125,7 +148,10 @@ impl AnyCodec for Soap {
         visit: Visit<'_>,
     ) -> Result<(), BoxError> {
         let envelope = Envelope::whole(body.bytes(), body.charset())?;
-        let arguments = layout(operation)?.read(&envelope)?;
+        let arguments = match layout::<FaultLayout>(operation) {
+            Ok(fault) => fault.read(&envelope)?,
+            Err(_) => layout::<Operation>(operation)?.read(&envelope)?,
+        };
         Ok(replay(envelope.document(), arguments, |replay| {
             visit(&mut <dyn erased_serde::Deserializer>::erase(replay))
         })?)

@@ -60,7 +60,7 @@ pub(crate) struct Args {
     pub(super) delay: Option<Duration>,
 }
 
-fn parse_header(text: &str) -> Result<(String, String), &'static str> {
+pub(crate) fn parse_header(text: &str) -> Result<(String, String), &'static str> {
     let header = text.split_once('=').filter(|(name, _)| !name.is_empty());
     let (name, value) = header.ok_or("write a name and a value, as in tenant=7")?;
     Ok((name.into(), value.into()))

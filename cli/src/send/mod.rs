@@ -11,6 +11,8 @@ mod stream;
 mod template;
 mod window;
 
+pub(crate) use args::parse_header;
+
 use std::os::unix::ffi::OsStringExt;
 
 pub(crate) use args::Args;

@@ -1,5 +1,7 @@
 //! The real binary, on SQLite files in temporary folders.
 
+#[cfg(feature = "stream")]
+mod call;
 mod crashes;
 mod dlq;
 mod lines;

@@ -18,6 +18,21 @@ impl Body<'_> {
         format_ident!("__CODER{}", self.index)
     }
 
+    /// The same for its reply.
+    pub(crate) fn reply_coder(&self) -> Ident {
+        format_ident!("__REPLY{}", self.index)
+    }
+
+    /// Defines the coder of a two-way operation's reply, which is Protobuf if its body is.
+    pub(crate) fn reply_definition(&self, private: &TokenStream) -> Option<TokenStream> {
+        let Operation { one_way, shape, output, .. } = self.operation;
+        let make =
+            if *shape == Shape::Protobuf { quote!(protobuf_coder) } else { quote!(serde_coder) };
+        let coder = self.reply_coder();
+        (!one_way)
+            .then(|| quote!(const #coder: #private::Coder<#output> = #private::#make::<#output>();))
+    }
+
     /// The body as a pattern or an expression: they are written alike.
     pub(crate) fn value(&self) -> TokenStream {
         let parameters = self.operation.parameters.iter().map(|parameter| &parameter.name);

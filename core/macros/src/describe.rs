@@ -6,13 +6,9 @@ use syn::{
     Attribute, LitStr, Meta, MetaNameValue, Token, Type, ext::IdentExt, punctuated::Punctuated,
 };
 
-use crate::parse::{Contract, Operation, Parameter, Shape};
+use crate::parse::{Contract, Operation, Parameter, Shape, fault_name};
 
 pub(crate) fn contract(private: &TokenStream, contract: &Contract) -> TokenStream {
-    let optional = |text: &Option<LitStr>| match text {
-        Some(text) => quote!(::core::option::Option::Some(#text)),
-        None => quote!(::core::option::Option::None),
-    };
     let (namespace, version) = (optional(&contract.namespace), optional(&contract.version));
     let (name, docs) = (&contract.name, docs(&contract.docs));
     let operations = contract.operations.iter().map(|each| operation(private, contract, each));
@@ -25,6 +21,13 @@ pub(crate) fn contract(private: &TokenStream, contract: &Contract) -> TokenStrea
                 operations: &[#(#operations),*],
             }
         };
+    }
+}
+
+fn optional(text: &Option<LitStr>) -> TokenStream {
+    match text {
+        Some(text) => quote!(::core::option::Option::Some(#text)),
+        None => quote!(::core::option::Option::None),
     }
 }
 
@@ -45,35 +48,57 @@ fn operation(private: &TokenStream, contract: &Contract, operation: &Operation) 
             quote!(Protobuf(#name))
         }
     };
-    let foreign = foreign(contract, operation);
+    let whole = (operation.shape == Shape::Whole).then(|| quote!(whole));
+    let fields = parameters.iter();
+    let fields =
+        fields.map(|Parameter { name, ty, serde, wcf }| quote!(#(#serde)* #(#wcf)* #name: #ty));
+    let request = foreign(contract, operation, quote!(#whole), quote!(#(#fields),*));
+    let reply = match &operation.output {
+        _ if *one_way => quote!(::core::option::Option::None),
+        Type::Tuple(unit) if unit.elems.is_empty() => {
+            foreign(contract, operation, quote!(reply), quote!())
+        }
+        output => foreign(contract, operation, quote!(reply), quote!(result: #output)),
+    };
+    let faults = operation.faults.iter().map(|fault| {
+        let name = fault_name(fault);
+        let foreign = foreign(contract, operation, quote!(fault = #name), quote!(detail: #fault));
+        quote!(#private::declared_fault::<#fault>(#name, #foreign))
+    });
+    let Operation { starts_session, ends_session, .. } = operation;
+    let policy = optional(&operation.policy);
     quote! {
         #private::Operation {
             name: #name, one_way: #one_way, default: #default, deprecated: #deprecated,
-            docs: #docs, payload: #private::Payload::#payload, foreign: #foreign,
+            docs: #docs, payload: #private::Payload::#payload, foreign: #request,
+            foreign_reply: #reply, faults: &[#(#faults),*], policy: #policy,
+            starts_session: #starts_session, ends_session: #ends_session,
         }
     }
 }
 
-/// Passes the operation on to the `wcf` crate's macro, which alone knows what its options mean.
-fn foreign(contract: &Contract, operation: &Operation) -> TokenStream {
+/// Passes one of the operation's messages on to the `wcf` crate's macro, which alone knows what its
+/// options mean. `role` says which message it is.
+fn foreign(
+    contract: &Contract,
+    operation: &Operation,
+    role: TokenStream,
+    fields: TokenStream,
+) -> TokenStream {
     let Contract { krate, name, namespace, wcf: Some(options), .. } = contract else {
         return quote!(::core::option::Option::None);
     };
     let (own_name, attributes) = (&operation.name[name.len() + 1..], &operation.wcf);
     let namespace = namespace.iter();
-    let whole = (operation.shape == Shape::Whole).then(|| quote!(whole));
-    let fields = operation.parameters.iter();
-    let fields =
-        fields.map(|Parameter { name, ty, serde, wcf }| quote!(#(#serde)* #(#wcf)* #name: #ty));
     quote! {
         ::core::option::Option::Some(#krate::wcf::__private::operation! {
             #[given(
                 crate = #krate::wcf, contract = #name, operation = #own_name,
-                #(namespace = #namespace,)* #whole
+                #(namespace = #namespace,)* #role
             )]
             #[contract(#options)]
             #(#attributes)*
-            struct Arguments { #(#fields),* }
+            struct Arguments { #fields }
         })
     }
 }

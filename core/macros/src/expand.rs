@@ -32,9 +32,9 @@ pub(crate) fn contract(contract: &Contract, item: ItemTrait) -> TokenStream {
     let service_doc = format!("Serves an implementation of [`{ident}`] on an endpoint.");
     let client_doc = format!("Calls [`{ident}`]. Clones share a connection.");
 
-    let two_way_checks = two_way_checks(&names, contract);
     let definition = definition(item);
     let descriptor = describe::contract(private, contract);
+    let replies = bodies(contract).filter_map(|body| body.reply_definition(private));
     let bodies = bodies(contract).map(|body| body.definition(private));
     let service_impl = service_impl(&names, contract);
     let client_impl = client_impl(&names, contract, &visibility);
@@ -54,9 +54,9 @@ pub(crate) fn contract(contract: &Contract, item: ItemTrait) -> TokenStream {
         // The user's names appear here too, and only the trait should answer for them.
         #[allow(deprecated, non_snake_case, clippy::used_underscore_binding)]
         const _: () = {
-            #two_way_checks
             #descriptor
             #(#bodies)*
+            #(#replies)*
             #service_impl
             #client_impl
         };
@@ -122,14 +122,6 @@ fn definition(mut item: ItemTrait) -> TokenStream {
     quote!(#[allow(dead_code, reason = "a program may only call the contract")] #item)
 }
 
-/// Checks the error type of each two-way operation. Dispatching checks the others.
-fn two_way_checks(names: &Names<'_>, contract: &Contract) -> TokenStream {
-    let private = &names.private;
-    let two_way = contract.operations.iter().filter(|operation| !operation.one_way);
-    let results = two_way.map(|operation| &operation.result);
-    quote!(#(let _ = #private::into_result::<#results>;)*)
-}
-
 fn bodies(contract: &Contract) -> impl Iterator<Item = Body<'_>> {
     contract.operations.iter().enumerate().map(|(index, operation)| Body { index, operation })
 }
@@ -137,24 +129,33 @@ fn bodies(contract: &Contract) -> impl Iterator<Item = Body<'_>> {
 fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
     let Names { krate, private, contract: ident, service, .. } = names;
     // Hygiene keeps these apart from parameters of the same names.
-    let [cx, encoded] = ["cx", "body"].map(|name| Ident::new(name, Span::mixed_site()));
-    let arms = bodies(contract).filter(|body| body.operation.one_way).map(|body| {
+    let [cx, encoded, codec, value] =
+        ["cx", "body", "codec", "value"].map(|name| Ident::new(name, Span::mixed_site()));
+    let arm = |body: Body<'_>| {
         let Body { index, operation } = body;
-        let Operation { method, result, .. } = operation;
-        let (coder, pattern) = (body.coder(), body.value());
+        let Operation { method, result, output, .. } = operation;
+        let (coder, reply, pattern) = (body.coder(), body.reply_coder(), body.value());
         let context = operation.takes_context.then(|| quote!(#cx,));
         let parameters = operation.parameters.iter().map(|parameter| &parameter.name);
+        let mut call = quote! {
+            #private::into_result::<#result, #output>(
+                <__T as #ident>::#method(&*self.0.get(#cx), #context #(#parameters),*).await
+            )
+        };
+        if !operation.one_way {
+            call = quote! {
+                #call.and_then(|#value| #reply.reply(&__CONTRACT.operations[#index], #codec, &#value))
+            };
+        }
         quote! {
             #index => {
                 let #pattern = #coder.decode(&__CONTRACT.operations[#index], #encoded)?;
-                ::core::result::Result::Ok(::std::boxed::Box::pin(async move {
-                    #private::into_result::<#result>(
-                        <__T as #ident>::#method(&*self.0.get(#cx), #context #(#parameters),*).await
-                    )
-                }))
+                ::core::result::Result::Ok(::std::boxed::Box::pin(async move { #call }))
             }
         }
-    });
+    };
+    let arms = bodies(contract).filter(|body| body.operation.one_way).map(arm);
+    let two_way_arms = bodies(contract).filter(|body| !body.operation.one_way).map(arm);
     quote! {
         impl<__T: #ident> #service<__T> {
             /// One instance takes every call.
@@ -168,6 +169,14 @@ fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
                     + ::core::marker::Send + ::core::marker::Sync + 'static,
             ) -> Self {
                 Self(#private::Instances::PerCall(::std::boxed::Box::new(factory)))
+            }
+
+            /// Each session gets an instance from `factory` at its first call, and drops it at its end.
+            pub fn per_session(
+                factory: impl ::core::ops::Fn(&#krate::Context) -> __T
+                    + ::core::marker::Send + ::core::marker::Sync + 'static,
+            ) -> Self {
+                Self(#private::Instances::PerSession(::std::boxed::Box::new(factory)))
             }
         }
 
@@ -197,8 +206,26 @@ fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
             ) -> ::core::result::Result<#private::Handling<'a>, #krate::BoxError> {
                 match index {
                     #(#arms)*
-                    _ => ::core::unreachable!("only one-way operations are routed"),
+                    _ => ::core::unreachable!("only one-way operations are dispatched"),
                 }
+            }
+
+            #[allow(unused_variables, reason = "a contract may have no two-way operation")]
+            fn answer<'a>(
+                &'a self,
+                index: usize,
+                #cx: &'a #krate::Context,
+                #encoded: #private::Body<'_>,
+                #codec: ::core::option::Option<&'a dyn #krate::AnyCodec>,
+            ) -> ::core::result::Result<#private::Answering<'a>, #krate::BoxError> {
+                match index {
+                    #(#two_way_arms)*
+                    _ => ::core::unreachable!("only two-way operations are answered"),
+                }
+            }
+
+            fn needs_sessions(&self) -> bool {
+                self.0.needs_sessions()
             }
         }
     }
@@ -219,13 +246,16 @@ fn client_impl(
             let (name, ty) = (&parameter.name, &parameter.ty);
             quote!(#name: #ty)
         });
-        let call = if operation.one_way { quote!(call) } else { quote!(call_two_way) };
+        let (call, reply) = match operation.one_way {
+            true => (quote!(call), None),
+            false => (quote!(call_two_way), Some(body.reply_coder())),
+        };
         let (coder, value) = (body.coder(), body.value());
         quote! {
             #(#docs)* #fallback #deprecated
             #[allow(clippy::too_many_arguments)]
             #visibility fn #method(&self, #(#parameters),*) -> #krate::Call<#output> {
-                #coder.#call(&self.0, &__CONTRACT.operations[#index], &#value)
+                #coder.#call(&self.0, &__CONTRACT.operations[#index], &#value, #reply)
             }
         }
     });
@@ -239,6 +269,12 @@ fn client_impl(
             }
 
             #(#methods)*
+        }
+
+        impl ::core::convert::AsRef<#krate::Producer> for #client {
+            fn as_ref(&self) -> &#krate::Producer {
+                &self.0
+            }
         }
 
         impl ::core::convert::From<#krate::Producer> for #client {

@@ -12,23 +12,28 @@ use proc_macro::TokenStream;
 ///
 /// For a trait `Orders` it makes:
 ///
-/// - `OrdersClient`, with `connect(address)`, `From<Producer>`, and a method for each operation
-///   that returns a `Call`;
-/// - `OrdersService<T>`, with `new(instance)` and `per_call(factory)`, for `Host::serve`.
+/// - `OrdersClient`, with `connect(address)`, `From<Producer>`, `AsRef<Producer>`, and a method for
+///   each operation that returns a `Call`;
+/// - `OrdersService<T>`, with `new(instance)`, `per_call(factory)` and `per_session(factory)`, for
+///   `Host::serve`.
 ///
 /// Each operation is an `async fn` that takes `&self`, then `&Context` if it wants one, then owned
-/// parameters, and returns `Result<(), Fault>`.
+/// parameters, and returns `Result<T, Fault>`. For a one-way operation, `T` is `()`.
 ///
 /// | On | Attribute | Meaning |
 /// |---|---|---|
 /// | the trait | `name = ".."` | Its name on the wire. The default is the trait's. |
-/// | | `namespace = ".."`, `version = ".."` | Its identity beyond the name. Only SOAP carries the first. |
+/// | | `namespace = ".."`, `version = ".."` | Its identity beyond the name. SOAP carries the first, and a fault the second. |
 /// | | `wcf`, `wcf(name = "..")` | It is a WCF contract too. This needs the `wcf` feature. |
 /// | | `crate = path` | Where wirecall is, if not at `::wirecall`. |
 /// | a method | `#[one_way]` | A queue can carry it. Without this, it is two-way. |
 /// | | `#[one_way(name = "..")]` | Its name on the wire. The default is the method's. |
 /// | | `#[one_way(default)]` | It takes the messages that name no operation. |
 /// | | `#[two_way(name = "..")]` | The wire name of a two-way operation. |
+/// | | `#[two_way(fault = Type)]` | An error of this type reaches the caller. It can be repeated. |
+/// | | `policy = ".."`, in either | The endpoint's policy of this name must allow each call. |
+/// | | `starts_session`, in either | Until such a call succeeds, the contract's other operations are refused. |
+/// | | `ends_session`, in either | The session closes behind it. |
 /// | a parameter | `#[body]` | The body is this value itself, not an object of the parameters. |
 /// | | `#[body(protobuf)]` | Likewise, for a `prost` message. |
 /// | | `#[serde(..)]` | As on a field: `rename`, `alias`, `default`, `with` and so on. |
@@ -38,7 +43,8 @@ use proc_macro::TokenStream;
 ///
 /// | On | `#[wcf(..)]` | Meaning |
 /// |---|---|---|
-/// | a method | `name = ".."`, `action = ".."` | As in `OperationContract`. |
+/// | a method | `name = ".."`, `action = ".."`, `reply_action = ".."` | As in `OperationContract`. |
+/// | | `reply = ".."`, `result = ".."` | The reply's wrapper, and the element of its value. |
 /// | | `message = ".."`, `unwrapped` | Its parameters are the members of a message contract, with this wrapper or none. |
 /// | | `namespace = ".."` | The wrapper's namespace. |
 /// | a parameter | `name = ".."`, `namespace = ".."` | Its element. |

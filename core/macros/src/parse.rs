@@ -31,6 +31,10 @@ pub(crate) struct Operation {
     pub(crate) name: String,
     pub(crate) one_way: bool,
     pub(crate) default: bool,
+    pub(crate) faults: Vec<Path>,
+    pub(crate) policy: Option<LitStr>,
+    pub(crate) starts_session: bool,
+    pub(crate) ends_session: bool,
     pub(crate) takes_context: bool,
     pub(crate) parameters: Vec<Parameter>,
     pub(crate) shape: Shape,
@@ -119,6 +123,10 @@ fn operation(contract: &Contract, method: &TraitItemFn) -> Result<Operation> {
         name: signature.ident.unraw().to_string(),
         one_way: false,
         default: false,
+        faults: Vec::new(),
+        policy: None,
+        starts_session: false,
+        ends_session: false,
         takes_context: false,
         parameters: Vec::new(),
         shape: Shape::Object,
@@ -192,12 +200,31 @@ fn read_direction(operation: &mut Operation, attributes: &[Attribute]) -> Result
             operation.name = wire_name(&meta.value()?.parse()?)?;
         } else if meta.path.is_ident("default") && operation.one_way {
             operation.default = true;
+        } else if meta.path.is_ident("fault") && !operation.one_way {
+            let fault: Path = meta.value()?.parse()?;
+            let is_taken = operation.faults.iter().any(|it| fault_name(it) == fault_name(&fault));
+            ensure(!is_taken, &fault, "another fault of this operation has this name")?;
+            operation.faults.push(fault);
+        } else if meta.path.is_ident("policy") {
+            let policy = meta.value()?.parse()?;
+            ensure(operation.policy.is_none(), &policy, "an operation has one policy")?;
+            operation.policy = Some(policy);
+        } else if meta.path.is_ident("starts_session") {
+            operation.starts_session = true;
+        } else if meta.path.is_ident("ends_session") {
+            operation.ends_session = true;
         } else {
-            let expected = if operation.one_way { "`name` or `default`" } else { "`name`" };
-            return Err(meta.error(format!("expected {expected}")));
+            let own = if operation.one_way { "default" } else { "fault" };
+            let all = format!("`name`, `{own}`, `policy`, `starts_session` or `ends_session`");
+            return Err(meta.error(format!("expected {all}")));
         }
         Ok(())
     })
+}
+
+/// What a declared fault is called on the wire.
+pub(crate) fn fault_name(fault: &Path) -> String {
+    fault.segments.last().map(|last| last.ident.unraw().to_string()).unwrap_or_default()
 }
 
 fn read_parameters(operation: &mut Operation, signature: &Signature) -> Result<()> {

@@ -3,13 +3,16 @@ use std::{any::Any, sync::Arc};
 use serde::de::{DeserializeOwned, DeserializeSeed, Deserializer, Error as _};
 
 use super::{Body, Codec};
-use crate::{BoxError, Message};
+use crate::{BoxError, Message, RemoteFault};
 
 /// Takes the arguments from a deserializer.
 pub type Visit<'a> =
     &'a mut dyn FnMut(&mut dyn erased_serde::Deserializer<'_>) -> Result<(), erased_serde::Error>;
 
-/// An operation as a format with an envelope knows it.
+/// A declared fault's value, and how a format with an envelope knows it.
+pub type Detail<'a> = (Option<&'a Foreign>, &'a dyn erased_serde::Serialize);
+
+/// An operation, a reply or a fault, as a format with an envelope knows it.
 #[derive(Debug)]
 pub struct Foreign {
     /// What an envelope calls it.
@@ -24,6 +27,10 @@ pub struct Foreign {
 ///
 /// To add a format, implement [`Codec`]. This trait's methods are not public API.
 pub trait AnyCodec: Send + Sync + 'static {
+    /// The content type that it writes.
+    #[doc(hidden)]
+    fn media_type(&self) -> &'static str;
+
     /// Whether the body's content type is one of its own.
     #[doc(hidden)]
     fn is_named_by(&self, body: Body<'_>) -> bool;
@@ -45,6 +52,16 @@ pub trait AnyCodec: Send + Sync + 'static {
         arguments: &dyn erased_serde::Serialize,
     ) -> Result<Message, BoxError>;
 
+    /// A format with an envelope writes all of the fault, and any other only its detail.
+    #[doc(hidden)]
+    fn write_fault(
+        &self,
+        _: &RemoteFault,
+        detail: Option<Detail<'_>>,
+    ) -> Result<Message, BoxError> {
+        detail.map_or(Ok(Message::default()), |(fault, value)| self.write(fault, value))
+    }
+
     #[doc(hidden)]
     fn read(
         &self,
@@ -55,6 +72,10 @@ pub trait AnyCodec: Send + Sync + 'static {
 }
 
 impl<C: Codec> AnyCodec for C {
+    fn media_type(&self) -> &'static str {
+        self.content_type()
+    }
+
     fn is_named_by(&self, body: Body<'_>) -> bool {
         body.has_type(self.content_type())
     }

@@ -8,7 +8,7 @@ mod wrapper;
 
 use std::{fmt, sync::Arc};
 
-pub use erased::{AnyCodec, Foreign, Visit};
+pub use erased::{AnyCodec, Detail, Foreign, Visit};
 use media_type::MediaType;
 pub use message_pack::MessagePack;
 use serde::{
@@ -17,7 +17,7 @@ use serde::{
 };
 pub(crate) use wrapper::Unwrapped;
 
-use crate::{BoxError, Message};
+use crate::{BoxError, Message, RemoteFault};
 
 /// The deepest nesting that the built-in codecs read. It keeps a body from overflowing the stack.
 const MAX_DEPTH: usize = 128;
@@ -83,6 +83,31 @@ pub(crate) fn encode<T: Serialize>(
     match codec {
         None => Ok(Message::new(json::encode(value)?).with_content_type(json::CONTENT_TYPE)),
         Some(codec) => codec.write(operation, value),
+    }
+}
+
+pub(crate) fn encode_fault(
+    codec: Option<&dyn AnyCodec>,
+    fault: &RemoteFault,
+    detail: Option<Detail<'_>>,
+) -> Result<Message, BoxError> {
+    match (codec, detail) {
+        (Some(codec), _) => codec.write_fault(fault, detail),
+        (None, Some((_, value))) => encode(None, None, &value),
+        (None, None) => Ok(Message::default()),
+    }
+}
+
+/// The codec for a content type, among the built-in ones and `codecs`. JSON is `Some(None)`.
+pub(crate) fn named(
+    content_type: &str,
+    codecs: &[Arc<dyn AnyCodec>],
+) -> Option<Option<Arc<dyn AnyCodec>>> {
+    let body = Body::new(b"", Some(content_type), codecs);
+    match codecs.iter().find(|codec| codec.is_named_by(body)) {
+        Some(codec) => Some(Some(Arc::clone(codec))),
+        None if body.media_type.is_message_pack() => Some(Some(Arc::new(MessagePack))),
+        None => body.media_type.is_json().then_some(None),
     }
 }
 

@@ -32,6 +32,7 @@ const SETTINGS: &[(&str, Reader)] = &[
         })
     }),
     ("report-to", |v| set(v.or_off(Value::address)?, |e, address| e.report_address = address)),
+    ("reveal-errors", |v| set(v.flag()?, |e, on| e.hooks.reveals_errors = on)),
     ("buffer", buffer),
     ("max-message-size", |v| set(v.size()?, |e, bytes| e.max_message_size = bytes)),
     ("rate-limit", |v| set(v.or_off(Value::rate)?, |e, rate| e.rate_limit = rate)),

@@ -202,6 +202,19 @@ pub(crate) fn fill_in_sent_at(delivery: &mut Delivery) {
     });
 }
 
+/// How many sessions a direct endpoint or client has open.
+pub(crate) struct SessionGauge(Gauge);
+
+impl SessionGauge {
+    pub(crate) fn new(address: &Address) -> Self {
+        Self(Labels::of(address).gauge("wirecall_sessions", "Sessions that are open."))
+    }
+
+    pub(crate) fn add(&self, sessions: f64) {
+        self.0.increment(sessions);
+    }
+}
+
 /// What a producer measures.
 pub(crate) struct SendMeters {
     sending: Gauge,

@@ -5,7 +5,9 @@ mod spans;
 #[cfg(feature = "otel")]
 mod w3c;
 
-pub(crate) use meters::{AttemptMeters, Counters, Gauges, Reading, SendMeters, fill_in_sent_at};
+pub(crate) use meters::{
+    AttemptMeters, Counters, Gauges, Reading, SendMeters, Sending, SessionGauge, fill_in_sent_at,
+};
 pub(crate) use spans::{Spans, record_error, record_fault};
 #[cfg(feature = "otel")]
 pub(crate) use w3c::inject;

@@ -255,7 +255,9 @@ fn parse_authority(authority: &str, parts: &mut Parts) -> Result<(), &'static st
         if name.is_empty() {
             return Err(HOST);
         }
-        let port = port.map(|port| port.parse().ok().filter(|&port| port != 0));
+        // Where an endpoint listens, 0 asks the system for a port.
+        let listens = matches!(&*parts.scheme, "net.tcp" | "ws" | "wss");
+        let port = port.map(|port| port.parse().ok().filter(|&port| port != 0 || listens));
         let port = port.map(|port| port.ok_or("a port must be a number from 1 to 65535"));
         parts.hosts.push((decode(name)?, port.transpose()?));
     }

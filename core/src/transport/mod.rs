@@ -54,6 +54,12 @@ pub trait Transport: Send + Sync + 'static {
     /// The schemes of its addresses, in lower case.
     fn schemes(&self) -> &[&str];
 
+    /// What it is, if it carries direct calls. This is not public API.
+    #[doc(hidden)]
+    fn direct(&self) -> Option<std::sync::Arc<dyn crate::direct::Direct>> {
+        None
+    }
+
     /// What the queue at `address` can do. Does no I/O, and fails if the address is malformed.
     fn capabilities(&self, address: &Address) -> Result<Capabilities>;
 

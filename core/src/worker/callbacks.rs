@@ -46,11 +46,11 @@ impl Callbacks {
         self.on_failure(post);
     }
 
-    pub(super) fn wants_success(&self) -> bool {
+    pub(crate) fn wants_success(&self) -> bool {
         !self.success.is_empty()
     }
 
-    pub(super) fn wants_failure(&self) -> bool {
+    pub(crate) fn wants_failure(&self) -> bool {
         !self.failure.is_empty()
     }
 

@@ -3,19 +3,15 @@
 use std::{fmt, sync::Arc};
 
 use super::{Worker, crew::Shared};
-use crate::{Endpoint, Result, Status, transport::Address};
+use crate::{Endpoint, Result, Status, direct::Service, transport::Address};
 
 /// Watches and steers a host's endpoints from any task. It does not keep the host running.
 #[derive(Clone)]
 pub struct Handle(Arc<[EndpointHandle]>);
 
 impl Handle {
-    pub(crate) fn of(workers: &[Worker]) -> Self {
-        let handle = |worker: &Worker| EndpointHandle {
-            address: worker.handler.address.clone(),
-            shared: Arc::clone(&worker.shared),
-        };
-        Self(workers.iter().map(handle).collect())
+    pub(crate) fn new(endpoints: impl IntoIterator<Item = EndpointHandle>) -> Self {
+        Self(endpoints.into_iter().collect())
     }
 
     /// Each endpoint, in the order that they were added.
@@ -49,27 +45,53 @@ impl fmt::Debug for Handle {
 #[derive(Clone)]
 pub struct EndpointHandle {
     address: Address,
-    shared: Arc<Shared>,
+    served: Served,
+}
+
+#[derive(Clone)]
+enum Served {
+    Queue(Arc<Shared>),
+    Direct(Service),
 }
 
 impl EndpointHandle {
+    pub(crate) fn of_worker(worker: &Worker) -> Self {
+        let served = Served::Queue(Arc::clone(&worker.shared));
+        Self { address: worker.handler.address.clone(), served }
+    }
+
+    pub(crate) fn of_service(service: &Service) -> Self {
+        Self { address: service.address().clone(), served: Served::Direct(service.clone()) }
+    }
+
+    fn set_paused(&self, paused: bool) {
+        match &self.served {
+            Served::Queue(shared) => shared.steer(|ledger| ledger.set_paused(paused)),
+            Served::Direct(service) => service.steer(None, Some(paused)),
+        }
+    }
+
     /// Its state.
     pub fn status(&self) -> Status {
-        self.shared.status()
+        match &self.served {
+            Served::Queue(shared) => shared.status(),
+            Served::Direct(service) => service.status(),
+        }
     }
 
     /// Asks for no more messages and starts no more handlers. Those that run finish and settle.
     ///
     /// The messages that the worker holds, or has already asked for, stay with it, uncharged, until
     /// it resumes or shuts down. Under at most once, one that is already being removed still runs.
+    /// Direct calls wait, for as long as their callers do.
     pub fn pause(&self) {
-        self.shared.steer(|ledger| ledger.set_paused(true));
+        self.set_paused(true);
         tracing::info!(address = %self.address, "paused");
     }
 
     /// Ends a [`pause`](Self::pause). It does not close a circuit breaker.
     pub fn resume(&self) {
-        self.shared.steer(|ledger| ledger.set_paused(false));
+        self.set_paused(false);
         tracing::info!(address = %self.address, "resumed");
     }
 
@@ -80,7 +102,10 @@ impl EndpointHandle {
         let address = &self.address;
         let endpoint = Endpoint::new(address.to_string()).concurrency(handlers);
         endpoint.check().map_err(|error| error.at(address))?;
-        self.shared.steer(|ledger| ledger.set_concurrency(handlers));
+        match &self.served {
+            Served::Queue(shared) => shared.steer(|ledger| ledger.set_concurrency(handlers)),
+            Served::Direct(service) => service.steer(Some(handlers), None),
+        }
         tracing::info!(%address, handlers, "the concurrency has changed");
         Ok(())
     }

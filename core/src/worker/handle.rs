@@ -24,7 +24,7 @@ use crate::{
     Context, DeadLetter, Endpoint, Fault, Next, Outcome, Reason, Report, Result, Router,
     context::{Extensions, Scope},
     fault::Remedy,
-    router::Routes,
+    routes::Routes,
     telemetry::{AttemptMeters, Spans, record_fault},
     transport::{Address, MAX_WAIT},
 };
@@ -57,7 +57,7 @@ impl Handler {
         router: Router,
         host_state: &Extensions,
     ) -> Result<Self> {
-        let routes = router.into_routes(endpoint.codecs.clone());
+        let routes = router.into_routes(endpoint).and_then(Routes::for_a_queue);
         let routes = Arc::new(routes.map_err(|error| error.at(address))?);
         let layers = &endpoint.layers;
         Ok(Self {
@@ -77,7 +77,7 @@ impl Handler {
 
     /// A runner: it takes attempts one after another until its task is aborted.
     pub(super) async fn run(self, shared: Arc<Shared>, slot: usize) {
-        let scope = self.scope(self.cancel.clone());
+        let scope = self.scope(self.cancel.clone(), None);
         loop {
             let (first, mut now) = shared.next(slot).await;
             let mut next = Some(first);
@@ -118,8 +118,8 @@ impl Handler {
         }
     }
 
-    fn scope(&self, cancel: CancellationToken) -> Arc<Scope> {
-        Arc::new(Scope { state: self.state.clone(), cancel })
+    fn scope(&self, cancel: CancellationToken, deadline: Option<Instant>) -> Arc<Scope> {
+        Arc::new(Scope { state: self.state.clone(), cancel, deadline, session: None })
     }
 
     /// Returns the result, and whether the handler ever had to wait.
@@ -160,9 +160,9 @@ impl Handler {
         let context = |scope| Context::scoped(Arc::clone(&attempt.message), attempt.number, scope);
         let Some(limit) = self.timeout else { return self.call(context(Arc::clone(scope))).await };
 
-        let cancel = self.cancel.child_token();
-        let call = self.call(context(self.scope(cancel.clone())));
-        tokio::time::timeout(limit, call).await.unwrap_or_else(|_| {
+        let (cancel, deadline) = (self.cancel.child_token(), Instant::now() + limit);
+        let call = self.call(context(self.scope(cancel.clone(), Some(deadline))));
+        tokio::time::timeout_at(deadline, call).await.unwrap_or_else(|_| {
             cancel.cancel();
             Err(Fault::new(format!("timed out after {}", humantime::format_duration(limit))))
         })

@@ -53,10 +53,11 @@ use crate::{
 
 /// The two stages of a shutdown.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Stop {
-    pub(crate) intake: CancellationToken,
+pub struct Stop {
+    /// Stops taking work, and begins the drain.
+    pub intake: CancellationToken,
     /// Brings the drain deadline forward to now.
-    pub(crate) handlers: CancellationToken,
+    pub handlers: CancellationToken,
 }
 
 /// An endpoint that is connected, and has not started yet.

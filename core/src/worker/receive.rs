@@ -17,7 +17,7 @@ use crate::{
     Error, ErrorKind, Message, Producer, Result,
     backoff::pause_after,
     target::Target,
-    transport::{Delivery, Extent, Intent, Mark, Receipt, Receiver, Room, Settlement},
+    transport::{Delivery, Intent, Mark, Receipt, Receiver, Room, Settlement},
 };
 
 /// A connection that lasts this long has worked, so its loss starts the back-off afresh.
@@ -199,7 +199,7 @@ async fn forward(producer: Producer, batch: Vec<Settlement>) -> Vec<Result<()>> 
     let results = join_all(sends).await;
     let missing = |result: &Result<()>| matches!(result, Err(e) if e.kind() == ErrorKind::NotFound);
     if results.iter().any(missing)
-        && let Err(error) = producer.target().provision(Extent::Queue).await
+        && let Err(error) = producer.provision().await
     {
         tracing::warn!(%error, "cannot create the dead-letter queue");
     }

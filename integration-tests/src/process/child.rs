@@ -71,6 +71,14 @@ impl Process {
         }
     }
 
+    /// Waits until its output has `text`, and panics as [`wait_until_ready`](Self::wait_until_ready).
+    pub async fn wait_until_it_says(&mut self, text: &str) {
+        let path = self.output.path().to_owned();
+        let has_said =
+            || fs::read(&path).is_ok_and(|it| String::from_utf8_lossy(&it).contains(text));
+        self.wait_until_ready(|| std::future::ready(has_said())).await;
+    }
+
     /// Waits for the process to exit.
     ///
     /// # Panics

@@ -1,11 +1,16 @@
-//! An operation's identity in WCF, and where its parameters go.
+//! An operation's identity in WCF, and where its parameters, its reply and its faults go.
 
 use proc_macro2::TokenStream;
 use quote::quote;
 use serde_derive_internals::ast::{Container, Data};
 use syn::{Error, Result};
 
-use crate::{derive::optional, member::Member, options::Options, spelling};
+use crate::{
+    derive::optional,
+    member::{Member, lazy},
+    options::Options,
+    spelling,
+};
 
 const DEFAULT_NAMESPACE: &str = "http://tempuri.org/";
 
@@ -13,9 +18,19 @@ const DEFAULT_NAMESPACE: &str = "http://tempuri.org/";
 /// method's own options.
 pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
     let read = |name, allowed| Options::read(&container.original.attrs, name, allowed);
-    let given = read("given", &["crate=", "contract=", "operation=", "namespace=", "whole"])?;
-    let contract = read("contract", &["name="])?;
-    let own = read("wcf", &["name=", "action=", "message=", "namespace=", "unwrapped"])?;
+    let roles = ["crate=", "contract=", "operation=", "namespace=", "whole", "reply", "fault="];
+    let (given, contract) = (read("given", &roles)?, read("contract", &["name="])?);
+    let own = [
+        "name=",
+        "action=",
+        "message=",
+        "namespace=",
+        "unwrapped",
+        "reply_action=",
+        "reply=",
+        "result=",
+    ];
+    let own = read("wcf", &own)?;
     let (Data::Struct(_, fields), Some(wcf)) = (&container.data, &given.krate) else {
         return Err(Error::new_spanned(&container.ident, "only `#[contract]` calls this"));
     };
@@ -28,8 +43,34 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
     let contract = name(&contract, "contract", spelling::interface);
     let operation = name(&own, "operation", spelling::pascal);
     let namespace = given.text("namespace").unwrap_or(DEFAULT_NAMESPACE);
-    let action =
-        own.text("action").map_or_else(|| action(namespace, &contract, &operation), String::from);
+    let usual_action = action(namespace, &contract, &operation);
+    let wrapper_namespace = own.text("namespace").unwrap_or(namespace);
+    let foreign = |action: &str, layout: TokenStream| quote!(#private::Foreign { action: #action, reader: #private::reader, layout: &#layout });
+
+    if let (Some(fault), [detail]) = (given.text("fault"), &fields[..]) {
+        let (action, shape) = (format!("{usual_action}{fault}Fault"), lazy(&private, detail.ty));
+        return Ok(foreign(
+            &action,
+            quote!(#private::FaultLayout { action: #action, shape: #shape }),
+        ));
+    }
+    if given.has("reply") {
+        let named = |key, usual: String| own.text(key).map_or(usual, spelling::xml);
+        let action = own.text("reply_action").map_or(usual_action + "Response", String::from);
+        let wrapper = named("reply", format!("{operation}Response"));
+        let (result, shape) = (named("result", format!("{operation}Result")), fields.iter());
+        let shape = shape.map(|field| lazy(&private, field.ty));
+        let layout = quote!(#private::Operation {
+            action: #action, wrapper: ::core::option::Option::Some((#wrapper, #wrapper_namespace)),
+            headers: &[], is_whole: true,
+            body: &[#(#private::Member {
+                field: "", name: #result, namespace: #namespace, shape: #shape,
+                has_default: false, is_weak: false, must_understand: false,
+            }),*],
+        });
+        return Ok(foreign(&action, layout));
+    }
+    let action = own.text("action").map_or(usual_action, String::from);
 
     // A message contract's parts are a class's members: they have capitals, and .NET sorts them.
     let is_message = own.text("message").is_some() || own.has("unwrapped");
@@ -52,18 +93,12 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
     });
 
     let wrapper = own.text("message").map_or(operation, spelling::xml);
-    let wrapper_namespace = own.text("namespace").unwrap_or(namespace);
     let wrapper = optional((!own.has("unwrapped")).then(|| quote!((#wrapper, #wrapper_namespace))));
     let is_whole = given.has("whole");
-    Ok(quote! {
-        #private::Foreign {
-            action: #action,
-            reader: #private::reader,
-            layout: &#private::Operation {
-                action: #action, wrapper: #wrapper, headers: #headers, body: #body, is_whole: #is_whole,
-            },
-        }
-    })
+    let layout = quote!(#private::Operation {
+        action: #action, wrapper: #wrapper, headers: #headers, body: #body, is_whole: #is_whole,
+    });
+    Ok(foreign(&action, layout))
 }
 
 fn action(namespace: &str, contract: &str, operation: &str) -> String {

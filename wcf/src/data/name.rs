@@ -95,7 +95,7 @@ impl Simple {
 }
 
 impl Shape {
-    pub(super) fn name(&self) -> Name {
+    pub(crate) fn name(&self) -> Name {
         match self {
             Self::Simple(simple) => simple.name(),
             Self::List(Self::Simple(Simple::Byte)) => Simple::Bytes.name(),

@@ -85,7 +85,11 @@ impl<S: Sink> Writer<S> {
     }
 
     pub(crate) fn must_understand(&mut self) -> Result {
-        self.sink.attribute(Prefixed::new("s", "mustUnderstand"), "1")
+        self.attribute(Prefixed::new("s", "mustUnderstand"), "1")
+    }
+
+    pub(crate) fn attribute(&mut self, name: Prefixed<'_>, value: &str) -> Result {
+        self.sink.attribute(name, value)
     }
 
     pub(crate) fn text(&mut self, text: Text<'_>) -> Result {
@@ -119,7 +123,7 @@ impl<S: Sink> Writer<S> {
         self.element(name, member.must_understand, (member.shape)(), data)
     }
 
-    fn child(&mut self, name: Name, shape: &'static Shape, data: &Data<'_>) -> Result {
+    pub(crate) fn child(&mut self, name: Name, shape: &'static Shape, data: &Data<'_>) -> Result {
         self.element(name, false, shape, data)
     }
 

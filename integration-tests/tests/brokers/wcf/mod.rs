@@ -6,6 +6,7 @@
 //! failing and slow sources in the conformance suite.
 
 mod kafka;
+mod net_tcp;
 mod place;
 mod rabbitmq;
 mod shop;

@@ -3,22 +3,30 @@ use crate::xml::Result;
 
 /// What is left to read. It lends what a length names, and so allocates nothing.
 #[derive(Clone, Copy)]
-pub(crate) struct Input<'a>(pub(crate) &'a [u8]);
+pub(crate) struct Input<'a> {
+    pub(crate) rest: &'a [u8],
+    /// The strings that have the odd numbers.
+    pub(super) session: &'a [String],
+}
 
 const CUT_OFF: &str = "the message is cut off";
 
 impl<'a> Input<'a> {
+    pub(crate) fn new(rest: &'a [u8]) -> Self {
+        Self { rest, session: &[] }
+    }
+
     pub(crate) fn peek(&self) -> Option<u8> {
-        self.0.first().copied()
+        self.rest.first().copied()
     }
 
     pub(crate) fn take(&mut self, length: usize) -> Result<&'a [u8]> {
-        Ok(self.0.split_off(..length).ok_or(CUT_OFF)?)
+        Ok(self.rest.split_off(..length).ok_or(CUT_OFF)?)
     }
 
     pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
-        let (first, rest) = self.0.split_first_chunk().ok_or(CUT_OFF)?;
-        self.0 = rest;
+        let (first, rest) = self.rest.split_first_chunk().ok_or(CUT_OFF)?;
+        self.rest = rest;
         Ok(*first)
     }
 
@@ -44,8 +52,12 @@ impl<'a> Input<'a> {
         utf8(self.take(length)?)
     }
 
-    pub(super) fn dictionary_string(&mut self) -> Result<&'static str> {
-        dictionary::string(self.number()?)
+    pub(super) fn dictionary_string(&mut self) -> Result<&'a str> {
+        let number = self.number()?;
+        match self.session.get(number / 2) {
+            Some(string) if number % 2 == 1 => Ok(string),
+            _ => dictionary::string(number),
+        }
     }
 }
 

@@ -7,7 +7,7 @@ mod value;
 mod write;
 
 pub(crate) use input::Input;
-pub(crate) use read::{read, root_name};
+pub(crate) use read::{read, read_in_session, root_name};
 pub(crate) use write::Writer;
 
 /// The first byte of each kind of record.

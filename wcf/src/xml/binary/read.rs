@@ -6,8 +6,17 @@ use super::{Input, code::*, letter, value};
 use crate::xml::{Bounded, Prefixed, Result, Sink, Text};
 
 pub(crate) fn read(bytes: &[u8], sink: &mut Bounded<impl Sink>) -> Result {
-    let mut input = Input(bytes);
-    while !input.0.is_empty() && !sink.has_enough() {
+    read_in_session(bytes, &[], sink)
+}
+
+/// `session` has the strings that its session has sent so far.
+pub(crate) fn read_in_session(
+    bytes: &[u8],
+    session: &[String],
+    sink: &mut Bounded<impl Sink>,
+) -> Result {
+    let mut input = Input { rest: bytes, session };
+    while !input.rest.is_empty() && !sink.has_enough() {
         match input.byte()? {
             END => sink.end()?,
             COMMENT => _ = input.string()?,
@@ -46,7 +55,7 @@ fn bytes_run(
 
 /// The name of the first element, if `bytes` begin as binary XML does.
 pub(crate) fn root_name(bytes: &[u8]) -> Option<&str> {
-    let mut input = Input(bytes);
+    let mut input = Input::new(bytes);
     loop {
         match input.byte().ok()? {
             COMMENT => _ = input.string().ok()?,
@@ -104,7 +113,7 @@ fn array(input: &mut Input<'_>, sink: &mut Bounded<impl Sink>) -> Result {
         value::packed_width(kind).ok_or_else(|| format!("no array is of type {kind:#x}"))?;
     let count = input.number()?;
     sink.expect(count.checked_sub(1).ok_or("an array has no items")?)?;
-    let mut values = Input(input.take(count * width)?);
+    let mut values = Input::new(input.take(count * width)?);
     for index in 0..count {
         if index > 0 {
             start_tag(element, &mut { tag }, sink)?;

@@ -1,7 +1,3 @@
-//! Runs the example as a reader of the README would.
-
-#![cfg(feature = "sqlite")]
-
 use std::process::Command;
 
 const ORDERS: &str = env!("CARGO_BIN_EXE_orders");

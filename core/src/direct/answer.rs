@@ -1,0 +1,65 @@
+//! How a two-way call ends.
+
+use std::{error::Error as StdError, sync::Arc};
+
+use crate::{ErrorKind, Message};
+
+/// A reply, or a fault.
+pub type Answer = Result<Message, Box<RemoteFault>>;
+
+/// What the other end of a direct call said went wrong. [`Error::fault`](crate::Error::fault) has it.
+#[derive(Clone, Debug)]
+pub struct RemoteFault {
+    #[doc(hidden)]
+    pub kind: ErrorKind,
+    #[doc(hidden)]
+    pub reason: String,
+    #[doc(hidden)]
+    pub is_unexpected: bool,
+    #[doc(hidden)]
+    pub name: Option<String>,
+    #[doc(hidden)]
+    pub version: Option<String>,
+    /// The detail in the session's codec. In SOAP it is the whole envelope.
+    #[doc(hidden)]
+    pub message: Message,
+    pub(crate) detail: Option<Arc<dyn StdError + Send + Sync>>,
+}
+
+impl RemoteFault {
+    #[doc(hidden)]
+    pub fn new(kind: ErrorKind, reason: impl Into<String>) -> Self {
+        let (name, version, message, detail) = Default::default();
+        Self { kind, reason: reason.into(), is_unexpected: false, name, version, message, detail }
+    }
+
+    /// Its text.
+    pub fn reason(&self) -> &str {
+        &self.reason
+    }
+
+    /// Whether it is an error that the service did not mean its caller to see.
+    pub fn is_unexpected(&self) -> bool {
+        self.is_unexpected
+    }
+
+    /// The `version` of the contract that answered.
+    pub fn version(&self) -> Option<&str> {
+        self.version.as_deref()
+    }
+
+    /// The name of its type, if it is one that the operation declares.
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_deref()
+    }
+
+    /// Its value, if it is a `T`, and the caller's contract declares that too.
+    pub fn detail<T: StdError + 'static>(&self) -> Option<&T> {
+        self.detail.as_deref()?.downcast_ref()
+    }
+
+    /// Its value as it came, which is empty if it has none.
+    pub fn body(&self) -> &[u8] {
+        self.message.body()
+    }
+}

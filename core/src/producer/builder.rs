@@ -1,0 +1,123 @@
+use std::{fmt, sync::Arc, time::Duration};
+
+use super::{DEFAULT_MAX_MESSAGE_SIZE, DEFAULT_TIMEOUT, Inner, Producer, Terms, Way};
+use crate::{
+    AnyCodec, Endpoint, Error, ErrorKind, Result, Router, Session,
+    context::Extensions,
+    direct::{Dialer, Service, SessionCodec, Stop},
+    link::Link,
+    target::Target,
+    transport::{self, Address, MAX_WAIT},
+};
+
+/// The settings of a [`Producer`].
+#[must_use]
+pub struct ProducerBuilder {
+    codec: SessionCodec,
+    timeout: Duration,
+    /// The address, and how callbacks are served.
+    endpoint: Endpoint,
+    callbacks: Router,
+    /// A setting that has been made, and that only a direct address can honour.
+    direct_only: Option<&'static str>,
+    is_lazy: bool,
+}
+
+impl ProducerBuilder {
+    pub(super) fn new(address: &str) -> Self {
+        Self {
+            codec: None,
+            timeout: DEFAULT_TIMEOUT,
+            endpoint: Endpoint::new(address).max_message_size(DEFAULT_MAX_MESSAGE_SIZE),
+            callbacks: Router::new(),
+            direct_only: None,
+            is_lazy: false,
+        }
+    }
+
+    /// The codec in which a client writes its arguments. The default is JSON. On a direct address,
+    /// replies and callbacks come in it too.
+    pub fn codec(self, codec: impl AnyCodec) -> Self {
+        Self { codec: Some(Arc::new(codec)), ..self }
+    }
+
+    /// How long a call may take, with any reconnect. The default is 30 seconds.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout: timeout.min(MAX_WAIT), ..self }
+    }
+
+    /// The largest body to send, or to take in reply, in bytes. The default is 16 MiB. A lower limit
+    /// at the other end wins.
+    pub fn max_message_size(self, bytes: usize) -> Self {
+        Self { endpoint: self.endpoint.max_message_size(bytes), ..self }
+    }
+
+    /// Serves a callback contract to the service, which calls it through [`Session::client`]. Up to
+    /// 16 callbacks run at once. This needs a direct address.
+    pub fn serve(self, callbacks: impl Into<Router>) -> Self {
+        Self { callbacks: self.callbacks.with(callbacks), direct_only: Some("serve"), ..self }
+    }
+
+    /// Adds a function that runs for each session, the first and those after a reconnect, before
+    /// the client's calls go on it. It can log in or subscribe through [`Session::client`]. This
+    /// needs a direct address.
+    pub fn on_connect<Fut>(self, event: impl Fn(Session) -> Fut + Send + Sync + 'static) -> Self
+    where
+        Fut: Future<Output = ()> + Send + 'static,
+    {
+        Self { endpoint: self.endpoint.on_connect(event), direct_only: Some("on_connect"), ..self }
+    }
+
+    /// Adds a function that runs for each session that has ended. This needs a direct address.
+    pub fn on_disconnect<Fut>(self, event: impl Fn(Session) -> Fut + Send + Sync + 'static) -> Self
+    where
+        Fut: Future<Output = ()> + Send + 'static,
+    {
+        let endpoint = self.endpoint.on_disconnect(event);
+        Self { endpoint, direct_only: Some("on_disconnect"), ..self }
+    }
+
+    /// Leaves the connecting to the first call. This needs a direct address.
+    pub fn lazy(self) -> Self {
+        Self { is_lazy: true, direct_only: Some("lazy"), ..self }
+    }
+
+    /// Connects. A wrong address or login fails here, and a missing queue at the first send.
+    pub async fn connect(self) -> Result<Producer> {
+        let Self { codec, timeout, mut endpoint, callbacks, direct_only, is_lazy } = self;
+        let address = endpoint.address()?;
+        let Some(transport) = transport::find(&address)?.direct() else {
+            let target = Target::resolve(&endpoint.address)?;
+            if let Some(setting) = direct_only {
+                let text = format!("`{setting}` needs a direct address, such as `net.tcp`");
+                return Err(Error::new(ErrorKind::Config, text).at(&address));
+            }
+            let link = Link::new(target.sender().await?);
+            let brokers_limit = target.capabilities.max_message_size.unwrap_or(usize::MAX);
+            let terms = Terms::new(address, timeout, endpoint.max_message_size.min(brokers_limit));
+            let way = Way::Queue(Box::new((target, link)));
+            return Ok(Producer(Arc::new(Inner { terms: Arc::new(terms), codec, way })));
+        };
+
+        transport.check(&address)?;
+        let terms = Arc::new(Terms::new(address.clone(), timeout, endpoint.max_message_size));
+        endpoint.codecs.extend(codec.clone());
+        let (state, stop) = (Extensions::default(), Stop::default());
+        let callbacks = Service::new(endpoint, callbacks, &state, Arc::clone(&terms), stop)?;
+        let dialer = Dialer::new(transport, callbacks, codec.clone());
+        if !is_lazy {
+            dialer.first().await.map_err(|error| error.at(&address))?;
+        }
+        Ok(Producer(Arc::new(Inner { terms, codec, way: Way::Dialed(dialer) })))
+    }
+}
+
+impl fmt::Debug for ProducerBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ProducerBuilder")
+            .field("address", &self.endpoint.address.parse::<Address>())
+            .field("timeout", &self.timeout)
+            .field("max_message_size", &self.endpoint.max_message_size)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,98 @@
+use std::{
+    io::{BufRead, BufReader, Read, Write},
+    net::TcpStream,
+    process::{Child, Command, Stdio},
+    sync::mpsc::{Receiver, channel},
+    thread,
+    time::Duration,
+};
+
+use wirecall_examples::{OrdersClient, sample_orders};
+
+const ANY_PORT: &str = "net.tcp://127.0.0.1:0";
+
+struct Program(Child, Receiver<String>);
+
+impl Program {
+    fn start(path: &str, arguments: &[&str]) -> Self {
+        let mut command = Command::new(path);
+        command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let (mut child, (tell, lines)) = (command.spawn().unwrap(), channel());
+        let output = BufReader::new(child.stdout.take().unwrap());
+        thread::spawn(move || {
+            output.lines().map_while(Result::ok).try_for_each(|it| tell.send(it))
+        });
+        Self(child, lines)
+    }
+
+    fn line(&self) -> String {
+        self.1.recv_timeout(Duration::from_secs(60)).unwrap()
+    }
+
+    fn address(&self) -> String {
+        self.line().strip_prefix("listening at ").unwrap().to_owned()
+    }
+
+    fn type_in(&self, line: &str) {
+        writeln!(self.0.stdin.as_ref().unwrap(), "{line}").unwrap();
+    }
+}
+
+impl Drop for Program {
+    fn drop(&mut self) {
+        _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+#[test]
+fn the_phone_book_gives_a_number_and_a_typed_fault() {
+    let book = Program::start(env!("CARGO_BIN_EXE_phone-book"), &[]);
+    book.address();
+    assert_eq!(
+        [book.line(), book.line()],
+        ["Bakery: 555 0100", "Baker is not in the book; try Bakery"]
+    );
+}
+
+#[test]
+fn the_chat_room_says_to_all_and_whispers_to_one() {
+    let chat = |arguments: &[&str]| Program::start(env!("CARGO_BIN_EXE_chat"), arguments);
+    let room = chat(&["serve", ANY_PORT]);
+    let address = room.address();
+    let red = chat(&["red", &address]);
+    assert_eq!(red.line(), "* here: red");
+    let blue = chat(&["blue", &address]);
+    assert_eq!([blue.line(), red.line()], ["* here: red, blue", "* blue has joined"]);
+
+    red.type_in("@blue psst\n@green psst\nhello");
+    assert!(red.line().ends_with("green is not here"));
+    assert_eq!(
+        [blue.line(), blue.line(), red.line()],
+        ["red whispers: psst", "red: hello", "red: hello"]
+    );
+    drop(blue);
+    assert_eq!(red.line(), "* blue has left");
+}
+
+#[test]
+fn the_echo_server_sends_each_line_back() {
+    let server = Program::start(env!("CARGO_BIN_EXE_echo"), &[ANY_PORT]);
+    let mut socket = TcpStream::connect(&server.address()["net.tcp://".len()..]).unwrap();
+    socket.write_all(b"one\r\ntwo\nquit\nthree\n").unwrap();
+    let mut heard = String::new();
+    socket.read_to_string(&mut heard).unwrap();
+    assert_eq!(heard, "you are session 1; `quit` leaves\none\ntwo\n");
+    assert_eq!(server.line(), "session 1 has left after 2 lines");
+}
+
+#[tokio::test]
+async fn one_service_takes_orders_from_a_queue_and_from_a_connection() {
+    let folder = tempfile::tempdir().unwrap();
+    let queue = format!("net.sqlite:{}/queues.db#orders", folder.path().display());
+    let shop = Program::start(env!("CARGO_BIN_EXE_orders-both"), &[&queue, ANY_PORT]);
+    for (address, order) in [queue, shop.address()].into_iter().zip(sample_orders()) {
+        let item = order.item.clone();
+        OrdersClient::connect(address).await.unwrap().place(order).await.unwrap();
+        assert!(shop.line().ends_with(&item));
+    }
+}

@@ -1,0 +1,42 @@
+//! An authority, and the certificates that it has given `localhost` and `clerk`.
+
+use std::fs;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use tempfile::TempDir;
+
+pub(super) struct Certificates(TempDir);
+
+impl Certificates {
+    pub(super) fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let write = |name: String, pem| fs::write(folder.path().join(name), pem).unwrap();
+        let params = |name: &str| {
+            let mut params = CertificateParams::new([name.to_owned()]).unwrap();
+            params.distinguished_name.push(DnType::CommonName, name);
+            params
+        };
+        let mut authority = params("authority");
+        authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        let authority =
+            CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
+        write("ca.pem".into(), authority.pem());
+        for name in ["localhost", "clerk"] {
+            let key = KeyPair::generate().unwrap();
+            write(format!("{name}.pem"), params(name).signed_by(&key, &authority).unwrap().pem());
+            write(format!("{name}.key"), key.serialize_pem());
+        }
+        Self(folder)
+    }
+
+    /// The option that trusts the authority.
+    pub(super) fn trust(&self) -> String {
+        format!("ca={}/ca.pem", self.0.path().display())
+    }
+
+    /// The options that present a certificate.
+    pub(super) fn present(&self, name: &str) -> String {
+        let path = self.0.path().join(name);
+        format!("cert={0}.pem&key={0}.key", path.display())
+    }
+}

@@ -1,0 +1,155 @@
+//! WCF's dialect between two wirecall ends. The integration tests have Mono at one.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use wirecall::{
+    Context, Endpoint, ErrorKind, Fault, Producer,
+    wcf::{DataContract, Soap},
+};
+
+use super::{
+    assert_fails,
+    bad_input::{farewell, opening, record},
+    cable::Cable,
+    desk::{Office, start},
+};
+use crate::shop::Journal;
+
+#[derive(Debug, PartialEq, Serialize, Deserialize, DataContract)]
+#[wcf(clr_namespace = "Bank")]
+struct Overdrawn {
+    by: i32,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize, DataContract)]
+#[wcf(clr_namespace = "Bank")]
+struct Frozen {
+    by: i32,
+}
+
+impl fmt::Display for Overdrawn {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "<overdrawn> by {}", self.by)
+    }
+}
+
+impl fmt::Display for Frozen {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("frozen")
+    }
+}
+
+impl std::error::Error for Overdrawn {}
+impl std::error::Error for Frozen {}
+
+#[wirecall::contract(wcf, version = "4", namespace = "urn:b")]
+trait Bank {
+    #[two_way(fault = Frozen, fault = Overdrawn)]
+    async fn withdraw(&self, cx: &Context, sum: i32) -> Result<Option<Vec<u8>>, Fault>;
+    #[two_way(policy = "nobody")]
+    async fn rob(&self) -> Result<(), Fault>;
+    #[one_way]
+    async fn note(&self, text: String) -> Result<(), Fault>;
+}
+
+#[wirecall::contract(wcf)]
+trait Holder {
+    async fn confirm(&self, sum: i32) -> Result<(), Fault>;
+}
+
+impl Bank for Journal {
+    async fn withdraw(&self, cx: &Context, sum: i32) -> Result<Option<Vec<u8>>, Fault> {
+        cx.session().unwrap().client::<HolderClient>().confirm(sum).await?;
+        match sum {
+            0 => Ok(None),
+            ..0 => Err("the s3cret is out".into()),
+            100.. => Err(Overdrawn { by: sum - 100 }.into()),
+            _ => Ok(Some(vec![7; 20_000])),
+        }
+    }
+
+    async fn rob(&self) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    async fn note(&self, text: String) -> Result<(), Fault> {
+        self.write(text);
+        Ok(())
+    }
+}
+
+impl Holder for Journal {
+    async fn confirm(&self, _: i32) -> Result<(), Fault> {
+        Ok(())
+    }
+}
+
+async fn bank(cable: &Cable, journal: &Journal) -> wirecall::Running {
+    let endpoint = Endpoint::new(cable.address("")).policy("nobody", |_| false);
+    start(endpoint.max_message_size(30_000), BankService::new(journal.clone())).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_endpoint_answers_alike_in_soap_and_in_json() {
+    let (cable, journal) = (Cable::new(), Journal::default());
+    let _host = bank(&cable, &journal).await;
+    let builder =
+        || Producer::builder(cable.address("")).serve(HolderService::new(journal.clone()));
+    for builder in [builder().codec(Soap::binary()), builder().codec(Soap::text()), builder()] {
+        let bank = BankClient::from(builder.connect().await.unwrap());
+        assert_eq!(bank.withdraw(0).await.unwrap(), None);
+        let error = bank.withdraw(103).await.unwrap_err();
+        let fault = error.fault().unwrap();
+        assert_eq!((error.detail(), error.detail::<Frozen>()), (Some(&Overdrawn { by: 3 }), None));
+        assert_eq!((fault.reason(), fault.version()), ("<overdrawn> by 3", Some("4")));
+        let error = bank.withdraw(-1).await.unwrap_err();
+        assert!(error.fault().unwrap().is_unexpected() && !error.to_string().contains("s3cret"));
+        assert_fails(bank.rob().await, ErrorKind::Denied, "nobody");
+        let unknown = HolderClient::from(bank.as_ref().clone()).confirm(1).await;
+        assert_fails(unknown, ErrorKind::NotFound, "no operation");
+        bank.note("noted".into()).await.unwrap();
+        bank.as_ref().close().await;
+    }
+    assert_eq!(journal.lines(), ["noted"; 3]);
+
+    let bank = BankClient::from(builder().codec(Soap::binary()).connect().await.unwrap());
+    assert_eq!(bank.withdraw(1).await.unwrap(), Some(vec![7; 20_000]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn soap_to_a_service_without_a_wcf_contract_says_what_is_missing() {
+    let office = Office::at(Cable::new().address("")).await;
+    let connected = Producer::builder(office.address()).codec(Soap::binary()).connect().await;
+    assert_fails(connected, ErrorKind::Unsupported, "#[contract(wcf)]");
+}
+
+/// A one-way `Note` whose action, names and text are the session's strings 1 to 9.
+fn note(table: &[&str], text: &[u8]) -> Vec<u8> {
+    let table = table.iter().flat_map(|it| [&[it.len() as u8], it.as_bytes()].concat());
+    let table = Vec::from_iter(table);
+    let head = b"\x56\x02\x0b\x01s\x04\x0b\x01a\x06\x56\x08\x44\x0a\xab\x01\x01\x56\x0e\x42\x03\x0a\x05\x42\x07";
+    let payload = [&[table.len() as u8], &table[..], head, text, b"\x01\x01\x01\x01"].concat();
+    [&[6, payload.len() as u8 | 0x80, (payload.len() >> 7) as u8], &payload[..]].concat()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sessions_dictionary_grows_by_each_message_and_cannot_blow_one_up() {
+    let (cable, journal, long) = (Cable::new(), Journal::default(), "x".repeat(100));
+    let _host = bank(&cable, &journal).await;
+    let first = note(&["urn:b/IBank/Note", "Note", "urn:b", "text", "one"], b"\xaa\x09");
+    let begin = [opening(), vec![3, 8, 0x0c], first].concat();
+    let second = note(&["two"], b"\xaa\x09\xaa\x0b");
+    assert_eq!(farewell(cable.plug(), &[&begin, &second[..], &[7]].concat()).await.0, "\x0b\x07");
+    assert_eq!(journal.lines(), ["one", "onetwo"]);
+
+    for bad in [
+        note(&[], b"\xaa\x0b"),
+        note(&[&long], &b"\xaa\x0b".repeat(5000)),
+        note(&[&long], b"\xaa").repeat(2),
+        record(6, b"\xff\xff\x7f"),
+    ] {
+        assert_eq!(farewell(cable.plug(), &[&begin, &bad[..]].concat()).await.1, 0);
+    }
+    assert!(journal.lines()[2..].iter().all(|line| line == "one"));
+}

@@ -1,0 +1,101 @@
+//! Taking connections within a limit, and letting them go.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt, copy, sink},
+    sync::{OwnedSemaphorePermit, Semaphore},
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+use wirecall_core::{Error, ErrorKind, Result, direct::Stop};
+
+use crate::{
+    address::Settings,
+    carrier::{Acceptor, ByteStream, Carrier, Io},
+};
+
+/// How many connections over the limit are told so at once. Any more are just closed.
+const REFUSALS: usize = 64;
+/// After an error, which is most often a lack of file descriptors.
+const PAUSE: Duration = Duration::from_millis(100);
+const LINGER: Duration = Duration::from_secs(1);
+
+/// A socket that is listened on.
+pub(crate) struct Door {
+    acceptor: Box<dyn Acceptor>,
+    max_connections: usize,
+    /// The address, with the port that it got.
+    pub(crate) shown: String,
+    pub(crate) port: Option<u16>,
+}
+
+/// A connection's place among those of a socket.
+pub(crate) type Place = OwnedSemaphorePermit;
+
+impl Door {
+    pub(crate) async fn bind(carrier: &dyn Carrier, settings: &Settings) -> Result<Self> {
+        let acceptor = carrier.bind(&settings.address).await.map_err(|error| {
+            Error::new(ErrorKind::Address, format!("cannot listen: {error}")).at(&settings.address)
+        })?;
+        let (port, max_connections) = (acceptor.port(), settings.socket.max_connections);
+        Ok(Self { acceptor, max_connections, shown: settings.shown(port), port })
+    }
+
+    /// Runs `serve` for each connection until the host stops, and then gives them `drain` to end.
+    /// A connection that is over the limit has no place.
+    pub(crate) async fn run<F>(
+        self,
+        stop: &Stop,
+        drain: Duration,
+        mut serve: impl FnMut(ByteStream, Option<Place>) -> F,
+    ) where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let Self { mut acceptor, max_connections, shown: address, .. } = self;
+        let (places, mut connections) = (Arc::new(Semaphore::new(max_connections)), JoinSet::new());
+        let mut is_failing = false;
+        loop {
+            let accepted = tokio::select! {
+                biased;
+                () = stop.intake.cancelled() => break,
+                Some(_) = connections.join_next() => continue,
+                accepted = acceptor.accept() => accepted,
+            };
+            match accepted {
+                Ok(stream) => {
+                    is_failing = false;
+                    let place = Arc::clone(&places).try_acquire_owned().ok();
+                    if place.is_some() || connections.len() < max_connections + REFUSALS {
+                        connections.spawn(serve(stream, place));
+                    }
+                }
+                Err(error) => {
+                    if !std::mem::replace(&mut is_failing, true) {
+                        tracing::error!(address, %error, "cannot accept a connection");
+                    }
+                    sleep(PAUSE).await;
+                }
+            }
+        }
+
+        drop(acceptor);
+        let drained = timeout(drain, async { while connections.join_next().await.is_some() {} });
+        stop.handlers.run_until_cancelled(drained).await;
+        if !connections.is_empty() {
+            tracing::warn!(address, sessions = connections.len(), "the drain is over; cancelling");
+        }
+        // A handler that blocks its thread cannot be aborted.
+        _ = timeout(LINGER, connections.shutdown()).await;
+    }
+}
+
+/// Lets the other end read our last words. To close with its bytes unread would reset the
+/// connection, and might take them away.
+pub(crate) async fn linger(io: &mut Io) {
+    let closing = async {
+        io.shutdown().await?;
+        copy(&mut io.take(1 << 20), &mut sink()).await
+    };
+    _ = timeout(LINGER, closing).await;
+}

@@ -1,0 +1,234 @@
+//! What an address says. One address suits both ends, and each passes over the other's options.
+
+use std::{path::PathBuf, time::Duration};
+
+use wirecall_core::{
+    Result,
+    transport::{Address, MAX_WAIT},
+};
+
+use crate::wire::MAX_VIA;
+
+pub(crate) const UNIX: &str = "net.uds";
+
+const OPTIONS: &[&str] = &[
+    "handshake-timeout",
+    "idle-timeout",
+    "keep-alive",
+    "max-connections",
+    "tls",
+    "ca",
+    "cert",
+    "key",
+];
+const FOR_CALLS: &[&str] = &["max-sessions", "server-name"];
+const FOR_RAW: &[&str] = &["max-frame"];
+const MOST_CONNECTIONS: usize = 10_000_000;
+
+#[derive(Clone)]
+pub(crate) struct Settings {
+    pub(crate) address: Address,
+    pub(crate) socket: Socket,
+    pub(crate) tls: Option<Tls>,
+    /// `None` is off.
+    pub(crate) keep_alive: Option<Duration>,
+    pub(crate) idle_timeout: Option<Duration>,
+    pub(crate) max_sessions: usize,
+    pub(crate) max_frame: usize,
+    pub(crate) posix_identity: bool,
+}
+
+/// What the endpoints that share a socket must agree on.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Socket {
+    pub(crate) handshake_timeout: Duration,
+    pub(crate) max_connections: usize,
+    pub(crate) mode: Option<u32>,
+    /// The pages that may connect, if it is a WebSocket.
+    pub(crate) origins: Option<Vec<String>>,
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Tls {
+    pub(crate) ca: Option<PathBuf>,
+    /// A certificate chain and its key.
+    pub(crate) identity: Option<(PathBuf, PathBuf)>,
+    pub(crate) server_name: Option<String>,
+}
+
+impl Settings {
+    pub(crate) fn read(address: &Address) -> Result<Self> {
+        Self::with(address, FOR_CALLS, None)
+    }
+
+    /// A protocol of the user's has no pings, so by default its silence has a limit.
+    pub(crate) fn read_raw(address: &Address) -> Result<Self> {
+        Self::with(address, FOR_RAW, Some(Duration::from_secs(300)))
+    }
+
+    fn with(address: &Address, more: &[&str], idle_timeout: Option<Duration>) -> Result<Self> {
+        let scheme = address.scheme();
+        let own: &[&str] = match scheme {
+            UNIX => &["mode", "posix-identity"],
+            "ws" | "wss" => &["origins"],
+            _ => &[],
+        };
+        let options = address.options(&[OPTIONS, more, own].concat())?;
+        check_place(address)?;
+
+        let file = |name| options.text(name).map(PathBuf::from);
+        let identity = match (file("cert"), file("key")) {
+            (Some(cert), Some(key)) => Some((cert, key)),
+            (None, None) => None,
+            _ => return Err(address.error("`cert` and `key` go together")),
+        };
+        let server_name = options.text("server-name").map(String::from);
+        let implies_tls = identity.is_some() || file("ca").is_some() || server_name.is_some();
+        let uses_tls = match (scheme, options.flag("tls")?, implies_tls) {
+            ("ws", Some(true), _) | ("ws", _, true) => {
+                return Err(address.error("for TLS, write `wss`"));
+            }
+            ("wss", Some(false), _) | (_, Some(false), true) => {
+                return Err(address.error("`tls=false` contradicts the rest of the address"));
+            }
+            (_, flag, _) => scheme == "wss" || implies_tls || flag == Some(true),
+        };
+
+        let duration = |name, usual| -> Result<_> {
+            let given = options.duration(name)?.or(usual);
+            Ok(given.filter(|it: &Duration| !it.is_zero()).map(|it| it.min(MAX_WAIT)))
+        };
+        let count = |name, usual| -> Result<usize> {
+            let parse = |text: &str| text.parse().ok().filter(|&count| count > 0);
+            Ok(options.read(name, "a whole number from 1", parse)?.unwrap_or(usual))
+        };
+        let origins = options.text("origins").into_iter().flat_map(|list| list.split(','));
+        let handshake_timeout = duration("handshake-timeout", Some(Duration::from_secs(10)))?;
+        let socket = Socket {
+            handshake_timeout: handshake_timeout
+                .ok_or_else(|| address.error("`handshake-timeout` must be longer than zero"))?,
+            max_connections: count("max-connections", 20_000)?.min(MOST_CONNECTIONS),
+            mode: options.read("mode", "permissions in octal, such as `660`", octal)?,
+            origins: matches!(scheme, "ws" | "wss")
+                .then(|| origins.map(|origin| origin.trim().to_ascii_lowercase()).collect()),
+        };
+        let settings = Self {
+            address: address.clone(),
+            socket,
+            tls: uses_tls.then(|| Tls { ca: file("ca"), identity, server_name }),
+            keep_alive: duration("keep-alive", Some(Duration::from_secs(15)))?,
+            idle_timeout: duration("idle-timeout", idle_timeout)?,
+            max_sessions: count("max-sessions", usize::MAX)?.min(MOST_CONNECTIONS),
+            max_frame: count("max-frame", 1 << 20)?,
+            posix_identity: options.flag("posix-identity")?.unwrap_or(false),
+        };
+        match settings.shown(None).len() {
+            ..=MAX_VIA => Ok(settings),
+            _ => Err(address.error(format!("it has over {MAX_VIA} bytes before its options"))),
+        }
+    }
+
+    /// How long the other end may show no sign of life.
+    pub(crate) fn patience(&self) -> Option<Duration> {
+        self.keep_alive.map(|interval| 3 * interval)
+    }
+
+    /// Whether the two listen on one socket.
+    pub(crate) fn shares_socket_with(&self, other: &Self) -> bool {
+        let (own, other) = (&self.address, &other.address);
+        own.scheme() == other.scheme()
+            && match own.scheme() {
+                UNIX => own.path() == other.path(),
+                _ => own.hosts().eq(other.hosts()),
+            }
+    }
+
+    /// The address with its first host and no options, and with `port` if there is one.
+    pub(crate) fn shown(&self, port: Option<u16>) -> String {
+        let whole = self.address.to_string();
+        let (rest, fragment) = whole.split_at(whole.find('#').unwrap_or(whole.len()));
+        let rest = rest.split('?').next().unwrap_or_default();
+        let Some((host, own_port)) = self.address.hosts().next() else {
+            return [rest, fragment].concat();
+        };
+        let rest = rest.split_once("//").map_or(rest, |(_, rest)| rest);
+        let path = &rest[rest.find('/').unwrap_or(rest.len())..];
+        let host = if host.contains(':') { format!("[{host}]") } else { host.to_owned() };
+        let port = port.or(own_port).map(|port| format!(":{port}")).unwrap_or_default();
+        format!("{}://{host}{port}{path}{fragment}", self.address.scheme())
+    }
+}
+
+fn check_place(address: &Address) -> Result<()> {
+    let is_local = address.hosts().all(|(host, _)| host.eq_ignore_ascii_case("localhost"));
+    Err(address.error(match address.scheme() {
+        _ if address.user().is_some() => "it takes no login; use `cert` and `key`, or a header",
+        UNIX if address.path().is_empty() || !is_local => {
+            "write `net.uds:///ABSOLUTE/PATH` or `net.uds:RELATIVE/PATH`"
+        }
+        UNIX => return Ok(()),
+        "net.tcp" | "ws" | "wss" if address.hosts().len() == 0 => "write `SCHEME://HOST:PORT/PATH`",
+        _ if address.fragment().is_some() => "only `net.uds` takes a `#`; use the path",
+        _ => return Ok(()),
+    }))
+}
+
+fn octal(text: &str) -> Option<u32> {
+    u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o777)
+}
+
+/// The permissions of a Unix socket, from an address that has been read.
+pub(crate) fn mode(address: &Address) -> Option<u32> {
+    let names: Vec<_> = address.option_names().collect();
+    address.options(&names).ok()?.read("mode", "", octal).ok()?
+}
+
+/// What tells apart the endpoints on one socket. As in WCF, letter case and a last slash do not.
+pub(crate) fn route(address: &Address) -> String {
+    let name = match address.scheme() {
+        UNIX => address.fragment().unwrap_or_default(),
+        _ => address.path(),
+    };
+    name.trim_matches('/').to_lowercase()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(address: &str) -> Result<Settings> {
+        Settings::read(&address.parse()?)
+    }
+
+    #[test]
+    fn what_is_shown_and_sent_has_no_options() {
+        for (address, port, shown) in [
+            ("net.tcp://a:1,b:2/x/y%20z?cert=c&key=k", None, "net.tcp://a:1/x/y%20z"),
+            (" WS://[::1]:0?keep-alive=1s", Some(7), "ws://[::1]:7"),
+            ("net.uds:///run/a.sock?mode=600#orders", None, "net.uds:///run/a.sock#orders"),
+            ("net.uds:a.sock", None, "net.uds:a.sock"),
+        ] {
+            assert_eq!(read(address).unwrap().shown(port), shown);
+        }
+    }
+
+    #[test]
+    fn a_mistake_says_what_to_write() {
+        for (address, expected) in [
+            ("net.tcp:orders", "HOST:PORT"),
+            ("net.tcp://me:s3cret@a/x", "no login"),
+            ("net.tcp://a/x?keepalive=1s", "did you mean `keep-alive`"),
+            ("net.tcp://a/x?cert=c", "go together"),
+            ("net.tcp://a/x?ca=c&tls=false", "contradicts"),
+            ("net.tcp://a/x?max-sessions=0", "from 1"),
+            ("net.tcp://a/x?handshake-timeout=0s", "longer than zero"),
+            ("net.tcp://a/x#y", "use the path"),
+            ("ws://a/x?ca=c", "`wss`"),
+            ("net.uds://run/a.sock", "net.uds:///"),
+            ("net.uds:a.sock?mode=rw", "octal"),
+        ] {
+            let error = read(address).err().unwrap().to_string();
+            assert!(error.contains(expected) && !error.contains("s3cret"), "{error}");
+        }
+    }
+}

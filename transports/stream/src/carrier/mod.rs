@@ -1,0 +1,81 @@
+//! Where byte streams come from.
+
+mod tcp;
+mod unix;
+
+use std::{fmt, io};
+
+pub(crate) use tcp::Tcp;
+use tokio::io::{AsyncRead, AsyncWrite};
+pub(crate) use unix::Unix;
+use wirecall_core::{
+    Error, ErrorKind, Peer,
+    transport::{Address, async_trait},
+};
+
+/// A kind of ordered, reliable byte stream, such as a tunnel or a pipe.
+///
+/// Once it is [`register`](crate::register)ed, its addresses have all that `net.tcp` has: the same
+/// options, TLS, and a path for each endpoint. Endpoints with the same hosts share one [`Acceptor`].
+#[async_trait]
+pub trait Carrier: Send + Sync + 'static {
+    /// The schemes of its addresses, in lower case.
+    fn schemes(&self) -> &[&str];
+
+    /// Opens a stream to a service. The caller sets the time limit, and reconnects.
+    async fn connect(&self, address: &Address) -> io::Result<ByteStream>;
+
+    /// Starts listening, which ends when the acceptor is dropped.
+    async fn bind(&self, address: &Address) -> io::Result<Box<dyn Acceptor>>;
+}
+
+/// A place that is listened on.
+#[async_trait]
+pub trait Acceptor: Send + 'static {
+    /// Waits for the next stream. It must be cancel-safe. After an error it is called again.
+    async fn accept(&mut self) -> io::Result<ByteStream>;
+
+    /// The port, if the system has chosen one.
+    fn port(&self) -> Option<u16> {
+        None
+    }
+}
+
+/// One connection, and who is at its other end.
+pub struct ByteStream {
+    pub(crate) io: Io,
+    pub(crate) peer: Peer,
+}
+
+pub(crate) type Io = Box<dyn Duplex>;
+
+pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Duplex for T {}
+
+impl ByteStream {
+    /// Handlers trust `peer`, so it should have only what the stream proves.
+    pub fn new(io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, peer: Peer) -> Self {
+        Self { io: Box::new(io), peer }
+    }
+}
+
+impl fmt::Debug for ByteStream {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ByteStream").field("peer", &self.peer).finish_non_exhaustive()
+    }
+}
+
+/// `what` says what has failed.
+pub(crate) fn failed(what: &str) -> impl Fn(io::Error) -> Error {
+    move |error| {
+        let is_tls = error.get_ref().is_some_and(|it| it.is::<tokio_rustls::rustls::Error>());
+        match error.kind() {
+            _ if is_tls => Error::new(ErrorKind::Denied, format!("TLS has failed: {error}")),
+            io::ErrorKind::PermissionDenied => {
+                Error::new(ErrorKind::Denied, format!("{what}: {error}"))
+            }
+            _ => Error::new(ErrorKind::Connection, format!("{what}: {error}")),
+        }
+    }
+}

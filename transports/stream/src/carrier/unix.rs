@@ -1,0 +1,82 @@
+use std::{
+    fs::{self, Permissions},
+    io,
+    os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt},
+    path::{self, Path, PathBuf},
+};
+
+use tokio::net::{UnixListener, UnixSocket, UnixStream};
+use wirecall_core::{
+    Peer,
+    transport::{Address, async_trait},
+};
+
+use super::{Acceptor, ByteStream, Carrier};
+use crate::address::{self, UNIX};
+
+const BACKLOG: u32 = 4096;
+
+pub(crate) struct Unix;
+
+struct Listener {
+    socket: UnixListener,
+    path: PathBuf,
+    inode: u64,
+}
+
+#[async_trait]
+impl Carrier for Unix {
+    fn schemes(&self) -> &[&str] {
+        &[UNIX]
+    }
+
+    async fn connect(&self, address: &Address) -> io::Result<ByteStream> {
+        wrap(UnixStream::connect(address.path()).await?)
+    }
+
+    async fn bind(&self, address: &Address) -> io::Result<Box<dyn Acceptor>> {
+        let path = Path::new(address.path());
+        if is_abandoned(path).await {
+            fs::remove_file(path)?;
+        }
+        let socket = UnixSocket::new_stream()?;
+        socket.bind(path)?;
+        // Nobody can connect before it listens.
+        if let Some(mode) = address::mode(address) {
+            fs::set_permissions(path, Permissions::from_mode(mode))?;
+        }
+        let (socket, inode) = (socket.listen(BACKLOG)?, fs::metadata(path)?.ino());
+        Ok(Box::new(Listener { socket, path: path::absolute(path)?, inode }))
+    }
+}
+
+/// Whether it is the socket of a process that has died.
+async fn is_abandoned(path: &Path) -> bool {
+    let is_refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
+    fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket())
+        && UnixStream::connect(path).await.is_err_and(is_refused)
+}
+
+fn wrap(stream: UnixStream) -> io::Result<ByteStream> {
+    let (credentials, mut peer) = (stream.peer_cred()?, Peer::default());
+    (peer.user, peer.group) = (Some(credentials.uid()), Some(credentials.gid()));
+    // A process in another namespace has the id 0.
+    peer.process = credentials.pid().and_then(|id| id.try_into().ok()).filter(|&id| id != 0);
+    Ok(ByteStream::new(stream, peer))
+}
+
+#[async_trait]
+impl Acceptor for Listener {
+    async fn accept(&mut self) -> io::Result<ByteStream> {
+        wrap(self.socket.accept().await?.0)
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        // A successor may have the path by now.
+        if fs::symlink_metadata(&self.path).is_ok_and(|file| file.ino() == self.inode) {
+            _ = fs::remove_file(&self.path);
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! Opening one session at a service.
+
+use std::future::pending;
+
+use tokio::{sync::oneshot, time::timeout};
+use wirecall_core::{
+    Error, ErrorKind, Result, Session,
+    direct::{Service, SessionCodec},
+};
+
+use crate::{
+    address::Settings,
+    carrier::{Carrier, failed},
+    connection::{Connection, Side},
+    handshake, tls,
+};
+
+pub(crate) async fn connect(
+    carrier: &dyn Carrier,
+    callbacks: &Service,
+    codec: &SessionCodec,
+) -> Result<Session> {
+    let address = callbacks.address();
+    let settings = Settings::read(address)?;
+    let tls = settings.tls.as_ref().map(|tls| tls::Client::new(tls, address)).transpose()?;
+    let opening = async {
+        let stream = carrier.connect(address).await.map_err(failed("cannot connect"))?;
+        let limit = callbacks.limits().max_message_size;
+        handshake::client::open(stream, &settings, tls.as_ref(), codec, limit).await
+    };
+    let limit = settings.socket.handshake_timeout;
+    let agreed = timeout(limit, opening).await.map_err(|_| {
+        Error::new(ErrorKind::Timeout, format!("the service did not answer within {limit:?}"))
+    })??;
+
+    let (tell_ready, ready) = oneshot::channel();
+    let connection = Connection::new(agreed, callbacks, &settings, Side::Client(tell_ready));
+    let session = connection.session().clone();
+    tokio::spawn(connection.run(pending()));
+    ready.await.map(|()| session).map_err(|_| {
+        Error::new(ErrorKind::Connection, "the client's `on_connect` panicked or timed out")
+    })
+}

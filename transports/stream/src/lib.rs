@@ -1,0 +1,100 @@
+//! Direct calls for wirecall, over TCP, Unix sockets, WebSocket or a byte stream of your own.
+//!
+//! Applications turn on the `stream` feature of the `wirecall` crate, and use an address such as
+//! `net.tcp://localhost:9000/orders`.
+//!
+//! ```
+//! # use wirecall_core::{self as wirecall, Endpoint, Fault, Host};
+//! #[wirecall::contract(crate = wirecall)]
+//! pub trait Calculator {
+//!     async fn add(&self, a: i32, b: i32) -> Result<i32, Fault>;
+//! }
+//!
+//! struct Abacus;
+//!
+//! impl Calculator for Abacus {
+//!     async fn add(&self, a: i32, b: i32) -> Result<i32, Fault> {
+//!         a.checked_add(b).ok_or_else(|| Fault::visible("the sum is too large"))
+//!     }
+//! }
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> wirecall::Result<()> {
+//! # wirecall::transport::register(wirecall_stream::tcp());
+//! let endpoint = Endpoint::new("net.tcp://localhost:0/calculator");
+//! let host = Host::new().serve(endpoint, CalculatorService::new(Abacus)).start().await?;
+//!
+//! let calculator = CalculatorClient::connect(&host.status()[0].address).await?;
+//! assert_eq!(calculator.add(2, 3).await?, 5);
+//! # host.shutdown().await }
+//! ```
+
+// A `carrier` gives bytes, which `tls` and `websocket` may wrap. A `handshake` agrees on a `dialect`
+// of the `wire` format, and then one task runs the `connection`.
+mod accept;
+mod address;
+mod carrier;
+mod client;
+mod connection;
+mod dialect;
+mod handshake;
+pub mod raw;
+mod server;
+mod tls;
+mod websocket;
+mod wire;
+
+use std::sync::Arc;
+
+pub use carrier::{Acceptor, ByteStream, Carrier};
+use wirecall_core::{
+    Result, Session,
+    direct::{Direct, Listening, NoQueue, Service, SessionCodec, Stop},
+    transport::{self, Address, Transport, async_trait},
+};
+
+/// The transport of `net.tcp`, `ws` and `wss`.
+pub fn tcp() -> impl Transport {
+    NoQueue(Arc::new(Over(carrier::Tcp)))
+}
+
+/// The transport of `net.uds`.
+pub fn unix() -> impl Transport {
+    NoQueue(Arc::new(Over(carrier::Unix)))
+}
+
+/// Carries direct calls over `carrier` in this process, for the addresses that have its schemes.
+pub fn register(carrier: impl Carrier) {
+    transport::register(NoQueue(Arc::new(Over(carrier))));
+}
+
+struct Over<C>(C);
+
+#[async_trait]
+impl<C: Carrier> Direct for Over<C> {
+    fn schemes(&self) -> &[&str] {
+        self.0.schemes()
+    }
+
+    fn check(&self, address: &Address) -> Result<()> {
+        address::Settings::read(address).map(drop)
+    }
+
+    async fn connect(&self, callbacks: &Service, codec: &SessionCodec) -> Result<Session> {
+        client::connect(&self.0, callbacks, codec).await
+    }
+
+    async fn listen(&self, services: Vec<Service>, stop: Stop) -> Result<Listening> {
+        server::listen(&self.0, services, stop).await
+    }
+}
+
+/// Property tests take the same inputs on every run, unless `PROPTEST_RNG_SEED` names others.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    let mut config = Config { cases: 2000, failure_persistence: None, ..Config::default() };
+    if config.rng_seed == RngSeed::Random {
+        config.rng_seed = RngSeed::Fixed(1);
+    }
+    config
+}

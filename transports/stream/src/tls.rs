@@ -1,0 +1,134 @@
+//! TLS 1.2 and 1.3. A service reads its files when it starts, and a client for each connection.
+
+use std::{fmt::Display, path::Path, sync::Arc};
+
+use tokio_rustls::{
+    TlsAcceptor, TlsConnector,
+    rustls::{
+        ClientConfig, CommonState, RootCertStore, ServerConfig,
+        crypto::aws_lc_rs,
+        pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
+        server::WebPkiClientVerifier,
+    },
+};
+use wirecall_core::{Bytes, Error, ErrorKind, Peer, Result, transport::Address};
+use x509_cert::{
+    Certificate,
+    der::{Decode, Tag, Tagged, oid::db::rfc4519::COMMON_NAME},
+};
+
+use crate::{
+    accept::linger,
+    address::Tls,
+    carrier::{ByteStream, failed},
+};
+
+pub(crate) struct Server(TlsAcceptor);
+
+pub(crate) struct Client(TlsConnector, ServerName<'static>);
+
+impl Server {
+    /// With a `ca`, every client needs a certificate from it.
+    pub(crate) fn new(tls: &Tls) -> Result<Self> {
+        let identity = tls.identity.as_ref().ok_or("a service needs `cert` and `key`");
+        let (cert, key) = identity.map_err(wrong)?;
+        let provider = Arc::new(aws_lc_rs::default_provider());
+        let config = ServerConfig::builder_with_provider(Arc::clone(&provider));
+        let config = config.with_safe_default_protocol_versions().map_err(wrong)?;
+        let config = match &tls.ca {
+            None => config.with_no_client_auth(),
+            Some(ca) => {
+                let clients =
+                    WebPkiClientVerifier::builder_with_provider(roots(ca)?.into(), provider);
+                config.with_client_cert_verifier(clients.build().map_err(wrong)?)
+            }
+        };
+        let config = config.with_single_cert(chain(cert)?, private_key(key)?).map_err(wrong)?;
+        Ok(Self(Arc::new(config).into()))
+    }
+
+    pub(crate) async fn secure(&self, ByteStream { io, peer }: ByteStream) -> Result<ByteStream> {
+        match self.0.accept(io).into_fallible().await {
+            Ok(stream) => {
+                let peer = identified(peer, stream.get_ref().1);
+                Ok(ByteStream::new(stream, peer))
+            }
+            Err((error, mut io)) => {
+                linger(&mut io).await;
+                Err(failed("TLS has failed")(error))
+            }
+        }
+    }
+}
+
+impl Client {
+    /// It trusts the `ca` alone, if there is one, and else the system's roots.
+    pub(crate) fn new(tls: &Tls, address: &Address) -> Result<Self> {
+        let roots = tls.ca.as_deref().map_or_else(|| Ok(system_roots()), roots)?;
+        let config = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()));
+        let config = config.with_safe_default_protocol_versions().map_err(wrong)?;
+        let config = config.with_root_certificates(roots);
+        let config = match &tls.identity {
+            None => config.with_no_client_auth(),
+            Some((cert, key)) => {
+                config.with_client_auth_cert(chain(cert)?, private_key(key)?).map_err(wrong)?
+            }
+        };
+        let host = address.hosts().next().map_or("localhost", |(host, _)| host);
+        let name = tls.server_name.as_deref().unwrap_or(host).to_owned();
+        Ok(Self(Arc::new(config).into(), name.try_into().map_err(wrong)?))
+    }
+
+    pub(crate) async fn secure(&self, ByteStream { io, peer }: ByteStream) -> Result<ByteStream> {
+        let stream = self.0.connect(self.1.clone(), io).await.map_err(failed("TLS has failed"))?;
+        let peer = identified(peer, stream.get_ref().1);
+        Ok(ByteStream::new(stream, peer))
+    }
+}
+
+fn identified(mut peer: Peer, state: &CommonState) -> Peer {
+    if let Some([certificate, ..]) = state.peer_certificates() {
+        peer.name = common_name(certificate);
+        peer.certificate = Some(Bytes::copy_from_slice(certificate));
+    }
+    peer
+}
+
+/// A subject that has several has none, since programs disagree on which counts.
+fn common_name(certificate: &[u8]) -> Option<String> {
+    let subject = Certificate::from_der(certificate).ok()?.tbs_certificate.subject;
+    let mut names = subject.0.iter().flat_map(|it| it.0.iter()).filter(|it| it.oid == COMMON_NAME);
+    let name = &names.next().filter(|_| names.next().is_none())?.value;
+    let is_text = matches!(name.tag(), Tag::Utf8String | Tag::PrintableString | Tag::Ia5String);
+    str::from_utf8(name.value()).ok().filter(|_| is_text).map(String::from)
+}
+
+fn system_roots() -> RootCertStore {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    roots
+}
+
+fn roots(path: &Path) -> Result<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    chain(path)?.into_iter().try_for_each(|it| roots.add(it)).map_err(unreadable(path))?;
+    Ok(roots)
+}
+
+fn chain(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let all = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let all = Some(all.map_err(unreadable(path))?).filter(|all| !all.is_empty());
+    all.ok_or("it has no certificate in PEM").map_err(unreadable(path))
+}
+
+fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_file(path).map_err(unreadable(path))
+}
+
+fn unreadable<E: Display>(path: &Path) -> impl Fn(E) -> Error {
+    move |error| wrong(format!("cannot use {}: {error}", path.display()))
+}
+
+fn wrong(why: impl Display) -> Error {
+    Error::new(ErrorKind::Config, format!("cannot set up TLS: {why}"))
+}

@@ -1,0 +1,180 @@
+//! .NET Message Framing 1.0, which Microsoft specifies in MC-NMF.
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::number;
+
+/// The mode in which both ends send sized envelopes.
+pub(crate) const DUPLEX: u8 = 2;
+// WCF's limits.
+pub(crate) const MAX_VIA: usize = 2048;
+pub(crate) const MAX_FAULT: usize = 256;
+const MAX_NAME: usize = 256;
+const ENVELOPE: u8 = 0x06;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Record {
+    Version(u8, u8),
+    Mode(u8),
+    Via(String),
+    KnownEncoding(u8),
+    ContentType(String),
+    Envelope(Bytes),
+    End,
+    Fault(String),
+    Upgrade(String),
+    UpgradeResponse,
+    PreambleAck,
+    PreambleEnd,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Malformed {
+    /// With the size that the envelope claims.
+    TooLarge(u64),
+    Other(&'static str),
+}
+
+impl Record {
+    /// Takes the first record, if all of it is there. A length is checked as soon as it is read.
+    pub(crate) fn take(
+        input: &mut BytesMut,
+        max_envelope: usize,
+    ) -> Result<Option<Self>, Malformed> {
+        let (record, length) = match input[..] {
+            [] | [0x00] | [0x00, _] | [0x01 | 0x03] => return Ok(None),
+            [0x00, major, minor, ..] => (Self::Version(major, minor), 3),
+            [0x01, mode, ..] => (Self::Mode(mode), 2),
+            [0x02, ..] => return text(input, MAX_VIA, Self::Via),
+            [0x03, encoding, ..] => (Self::KnownEncoding(encoding), 2),
+            [0x04, ..] => return text(input, MAX_NAME, Self::ContentType),
+            [ENVELOPE, ..] => return Ok(sized(input, max_envelope)?.map(Self::Envelope)),
+            [0x07, ..] => (Self::End, 1),
+            [0x08, ..] => return text(input, MAX_VIA, Self::Fault),
+            [0x09, ..] => return text(input, MAX_NAME, Self::Upgrade),
+            [0x0A, ..] => (Self::UpgradeResponse, 1),
+            [0x0B, ..] => (Self::PreambleAck, 1),
+            [0x0C, ..] => (Self::PreambleEnd, 1),
+            _ => return Err(Malformed::Other("it is not .NET Message Framing")),
+        };
+        input.advance(length);
+        Ok(Some(record))
+    }
+
+    pub(crate) fn put(&self, out: &mut Vec<u8>) {
+        let mut sized = |kind, bytes: &[u8]| {
+            out.push(kind);
+            number::put_sized(out, bytes);
+        };
+        match self {
+            Self::Via(via) => sized(0x02, via.as_bytes()),
+            Self::ContentType(name) => sized(0x04, name.as_bytes()),
+            Self::Envelope(payload) => sized(ENVELOPE, payload),
+            Self::Fault(text) => sized(0x08, text.as_bytes()),
+            Self::Upgrade(name) => sized(0x09, name.as_bytes()),
+            Self::Version(major, minor) => out.extend([0x00, *major, *minor]),
+            Self::Mode(mode) => out.extend([0x01, *mode]),
+            Self::KnownEncoding(encoding) => out.extend([0x03, *encoding]),
+            Self::End => out.push(0x07),
+            Self::UpgradeResponse => out.push(0x0A),
+            Self::PreambleAck => out.push(0x0B),
+            Self::PreambleEnd => out.push(0x0C),
+        }
+    }
+}
+
+pub(crate) fn put_envelope(out: &mut Vec<u8>, payload: &[u8]) {
+    out.push(ENVELOPE);
+    number::put_sized(out, payload);
+}
+
+fn sized(input: &mut BytesMut, most: usize) -> Result<Option<Bytes>, Malformed> {
+    let Some((size, length)) = number::read(&input[1..], 5).map_err(Malformed::Other)? else {
+        return Ok(None);
+    };
+    let size =
+        usize::try_from(size).ok().filter(|&it| it <= most).ok_or(Malformed::TooLarge(size))?;
+    if input.len() - 1 - length < size {
+        return Ok(None);
+    }
+    input.advance(1 + length);
+    Ok(Some(input.split_to(size).freeze()))
+}
+
+fn text(
+    input: &mut BytesMut,
+    most: usize,
+    make: fn(String) -> Record,
+) -> Result<Option<Record>, Malformed> {
+    let bytes = sized(input, most).map_err(|_| Malformed::Other("a record's text is too long"))?;
+    let text = bytes.map(|bytes| String::from_utf8(bytes.into())).transpose();
+    Ok(text.map_err(|_| Malformed::Other("a record's text is not UTF-8"))?.map(make))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+
+    fn record() -> impl Strategy<Value = Record> {
+        prop_oneof![
+            any::<(u8, u8)>().prop_map(|(major, minor)| Record::Version(major, minor)),
+            any::<u8>().prop_map(Record::Mode),
+            any::<u8>().prop_map(Record::KnownEncoding),
+            "\\PC{0,60}".prop_map(Record::Via),
+            "\\PC{0,60}".prop_map(Record::ContentType),
+            "\\PC{0,60}".prop_map(Record::Fault),
+            "\\PC{0,60}".prop_map(Record::Upgrade),
+            vec(any::<u8>(), 0..300).prop_map(|payload| Record::Envelope(payload.into())),
+            Just(Record::End),
+            Just(Record::UpgradeResponse),
+            Just(Record::PreambleAck),
+            Just(Record::PreambleEnd),
+        ]
+    }
+
+    /// The records up to the first error, and the most bytes that were ever held.
+    fn read(bytes: &[u8], piece: usize) -> (Vec<Record>, Option<Malformed>, usize) {
+        let (mut input, mut records, mut held) = (BytesMut::new(), Vec::new(), 0);
+        for piece in bytes.chunks(piece) {
+            input.extend_from_slice(piece);
+            loop {
+                match Record::take(&mut input, 300) {
+                    Ok(Some(record)) => records.push(record),
+                    Ok(None) => break held = input.len().max(held),
+                    Err(why) => return (records, Some(why), held),
+                }
+            }
+        }
+        (records, None, held)
+    }
+
+    #[test]
+    fn a_huge_length_is_refused_before_its_bytes_come() {
+        let (_, why, _) = read(b"\x06\xff\xff\xff\xff\x07", 1);
+        assert_eq!(why, Some(Malformed::TooLarge(i32::MAX as u64)));
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn records_read_back_however_they_are_cut(records in vec(record(), 0..6), piece in 1..40usize) {
+            let mut bytes = Vec::new();
+            records.iter().for_each(|record| record.put(&mut bytes));
+            let (found, why, _) = read(&bytes, piece);
+            prop_assert_eq!((found, why), (records, None));
+        }
+
+        #[test]
+        fn any_bytes_read_alike_in_any_pieces_and_within_the_bound(
+            bytes in vec(prop_oneof![0..14u8, any::<u8>()], 0..400),
+            piece in 1..40usize,
+        ) {
+            let ((whole, why, _), (pieces, other, held)) = (read(&bytes, 400), read(&bytes, piece));
+            prop_assert_eq!((whole, why), (pieces, other));
+            prop_assert!(held <= MAX_VIA + 6);
+        }
+    }
+}
