@@ -10,7 +10,11 @@ pub trait Contender: Clone + Send + Sync + 'static {
     /// Opens one connection, which its clones share.
     fn connect(port: u16) -> impl Future<Output = Result<Self>>;
 
-    fn greet(&mut self, number: u64, name: String) -> impl Future<Output = Result<(u64, String)>> + Send;
+    fn greet(
+        &mut self,
+        number: u64,
+        name: String,
+    ) -> impl Future<Output = Result<(u64, String)>> + Send;
 }
 
 /// What every service answers.

@@ -83,7 +83,8 @@ async fn compare(callers: usize) -> Result<()> {
     }
     println!("| {callers} | wirecall | {} | | |", spread(rates[0].clone()));
     for (Entry { name, target, .. }, theirs) in ENTRIES.iter().zip(&rates).skip(1) {
-        let ratios = Vec::from_iter(rates[0].iter().zip(theirs).map(|(ours, theirs)| ours / theirs));
+        let ratios =
+            Vec::from_iter(rates[0].iter().zip(theirs).map(|(ours, theirs)| ours / theirs));
         let verdict = verdict(Spread::new(ratios.iter().copied()).median >= *target);
         let (rate, ratio) = (spread(theirs.clone()), spread(ratios));
         println!("| | {name} | {rate} | {ratio} | {target}: {verdict} |");

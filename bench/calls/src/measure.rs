@@ -31,7 +31,8 @@ pub struct Service {
 impl Service {
     pub async fn start(contender: &str) -> Result<Self> {
         let mut command = Command::new(env::current_exe()?);
-        let mut process = command.arg(contender).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
+        let mut process =
+            command.arg(contender).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
         let mut lines = BufReader::new(process.stdout.take().context("no output")?).lines();
         let port = lines.next_line().await?.context("the service has ended")?.parse()?;
         Ok(Self { process, port })
@@ -39,14 +40,21 @@ impl Service {
 
     /// The bytes that it has resident.
     fn memory(&self) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id().context("gone")?))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).context("no size")?;
+        let status =
+            fs::read_to_string(format!("/proc/{}/status", self.process.id().context("gone")?))?;
+        let line =
+            status.lines().find_map(|line| line.strip_prefix("VmRSS:")).context("no size")?;
         Ok(line.trim().trim_end_matches(" kB").parse::<f64>()? * 1024.0)
     }
 }
 
 /// Runs `step` in a loop in each of so many tasks. Returns how often it ran, and in how many seconds.
-async fn repeat<C, F>(client: &C, tasks: usize, time: Duration, step: fn(C, u64) -> F) -> Result<(u64, f64)>
+async fn repeat<C, F>(
+    client: &C,
+    tasks: usize,
+    time: Duration,
+    step: impl Fn(C, u64) -> F + Copy + Send + 'static,
+) -> Result<(u64, f64)>
 where
     C: Clone + Send + 'static,
     F: Future<Output = Result<C>> + Send + 'static,
