@@ -111,7 +111,8 @@ namespace Shop.Stock
 
         static void Call(string address)
         {
-            var stock = new ChannelFactory<IStock>(Binding(), address + "/stock").CreateChannel();
+            var stocks = new ChannelFactory<IStock>(Binding(), address + "/stock");
+            var stock = stocks.CreateChannel();
             foreach (var count in new[] { 2, 10, -1, 3 }) {
                 try {
                     var item = stock.Take("tea", count);
@@ -123,6 +124,8 @@ namespace Shop.Stock
                 }
             }
             stock.Note("from Mono");
+            ((ICommunicationObject)stock).Close();
+            stock = stocks.CreateChannel();
             stock.Reset();
 
             var watcher = new Watcher();

@@ -93,7 +93,7 @@ pub async fn nods(callers: usize) -> Result<f64> {
         Ok(client)
     };
     let (count, _) = repeat(&client, callers, RUN, step).await?;
-    client.as_ref().close().await;
+    client.as_ref().close().await?;
     let seconds = began.elapsed().as_secs_f64();
     ensure!(connect().await?.nods().await? == count, "not every call was handled once");
     Ok(count as f64 / seconds)

@@ -48,11 +48,19 @@ struct View {
     /// Why the last attempt failed, and how many have failed in all.
     error: Option<Error>,
     failures: u64,
+    /// How the last session to end did so.
+    ending: Result<()>,
 }
 
 impl Dialer {
     pub(crate) fn new(transport: Arc<dyn Direct>, callbacks: Service, codec: SessionCodec) -> Self {
-        let view = View { state: ConnectionState::Idle, session: None, error: None, failures: 0 };
+        let view = View {
+            state: ConnectionState::Idle,
+            session: None,
+            error: None,
+            failures: 0,
+            ending: Ok(()),
+        };
         let (wanted, closing, tasks) = Default::default();
         let shared = Arc::new(Shared { view: watch::Sender::new(view), wanted, closing, tasks });
         let own = Arc::clone(&shared);
@@ -110,9 +118,10 @@ impl Dialer {
         }
     }
 
-    pub(crate) async fn close(&self) {
+    pub(crate) async fn close(&self) -> Result<()> {
         self.shared.closing.cancel();
         self.shared.tasks.wait().await;
+        self.shared.view.borrow().ending.clone()
     }
 }
 
@@ -150,7 +159,11 @@ impl Shared {
             match transport.connect(callbacks, codec).await {
                 Ok(session) => {
                     let (began, watched) = (Instant::now(), session.clone());
-                    self.tasks.spawn(async move { watched.closed().await });
+                    let views = self.view.clone();
+                    self.tasks.spawn(async move {
+                        let ending = watched.channel().closed().await;
+                        views.send_modify(|view| view.ending = ending);
+                    });
                     self.view.send_modify(|view| {
                         (view.state, view.error) = (Connected, None);
                         view.session = Some(session.clone());

@@ -52,8 +52,8 @@ pub trait Channel: Send + Sync + 'static {
     /// Whether it has taken a call that could have gone on another session.
     fn has_called(&self) -> bool;
 
-    /// Waits until the session has ended.
-    async fn closed(&self);
+    /// Waits until the session has ended. It is an error unless both ends have said all.
+    async fn closed(&self) -> Result<()>;
 
     /// Whether the session has ended.
     fn is_closed(&self) -> bool;

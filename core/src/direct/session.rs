@@ -89,7 +89,7 @@ impl Session {
 
     /// Waits until the session has ended.
     pub async fn closed(&self) {
-        self.0.channel.closed().await;
+        _ = self.0.channel.closed().await;
     }
 
     pub(crate) fn channel(&self) -> &dyn Channel {

@@ -117,18 +117,22 @@ impl Producer {
         }
     }
 
-    /// Ends a direct client, for all of its clones, and waits until the calls that are under way
-    /// have finished and the other end has read all that was sent. Dropping the last clone does the
-    /// same in the background. A queue's producer has nothing to finish, and is left as it is.
-    pub async fn close(&self) {
-        match &self.0.way {
-            Way::Queue(_) => {}
+    /// Ends a direct client, for all of its clones, once the calls that are under way have finished.
+    /// Dropping the last clone does the same in the background. A queue's producer is left as it is.
+    ///
+    /// `Ok` means that the other end has taken every call of the last session. It is an error if
+    /// that session was lost, or if its calls take over 30 seconds. A handler must not wait for this
+    /// on its own session, and has [`Session::close`](crate::Session::close) for that.
+    pub async fn close(&self) -> Result<()> {
+        let closed = match &self.0.way {
+            Way::Queue(_) => Ok(()),
             Way::Dialed(dialer) => dialer.close().await,
             Way::Session(channel) => {
                 channel.close();
-                channel.closed().await;
+                channel.closed().await
             }
-        }
+        };
+        closed.map_err(|error| error.at(self.address()))
     }
 
     pub(crate) fn over(channel: Arc<dyn Channel>, terms: Arc<Terms>, codec: SessionCodec) -> Self {

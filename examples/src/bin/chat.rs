@@ -124,7 +124,7 @@ async fn chat(name: String, address: &str) -> Result<(), BoxError> {
             show(&format!("* {error}"));
         }
     }
-    room.as_ref().close().await;
+    room.as_ref().close().await?;
     Ok(())
 }
 

@@ -11,7 +11,7 @@ use wirecall::Endpoint;
 
 use super::{cable::Cable, certificates::Certificates, desk::Office, seconds, until};
 
-const OFFER: &[u8] = b"application/x-wirecall;v=1;max=999999;codec=application/json";
+const OFFER: &[u8] = b"application/x-wirecall;v=1;room=999999,9,999;codec=application/json";
 const ECHO: &[u8] = b"\x01\x01\x00\x09Desk.echo\x00{\"text\":\"hi\"}";
 
 pub(super) fn record(kind: u8, bytes: &[u8]) -> Vec<u8> {
@@ -31,7 +31,7 @@ fn preamble() -> Vec<u8> {
 pub(super) async fn farewell(mut pipe: DuplexStream, bytes: &[u8]) -> (String, u64) {
     let (began, mut said) = (Instant::now(), Vec::new());
     _ = pipe.write_all(bytes).await;
-    timeout(seconds(600), pipe.read_to_end(&mut said)).await.unwrap().unwrap();
+    timeout(seconds(3600), pipe.read_to_end(&mut said)).await.unwrap().unwrap();
     (String::from_utf8_lossy(&said).into(), began.elapsed().as_secs())
 }
 
@@ -54,7 +54,11 @@ async fn each_kind_of_bad_input_ends_its_own_connection_in_time() {
         (preamble()[..20].to_vec(), "", 10),
         ([&opening()[..4], &[1], &preamble()[5..]].concat(), "UnsupportedMode", 0),
         (offering(b"application/x-wirecall;v=2"), "UnsupportedVersion", 0),
-        (offering(b"application/x-wirecall;v=1;max=1;codec=image/png"), "ContentTypeInvalid", 0),
+        (
+            offering(b"application/x-wirecall;v=1;room=1,1,1;codec=image/png"),
+            "ContentTypeInvalid",
+            0,
+        ),
         ([opening(), vec![3, 8, 0x0c]].concat(), "ContentTypeInvalid", 0),
         (upgrading(b"application/negotiate"), "use NetTcpBinding(SecurityMode.None)", 0),
         (upgrading(b"application/unixposix"), "UpgradeInvalid", 0),

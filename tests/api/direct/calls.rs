@@ -41,7 +41,7 @@ async fn every_kind_of_address_carries_calls_faults_and_callbacks() {
         assert_eq!(error.detail(), Some(&Closed { opens_at: 9 }));
         assert_eq!(desk.bounce(6).await.unwrap(), 6);
         desk.leave_work("last".into(), 1).await.unwrap();
-        desk.as_ref().close().await;
+        desk.as_ref().close().await.unwrap();
         assert_eq!(office.lines(), ["start last", "end last"], "{address}");
         office.host.shutdown().await.unwrap();
     }
@@ -68,7 +68,7 @@ async fn one_way_calls_and_those_of_one_key_keep_their_order() {
         desk.work("k2".into(), 1).key("k"),
     ];
     try_join_all(calls.map(IntoFuture::into_future)).await.unwrap();
-    desk.as_ref().close().await;
+    desk.as_ref().close().await.unwrap();
     let ends = office.lines().into_iter().filter(|line| line.starts_with("end"));
     assert_eq!(Vec::from_iter(ends), ["end k1", "end k2", "end a", "end b"]);
 }

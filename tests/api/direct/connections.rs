@@ -26,7 +26,7 @@ async fn a_client_connects_now_or_at_its_first_call() {
     let echoes = join_all((0..9).map(|_| desk.echo("".into()).into_future())).await;
     assert!(echoes.iter().all(Result::is_ok));
     assert_eq!((lazy.state(), office.sessions()), (Connected, 1));
-    lazy.close().await;
+    lazy.close().await.unwrap();
     assert_eq!(lazy.state(), Closed);
     assert_fails(desk.echo("".into()).await, ErrorKind::Connection, "the client is closed");
 }
@@ -110,7 +110,7 @@ async fn no_call_fails_or_runs_twice_for_crossing_an_idle_close() {
         sessions.push(desk.subscribe().await.unwrap());
         std::thread::sleep(Duration::from_micros(round * 15));
     }
-    desk.as_ref().close().await;
+    desk.as_ref().close().await.unwrap();
     sessions.dedup();
     assert!(sessions.len() > 1);
     assert_eq!(office.lines().len(), 600);
@@ -142,7 +142,13 @@ async fn a_shutdown_lets_calls_finish_and_their_clients_find_the_successor() {
 #[tokio::test(start_paused = true)]
 async fn a_shutdown_meets_its_deadline_whatever_handlers_and_peers_do() {
     let cable = Cable::new();
-    let office = Office::with(Endpoint::new(cable.address("")).drain(seconds(5))).await;
+    let left = crate::shop::Journal::default();
+    let own = left.clone();
+    let endpoint = Endpoint::new(cable.address("")).drain(seconds(5)).on_disconnect(move |_| {
+        own.write("left");
+        async {}
+    });
+    let office = Office::with(endpoint).await;
     let (busy, _frozen) = (office.client().await, office.client().await);
     cable.freeze();
     let _silent = cable.plug();
@@ -153,6 +159,7 @@ async fn a_shutdown_meets_its_deadline_whatever_handlers_and_peers_do() {
     office.host.shutdown().await.unwrap();
     assert_eq!(began.elapsed().as_secs(), 5);
     assert_eq!(office.clerk.journal.lines(), ["start endless", "drop endless"]);
+    assert_eq!(left.lines(), ["left"; 2]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -161,7 +168,7 @@ async fn a_close_waits_for_the_calls_that_are_under_way() {
     let desk = office.client().await;
     let closing = async {
         office.until_line("start a").await;
-        desk.as_ref().close().await;
+        desk.as_ref().close().await.unwrap();
         office.lines()
     };
     let (result, lines) = tokio::join!(desk.work("a".into(), 5000), closing);
@@ -183,4 +190,14 @@ async fn a_dead_services_socket_file_is_taken_over_and_any_other_file_is_left() 
     let host = wirecall::Host::new().serve(endpoint, wirecall::raw(async |_| Ok(())));
     assert_fails(host.start().await, ErrorKind::Address, "in use");
     assert_eq!(std::fs::read(&notes).unwrap(), b"mine");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_close_that_cannot_vouch_for_its_calls_is_an_error() {
+    let cable = Cable::new();
+    let office = Office::at(cable.address("")).await;
+    let desk = office.client().await;
+    cable.freeze();
+    desk.leave_work("unread".into(), 0).await.unwrap();
+    assert_fails(desk.as_ref().close().await, ErrorKind::Connection, "did not finish in time");
 }

@@ -44,7 +44,7 @@ pub(super) trait Desk {
 #[wirecall::contract]
 pub(super) trait Visitor {
     #[one_way]
-    async fn hear(&self, text: String) -> Result<(), Fault>;
+    async fn hear(&self, cx: &Context, text: String) -> Result<(), Fault>;
     #[two_way(fault = Closed)]
     async fn bounce(&self, cx: &Context, times: u32) -> Result<u32, Fault>;
 }
@@ -116,7 +116,7 @@ impl Desk for Clerk {
 }
 
 impl Visitor for Journal {
-    async fn hear(&self, text: String) -> Result<(), Fault> {
+    async fn hear(&self, _: &Context, text: String) -> Result<(), Fault> {
         self.write(text);
         Ok(())
     }

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
-use wirecall::{Endpoint, ErrorKind, Producer, Session};
+use wirecall::{Context, Endpoint, ErrorKind, Fault, Producer, Session};
 
 use super::{
     assert_fails,
     cable::Cable,
-    desk::{Closed, DeskClient, Office, VisitorClient, VisitorService, visit},
+    desk::{Closed, DeskClient, Office, Visitor, VisitorClient, VisitorService, visit},
     seconds, until,
 };
 use crate::shop::Journal;
@@ -113,7 +113,7 @@ async fn a_session_that_connect_turns_away_runs_no_call() {
         let desk = office.client().await;
         desk.leave_work("a".into(), 0).await.unwrap();
         desk.work("b".into(), 0).await.unwrap_err();
-        desk.as_ref().close().await;
+        _ = desk.as_ref().close().await;
         until("it has left", || office.sessions() == 0).await;
         assert!(office.lines().is_empty());
     }
@@ -142,4 +142,60 @@ async fn a_client_subscribes_anew_after_each_reconnect() {
         sleep(seconds(2)).await;
     }
     assert_eq!(heard.lines(), ["one", "lost", "two", "lost"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn answers_get_past_more_calls_than_the_other_end_holds() {
+    let endpoint = Endpoint::new(Cable::new().address("")).concurrency(2).buffer(8, 1 << 20);
+    let office = Office::with(endpoint).await;
+    let ((desk, _), began) = (visit(office.address()).await, Instant::now());
+    let calls = (0..500).map(|_| desk.bounce(1).into_future());
+    assert_eq!(futures_util::future::try_join_all(calls).await.unwrap(), [1; 500]);
+    assert_eq!(began.elapsed(), Duration::ZERO);
+}
+
+/// Asks the service something for each thing that it hears.
+struct Curious(Journal);
+
+impl Visitor for Curious {
+    async fn hear(&self, cx: &Context, text: String) -> Result<(), Fault> {
+        self.0.write(cx.session().unwrap().client::<DeskClient>().echo(text).await?);
+        Ok(())
+    }
+
+    async fn bounce(&self, _: &Context, _: u32) -> Result<u32, Fault> {
+        Ok(0)
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn answers_get_past_a_burst_to_a_group_which_loses_nothing() {
+    let (office, heard) = (Office::at(Cable::new().address("")).await, Journal::default());
+    let producer =
+        Producer::builder(office.address()).serve(VisitorService::new(Curious(heard.clone())));
+    let desk = DeskClient::from(producer.connect().await.unwrap());
+    desk.subscribe().await.unwrap();
+    let lines = Vec::from_iter((0..6000).map(|n| n.to_string()));
+    for line in &lines {
+        office.clerk.subscribers.send(|it: VisitorClient| it.hear(line.clone())).unwrap();
+    }
+    sleep(seconds(1)).await;
+    assert!(heard.lines() == lines);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_reply_is_not_taken_for_a_slow_reader() {
+    let office = Office::with(Endpoint::new(Cable::new().address("")).buffer(9, 1000)).await;
+    let (desk, heard) = visit(office.address()).await;
+    desk.subscribe().await.unwrap();
+    let sending = async {
+        while office.lines().is_empty() {
+            tokio::task::yield_now().await;
+        }
+        tokio::task::yield_now().await;
+        office.clerk.subscribers.send(|it: VisitorClient| it.hear("news".into())).unwrap()
+    };
+    let (reply, reached) = tokio::join!(desk.repeat(1 << 20), sending);
+    assert_eq!((reply.unwrap().len(), reached), (1 << 20, 1));
+    until("it is heard", || heard.lines() == ["news"]).await;
 }

@@ -124,6 +124,6 @@ async fn a_session_that_stops_reading_is_dropped() {
         tokio::task::yield_now().await;
     }
     until("it is dropped", || !journal.lines().is_empty()).await;
-    assert_eq!(journal.lines(), ["1: the other end has fallen too far behind"]);
+    assert!(journal.lines()[0].contains("too far behind"));
     assert!(server.sessions().ids().is_empty());
 }

@@ -115,7 +115,7 @@ async fn an_operation_runs_only_for_those_whom_its_policy_allows() {
     assert_fails(garbage, ErrorKind::Denied, "clerks");
     stranger.empty(1).await.unwrap();
     assert_eq!(stranger.hours().await.unwrap(), 9);
-    stranger.as_ref().close().await;
+    stranger.as_ref().close().await.unwrap();
     connect("clerk").await.open().await.unwrap();
     assert_eq!(journal.lines(), ["open"]);
 

@@ -1,8 +1,9 @@
 //! WCF's dialect between two wirecall ends. The integration tests have Mono at one.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
 use wirecall::{
     Context, Endpoint, ErrorKind, Fault, Producer,
     wcf::{DataContract, Soap},
@@ -109,7 +110,7 @@ async fn one_endpoint_answers_alike_in_soap_and_in_json() {
         let unknown = HolderClient::from(bank.as_ref().clone()).confirm(1).await;
         assert_fails(unknown, ErrorKind::NotFound, "no operation");
         bank.note("noted".into()).await.unwrap();
-        bank.as_ref().close().await;
+        bank.as_ref().close().await.unwrap();
     }
     assert_eq!(journal.lines(), ["noted"; 3]);
 
@@ -152,4 +153,63 @@ async fn a_sessions_dictionary_grows_by_each_message_and_cannot_blow_one_up() {
         assert_eq!(farewell(cable.plug(), &[&begin, &bad[..]].concat()).await.1, 0);
     }
     assert!(journal.lines()[2..].iter().all(|line| line == "one"));
+}
+
+#[wirecall::contract(wcf(name = "IBank"), name = "Bank", namespace = "urn:b")]
+trait Guarded {
+    #[two_way(starts_session)]
+    async fn log_in(&self) -> Result<(), Fault>;
+    async fn wait(&self, millis: i32) -> Result<(), Fault>;
+    #[one_way]
+    async fn note(&self, text: String) -> Result<(), Fault>;
+}
+
+impl Guarded for Journal {
+    async fn log_in(&self) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    async fn wait(&self, millis: i32) -> Result<(), Fault> {
+        sleep(Duration::from_millis(millis.try_into()?)).await;
+        Ok(())
+    }
+
+    async fn note(&self, text: String) -> Result<(), Fault> {
+        self.write(text);
+        Ok(())
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_spelling_of_an_action_gets_round_the_start_and_a_silent_session_ends() {
+    let (cable, journal) = (Cable::new(), Journal::default());
+    let _host = start(Endpoint::new(cable.address("")), GuardedService::new(journal.clone())).await;
+    for action in ["urn:b/IBank/Note", "Bank.note"] {
+        let note = note(&[action, "Note", "urn:b", "text", "one"], b"\xaa\x09");
+        let said = farewell(cable.plug(), &[opening(), vec![3, 8, 0x0c], note].concat()).await;
+        assert_eq!((said, journal.lines().len()), (("\x0b\x07".into(), 602), 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_busy_wcf_client_does_not_hold_up_a_shutdown() {
+    let cable = Cable::new();
+    let host =
+        start(Endpoint::new(cable.address("")), GuardedService::new(Journal::default())).await;
+    let producer = Producer::builder(cable.address("")).codec(Soap::binary()).connect().await;
+    let bank = GuardedClient::from(producer.unwrap());
+    bank.log_in().await.unwrap();
+    let busy = async |millis| loop {
+        if let Err(error) = bank.wait(millis).await {
+            break error;
+        }
+    };
+    let stopping = async {
+        sleep(Duration::from_millis(100)).await;
+        let began = Instant::now();
+        host.shutdown().await.unwrap();
+        began.elapsed().as_secs()
+    };
+    let (first, _, seconds) = tokio::join!(busy(997), busy(1499), stopping);
+    assert_eq!((first.kind(), seconds), (ErrorKind::Refused, 1));
 }

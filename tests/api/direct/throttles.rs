@@ -53,7 +53,7 @@ async fn a_sender_that_outruns_its_service_is_slowed_and_loses_nothing() {
     let names = Vec::from_iter((0..20).map(|n| format!("{n:8000}")));
     for (sent, name) in names.iter().enumerate() {
         desk.leave_work(name.clone(), 10_000).await.unwrap();
-        assert!(sent < office.lines().len() / 2 + 12, "the service holds too many");
+        assert!(sent < office.lines().len() / 2 + 2, "the service holds too many");
     }
     sleep(seconds(200)).await;
     let expected = names.iter().flat_map(|name| ["start", "end"].map(|it| format!("{it} {name}")));
@@ -67,7 +67,7 @@ async fn a_client_over_the_limit_is_told_so_and_gets_the_next_free_place() {
         let (first, _second) = (office.client().await, office.client().await);
         let third = DeskClient::connect(office.address()).await;
         assert_fails(third, ErrorKind::Refused, "all the connections it takes");
-        first.as_ref().close().await;
+        first.as_ref().close().await.unwrap();
         until("it has left", || office.sessions() == 1).await;
         office.client().await.echo("".into()).await.unwrap();
     }

@@ -8,6 +8,7 @@ use tokio::{
     task::JoinSet,
     time::{sleep, timeout},
 };
+use tokio_util::sync::CancellationToken;
 use wirecall_core::{Error, ErrorKind, Result, direct::Stop};
 
 use crate::{
@@ -43,18 +44,19 @@ impl Door {
     }
 
     /// Runs `serve` for each connection until the host stops, and then gives them `drain` to end.
-    /// A connection that is over the limit has no place.
+    /// A connection that is over the limit has no place. Its token is cancelled when the drain is
+    /// over, a second before it is dropped.
     pub(crate) async fn run<F>(
         self,
         stop: &Stop,
         drain: Duration,
-        mut serve: impl FnMut(ByteStream, Option<Place>) -> F,
+        mut serve: impl FnMut(ByteStream, Option<Place>, CancellationToken) -> F,
     ) where
         F: Future<Output = ()> + Send + 'static,
     {
         let Self { mut acceptor, max_connections, shown: address, .. } = self;
         let (places, mut connections) = (Arc::new(Semaphore::new(max_connections)), JoinSet::new());
-        let mut is_failing = false;
+        let (cutoff, mut is_failing) = (stop.handlers.child_token(), false);
         loop {
             let accepted = tokio::select! {
                 biased;
@@ -67,7 +69,7 @@ impl Door {
                     is_failing = false;
                     let place = Arc::clone(&places).try_acquire_owned().ok();
                     if place.is_some() || connections.len() < max_connections + REFUSALS {
-                        connections.spawn(serve(stream, place));
+                        connections.spawn(serve(stream, place, cutoff.child_token()));
                     }
                 }
                 Err(error) => {
@@ -80,14 +82,14 @@ impl Door {
         }
 
         drop(acceptor);
-        let drained = timeout(drain, async { while connections.join_next().await.is_some() {} });
-        stop.handlers.run_until_cancelled(drained).await;
-        if !connections.is_empty() {
-            tracing::warn!(address, sessions = connections.len(), "the drain is over; cancelling");
-        }
-        // A handler that blocks its thread cannot be aborted.
-        _ = timeout(LINGER, connections.shutdown()).await;
+        cutoff.run_until_cancelled(timeout(drain, all_ended(&mut connections))).await;
+        cutoff.cancel();
+        _ = timeout(LINGER, all_ended(&mut connections)).await;
     }
+}
+
+async fn all_ended(connections: &mut JoinSet<()>) {
+    while connections.join_next().await.is_some() {}
 }
 
 /// Lets the other end read our last words. To close with its bytes unread would reset the

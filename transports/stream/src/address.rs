@@ -33,6 +33,8 @@ pub(crate) struct Settings {
     /// `None` is off.
     pub(crate) keep_alive: Option<Duration>,
     pub(crate) idle_timeout: Option<Duration>,
+    /// The same for a WCF client, which has no pings to show that it lives.
+    pub(crate) wcf_idle_timeout: Option<Duration>,
     pub(crate) max_sessions: usize,
     pub(crate) max_frame: usize,
     pub(crate) posix_identity: bool,
@@ -118,6 +120,7 @@ impl Settings {
             tls: uses_tls.then(|| Tls { ca: file("ca"), identity, server_name }),
             keep_alive: duration("keep-alive", Some(Duration::from_secs(15)))?,
             idle_timeout: duration("idle-timeout", idle_timeout)?,
+            wcf_idle_timeout: duration("idle-timeout", Some(Duration::from_secs(600)))?,
             max_sessions: count("max-sessions", usize::MAX)?.min(MOST_CONNECTIONS),
             max_frame: count("max-frame", 1 << 20)?,
             posix_identity: options.flag("posix-identity")?.unwrap_or(false),

@@ -13,6 +13,7 @@ use crate::{
     carrier::{Carrier, failed},
     connection::{Connection, Side},
     handshake, tls,
+    wire::Room,
 };
 
 pub(crate) async fn connect(
@@ -25,8 +26,8 @@ pub(crate) async fn connect(
     let tls = settings.tls.as_ref().map(|tls| tls::Client::new(tls, address)).transpose()?;
     let opening = async {
         let stream = carrier.connect(address).await.map_err(failed("cannot connect"))?;
-        let limit = callbacks.limits().max_message_size;
-        handshake::client::open(stream, &settings, tls.as_ref(), codec, limit).await
+        let room = Room::of(callbacks.limits());
+        handshake::client::open(stream, &settings, tls.as_ref(), codec, room).await
     };
     let limit = settings.socket.handshake_timeout;
     let agreed = timeout(limit, opening).await.map_err(|_| {
@@ -36,7 +37,7 @@ pub(crate) async fn connect(
     let (tell_ready, ready) = oneshot::channel();
     let connection = Connection::new(agreed, callbacks, &settings, Side::Client(tell_ready));
     let session = connection.session().clone();
-    tokio::spawn(connection.run(pending()));
+    tokio::spawn(connection.run(pending(), pending()));
     ready.await.map(|()| session).map_err(|_| {
         Error::new(ErrorKind::Connection, "the client's `on_connect` panicked or timed out")
     })

@@ -76,9 +76,9 @@ async fn serve(door: Door, routes: Stopped, stop: Stop) {
     let services = || routes.0.0.iter().map(|route| &route.service);
     let drain = services().map(|service| service.limits().drain).max().unwrap_or_default();
     let handshake_timeout = routes.0.0[0].settings.socket.handshake_timeout;
-    let accepting = door.run(&stop, drain, |stream, place| {
+    let accepting = door.run(&stop, drain, |stream, place, cutoff| {
         let deadline = Instant::now() + handshake_timeout;
-        converse(stream, place, Arc::clone(&routes.0), deadline, stop.intake.child_token())
+        converse(stream, place, Arc::clone(&routes.0), deadline, stop.intake.child_token(), cutoff)
     });
     let resuming = async {
         stop.intake.cancelled().await;
@@ -93,6 +93,7 @@ async fn converse(
     routes: Arc<Routes>,
     deadline: Instant,
     stopping: CancellationToken,
+    cutoff: CancellationToken,
 ) {
     let peer = stream.peer.address.map(tracing::field::display);
     // In a box, since an idle connection should not keep the room that TLS needs to begin.
@@ -113,5 +114,5 @@ async fn converse(
         Some(Err(_)) => return tracing::debug!(%address, peer, "a handshake has run out of time"),
         None => return,
     };
-    connection.run(stopping.cancelled()).await;
+    connection.run(stopping.cancelled(), cutoff.cancelled()).await;
 }

@@ -74,6 +74,11 @@ impl Client {
                 config.with_client_auth_cert(chain(cert)?, private_key(key)?).map_err(wrong)?
             }
         };
+        if address.hosts().len() > 1 && tls.server_name.is_none() {
+            return Err(wrong(
+                "several hosts need the `server-name` that their certificates share",
+            ));
+        }
         let host = address.hosts().next().map_or("localhost", |(host, _)| host);
         let name = tls.server_name.as_deref().unwrap_or(host).to_owned();
         Ok(Self(Arc::new(config).into(), name.try_into().map_err(wrong)?))

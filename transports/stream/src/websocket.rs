@@ -41,19 +41,28 @@ pub(crate) async fn connect(ByteStream { io, peer }: ByteStream, url: &str) -> R
     Ok(ByteStream::new(Socket { messages, unread: Bytes::new() }, peer))
 }
 
-pub(crate) async fn accept(stream: ByteStream, origins: &[String]) -> Result<ByteStream> {
-    let accepting = accept_hdr_async_with_config(stream.io, Origins(origins), config());
+/// Leaves in `url` what the client has asked for.
+pub(crate) async fn accept(
+    stream: ByteStream,
+    origins: &[String],
+    url: &mut Option<String>,
+) -> Result<ByteStream> {
+    let accepting = accept_hdr_async_with_config(stream.io, Porter { origins, url }, config());
     let messages = accepting.await.map_err(refused)?;
     Ok(ByteStream::new(Socket { messages, unread: Bytes::new() }, stream.peer))
 }
 
 /// A browser lets any page connect, to `localhost` too, and names the page. Programs name none.
-struct Origins<'a>(&'a [String]);
+struct Porter<'a> {
+    origins: &'a [String],
+    url: &'a mut Option<String>,
+}
 
-impl Callback for Origins<'_> {
+impl Callback for Porter<'_> {
     fn on_request(self, request: &Request, response: Response) -> Result<Response, ErrorResponse> {
+        *self.url = Some(format!("ws://host{}", request.uri().path()));
         let is_allowed = |origin: &[u8]| {
-            self.0.iter().any(|it| it == "*" || it.as_bytes().eq_ignore_ascii_case(origin))
+            self.origins.iter().any(|it| it == "*" || it.as_bytes().eq_ignore_ascii_case(origin))
         };
         if request.headers().get_all(ORIGIN).iter().all(|origin| is_allowed(origin.as_bytes())) {
             return Ok(response);

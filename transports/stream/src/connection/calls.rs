@@ -40,6 +40,7 @@ pub(super) struct Calls {
     /// Nobody is left to answer.
     is_cut_off: bool,
     has_failed: bool,
+    pub(super) refuses_two_way: bool,
 }
 
 struct Job {
@@ -87,6 +88,7 @@ impl Calls {
             owed: 0,
             is_cut_off: false,
             has_failed: false,
+            refuses_two_way: false,
         }
     }
 
@@ -108,7 +110,11 @@ impl Calls {
 
     /// Whether to read more.
     pub(super) fn have_room(&self) -> bool {
-        self.count < self.line.limits.calls && self.bytes + self.owed < self.line.limits.bytes
+        let Line { dialect, limits, .. } = &*self.line;
+        // A peer that keeps to our window is read always. Its last call may go over the bytes.
+        let slack =
+            if dialect.has_signals() { dialect.max_envelope(limits.max_message_size) } else { 0 };
+        self.count <= limits.calls && self.bytes < limits.bytes.saturating_add(slack)
     }
 
     /// Why the session cannot go on, if it cannot.
@@ -143,14 +149,12 @@ impl Calls {
         };
         let ticket = Ticket { size: size.max(message.body().len()), tag };
         (self.count, self.bytes) = (self.count + 1, self.bytes + ticket.size);
-        if self.is_service && self.line.is_dismissed() {
-            self.refuse(ticket, &message, &Verdict::Ended);
-            return Ok(());
-        }
+        let is_late = (self.is_service && self.line.is_dismissed())
+            || (self.refuses_two_way && ticket.tag.is_some());
         let (wants_answer, deadline) =
             (ticket.tag.is_some(), timeout.map(|it| Instant::now() + it));
         let call = Incoming { message, operation, wants_answer, deadline, cancel };
-        self.order.push(claim, Box::new(Job { ticket, call }));
+        self.order.push(claim, Box::new(Job { ticket, call }), is_late);
         self.start_all();
         Ok(())
     }
@@ -188,7 +192,12 @@ impl Calls {
         {
             match verdict {
                 Verdict::Run => self.start(claim, *job),
-                refusal => self.refuse(job.ticket, &job.call.message, &refusal),
+                refusal => {
+                    if claim.is_last && refusal == Verdict::NotStarted {
+                        self.line.retire(false);
+                    }
+                    self.refuse(job.ticket, &job.call.message, &refusal);
+                }
             }
             has_moved = true;
         }
@@ -242,6 +251,7 @@ impl Calls {
 
     fn answer(&mut self, Ticket { tag, size }: Ticket, answer: Option<Answer>) {
         (self.count, self.bytes) = (self.count - 1, self.bytes - size);
+        self.line.make_room(size);
         let Some(tag) = tag else { return };
         self.open.remove(&tag);
         let Some(answer) = answer.filter(|_| !self.is_cut_off) else { return };
@@ -257,7 +267,7 @@ impl Calls {
 
     fn encode(&self, tag: &Tag, answer: &Answer) -> Result<Vec<u8>, (ErrorKind, String)> {
         let size = answer.as_ref().unwrap_or_else(|fault| &fault.message).body().len();
-        let limit = self.line.peers_limit.min(self.line.limits.max_message_size);
+        let limit = self.line.peers_room.max_body.min(self.line.limits.max_message_size);
         if size > limit {
             return Err((
                 ErrorKind::TooLarge,
@@ -273,13 +283,22 @@ impl Calls {
         self.open.values().for_each(CancellationToken::cancel);
     }
 
-    /// Runs the one-way calls that are left, and then `on_disconnect`.
-    pub(super) async fn finish(mut self) {
-        poll_fn(|cx| {
+    /// Runs the one-way calls that are left until `cutoff`, and then `on_disconnect`.
+    pub(super) async fn finish(mut self, cutoff: impl Future<Output = ()>) {
+        let rest = poll_fn(|cx| {
             self.poll(cx);
             if self.tasks.is_empty() { Poll::Ready(()) } else { Poll::Pending }
-        })
-        .await;
+        });
+        tokio::select! {
+            biased;
+            () = cutoff => {}
+            () = rest => {}
+        }
+        if self.count > 0 {
+            let (address, session) = (self.service().address(), self.session().id());
+            tracing::warn!(%address, session, calls = self.count, "calls are dropped at shutdown");
+        }
+        self.tasks.shutdown().await;
         self.service().disconnected(self.session()).await;
     }
 

@@ -1,7 +1,7 @@
 //! The way out of a session: the bytes that wait for the socket, and the calls that wait for answers.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, VecDeque},
     mem,
     sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     task::Waker,
@@ -18,7 +18,7 @@ use wirecall_core::{
 
 use crate::{
     dialect::Dialect,
-    wire::{Record, Signal, put_envelope},
+    wire::{Load, Record, Room, Signal, put_envelope},
 };
 
 /// A call that is awaited waits while so many bytes are unwritten. More would only add latency.
@@ -29,7 +29,7 @@ type Waiter = oneshot::Sender<Option<Answer>>;
 pub(super) struct Line {
     pub(super) dialect: Dialect,
     pub(super) limits: Limits,
-    pub(super) peers_limit: usize,
+    pub(super) peers_room: Room,
     last_number: AtomicU64,
     state: Mutex<State>,
     /// There is room, or the session has moved towards its end.
@@ -46,6 +46,14 @@ struct State {
     next: Batch,
     /// The bytes of that, and of the batch that is being written.
     unwritten: usize,
+    /// The calls that are in a batch or beyond, and have no credit yet.
+    sent: Load,
+    /// Posted calls that the other end has no room for yet.
+    backlog: VecDeque<Vec<u8>>,
+    /// The bytes of posted calls that are not written yet.
+    posted: usize,
+    /// The calls that have ended here since our last credit.
+    ended: Load,
     unanswered: HashMap<u64, Waiter>,
     waiting_for_room: usize,
     /// The connection's task, while it has nothing to write.
@@ -54,6 +62,8 @@ struct State {
     retired: Option<bool>,
     /// Why it takes no more calls of any kind.
     sealed: Option<Error>,
+    /// Why it has ended, if that was not orderly.
+    loss: Option<Error>,
     is_evicted: bool,
     has_called: bool,
     was_used: bool,
@@ -63,8 +73,9 @@ struct State {
 #[derive(Default)]
 pub(super) struct Batch {
     pub(super) bytes: Vec<u8>,
-    /// How many of them are answers.
+    /// How many of them are answers, and how many are posted calls.
     pub(super) answers: usize,
+    posted: usize,
     /// The one-way calls among them.
     pub(super) waiters: Vec<Waiter>,
 }
@@ -86,6 +97,21 @@ impl State {
         let added = self.next.bytes.len() - before;
         self.unwritten += added;
         added
+    }
+
+    fn push_call(&mut self, payload: &[u8]) {
+        self.push(|out| put_envelope(out, payload));
+        self.sent.add(payload.len());
+        self.was_used = true;
+    }
+
+    fn push_backlog(&mut self, window: Load) {
+        while self.sent.is_below(window)
+            && let Some(payload) = self.backlog.pop_front()
+        {
+            self.push_call(&payload);
+            self.next.posted += payload.len();
+        }
     }
 
     fn signal(&mut self, dialect: &Dialect, signal: Signal) {
@@ -112,12 +138,12 @@ fn ended() -> Error {
 }
 
 impl Line {
-    pub(super) fn new(dialect: Dialect, limits: Limits, peers_limit: usize) -> Self {
+    pub(super) fn new(dialect: Dialect, limits: Limits, peers_room: Room) -> Self {
         let (last_number, state, changed, turn, is_dismissed, is_closed) = Default::default();
         Self {
             dialect,
             limits,
-            peers_limit,
+            peers_room,
             last_number,
             state,
             changed,
@@ -134,7 +160,7 @@ impl Line {
     }
 
     fn encode(&self, answer: Option<(u64, Duration)>, message: &Message) -> Result<Vec<u8>> {
-        let (size, limit) = (message.body().len(), self.peers_limit);
+        let (size, limit) = (message.body().len(), self.peers_room.max_body);
         if size > limit {
             let text = format!("the body has {size} bytes, and the other end's limit is {limit}");
             return Err(Error::new(ErrorKind::TooLarge, text));
@@ -146,6 +172,7 @@ impl Line {
 
     fn has_room(&self, state: &State) -> bool {
         state.unwritten < HIGH_WATER.min(self.limits.bytes.div_ceil(2))
+            && state.sent.is_below(self.peers_room.window)
     }
 
     /// Runs `queue` under the lock, once there is room and earlier calls have had theirs.
@@ -195,6 +222,12 @@ impl Line {
         self.changed.notify_waiters();
     }
 
+    /// Whether a quarter of the window is free again, and the other end should be told.
+    fn owes_credit(&self, state: &State) -> bool {
+        let [calls, bytes] = [self.limits.calls, self.limits.bytes].map(|it| it.div_ceil(4));
+        !state.ended.is_below(Load { calls, bytes }) && state.sealed.is_none()
+    }
+
     pub(super) fn is_dismissed(&self) -> bool {
         self.is_dismissed.load(Relaxed)
     }
@@ -207,7 +240,7 @@ impl Line {
             state.waker = Some(waker.clone());
         }
         View {
-            has_output: !state.next.bytes.is_empty(),
+            has_output: !state.next.bytes.is_empty() || self.owes_credit(&state),
             is_retired: state.retired.is_some(),
             is_evicted: state.is_evicted,
             was_used: mem::take(&mut state.was_used),
@@ -217,12 +250,34 @@ impl Line {
 
     /// Swaps what is to be written for `batch`, which is empty.
     pub(super) fn take(&self, batch: &mut Batch) {
-        mem::swap(&mut self.state.lock().next, batch);
+        let mut state = self.state.lock();
+        if self.owes_credit(&state) {
+            let credit = Signal::Credit(mem::take(&mut state.ended));
+            state.signal(&self.dialect, credit);
+        }
+        mem::swap(&mut state.next, batch);
     }
 
-    pub(super) fn written(&self, bytes: usize) {
+    /// Notes that a call which came in an envelope of this size has ended.
+    pub(super) fn make_room(&self, size: usize) {
+        if self.dialect.has_signals() {
+            self.state.lock().ended.add(size);
+        }
+    }
+
+    pub(super) fn credit(&self, credit: Load) {
         let mut state = self.state.lock();
-        state.unwritten -= bytes;
+        state.sent.remove(credit);
+        if state.sealed.is_none() {
+            state.push_backlog(self.peers_room.window);
+        }
+        self.changed.notify_waiters();
+    }
+
+    pub(super) fn written(&self, batch: &mut Batch) {
+        let mut state = self.state.lock();
+        state.unwritten -= batch.bytes.len();
+        state.posted -= mem::take(&mut batch.posted);
         if state.waiting_for_room > 0 {
             self.changed.notify_waiters();
         }
@@ -252,7 +307,8 @@ impl Line {
     /// Queues the end record, unless a call of ours is still under way.
     pub(super) fn try_end(&self) -> bool {
         let mut state = self.state.lock();
-        let is_quiet = state.unanswered.is_empty() && state.waiting_for_room == 0;
+        let has_more = state.waiting_for_room > 0 || !state.backlog.is_empty();
+        let is_quiet = state.sealed.is_some() || (state.unanswered.is_empty() && !has_more);
         if is_quiet {
             state.sealed.get_or_insert_with(ended);
             state.push(|out| Record::End.put(out));
@@ -272,10 +328,14 @@ impl Line {
 
     /// Nothing more will be written or read.
     pub(super) fn shut(&self, error: Option<&Error>) {
-        self.is_closed.store(true, Relaxed);
+        let mut state = self.state.lock();
+        if !self.is_closed.swap(true, Relaxed) {
+            state.loss = error.cloned();
+        }
+        state.sealed.get_or_insert_with(|| error.cloned().unwrap_or_else(ended));
+        let unwritten = (mem::take(&mut state.next), mem::take(&mut state.backlog));
+        drop((state, unwritten));
         self.seal(error);
-        let unwritten = mem::take(&mut self.state.lock().next);
-        drop(unwritten);
     }
 
     /// Frees the buffer of a session that has gone quiet.
@@ -284,6 +344,7 @@ impl Line {
         state.next.bytes.shrink_to_fit();
         state.next.waiters.shrink_to_fit();
         state.unanswered.shrink_to_fit();
+        state.backlog.shrink_to_fit();
     }
 }
 
@@ -319,12 +380,12 @@ impl Channel for Line {
         let payload = payload.map_err(Missed::Failed)?;
         let (waiter, outcome) = oneshot::channel();
         let queueing = self.when_room(&request, move |mut state| {
-            state.push(|out| put_envelope(out, &payload));
+            state.push_call(&payload);
             match number {
                 Some(number) => _ = state.unanswered.insert(number, waiter),
                 None => state.next.waiters.push(waiter),
             }
-            (state.was_used, state.has_called) = (true, state.has_called || request.can_move);
+            state.has_called |= request.can_move;
             if request.is_last {
                 state.retire(&self.dialect, false);
                 self.changed.notify_waiters();
@@ -350,11 +411,12 @@ impl Channel for Line {
         if state.sealed.is_some() || state.is_evicted {
             return Err(ended());
         }
-        state.is_evicted = state.unwritten >= self.limits.bytes;
+        state.is_evicted = state.posted >= self.limits.bytes;
         let is_evicted = state.is_evicted;
         if !is_evicted {
-            state.push(|out| put_envelope(out, &payload));
-            state.was_used = true;
+            state.posted += payload.len();
+            state.backlog.push_back(payload);
+            state.push_backlog(self.peers_room.window);
         }
         Self::unlock_and_wake(state);
         if is_evicted { Err(ended()) } else { Ok(()) }
@@ -373,8 +435,8 @@ impl Channel for Line {
         self.state.lock().has_called
     }
 
-    async fn closed(&self) {
-        self.until(|_| self.is_closed().then_some(())).await;
+    async fn closed(&self) -> Result<()> {
+        self.until(|state| self.is_closed().then(|| state.loss.clone().map_or(Ok(()), Err))).await
     }
 
     fn is_closed(&self) -> bool {

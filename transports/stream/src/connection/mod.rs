@@ -9,9 +9,10 @@ mod order;
 mod pump;
 mod watch;
 
-use std::{future::poll_fn, pin::pin, sync::Arc, time::Duration};
+use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 
 use calls::Calls;
+use futures_util::future::maybe_done;
 use line::Line;
 use pump::Pump;
 use tokio::{io::AsyncWriteExt, sync::oneshot, time::timeout};
@@ -41,9 +42,12 @@ pub(crate) struct Connection {
 
 impl Connection {
     pub(crate) fn new(agreed: Agreed, service: &Service, settings: &Settings, side: Side) -> Self {
-        let Agreed { stream, inbox, dialect, codec, peers_limit } = agreed;
-        let watch = Watch::new(settings, dialect.has_signals());
-        let line = Arc::new(Line::new(dialect, service.limits(), peers_limit));
+        let Agreed { stream, inbox, dialect, codec, peers_room } = agreed;
+        let mut watch = Watch::new(settings, dialect.has_signals());
+        if matches!(side, Side::Service) && !dialect.has_signals() {
+            watch.idle_timeout = settings.wcf_idle_timeout;
+        }
+        let line = Arc::new(Line::new(dialect, service.limits(), peers_room));
         let session = service.begin(stream.peer, Arc::<Line>::clone(&line), codec);
         let calls = Calls::new(service.clone(), session, Arc::clone(&line), side);
         Self { pump: Pump::new(stream.io, inbox, line, watch), calls }
@@ -53,13 +57,20 @@ impl Connection {
         self.calls.session()
     }
 
-    /// It closes, as for a restart, once `stopping` is ready.
-    pub(crate) async fn run(self, stopping: impl Future<Output = ()>) {
+    /// It closes, as for a restart, once `stopping` is ready, and gives up its calls at `cutoff`.
+    pub(crate) async fn run(
+        self,
+        stopping: impl Future<Output = ()>,
+        cutoff: impl Future<Output = ()>,
+    ) {
         let Self { mut pump, mut calls } = self;
-        let mut stopping = Some(pin!(stopping));
+        let (mut stopping, mut cutoff) = (Some(pin!(stopping)), pin!(maybe_done(cutoff)));
         let ended = poll_fn(|cx| {
             if stopping.take_if(|it| it.as_mut().poll(cx).is_ready()).is_some() {
                 pump.line.retire(true);
+            }
+            if stopping.is_none() && cutoff.as_mut().poll(cx).is_ready() {
+                return Poll::Ready(Err(Error::new(ErrorKind::Connection, "the host has stopped")));
             }
             pump.poll(cx, &mut calls)
         })
@@ -84,7 +95,7 @@ impl Connection {
                 (Some(mut io), Ok(())) => _ = timeout(LAST_WORDS, io.shutdown()).await,
                 _ => {}
             }
-            calls.finish().await;
+            calls.finish(cutoff).await;
         })
         .await;
     }

@@ -28,6 +28,8 @@ pub(super) struct Order<J> {
     arrivals: VecDeque<(Claim, J)>,
     /// Those whose lane has come free.
     ready: VecDeque<(Claim, J)>,
+    /// Those that came when the session took no more.
+    late: VecDeque<(Claim, J)>,
     /// Each lane that is taken, with those that wait for it.
     lanes: HashMap<Bytes, VecDeque<(Claim, J)>>,
     /// How many have left the arrivals to run, and are not done.
@@ -35,47 +37,51 @@ pub(super) struct Order<J> {
     /// How many of those may start a contract.
     starting: usize,
     started: Vec<&'static str>,
-    has_ended: bool,
+    has_its_last: bool,
 }
 
 impl<J> Order<J> {
     pub(super) fn new() -> Self {
-        let (arrivals, ready, lanes, admitted, starting, started, has_ended) = Default::default();
-        Self { arrivals, ready, lanes, admitted, starting, started, has_ended }
+        let (arrivals, ready, late, lanes, admitted, starting, started, has_its_last) =
+            Default::default();
+        Self { arrivals, ready, late, lanes, admitted, starting, started, has_its_last }
     }
 
-    pub(super) fn push(&mut self, claim: Claim, job: J) {
+    /// One that comes after the last is refused at once, as an earlier one may be waiting for it.
+    pub(super) fn push(&mut self, claim: Claim, job: J, is_late: bool) {
+        if is_late || self.has_its_last {
+            return self.late.push_back((claim, job));
+        }
+        self.has_its_last = claim.is_last;
         self.arrivals.push_back((claim, job));
     }
 
     /// Refuses all that has not been admitted.
     pub(super) fn end(&mut self) {
-        self.has_ended = true;
+        self.has_its_last = true;
+        self.late.append(&mut self.arrivals);
     }
 
     /// One that is to run must be reported [`done`](Self::done).
     pub(super) fn next(&mut self) -> Option<(Verdict, Claim, J)> {
+        if let Some((claim, job)) = self.late.pop_front() {
+            return Some((Verdict::Ended, claim, job));
+        }
         if let Some((claim, job)) = self.ready.pop_front() {
             return Some((Verdict::Run, claim, job));
         }
         loop {
             let (claim, _) = self.arrivals.front()?;
             let is_early = claim.needs.is_some_and(|contract| !self.started.contains(&contract));
-            let verdict = match () {
-                () if self.has_ended => Verdict::Ended,
-                () if (is_early && self.starting > 0) || (claim.is_last && self.admitted > 0) => {
-                    return None;
-                }
-                () if is_early => Verdict::NotStarted,
-                () => Verdict::Run,
-            };
+            if (is_early && self.starting > 0) || (claim.is_last && self.admitted > 0) {
+                return None;
+            }
             let (claim, job) = self.arrivals.pop_front()?;
-            if verdict != Verdict::Run {
-                return Some((verdict, claim, job));
+            if is_early {
+                return Some((Verdict::NotStarted, claim, job));
             }
             self.admitted += 1;
             self.starting += usize::from(claim.starts.is_some());
-            self.has_ended = claim.is_last;
             match claim.lane.clone().map(|lane| self.lanes.entry(lane)) {
                 Some(Entry::Occupied(lane)) => lane.into_mut().push_back((claim, job)),
                 free => {
@@ -105,6 +111,7 @@ impl<J> Order<J> {
     pub(super) fn shrink(&mut self) {
         self.arrivals.shrink_to_fit();
         self.ready.shrink_to_fit();
+        self.late.shrink_to_fit();
         self.lanes.shrink_to_fit();
     }
 }
@@ -133,7 +140,7 @@ mod tests {
             endings in vec(any::<(prop::sample::Index, bool)>(), 20),
         ) {
             let mut order = Order::new();
-            claims.iter().cloned().zip(0..).for_each(|(claim, place)| order.push(claim, place));
+            claims.iter().cloned().zip(0..).for_each(|(claim, place)| order.push(claim, place, false));
             let (mut running, mut left) = (Vec::new(), vec![false; claims.len()]);
             let (mut has_started, mut has_ended, mut endings) = (false, false, endings.into_iter());
             loop {
@@ -151,7 +158,7 @@ mod tests {
                             continue;
                         }
                         Verdict::NotStarted => prop_assert!(!has_started),
-                        Verdict::Ended => prop_assert!(has_ended),
+                        Verdict::Ended => prop_assert!(claims[..place].iter().any(|it| it.is_last)),
                     }
                     prop_assert!(!std::mem::replace(&mut left[place], true));
                 }

@@ -107,13 +107,19 @@ impl Pump {
             let is_in_use = view.awaits_answers || self.batch.answers > 0 || !calls.is_empty();
             let facts = Facts { is_reading, is_writing, is_in_use, partial: self.inbox.len() };
             match ready!(self.alarm(cx, facts, now)) {
-                Some(Alarm::Overdue) if self.said_end && !is_writing => return Poll::Ready(Ok(())),
+                Some(Alarm::Overdue) if self.has_said_all_to_wcf() => return Poll::Ready(Ok(())),
                 Some(alarm) => self.act(alarm, calls, now)?,
                 None => {}
             }
         }
         cx.waker().wake_by_ref();
         Poll::Pending
+    }
+
+    /// WCF may hang up, or stay, in place of its end record.
+    fn has_said_all_to_wcf(&self) -> bool {
+        let is_written = self.batch.bytes.is_empty() && self.broken.is_none();
+        self.said_end && is_written && !self.line.dialect.has_signals()
     }
 
     /// Takes the records that there is room for, with one read. Returns whether there were any bytes.
@@ -129,10 +135,7 @@ impl Pump {
         };
         match result {
             Ok(()) if !bytes.filled().is_empty() => {}
-            // WCF may hang up in place of its end record.
-            _ if self.said_end && self.batch.bytes.is_empty() && self.broken.is_none() => {
-                self.heard_end = true;
-            }
+            _ if self.has_said_all_to_wcf() => self.heard_end = true,
             Ok(()) => return Err(lost("the other end has hung up")),
             Err(error) => return Err(lost(error)),
         }
@@ -181,6 +184,7 @@ impl Pump {
                 self.line.answered(number, answer);
             }
             Some(Frame::Signal(Signal::Cancel(number))) => calls.cancel(number),
+            Some(Frame::Signal(Signal::Credit(credit))) => self.line.credit(credit),
             Some(Frame::Signal(Signal::Ping)) => self.line.push_sign_of_life(Signal::Pong),
             Some(Frame::Signal(Signal::Goodbye { is_restart })) => {
                 self.heard_goodbye = true;
@@ -192,9 +196,11 @@ impl Pump {
     }
 
     /// Queues the end record once no call can come or is under way. Returns whether it has.
-    fn wind_down(&mut self, calls: &Calls, now: Instant) -> bool {
+    fn wind_down(&mut self, calls: &mut Calls, now: Instant) -> bool {
         self.watch.close_by(now + self.line.limits.drain);
         let has_signals = self.line.dialect.has_signals();
+        // WCF cannot be asked to call no more, and calls that overlap would hold up the close.
+        calls.refuses_two_way = !has_signals;
         let is_agreed = self.heard_goodbye || self.heard_end || !has_signals;
         if self.said_end || !is_agreed || !calls.is_empty() || !self.line.try_end() {
             return false;
@@ -232,8 +238,8 @@ impl Pump {
             let error = failed("the connection is lost")(error);
             self.line.seal(Some(self.broken.get_or_insert(error)));
         }
-        let Batch { bytes, answers, waiters } = &mut self.batch;
-        self.line.written(bytes.len());
+        self.line.written(&mut self.batch);
+        let Batch { bytes, answers, waiters, .. } = &mut self.batch;
         calls.paid(mem::take(answers));
         self.woken += waiters.len();
         waiters.drain(..).filter(|_| self.broken.is_none()).for_each(|it| _ = it.send(None));

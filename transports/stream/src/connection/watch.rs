@@ -42,7 +42,7 @@ pub(super) struct Facts {
 pub(super) struct Watch {
     keep_alive: Option<Duration>,
     patience: Option<Duration>,
-    idle_timeout: Option<Duration>,
+    pub(super) idle_timeout: Option<Duration>,
     frame_time: Duration,
     has_pings: bool,
     pub(super) heard: Instant,

@@ -11,7 +11,8 @@ use wirecall_wcf::session::{self, ANONYMOUS, Addressing, Reader, Received};
 
 use crate::wire::{Frame, Tag};
 
-const MAX_NAME: usize = 255;
+const MAX_ID: usize = 255;
+const MAX_ACTION: usize = 2048;
 
 pub(crate) struct Soap {
     /// Where our calls are addressed.
@@ -79,18 +80,18 @@ impl Soap {
         if let Some(fault) = fault {
             return Err(format!("it has given up the session: {:?}", fault.reason()));
         }
-        if id.as_ref().is_some_and(|id| id.len() > MAX_NAME) {
+        if id.as_ref().is_some_and(|id| id.len() > MAX_ID) {
             return Err("a message's id is too long".into());
         }
         let mut action = action.unwrap_or_default();
-        let operation = service.operation_with_action(&action);
+        action.truncate(action.floor_char_boundary(MAX_ACTION));
+        // The action stands in for an unknown name, and so may be a known one.
+        let operation =
+            service.operation_with_action(&action).or_else(|| service.operation(&action));
         let message = message.with_id(id.clone().unwrap_or_default());
         let message = match operation {
             Some(operation) => message.with_op(operation.name),
-            None => {
-                action.truncate(action.floor_char_boundary(MAX_NAME));
-                message.with_op(action)
-            }
+            None => message.with_op(action),
         };
         // A one-way call may have an id too.
         let tag = id.filter(|_| operation.is_none_or(|it| !it.is_one_way)).map(Tag::Id);

@@ -7,18 +7,17 @@ use crate::{
     dialect::{self, Dialect, Soap},
     tls, websocket,
     wire::{
-        DUPLEX, Record,
+        DUPLEX, Record, Room,
         compact::{self, Compact},
     },
 };
 
-/// `limit` is the largest body that we take.
 pub(crate) async fn open(
     mut stream: ByteStream,
     settings: &Settings,
     mut tls: Option<&tls::Client>,
     codec: &SessionCodec,
-    limit: usize,
+    room: Room,
 ) -> Result<Agreed> {
     let via = settings.shown(None);
     if settings.socket.origins.is_some() {
@@ -31,7 +30,7 @@ pub(crate) async fn open(
     let (dialect, encoding) = match Soap::for_client(codec, &via) {
         Some(soap) => (Dialect::Soap(soap), Record::KnownEncoding(BINARY_SESSION)),
         None => {
-            let offer = Record::ContentType(compact::offer(limit, content_type));
+            let offer = Record::ContentType(compact::offer(room, content_type));
             (Dialect::Compact(Compact(content_type)), offer)
         }
     };
@@ -49,14 +48,14 @@ pub(crate) async fn open(
     let accepted = ask(&mut records, &mut unsent, Record::PreambleEnd, Record::PreambleAck).await;
     accepted.map_err(|error| explain(error, &dialect))?;
 
-    let peers_limit = match dialect {
-        Dialect::Soap(_) => usize::MAX,
+    let peers_room = match dialect {
+        Dialect::Soap(_) => Room::UNKNOWN,
         Dialect::Compact(_) => match records.read().await? {
-            Record::Envelope(payload) => compact::read_limit(&payload).ok_or_else(out_of_turn)?,
+            Record::Envelope(payload) => compact::read_welcome(&payload).ok_or_else(out_of_turn)?,
             _ => return Err(out_of_turn()),
         },
     };
-    Ok(records.agreed(dialect, codec.clone(), peers_limit))
+    Ok(records.agreed(dialect, codec.clone(), peers_room))
 }
 
 /// Sends what is unsent with `question`, and waits for `expected`.

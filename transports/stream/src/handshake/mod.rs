@@ -11,7 +11,7 @@ use wirecall_core::{Error, ErrorKind, Result, direct::SessionCodec};
 use crate::{
     carrier::{ByteStream, failed},
     dialect::Dialect,
-    wire::{Malformed, Record},
+    wire::{Malformed, Record, Room},
 };
 
 const TLS: &str = "application/ssl-tls";
@@ -27,8 +27,7 @@ pub(crate) struct Agreed {
     pub(crate) inbox: BytesMut,
     pub(crate) dialect: Dialect,
     pub(crate) codec: SessionCodec,
-    /// The largest body that the other end takes, as far as it has said.
-    pub(crate) peers_limit: usize,
+    pub(crate) peers_room: Room,
 }
 
 /// A stream that is read and written a record at a time.
@@ -44,8 +43,8 @@ impl Records {
 
     async fn read(&mut self) -> Result<Record> {
         loop {
-            // The only envelope of a handshake holds one number.
-            match Record::take(&mut self.inbox, 16) {
+            // The only envelope of a handshake holds three numbers.
+            match Record::take(&mut self.inbox, 64) {
                 Ok(Some(record)) => return Ok(record),
                 Ok(None) => self.inbox.reserve(256),
                 Err(Malformed::Other(why)) => return Err(broken(why)),
@@ -69,8 +68,8 @@ impl Records {
         if self.inbox.is_empty() { Ok(self.stream) } else { Err(out_of_turn()) }
     }
 
-    fn agreed(self, dialect: Dialect, codec: SessionCodec, peers_limit: usize) -> Agreed {
-        Agreed { stream: self.stream, inbox: self.inbox, dialect, codec, peers_limit }
+    fn agreed(self, dialect: Dialect, codec: SessionCodec, peers_room: Room) -> Agreed {
+        Agreed { stream: self.stream, inbox: self.inbox, dialect, codec, peers_room }
     }
 }
 

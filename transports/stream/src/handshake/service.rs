@@ -17,7 +17,7 @@ use crate::{
     dialect::{self, Dialect, Soap},
     tls, websocket,
     wire::{
-        DUPLEX, Record,
+        DUPLEX, Record, Room,
         compact::{self, Compact},
     },
 };
@@ -55,15 +55,16 @@ pub(crate) async fn accept(
     routes: &[Route],
     has_room: bool,
 ) -> Result<(Agreed, &Route, OwnedSemaphorePermit)> {
-    let mut is_secure = false;
+    let (mut is_secure, mut url) = (false, None);
     if let Some(origins) = &routes[0].settings.socket.origins {
         if let Some(tls) = &routes[0].tls {
             (stream, is_secure) = (tls.secure(stream).await?, true);
         }
-        stream = websocket::accept(stream, origins).await?;
+        stream = websocket::accept(stream, origins, &mut url).await?;
     }
     let mut records = Records::new(stream);
-    let (route, (dialect, codec, peers_limit)) = match read_wishes(&mut records, routes).await? {
+    let (route, (dialect, codec, peers_room)) = match read_wishes(&mut records, routes, url).await?
+    {
         Ok(_) if !has_room => return Err(refuse(records, refusal::BUSY).await),
         Ok(granted) => granted,
         Err(refusal) => return Err(refuse(records, refusal).await),
@@ -97,18 +98,20 @@ pub(crate) async fn accept(
     let Ok(place) = Arc::clone(&route.sessions).try_acquire_owned() else {
         return Err(refuse(records, refusal::BUSY).await);
     };
-    let limit = Record::Envelope(compact::limit(route.service.limits().max_message_size).into());
-    let welcome = [Record::PreambleAck, limit];
+    let room = Record::Envelope(compact::welcome(Room::of(route.service.limits())).into());
+    let welcome = [Record::PreambleAck, room];
     records.write(&welcome[..if dialect.has_signals() { 2 } else { 1 }]).await?;
-    Ok((records.agreed(dialect, codec, peers_limit), route, place))
+    Ok((records.agreed(dialect, codec, peers_room), route, place))
 }
 
-/// A dialect, its codec, and the largest body that the client takes.
-type Speech = (Dialect, SessionCodec, usize);
+/// A dialect, its codec, and what the client takes.
+type Speech = (Dialect, SessionCodec, Room);
 
+/// A WebSocket's `url` outranks the preamble's, since that is the one that a proxy has checked.
 async fn read_wishes<'a>(
     records: &mut Records,
     routes: &'a [Route],
+    url: Option<String>,
 ) -> Result<Result<(&'a Route, Speech), Refusal>> {
     match records.read().await? {
         Record::Version(1, _) => {}
@@ -119,7 +122,7 @@ async fn read_wishes<'a>(
     let Record::Via(via) = records.read().await? else { return Err(out_of_turn()) };
     let encoding = records.read().await?;
 
-    let name = via.parse().map(|address| address::route(&address));
+    let name = url.unwrap_or(via).parse().map(|address| address::route(&address));
     let Some(route) = routes.iter().find(|it| name.as_ref().is_ok_and(|name| *name == it.name))
     else {
         return Ok(Err(refusal::NO_ENDPOINT));
@@ -134,12 +137,12 @@ fn choose(encoding: &Record, service: &Service) -> Result<Speech, Refusal> {
     match encoding {
         Record::KnownEncoding(BINARY_SESSION) => {
             let (soap, codec) = Soap::for_service(service).ok_or(refusal::CODEC)?;
-            Ok((Dialect::Soap(soap), codec, usize::MAX))
+            Ok((Dialect::Soap(soap), codec, Room::UNKNOWN))
         }
         Record::ContentType(offer) if compact::is_offer(offer) => {
-            let (limit, content_type) = compact::read_offer(offer).ok_or(refusal::VERSION)?;
+            let (room, content_type) = compact::read_offer(offer).ok_or(refusal::VERSION)?;
             let codec = service.codec(content_type).ok_or(refusal::CODEC)?;
-            Ok((Dialect::Compact(Compact(dialect::content_type(&codec))), codec, limit))
+            Ok((Dialect::Compact(Compact(dialect::content_type(&codec))), codec, room))
         }
         _ => Err(refusal::CODEC),
     }

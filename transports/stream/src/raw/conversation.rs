@@ -3,7 +3,7 @@
 use std::{panic::AssertUnwindSafe, pin::pin, time::Duration};
 
 use bytes::BytesMut;
-use futures_util::{FutureExt, SinkExt};
+use futures_util::{FutureExt, SinkExt, future::join};
 use tokio::{
     io::{AsyncReadExt, ReadHalf, WriteHalf, split},
     sync::mpsc,
@@ -15,7 +15,7 @@ use tokio_util::{
 };
 use wirecall_core::{BoxError, Fault};
 
-use super::{Handler, Session};
+use super::{Handler, Session, session::Queued};
 use crate::{accept::linger, address::Settings, carrier::Io};
 
 pub(super) async fn converse<C, H>(
@@ -23,7 +23,7 @@ pub(super) async fn converse<C, H>(
     codec: C,
     mut handler: H,
     session: Session<H::Out>,
-    queued: mpsc::Receiver<H::Out>,
+    queued: mpsc::Receiver<Queued<H::Out>>,
     settings: &Settings,
 ) where
     H: Handler,
@@ -49,7 +49,7 @@ pub(super) async fn converse<C, H>(
     let fault = match session.outlet.evicted.run_until_cancelled(talking).await {
         Some(Ok(result)) => result.err(),
         Some(Err(_)) => Some(Fault::new("the handler or the codec has panicked")),
-        None => Some(Fault::new("the other end has fallen too far behind")),
+        None => Some(Fault::new("it has fallen too far behind, or has outlasted the shutdown")),
     };
     session.leave();
     if let Some(fault) = &fault {
@@ -57,8 +57,7 @@ pub(super) async fn converse<C, H>(
         tracing::info!(%address, session = session.id(), error, "a session is lost");
     }
     let mut io = input.io.unsplit(output.into_inner());
-    Box::pin(async move { linger(&mut io).await }).await;
-    handler.close(&session, fault).await;
+    join(Box::pin(async move { linger(&mut io).await }), handler.close(&session, fault)).await;
 }
 
 async fn read<H: Handler>(
@@ -86,17 +85,17 @@ async fn read<H: Handler>(
 /// Ends once `has_read_all` is cancelled, and all that was queued before is written.
 async fn write<M>(
     output: &mut FramedWrite<WriteHalf<Io>, impl Encoder<M, Error: Into<BoxError>>>,
-    mut queued: mpsc::Receiver<M>,
+    mut queued: mpsc::Receiver<Queued<M>>,
     has_read_all: &CancellationToken,
     patience: Option<Duration>,
 ) -> Result<(), Fault> {
     loop {
         let Some(next) = has_read_all.run_until_cancelled(queued.recv()).await else { break };
-        let Some(message) = next else { return Ok(()) };
+        let Some((message, _)) = next else { return Ok(()) };
         put(output, message, queued.is_empty(), patience).await?;
     }
     queued.close();
-    while let Some(message) = queued.recv().await {
+    while let Some((message, _)) = queued.recv().await {
         put(output, message, queued.is_empty(), patience).await?;
     }
     Ok(())

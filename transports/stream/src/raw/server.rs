@@ -57,7 +57,7 @@ impl<M: Send + 'static> Server<M> {
         let (address, sessions, stop) = (door.shown.clone(), Sessions::new(), Stop::default());
         let shared = Arc::new((settings, tls, make, sessions.clone()));
         let (own_stop, intake) = (stop.clone(), stop.intake.clone());
-        let serve = move |mut stream, place: Option<_>| {
+        let serve = move |mut stream, place: Option<_>, cutoff| {
             let (shared, codec, closing) =
                 (Arc::clone(&shared), codec.clone(), intake.child_token());
             let deadline = Instant::now() + shared.0.socket.handshake_timeout;
@@ -72,7 +72,7 @@ impl<M: Send + 'static> Server<M> {
                     };
                     stream = secured;
                 }
-                let (session, queued) = sessions.join(stream.peer, closing);
+                let (session, queued) = sessions.join(stream.peer, closing, cutoff);
                 converse(stream.io, codec, make(), session, queued, settings).await;
             }
         };

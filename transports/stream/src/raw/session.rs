@@ -1,18 +1,27 @@
 use std::{collections::BTreeMap, fmt, sync::Arc};
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc::{self, error::TrySendError};
+use tokio::sync::{
+    OwnedSemaphorePermit, Semaphore,
+    mpsc::{self, error::TrySendError},
+};
 use tokio_util::sync::CancellationToken;
 use wirecall_core::{Error, ErrorKind, Peer, Result};
 
-/// The most messages that wait to be written to one session.
+/// The most messages that wait to be written to one session, from others and from itself.
 const BACKLOG: usize = 1024;
+const OWN_BACKLOG: usize = 64;
+
+/// A message, with its place among the session's own.
+pub(super) type Queued<M> = (M, Option<OwnedSemaphorePermit>);
 
 /// One connection, to which messages of type `M` are sent.
 pub struct Session<M> {
     id: u64,
     peer: Peer,
     pub(super) outlet: Outlet<M>,
+    /// Its own sends leave room for those of others, who would take it for a slow reader.
+    own_places: Arc<Semaphore>,
     all: Sessions<M>,
 }
 
@@ -25,7 +34,7 @@ struct Open<M> {
 }
 
 pub(super) struct Outlet<M> {
-    messages: mpsc::Sender<M>,
+    messages: mpsc::Sender<Queued<M>>,
     pub(super) closing: CancellationToken,
     pub(super) evicted: CancellationToken,
 }
@@ -50,9 +59,10 @@ impl<M> Session<M> {
         &self.all
     }
 
-    /// Queues a message, and waits if 1,024 are unwritten.
+    /// Queues a message, and waits if 64 of its own are unwritten.
     pub async fn send(&self, message: M) -> Result<()> {
-        self.outlet.messages.send(message).await.map_err(|_| ended())
+        let place = Arc::clone(&self.own_places).acquire_owned().await.ok();
+        self.outlet.messages.send((message, place)).await.map_err(|_| ended())
     }
 
     /// Reads no more, and closes the connection once the handler has returned and what is queued is
@@ -82,8 +92,10 @@ impl<M> Sessions<M> {
         &self,
         peer: Peer,
         closing: CancellationToken,
-    ) -> (Session<M>, mpsc::Receiver<M>) {
-        let ((messages, queued), evicted) = (mpsc::channel(BACKLOG), CancellationToken::new());
+        evicted: CancellationToken,
+    ) -> (Session<M>, mpsc::Receiver<Queued<M>>) {
+        let (messages, queued) = mpsc::channel(BACKLOG + OWN_BACKLOG);
+        let own_places = Arc::new(Semaphore::new(OWN_BACKLOG));
         let outlet = || Outlet {
             messages: messages.clone(),
             closing: closing.clone(),
@@ -93,7 +105,7 @@ impl<M> Sessions<M> {
         open.last_id += 1;
         let id = open.last_id;
         open.by_id.insert(id, outlet());
-        (Session { id, peer, outlet: outlet(), all: self.clone() }, queued)
+        (Session { id, peer, outlet: outlet(), own_places, all: self.clone() }, queued)
     }
 
     /// Their ids, oldest first.
@@ -107,7 +119,7 @@ impl<M> Sessions<M> {
         let missing = || Error::new(ErrorKind::NotFound, format!("there is no session {id}"));
         let outlet =
             open.by_id.get(&id).filter(|it| !it.evicted.is_cancelled()).ok_or_else(missing)?;
-        outlet.messages.try_send(message).map_err(|error| {
+        outlet.messages.try_send((message, None)).map_err(|error| {
             if let TrySendError::Full(_) = error {
                 outlet.evicted.cancel();
             }

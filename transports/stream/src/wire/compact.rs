@@ -9,7 +9,7 @@ use wirecall_core::{
 };
 
 use super::{
-    Frame, Signal, Tag,
+    Frame, Load, Room, Signal, Tag,
     number::{self, put, put_sized},
 };
 
@@ -25,7 +25,8 @@ const CANCEL: u8 = 4;
 const PING: u8 = 5;
 const PONG: u8 = 6;
 const GOODBYE: u8 = 7;
-const LIMIT: u8 = 8;
+const ROOM: u8 = 8;
+const CREDIT: u8 = 9;
 
 /// A fault's code is its place here. Code 0 is an unexpected error.
 const KINDS: [ErrorKind; 8] = [
@@ -41,30 +42,41 @@ const KINDS: [ErrorKind; 8] = [
 
 type Result<T> = std::result::Result<T, &'static str>;
 
-/// The content type of a client's preamble, with the largest body that it takes.
-pub(crate) fn offer(limit: usize, codec: &str) -> String {
-    format!("{MEDIA_TYPE};v=1;max={limit};codec={codec}")
+/// The content type of a client's preamble.
+pub(crate) fn offer(Room { max_body, window }: Room, codec: &str) -> String {
+    format!("{MEDIA_TYPE};v=1;room={max_body},{},{};codec={codec}", window.calls, window.bytes)
 }
 
 pub(crate) fn is_offer(content_type: &str) -> bool {
     content_type.starts_with(MEDIA_TYPE)
 }
 
-pub(crate) fn read_offer(content_type: &str) -> Option<(usize, &str)> {
-    let rest = content_type.strip_prefix(MEDIA_TYPE)?.strip_prefix(";v=1;max=")?;
-    let (limit, codec) = rest.split_once(";codec=")?;
-    Some((size(limit.parse().ok()?), codec))
+pub(crate) fn read_offer(content_type: &str) -> Option<(Room, &str)> {
+    let rest = content_type.strip_prefix(MEDIA_TYPE)?.strip_prefix(";v=1;room=")?;
+    let (numbers, codec) = rest.split_once(";codec=")?;
+    let mut numbers = numbers.split(',');
+    Some((room(|| numbers.next()?.parse().ok())?, codec))
 }
 
-/// A service's first frame, with the largest body that it takes.
-pub(crate) fn limit(limit: usize) -> Vec<u8> {
-    let mut out = vec![LIMIT];
-    put(&mut out, limit as u64);
+/// A service's first frame.
+pub(crate) fn welcome(Room { max_body, window }: Room) -> Vec<u8> {
+    numbers(ROOM, [max_body, window.calls, window.bytes].map(|it| it as u64))
+}
+
+pub(crate) fn read_welcome(payload: &[u8]) -> Option<Room> {
+    let mut input = Input(payload.strip_prefix(&[ROOM])?);
+    room(|| input.number().ok())
+}
+
+fn room(mut next: impl FnMut() -> Option<u64>) -> Option<Room> {
+    let [max_body, calls, bytes] = [next()?, next()?, next()?].map(size);
+    Some(Room { max_body, window: Load { calls, bytes } })
+}
+
+fn numbers<const N: usize>(kind: u8, numbers: [u64; N]) -> Vec<u8> {
+    let mut out = vec![kind];
+    numbers.into_iter().for_each(|number| put(&mut out, number));
     out
-}
-
-pub(crate) fn read_limit(payload: &[u8]) -> Option<usize> {
-    Input(payload.strip_prefix(&[LIMIT])?).number().ok().map(size)
 }
 
 fn size(number: u64) -> usize {
@@ -133,11 +145,8 @@ impl Compact {
             Signal::Ping => vec![PING],
             Signal::Pong => vec![PONG],
             Signal::Goodbye { is_restart } => vec![GOODBYE, is_restart.into()],
-            Signal::Cancel(number) => {
-                let mut out = vec![CANCEL];
-                put(&mut out, number);
-                out
-            }
+            Signal::Cancel(number) => numbers(CANCEL, [number]),
+            Signal::Credit(Load { calls, bytes }) => numbers(CREDIT, [calls as u64, bytes as u64]),
         }
     }
 
@@ -154,11 +163,12 @@ impl Compact {
                 let tag = Some(input.number()?).filter(|&number| number > 0).map(Tag::Number);
                 let timeout = Some(input.number()?).filter(|&millis| millis > 0 && tag.is_some());
                 let timeout = timeout.map(|millis| Duration::from_millis(millis).min(MAX_WAIT));
-                let name = input.text()?;
+                let name = Some(input.text()?).filter(|name| name.len() <= 255);
+                let name = name.ok_or("an operation's name has over 255 bytes")?;
                 let (operation, message) = (find(name), self.read_message(input, payload)?);
                 let message = match operation {
                     Some(operation) => message.with_op(operation.name),
-                    None => message.with_op(name[..name.floor_char_boundary(255)].to_owned()),
+                    None => message.with_op(name.to_owned()),
                 };
                 Frame::Call { tag, timeout, operation, message }
             }
@@ -175,6 +185,10 @@ impl Compact {
                 Frame::Answer(number, Err(Box::new(fault)))
             }
             CANCEL => Frame::Signal(Signal::Cancel(input.number()?)),
+            CREDIT => {
+                let [calls, bytes] = [input.number()?, input.number()?].map(size);
+                Frame::Signal(Signal::Credit(Load { calls, bytes }))
+            }
             PING => Frame::Signal(Signal::Ping),
             PONG => Frame::Signal(Signal::Pong),
             GOODBYE => Frame::Signal(Signal::Goodbye { is_restart: input.number()? == 1 }),
@@ -238,7 +252,10 @@ mod tests {
         assert_eq!(JSON.answer(1, &Ok(json("7"))).unwrap(), b"\x02\x01\x007");
         let denied = Err(Box::new(RemoteFault::new(ErrorKind::Denied, "no")));
         assert_eq!(JSON.answer(1, &denied).unwrap(), b"\x03\x01\x02\x02no\0\0\0");
-        assert_eq!(offer(5, JSON.0), "application/x-wirecall;v=1;max=5;codec=application/json");
+        let room = Room { max_body: 5, window: Load { calls: 6, bytes: 7 } };
+        assert_eq!(offer(room, "a/b"), "application/x-wirecall;v=1;room=5,6,7;codec=a/b");
+        assert_eq!(welcome(room), [8, 5, 6, 7]);
+        assert_eq!(Compact::signal(Signal::Credit(room.window)), [9, 6, 7]);
     }
 
     proptest! {
@@ -263,7 +280,7 @@ mod tests {
 
         #[test]
         fn any_bytes_are_an_error_or_a_frame_no_larger_than_themselves(
-            bytes in vec(prop_oneof![0..9u8, any::<u8>()], 0..60),
+            bytes in vec(prop_oneof![0..10u8, any::<u8>()], 0..60),
         ) {
             let length = bytes.len();
             if let Ok(Some(Frame::Call { message, .. } | Frame::Answer(_, Ok(message)))) =

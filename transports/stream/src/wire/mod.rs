@@ -5,5 +5,5 @@ mod frame;
 mod number;
 mod record;
 
-pub(crate) use frame::{Frame, Signal, Tag};
+pub(crate) use frame::{Frame, Load, Room, Signal, Tag};
 pub(crate) use record::{DUPLEX, MAX_FAULT, MAX_VIA, Malformed, Record, put_envelope};

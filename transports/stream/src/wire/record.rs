@@ -11,6 +11,8 @@ pub(crate) const MAX_VIA: usize = 2048;
 pub(crate) const MAX_FAULT: usize = 256;
 const MAX_NAME: usize = 256;
 const ENVELOPE: u8 = 0x06;
+/// A larger record takes its buffer along.
+const COPIED: usize = 64 << 10;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Record {
@@ -98,7 +100,15 @@ fn sized(input: &mut BytesMut, most: usize) -> Result<Option<Bytes>, Malformed> 
         return Ok(None);
     }
     input.advance(1 + length);
-    Ok(Some(input.split_to(size).freeze()))
+    // What is kept of a record must not keep much more alive.
+    if size <= COPIED {
+        let bytes = Bytes::copy_from_slice(&input[..size]);
+        input.advance(size);
+        return Ok(Some(bytes));
+    }
+    let rest = BytesMut::from(&input[size..]);
+    input.truncate(size);
+    Ok(Some(std::mem::replace(input, rest).freeze()))
 }
 
 fn text(
@@ -154,6 +164,16 @@ mod tests {
     fn a_huge_length_is_refused_before_its_bytes_come() {
         let (_, why, _) = read(b"\x06\xff\xff\xff\xff\x07", 1);
         assert_eq!(why, Some(Malformed::TooLarge(i32::MAX as u64)));
+    }
+
+    #[test]
+    fn a_record_shares_its_buffer_with_no_other() {
+        let mut bytes = Vec::new();
+        [1 << 20, 9, 1 << 17, 9].iter().for_each(|&size| put_envelope(&mut bytes, &vec![7; size]));
+        let mut input = BytesMut::from(&bytes[..]);
+        let all = Vec::from_iter(std::iter::from_fn(|| Record::take(&mut input, 1 << 20).unwrap()));
+        assert_eq!(all.len(), 4);
+        assert!(all.iter().all(|it| matches!(it, Record::Envelope(bytes) if bytes.is_unique())));
     }
 
     proptest! {
