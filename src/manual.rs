@@ -27,6 +27,10 @@ mod kafka {}
 #[doc = include_str!("../docs/sqs.md")]
 mod sqs {}
 
+#[cfg(feature = "stream")]
+#[doc = include_str!("../docs/direct-calls.md")]
+mod direct_calls {}
+
 #[doc = include_str!("../docs/operations.md")]
 mod operations {}
 

@@ -81,8 +81,7 @@ namespace Shop.Stock
 
         public void Question(string text)
         {
-            var watcher = OperationContext.Current.GetCallbackChannel<IWatcher>();
-            ThreadPool.QueueUserWorkItem(_ => Note(watcher.Ask(text)));
+            Note(OperationContext.Current.GetCallbackChannel<IWatcher>().Ask(text));
         }
     }
 

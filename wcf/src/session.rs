@@ -73,8 +73,8 @@ impl Reader {
         let head = Envelope::head(&envelope, None)?;
         let [action, id, relates_to] =
             ["Action", "MessageID", "RelatesTo"].map(|name| head.addressing(name));
-        let may_be_fault =
-            relates_to.is_some() || action.as_ref().is_some_and(|it| it.ends_with("/fault"));
+        let may_be_fault = relates_to.is_some()
+            || action.as_ref().is_some_and(|it| it.ends_with("/fault") || it.ends_with("Fault"));
         let fault =
             if may_be_fault { fault::read(&Envelope::whole(&envelope, None)?) } else { None };
         Ok(Received { envelope, action, id, relates_to, fault })

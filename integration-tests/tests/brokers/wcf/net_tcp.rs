@@ -165,8 +165,13 @@ async fn our_client_calls_a_mono_service() {
     stock.note("from wirecall".into()).await.unwrap();
     stock.reset().await.unwrap();
     eventually("Mono has the note", || mono.output().contains("note from wirecall")).await;
+
+    // Mono's fault has no `RelatesTo`, so it cannot be given to any one call.
     let error = stock.take("tea".into(), 10).await.unwrap_err();
-    assert_eq!(error.detail(), Some(&OutOfStock { sku: "tea".into() }), "{error:?}");
+    assert!(
+        error.to_string().ends_with(r#"a fault has come that names no call: "too many""#),
+        "{error}"
+    );
 }
 
 #[tokio::test]

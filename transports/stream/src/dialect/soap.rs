@@ -78,7 +78,7 @@ impl Soap {
             return Ok(number.map(|number| Frame::Answer(number, answer)));
         }
         if let Some(fault) = fault {
-            return Err(format!("it has given up the session: {:?}", fault.reason()));
+            return Err(format!("a fault has come that names no call: {:?}", fault.reason()));
         }
         if id.as_ref().is_some_and(|id| id.len() > MAX_ID) {
             return Err("a message's id is too long".into());
