@@ -42,6 +42,7 @@
 //! | `kafka` | `net.kafka://HOST/TOPIC` |
 //! | `sqs` | `net.sqs://REGION/QUEUE`, or the queue's URL |
 //! | `stream` | Direct calls: `net.tcp://HOST:PORT/PATH`, `net.uds:///SOCKET`, `ws[s]://HOST:PORT/PATH` |
+//! | `http` | SOAP and JSON: `http[s]://HOST:PORT/PATH` |
 //!
 //! | Feature | Adds |
 //! |---|---|
@@ -82,6 +83,12 @@ pub mod kafka {
 #[cfg(feature = "sqs")]
 pub mod sqs {
     pub use wirecall_sqs::{Properties, Sqs, sdk};
+}
+
+/// What is special to HTTP.
+#[cfg(feature = "http")]
+pub mod http {
+    pub use wirecall_http::{Claims, axum, router};
 }
 
 /// Direct calls over a byte stream of your own, and sessions in a protocol of your own.

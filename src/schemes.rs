@@ -27,7 +27,8 @@ by_feature!(
     &["net.amqp", "net.amqps", "soap.amqp", "soap.amqps", "amqp", "amqps"]
 );
 by_feature!("kafka", wirecall_kafka::Kafka::new(), &["net.kafka", "kafka"]);
-by_feature!("sqs", wirecall_sqs::Sqs::new(), &["net.sqs", "https"]);
+by_feature!("sqs", wirecall_sqs::Sqs::new(), &["net.sqs"]);
+by_feature!("http", wirecall_http::transport(), &["http", "https"]);
 by_feature!("stream", wirecall_stream::tcp(), &["net.tcp", "ws", "wss"]);
 by_feature!("stream", wirecall_stream::unix(), &["net.uds"]);
 

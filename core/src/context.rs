@@ -3,7 +3,7 @@ use std::{any::Any, fmt, sync::Arc};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Message, Peer, Session};
+use crate::{Message, Peer, Session, direct::SessionCodec};
 
 /// What a handler knows of the message in hand. It is also the request that layers see.
 #[derive(Clone)]
@@ -21,6 +21,8 @@ pub(crate) struct Scope {
     pub(crate) cancel: CancellationToken,
     pub(crate) deadline: Option<Instant>,
     pub(crate) session: Option<Session>,
+    /// That of a direct call's answer.
+    pub(crate) codec: SessionCodec,
 }
 
 impl Context {
@@ -59,14 +61,18 @@ impl Context {
         self.attempt
     }
 
-    /// The session of a direct call. A message from a queue has none.
+    /// The session of a direct call. A message from a queue has none, nor has a call over HTTP.
     pub fn session(&self) -> Option<&Session> {
         self.scope.session.as_ref()
     }
 
     /// Who has made a direct call.
     pub fn peer(&self) -> Option<&Peer> {
-        self.session().map(Session::peer)
+        self.session().map(Session::peer).or_else(|| self.scope.state.get())
+    }
+
+    pub(crate) fn codec(&self) -> Option<&dyn crate::AnyCodec> {
+        self.scope.codec.as_deref()
     }
 
     /// When the handler is dropped: at the endpoint's timeout, or when a direct caller gives up.
@@ -131,6 +137,10 @@ impl Extensions {
 
     pub(crate) fn get<T: Any>(&self) -> Option<&T> {
         self.0.iter().rev().find_map(|value| value.downcast_ref())
+    }
+
+    pub(crate) fn extend(&mut self, values: Vec<Arc<dyn Any + Send + Sync>>) {
+        self.0.extend(values);
     }
 
     /// These values, with `defaults` for the types that are not among them.

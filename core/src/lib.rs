@@ -67,7 +67,7 @@ pub use call::Call;
 pub use codec::{AnyCodec, Codec, MessagePack};
 pub use context::Context;
 pub use dead_letter::{DeadLetter, Reason};
-pub use direct::{ConnectionState, Group, Peer, RemoteFault, Session};
+pub use direct::{ConnectionState, Group, Peer, Problem, RemoteFault, Session};
 pub use endpoint::Endpoint;
 pub use error::{BoxError, Error, ErrorKind, Result};
 pub use fault::Fault;

@@ -4,6 +4,8 @@
 //! `orders-configured` is the worker with its address and policy in a file. `orders-both` serves the
 //! contract on a queue and on `net.tcp` at once.
 
+#[cfg(feature = "http")]
+pub mod invoices;
 mod shop;
 
 use schemars::JsonSchema;

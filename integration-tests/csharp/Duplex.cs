@@ -4,7 +4,7 @@
 //   call ADDRESS               calls ADDRESS/stock and ADDRESS/feed, and prints what it sees
 //   serve ADDRESS stock|feed   serves that contract, and prints the notes that it gets
 //
-// Either then prints "done", and runs until it is stopped.
+// An http address is served with BasicHttpBinding. Either then prints "done", and runs until it is stopped.
 
 using System;
 using System.Collections.Concurrent;
@@ -142,8 +142,10 @@ namespace Shop.Stock
             if (args[0] == "call") {
                 Call(args[1]);
             } else {
+                var isHttp = args[1].StartsWith("http:", StringComparison.Ordinal);
+                var binding = isHttp ? (System.ServiceModel.Channels.Binding)new BasicHttpBinding() : Binding();
                 var host = new ServiceHost(typeof(Store));
-                host.AddServiceEndpoint(args[2] == "feed" ? typeof(IFeed) : typeof(IStock), Binding(), args[1]);
+                host.AddServiceEndpoint(args[2] == "feed" ? typeof(IFeed) : typeof(IStock), binding, args[1]);
                 host.Open();
             }
             Console.WriteLine("done");

@@ -5,8 +5,8 @@
 //! also use brokers that are already running. `docs/running-the-tests.md` has the variables.
 //!
 //! Whatever goes wrong here is a panic: a test that cannot get its broker fails, and never skips.
-//! Clusters, the Java client, boto3 and Mono are never in containers. A test that uses one has
-//! `cluster`, `java`, `boto3` or `mono` in its path, by which `scripts/test` leaves it out where it
+//! Clusters, the Java client, boto3, zeep and Mono are never in containers. A test that uses one has
+//! `cluster`, `java`, `boto3`, `zeep` or `mono` in its path, by which `scripts/test` leaves it out where it
 //! cannot run.
 //!
 //! ```no_run
@@ -37,6 +37,7 @@
 pub mod faults;
 pub mod ports;
 pub mod process;
+pub mod soap_clients;
 
 mod cache;
 mod certificates;
@@ -44,6 +45,7 @@ mod containers;
 mod kafka;
 mod mono;
 mod proxy;
+mod python;
 mod rabbitmq;
 mod root;
 mod server;

@@ -51,8 +51,8 @@ impl Mono {
         output.trim().parse().unwrap_or_else(|_| panic!("the peer printed {output:?}"))
     }
 
-    /// Runs the `net.tcp` peer until it says that it is done, and leaves it running in `folder`.
-    pub async fn net_tcp(arguments: &[&str], folder: &Folder) -> Process {
+    /// Runs `Duplex.cs` until it says that it is done, and leaves it running in `folder`.
+    pub async fn duplex(arguments: &[&str], folder: &Folder) -> Process {
         let mut process = spawn(DUPLEX, arguments, folder);
         process.wait_until_it_says("done\n").await;
         process

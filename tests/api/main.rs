@@ -5,6 +5,8 @@ mod addresses;
 mod asyncapi;
 pub mod awkward_contracts;
 mod calls;
+#[cfg(any(feature = "http", feature = "stream"))]
+mod certificates;
 mod codecs;
 mod config;
 mod control;
@@ -13,6 +15,8 @@ mod direct;
 mod faults;
 mod front_page;
 mod harness;
+#[cfg(feature = "http")]
+mod http;
 mod instances;
 mod layers;
 #[cfg(feature = "listener")]

@@ -49,6 +49,13 @@ impl<'a> Envelope<'a> {
         self.addressing("Action")
     }
 
+    /// Its versions of SOAP and of the addressing of its action.
+    pub(crate) fn version(&self) -> Option<crate::MessageVersion> {
+        let action = self.headers().find(|&it| it.name() == "Action" && is_addressing(it));
+        let addressing = action.map(Element::namespace).filter(|&it| it != ADDRESSING_NONE);
+        crate::MessageVersion::with((self.document.root().namespace(), addressing))
+    }
+
     pub(crate) fn addressing(&self, name: &str) -> Option<String> {
         let header = self.headers().find(|&it| it.name() == name && is_addressing(it))?;
         Some(header.text()?.into_chars().trim_ascii().to_owned()).filter(|it| !it.is_empty())

@@ -1,17 +1,19 @@
-//! Faults of SOAP 1.2.
+//! Faults of SOAP 1.1 and 1.2.
 
-use wirecall_core::{ErrorKind, RemoteFault};
+use wirecall_core::{ErrorKind, Problem, RemoteFault};
 
 use crate::{
     Envelope, MessageVersion,
     data::{Data, Reader, Value, Writer, shape::Lazy},
     operation::begin_header,
-    version::SOAP_12,
+    version::{SOAP_11, SOAP_12},
     xml::{Element, Prefixed, Result, Sink, Text},
 };
 
 /// Our subcodes are not WCF's own, since on those a WCF client gives up its session.
 const OURS: &str = "urn:wirecall:faults";
+/// RFC 9457 keeps the namespace of its forerunner.
+const PROBLEMS: &str = "urn:ietf:rfc:7807";
 const UNDECLARED: &str = "http://www.w3.org/2005/08/addressing/soap/fault";
 
 /// What each subcode means. For writing, the first of a kind counts.
@@ -42,76 +44,145 @@ impl FaultLayout {
     pub(crate) fn read<'a>(&self, envelope: &'a Envelope<'_>) -> Result<Value<'a>> {
         let (shape, fault) = ((self.shape)(), fault_in(envelope).ok_or("it is not a fault")?);
         let name = shape.name();
-        let mut details = child(fault, "Detail").into_iter().flat_map(Element::children);
-        let detail = details.find(|it| it.is(&name.local, name.namespace));
+        let detail = details(fault).find(|it| it.is(&name.local, name.namespace));
         Reader::new(envelope.document()).value(detail.ok_or("it has no such detail")?, shape)
     }
 }
 
+/// `code` is one of SOAP's own, in place of the sender's or the receiver's.
 pub(crate) fn write(
     fault: &RemoteFault,
+    code: Option<&str>,
     detail: Option<(&FaultLayout, &Data<'_>)>,
+    version: MessageVersion,
     writer: &mut Writer<impl Sink>,
 ) -> Result {
-    let action = detail.map_or(UNDECLARED, |(layout, _)| layout.action);
-    begin_header(action, MessageVersion::Soap12Addressing10, writer)?;
-    if let Some(version) = fault.version() {
-        writer.start("Version", OURS)?;
-        end_with(version, writer)?;
-    }
+    let (soap, _) = version.namespaces();
+    begin_header(detail.map_or(UNDECLARED, |(layout, _)| layout.action), version, writer)?;
+    fault.version().map_or(Ok(()), |version| leaf("Version", OURS, version, writer))?;
     writer.end()?;
 
-    ["Body", "Fault", "Code", "Value"].into_iter().try_for_each(|it| writer.start(it, SOAP_12))?;
-    end_with(if fault.is_unexpected() { "s:Receiver" } else { "s:Sender" }, writer)?;
-    if let Some((subcode, _)) = SUBCODES.iter().find(|(_, kind)| *kind == fault.kind) {
+    ["Body", "Fault"].into_iter().try_for_each(|it| writer.start(it, soap))?;
+    let is_ours = fault.is_unexpected() || fault.problem().is_some_and(|it| it.status() >= 500);
+    let subcode = SUBCODES.iter().find(|(_, kind)| *kind == fault.kind).map(|(name, _)| *name);
+    if soap == SOAP_11 {
+        let usual = if is_ours { "Server" } else { "Client" };
+        let subcode =
+            subcode.filter(|_| code.is_none()).map(|it| format!(".{it}")).unwrap_or_default();
+        leaf("faultcode", "", &format!("s:{}{subcode}", code.unwrap_or(usual)), writer)?;
+        leaf("faultstring", "", fault.reason(), writer)?;
+    } else {
+        let code = code.unwrap_or(if is_ours { "Receiver" } else { "Sender" });
+        write_code_and_reason(code, subcode, fault.reason(), writer)?;
+    }
+
+    if detail.is_some() || fault.problem().is_some() {
+        if soap == SOAP_11 { writer.start("detail", "") } else { writer.start("Detail", soap) }?;
+        if let Some((layout, data)) = detail {
+            let shape = (layout.shape)();
+            writer.child(shape.name(), shape, data)?;
+        }
+        fault.problem().map_or(Ok(()), |problem| write_problem(problem, writer))?;
+        writer.end()?;
+    }
+    (0..3).try_for_each(|_| writer.end())
+}
+
+fn write_code_and_reason(
+    code: &str,
+    subcode: Option<&str>,
+    reason: &str,
+    writer: &mut Writer<impl Sink>,
+) -> Result {
+    writer.start("Code", SOAP_12)?;
+    leaf("Value", SOAP_12, &format!("s:{code}"), writer)?;
+    if let Some(subcode) = subcode {
         ["Subcode", "Value"].into_iter().try_for_each(|it| writer.start(it, SOAP_12))?;
         writer.declare("w".into(), OURS)?;
         end_with(&format!("w:{subcode}"), writer)?;
         writer.end()?;
     }
     writer.end()?;
-
     ["Reason", "Text"].into_iter().try_for_each(|it| writer.start(it, SOAP_12))?;
     writer.attribute(Prefixed::new("xml", "lang"), "en")?;
-    end_with(fault.reason(), writer)?;
-    writer.end()?;
-
-    if let Some((layout, data)) = detail {
-        let shape = (layout.shape)();
-        writer.start("Detail", SOAP_12)?;
-        writer.child(shape.name(), shape, data)?;
-        writer.end()?;
-    }
-    (0..3).try_for_each(|_| writer.end())
-}
-
-fn end_with(text: &str, writer: &mut Writer<impl Sink>) -> Result {
-    writer.text(Text::chars(text))?;
+    end_with(reason, writer)?;
     writer.end()
 }
 
-/// All but the detail, if the envelope is a fault.
+fn write_problem(problem: &Problem, writer: &mut Writer<impl Sink>) -> Result {
+    let status = problem.status().to_string();
+    let members = [
+        ("type", problem.type_uri()),
+        ("title", Some(problem.title())),
+        ("status", Some(&*status)),
+        ("detail", problem.detail()),
+        ("traceId", problem.trace_id()),
+    ];
+    writer.start("problem", PROBLEMS)?;
+    for (name, text) in members {
+        text.map_or(Ok(()), |text| leaf(name, PROBLEMS, text, writer))?;
+    }
+    writer.end()
+}
+
+fn leaf(
+    name: &'static str,
+    namespace: &'static str,
+    text: &str,
+    writer: &mut Writer<impl Sink>,
+) -> Result {
+    writer.start(name, namespace)?;
+    end_with(text, writer)
+}
+
+/// A fault may quote its caller, and a strict reader would take none of it with a control code in it.
+fn end_with(text: &str, writer: &mut Writer<impl Sink>) -> Result {
+    let is_illegal = |c| matches!(c, '\0'..' ' | '\u{fffe}' | '\u{ffff}') && !"\t\n\r".contains(c);
+    writer.text(Text::chars(text.replace(is_illegal, "\u{fffd}")))?;
+    writer.end()
+}
+
+/// All but a declared detail, if the envelope is a fault.
 pub(crate) fn read(envelope: &Envelope<'_>) -> Option<RemoteFault> {
     let fault = fault_in(envelope)?;
-    let text_at = |path: &[&str]| {
-        let element = path.iter().try_fold(fault, |parent, name| child(parent, name))?;
-        Some(element.text()?.into_chars().into_owned())
-    };
-    let local_at = |path| text_at(path).map(|it| Prefixed::split(it.trim()).local.to_owned());
-    let subcode = local_at(&["Code", "Subcode", "Value"]).unwrap_or_default();
+    let code = text_at(fault, &["Code", "Value"]).or_else(|| text_at(fault, &["faultcode"]));
+    let code = Prefixed::split(code.as_deref().unwrap_or_default().trim()).local;
+    let subcode = text_at(fault, &["Code", "Subcode", "Value"]);
+    // SOAP 1.1 has a subcode behind a dot, or as WCF writes it, in the place of the code.
+    let subcode = subcode.as_deref().map_or(code, |it| Prefixed::split(it.trim()).local);
+    let subcode = subcode.rsplit('.').next().unwrap_or_default();
     let kind = SUBCODES.iter().find(|(name, _)| *name == subcode).map(|(_, kind)| *kind);
-    let reason = text_at(&["Reason", "Text"]).unwrap_or_else(|| "it gave no reason".into());
+    let reason = text_at(fault, &["Reason", "Text"]).or_else(|| text_at(fault, &["faultstring"]));
 
+    let reason = reason.unwrap_or_else(|| "it gave no reason".into());
     let mut found = RemoteFault::new(kind.unwrap_or(ErrorKind::Fault), reason);
-    found.is_unexpected = local_at(&["Code", "Value"]).is_some_and(|code| code == "Receiver");
+    found.problem = details(fault).find(|it| it.is("problem", PROBLEMS)).and_then(read_problem);
+    found.is_unexpected =
+        ["Receiver", "Server", "InternalServiceFault"].contains(&code) && found.problem.is_none();
     found.version = envelope.header("Version", OURS).ok().flatten();
     Some(found)
 }
 
-fn fault_in<'a>(envelope: &'a Envelope<'_>) -> Option<Element<'a>> {
-    child(envelope.parts().ok()?.1, "Fault")
+fn read_problem(element: Element<'_>) -> Option<Problem> {
+    let text = |name| text_at(element, &[name]);
+    let problem = Problem::new(text("status")?.trim().parse().ok()?, text("title")?);
+    let problem = text("type").into_iter().fold(problem, Problem::with_type);
+    let problem = text("detail").into_iter().fold(problem, Problem::with_detail);
+    Some(text("traceId").into_iter().fold(problem, Problem::with_trace_id))
 }
 
-fn child<'a>(parent: Element<'a>, name: &str) -> Option<Element<'a>> {
-    parent.children().find(|it| it.is(name, SOAP_12))
+fn fault_in<'a>(envelope: &'a Envelope<'_>) -> Option<Element<'a>> {
+    let (_, body) = envelope.parts().ok()?;
+    body.children().find(|it| it.is("Fault", body.namespace()))
+}
+
+fn details(fault: Element<'_>) -> impl Iterator<Item = Element<'_>> {
+    let detail = fault.children().find(|it| it.name().eq_ignore_ascii_case("detail"));
+    detail.into_iter().flat_map(Element::children)
+}
+
+fn text_at(element: Element<'_>, path: &[&str]) -> Option<String> {
+    let found =
+        path.iter().try_fold(element, |it, name| it.children().find(|it| it.name() == *name))?;
+    Some(found.text()?.into_chars().into_owned())
 }

@@ -36,6 +36,8 @@ mod data;
 mod encoding;
 mod envelope;
 mod fault;
+#[doc(hidden)]
+pub mod http;
 mod operation;
 #[doc(hidden)]
 pub mod session;
@@ -43,6 +45,7 @@ mod soap;
 #[cfg(test)]
 mod tests;
 mod version;
+mod wsdl;
 mod xml;
 
 pub use data::shape::DataContract;

@@ -12,6 +12,10 @@ use crate::{
 #[derive(Debug)]
 pub struct Operation {
     pub action: &'static str,
+    /// The names of its contract and of itself, and its contract's namespace.
+    pub contract: &'static str,
+    pub name: &'static str,
+    pub namespace: &'static str,
     /// The name and the namespace of the element round the parameters.
     pub wrapper: Option<(&'static str, &'static str)>,
     pub headers: &'static [Member],
@@ -110,6 +114,7 @@ pub(crate) fn begin_header(
     let (soap, addressing) = version.namespaces();
     writer.start_as("s", "Envelope")?;
     writer.declare("s".into(), soap)?;
+    let Some(addressing) = addressing else { return writer.start("Header", soap) };
     writer.declare("a".into(), addressing)?;
     writer.start("Header", soap)?;
     writer.start("Action", addressing)?;

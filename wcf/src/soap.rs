@@ -17,6 +17,8 @@ use crate::{
 
 const TEXT_12: &str = "application/soap+xml; charset=utf-8";
 const TEXT_11: &str = "text/xml; charset=utf-8";
+/// Where the action of an envelope with no addressing goes.
+pub(crate) const ACTION_HEADER: &str = "soapaction";
 const BINARY: &str = "application/soap+msbin1";
 
 /// The codec with which a client writes what a WCF client would.
@@ -52,6 +54,17 @@ impl Soap {
     /// .NET's binary XML. WCF reads only SOAP 1.2 in it, and not on SQS.
     pub fn binary() -> Self {
         Self { is_binary: true, ..Self::text() }
+    }
+
+    /// SOAP 1.1 in text with no addressing, as `BasicHttpBinding` speaks it.
+    pub fn basic_http() -> Self {
+        Self::text().version(MessageVersion::Soap11)
+    }
+
+    /// Without quotas, as in a WCF service that has not set its own.
+    #[doc(hidden)]
+    pub fn unlimited(self) -> Self {
+        Self { quotas: Quotas::NONE, ..self }
     }
 
     /// Writes other versions than SOAP 1.2 and WS-Addressing 1.0.
@@ -122,7 +135,11 @@ impl AnyCodec for Soap {
             let sink = text::Writer::default();
             let sink =
                 Writer::run(sink, quotas, |writer| layout.write(&arguments, version, writer))?;
-            Message::new(sink.xml).with_content_type(self.media_type())
+            let message = Message::new(sink.xml).with_content_type(self.media_type());
+            match version.namespaces().1 {
+                Some(_) => message,
+                None => message.with_header(ACTION_HEADER, layout.action),
+            }
         })
     }
 
@@ -136,9 +153,17 @@ impl AnyCodec for Soap {
             None => None,
         };
         let detail = detail.as_ref().map(|(layout, data)| (*layout, data));
-        let sink = binary::Writer::default();
-        let sink = Writer::run(sink, self.quotas, |writer| fault::write(fault, detail, writer))?;
-        Ok(Message::new(sink.bytes).with_content_type(BINARY))
+        let Self { is_binary, version, quotas } = *self;
+        let body: Vec<u8> = if is_binary {
+            let sink = binary::Writer::default();
+            Writer::run(sink, quotas, |it| fault::write(fault, None, detail, version, it))?.bytes
+        } else {
+            let sink = text::Writer::default();
+            Writer::run(sink, quotas, |it| fault::write(fault, None, detail, version, it))?
+                .xml
+                .into()
+        };
+        Ok(Message::new(body).with_content_type(self.media_type()))
     }
 
     fn read(

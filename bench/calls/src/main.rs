@@ -1,6 +1,7 @@
-//! Times small direct calls over loopback. See `scripts/bench calls`.
+//! Times small direct calls over loopback. See `scripts/bench calls`, and `http`.
 
 mod contender;
+mod http;
 mod measure;
 #[cfg(feature = "peers")]
 mod with_tarpc;
@@ -52,6 +53,12 @@ async fn main() -> Result<()> {
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files })?;
     if let Some(name) = std::env::args().nth(1) {
+        match &*name {
+            "http" => return http::compare().await,
+            http::BARE => return http::serve_bare().await,
+            http::OURS => return http::serve_ours().await,
+            _ => {}
+        }
         let entry = ENTRIES.iter().find(|entry| entry.name == name).context("no such contender")?;
         return (entry.serve)().await;
     }

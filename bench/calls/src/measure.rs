@@ -25,7 +25,7 @@ const NAME: &str = "a name of some length";
 
 pub struct Service {
     process: Child,
-    port: u16,
+    pub port: u16,
 }
 
 impl Service {

@@ -37,7 +37,6 @@ impl Place {
                     _ => json!({ "is": "queue", "queue": { "name": place.queue, "vhost": vhost } }),
                 }}));
             }
-            "https" => place.protocol = "sqs".into(),
             "sqs" => {
                 let region = place.hosts.first().map_or("REGION", String::as_str);
                 place.hosts = match option(address, "endpoint").and_then(|url| url.parse().ok()) {

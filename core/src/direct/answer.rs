@@ -2,7 +2,7 @@
 
 use std::{error::Error as StdError, sync::Arc};
 
-use crate::{ErrorKind, Message};
+use crate::{ErrorKind, Message, Problem};
 
 /// A reply, or a fault.
 pub type Answer = Result<Message, Box<RemoteFault>>;
@@ -23,14 +23,28 @@ pub struct RemoteFault {
     /// The detail in the session's codec. In SOAP it is the whole envelope.
     #[doc(hidden)]
     pub message: Message,
+    #[doc(hidden)]
+    pub problem: Option<Problem>,
+    #[doc(hidden)]
+    pub trace_id: Option<String>,
     pub(crate) detail: Option<Arc<dyn StdError + Send + Sync>>,
 }
 
 impl RemoteFault {
     #[doc(hidden)]
     pub fn new(kind: ErrorKind, reason: impl Into<String>) -> Self {
-        let (name, version, message, detail) = Default::default();
-        Self { kind, reason: reason.into(), is_unexpected: false, name, version, message, detail }
+        let (name, version, message, problem, trace_id, detail) = Default::default();
+        Self {
+            kind,
+            reason: reason.into(),
+            is_unexpected: false,
+            name,
+            version,
+            message,
+            problem,
+            trace_id,
+            detail,
+        }
     }
 
     /// Its text.
@@ -56,6 +70,11 @@ impl RemoteFault {
     /// Its value, if it is a `T`, and the caller's contract declares that too.
     pub fn detail<T: StdError + 'static>(&self) -> Option<&T> {
         self.detail.as_deref()?.downcast_ref()
+    }
+
+    /// Its problem details, if it came over HTTP with any.
+    pub fn problem(&self) -> Option<&Problem> {
+        self.problem.as_ref()
     }
 
     /// Its value as it came, which is empty if it has none.

@@ -7,6 +7,7 @@ mod answer;
 mod dialer;
 mod group;
 mod hooks;
+mod problem;
 mod seam;
 mod service;
 mod session;
@@ -17,8 +18,9 @@ pub use dialer::ConnectionState;
 pub(crate) use dialer::Dialer;
 pub use group::Group;
 pub(crate) use hooks::Hooks;
+pub use problem::Problem;
 pub use seam::{Channel, Direct, Listening, Missed, NoQueue, Request};
-pub use service::{Incoming, Limits, Operation, Service};
+pub use service::{Incoming, Limits, Operation, Origin, Service};
 pub use session::{Peer, Session, SessionCodec};
 
 pub use crate::worker::Stop;

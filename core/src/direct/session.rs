@@ -96,8 +96,9 @@ impl Session {
         &*self.0.channel
     }
 
-    pub(super) fn codec(&self) -> Option<&dyn AnyCodec> {
-        self.0.producer.codec()
+    #[doc(hidden)]
+    pub fn codec(&self) -> &SessionCodec {
+        self.0.producer.shared_codec()
     }
 
     /// The instance that `owner` has for this session.

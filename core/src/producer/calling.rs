@@ -110,7 +110,7 @@ impl Exchange<'_> {
     async fn over(&self, channel: &dyn Channel) -> Result<Option<Answer>, Missed> {
         timeout_at(self.deadline, channel.call(self.request)).await.unwrap_or_else(|_| {
             let (op, limit) = self.shown();
-            let what = if self.request.answer_within.is_some() { "answered" } else { "written" };
+            let what = if self.request.answer_within.is_some() { "answered" } else { "taken" };
             let text = format!("`{op}` was not {what} within {limit}, and may or may not run");
             Err(Missed::Failed(Error::new(ErrorKind::Timeout, text)))
         })

@@ -151,6 +151,10 @@ impl Producer {
         self.0.codec.as_deref()
     }
 
+    pub(crate) fn shared_codec(&self) -> &SessionCodec {
+        &self.0.codec
+    }
+
     pub(crate) fn body_of<'a>(&'a self, reply: &'a Message) -> Body<'a> {
         Body::new(reply.body(), reply.content_type(), self.0.codec.as_slice())
     }

@@ -187,6 +187,15 @@ impl Routes {
         }
     }
 
+    pub(crate) fn contracts(&self) -> impl Iterator<Item = &'static Contract> {
+        self.services.iter().map(|service| service.contract())
+    }
+
+    pub(crate) fn needs_sessions(&self) -> bool {
+        self.services.iter().any(|it| it.needs_sessions())
+            || self.routes.iter().any(|it| it.needs_start)
+    }
+
     pub(crate) fn codecs(&self) -> &[Arc<dyn AnyCodec>] {
         &self.codecs
     }

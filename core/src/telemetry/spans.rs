@@ -53,7 +53,7 @@ impl Spans {
     pub(crate) fn new(address: &Address) -> Self {
         let system = match address.protocol() {
             "amqp" | "amqps" => "rabbitmq",
-            "sqs" | "https" => "aws_sqs",
+            "sqs" => "aws_sqs",
             other => other,
         };
         let host = address.hosts().next();

@@ -42,10 +42,20 @@ impl Address {
         &self.0.scheme
     }
 
+    /// The scheme by which its transport is known. An SQS queue's URL is told from any other by its
+    /// account number, or by its host.
+    pub(crate) fn transport_scheme(&self) -> &str {
+        let is_account = |it: &str| it.len() == 12 && it.bytes().all(|it| it.is_ascii_digit());
+        let is_queue = self.scheme() == "https"
+            && (matches!(self.segments(), [account, _] if is_account(account))
+                || self.hosts().any(|(host, _)| host.starts_with("sqs.")));
+        if is_queue { "net.sqs" } else { self.scheme() }
+    }
+
     /// The scheme without `net.` or `soap.`.
     pub(crate) fn protocol(&self) -> &str {
-        let bare = ["net.", "soap."].into_iter().find_map(|it| self.scheme().strip_prefix(it));
-        bare.unwrap_or(self.scheme())
+        let scheme = self.transport_scheme();
+        ["net.", "soap."].into_iter().find_map(|it| scheme.strip_prefix(it)).unwrap_or(scheme)
     }
 
     /// The user's name.
@@ -256,7 +266,7 @@ fn parse_authority(authority: &str, parts: &mut Parts) -> Result<(), &'static st
             return Err(HOST);
         }
         // Where an endpoint listens, 0 asks the system for a port.
-        let listens = matches!(&*parts.scheme, "net.tcp" | "ws" | "wss");
+        let listens = matches!(&*parts.scheme, "net.tcp" | "ws" | "wss" | "http" | "https");
         let port = port.map(|port| port.parse().ok().filter(|&port| port != 0 || listens));
         let port = port.map(|port| port.ok_or("a port must be a number from 1 to 65535"));
         parts.hosts.push((decode(name)?, port.transpose()?));

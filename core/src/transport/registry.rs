@@ -40,7 +40,7 @@ pub fn register(transport: impl Transport) {
 /// The transport that serves the scheme of `address`.
 pub fn find(address: &Address) -> Result<Arc<dyn Transport>> {
     let schemes = SCHEMES.read();
-    if let Some(transport) = schemes.get(address.scheme()) {
+    if let Some(transport) = schemes.get(address.transport_scheme()) {
         return Ok(Arc::clone(transport));
     }
     let instead = match address.scheme() {

@@ -119,7 +119,7 @@ impl Handler {
     }
 
     fn scope(&self, cancel: CancellationToken, deadline: Option<Instant>) -> Arc<Scope> {
-        Arc::new(Scope { state: self.state.clone(), cancel, deadline, session: None })
+        Arc::new(Scope { state: self.state.clone(), cancel, deadline, session: None, codec: None })
     }
 
     /// Returns the result, and whether the handler ever had to wait.

@@ -96,3 +96,30 @@ async fn one_service_takes_orders_from_a_queue_and_from_a_connection() {
         assert!(shop.line().ends_with(&item));
     }
 }
+
+#[cfg(feature = "http")]
+#[tokio::test]
+async fn an_order_that_the_gateway_has_accepted_outlives_its_death() {
+    use wirecall::{Fault, Producer, wcf::Soap};
+
+    #[wirecall::contract(wcf)]
+    trait Intake {
+        #[one_way]
+        async fn submit(&self, number: u32, customer: String, item: String) -> Result<(), Fault>;
+    }
+
+    let folder = tempfile::tempdir().unwrap();
+    let queue = format!("net.sqlite:{}/queues.db?lease=1s#orders", folder.path().display());
+    let start =
+        || Program::start(env!("CARGO_BIN_EXE_orders-gateway"), &[&queue, "http://127.0.0.1:0"]);
+    let gateway = start();
+    let producer = Producer::builder(gateway.address()).codec(Soap::basic_http()).connect().await;
+    // The shop takes a second attempt over a cake.
+    IntakeClient::from(producer.unwrap()).submit(7, "ada".into(), "cake".into()).await.unwrap();
+    drop(gateway);
+
+    let successor = start();
+    let mut lines = [successor.line(), successor.line()];
+    lines.sort();
+    assert_eq!(lines[1], "shipped order  7 to ada: cake");
+}

@@ -2,7 +2,6 @@
 
 mod mock;
 mod peer;
-mod python;
 
 use std::env;
 
@@ -64,7 +63,7 @@ impl Sqs {
                 (container.start(LABEL).await, Some(container))
             }
             Source::Process => {
-                let mut command = python::command("ministack", &folder);
+                let mut command = crate::python::command("ministack", &folder);
                 command.envs(VARIABLES).env("BIND_HOST", "127.0.0.1");
                 command.env("GATEWAY_PORT", port.number().to_string());
                 // Given a Docker daemon, it would remove the containers of any other MiniStack.

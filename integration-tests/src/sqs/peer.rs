@@ -5,7 +5,6 @@ use std::{env, fs};
 
 use serde::{Deserialize, Serialize};
 
-use super::python;
 use crate::process::{Folder, Process};
 
 const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/python/peer.py");
@@ -80,7 +79,7 @@ impl Boto {
 
     async fn run(self, command: &str, argument: &str) -> Vec<BotoMessage> {
         let output = self.folder.path().join("output");
-        let mut python = python::command("python", &self.folder);
+        let mut python = crate::python::command("python", &self.folder);
         python.args([SCRIPT, &self.port.to_string(), &self.queue]);
         python.arg(&output).args([command, argument]);
 

@@ -3,7 +3,6 @@
 mod bad_input;
 mod cable;
 mod calls;
-mod certificates;
 mod connections;
 mod desk;
 mod duplex;
@@ -17,6 +16,8 @@ mod throttles;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
+
+use crate::certificates;
 
 const ANY_PORT: &str = "net.tcp://127.0.0.1:0/desk";
 

@@ -75,7 +75,7 @@ pub struct Sqs {
 impl Sqs {
     /// The transport on the standard AWS chain of credentials and settings.
     pub fn new() -> Self {
-        Self { schemes: vec!["net.sqs", "https"], client: None, memory: Arc::default() }
+        Self { schemes: vec!["net.sqs"], client: None, memory: Arc::default() }
     }
 
     /// Uses the configuration of `client`, and not the chain.

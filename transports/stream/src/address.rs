@@ -1,10 +1,11 @@
 //! What an address says. One address suits both ends, and each passes over the other's options.
 
-use std::{path::PathBuf, time::Duration};
+use std::time::Duration;
 
-use wirecall_core::{
-    Result,
-    transport::{Address, MAX_WAIT},
+use wirecall_core::{Result, transport::Address};
+use wirecall_sockets::{
+    place::{self, MOST_CONNECTIONS},
+    tls::Tls,
 };
 
 use crate::wire::MAX_VIA;
@@ -23,7 +24,6 @@ const OPTIONS: &[&str] = &[
 ];
 const FOR_CALLS: &[&str] = &["max-sessions", "server-name"];
 const FOR_RAW: &[&str] = &["max-frame"];
-const MOST_CONNECTIONS: usize = 10_000_000;
 
 #[derive(Clone)]
 pub(crate) struct Settings {
@@ -50,14 +50,6 @@ pub(crate) struct Socket {
     pub(crate) origins: Option<Vec<String>>,
 }
 
-#[derive(Clone, PartialEq)]
-pub(crate) struct Tls {
-    pub(crate) ca: Option<PathBuf>,
-    /// A certificate chain and its key.
-    pub(crate) identity: Option<(PathBuf, PathBuf)>,
-    pub(crate) server_name: Option<String>,
-}
-
 impl Settings {
     pub(crate) fn read(address: &Address) -> Result<Self> {
         Self::with(address, FOR_CALLS, None)
@@ -78,32 +70,14 @@ impl Settings {
         let options = address.options(&[OPTIONS, more, own].concat())?;
         check_place(address)?;
 
-        let file = |name| options.text(name).map(PathBuf::from);
-        let identity = match (file("cert"), file("key")) {
-            (Some(cert), Some(key)) => Some((cert, key)),
-            (None, None) => None,
-            _ => return Err(address.error("`cert` and `key` go together")),
+        let is_secure = match scheme {
+            "ws" => Some(false),
+            "wss" => Some(true),
+            _ => None,
         };
-        let server_name = options.text("server-name").map(String::from);
-        let implies_tls = identity.is_some() || file("ca").is_some() || server_name.is_some();
-        let uses_tls = match (scheme, options.flag("tls")?, implies_tls) {
-            ("ws", Some(true), _) | ("ws", _, true) => {
-                return Err(address.error("for TLS, write `wss`"));
-            }
-            ("wss", Some(false), _) | (_, Some(false), true) => {
-                return Err(address.error("`tls=false` contradicts the rest of the address"));
-            }
-            (_, flag, _) => scheme == "wss" || implies_tls || flag == Some(true),
-        };
-
-        let duration = |name, usual| -> Result<_> {
-            let given = options.duration(name)?.or(usual);
-            Ok(given.filter(|it: &Duration| !it.is_zero()).map(|it| it.min(MAX_WAIT)))
-        };
-        let count = |name, usual| -> Result<usize> {
-            let parse = |text: &str| text.parse().ok().filter(|&count| count > 0);
-            Ok(options.read(name, "a whole number from 1", parse)?.unwrap_or(usual))
-        };
+        let tls = Tls::read(address, options, is_secure)?;
+        let duration = |name, usual| place::duration(options, name, usual);
+        let count = |name, usual| place::count(options, name, usual);
         let origins = options.text("origins").into_iter().flat_map(|list| list.split(','));
         let handshake_timeout = duration("handshake-timeout", Some(Duration::from_secs(10)))?;
         let socket = Socket {
@@ -117,7 +91,7 @@ impl Settings {
         let settings = Self {
             address: address.clone(),
             socket,
-            tls: uses_tls.then(|| Tls { ca: file("ca"), identity, server_name }),
+            tls,
             keep_alive: duration("keep-alive", Some(Duration::from_secs(15)))?,
             idle_timeout: duration("idle-timeout", idle_timeout)?,
             wcf_idle_timeout: duration("idle-timeout", Some(Duration::from_secs(600)))?,
@@ -125,7 +99,7 @@ impl Settings {
             max_frame: count("max-frame", 1 << 20)?,
             posix_identity: options.flag("posix-identity")?.unwrap_or(false),
         };
-        match settings.shown(None).len() {
+        match place::shown(address, None).len() {
             ..=MAX_VIA => Ok(settings),
             _ => Err(address.error(format!("it has over {MAX_VIA} bytes before its options"))),
         }
@@ -144,21 +118,6 @@ impl Settings {
                 UNIX => own.path() == other.path(),
                 _ => own.hosts().eq(other.hosts()),
             }
-    }
-
-    /// The address with its first host and no options, and with `port` if there is one.
-    pub(crate) fn shown(&self, port: Option<u16>) -> String {
-        let whole = self.address.to_string();
-        let (rest, fragment) = whole.split_at(whole.find('#').unwrap_or(whole.len()));
-        let rest = rest.split('?').next().unwrap_or_default();
-        let Some((host, own_port)) = self.address.hosts().next() else {
-            return [rest, fragment].concat();
-        };
-        let rest = rest.split_once("//").map_or(rest, |(_, rest)| rest);
-        let path = &rest[rest.find('/').unwrap_or(rest.len())..];
-        let host = if host.contains(':') { format!("[{host}]") } else { host.to_owned() };
-        let port = port.or(own_port).map(|port| format!(":{port}")).unwrap_or_default();
-        format!("{}://{host}{port}{path}{fragment}", self.address.scheme())
     }
 }
 
@@ -211,7 +170,7 @@ mod tests {
             ("net.uds:///run/a.sock?mode=600#orders", None, "net.uds:///run/a.sock#orders"),
             ("net.uds:a.sock", None, "net.uds:a.sock"),
         ] {
-            assert_eq!(read(address).unwrap().shown(port), shown);
+            assert_eq!(place::shown(&read(address).unwrap().address, port), shown);
         }
     }
 

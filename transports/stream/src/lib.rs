@@ -30,27 +30,27 @@
 
 // A `carrier` gives bytes, which `tls` and `websocket` may wrap. A `handshake` agrees on a `dialect`
 // of the `wire` format, and then one task runs the `connection`.
-mod accept;
 mod address;
-mod carrier;
 mod client;
 mod connection;
 mod dialect;
 mod handshake;
 pub mod raw;
 mod server;
-mod tls;
+mod unix;
 mod websocket;
 mod wire;
 
 use std::sync::Arc;
 
-pub use carrier::{Acceptor, ByteStream, Carrier};
 use wirecall_core::{
     Result, Session,
     direct::{Direct, Listening, NoQueue, Service, SessionCodec, Stop},
     transport::{self, Address, Transport, async_trait},
 };
+
+pub use wirecall_sockets::carrier::{Acceptor, ByteStream, Carrier};
+use wirecall_sockets::{accept, carrier, place, tls};
 
 /// The transport of `net.tcp`, `ws` and `wss`.
 pub fn tcp() -> impl Transport {
@@ -59,7 +59,7 @@ pub fn tcp() -> impl Transport {
 
 /// The transport of `net.uds`.
 pub fn unix() -> impl Transport {
-    NoQueue(Arc::new(Over(carrier::Unix)))
+    NoQueue(Arc::new(Over(unix::Unix)))
 }
 
 /// Carries direct calls over `carrier` in this process, for the addresses that have its schemes.

@@ -15,6 +15,7 @@ use crate::{
     carrier::{ByteStream, Carrier},
     connection::{Connection, Side},
     handshake::service::{self, Route},
+    place,
 };
 
 /// The endpoints on one socket.
@@ -35,10 +36,11 @@ pub(crate) async fn listen(
     }
     let mut serving = Vec::new();
     for routes in sockets {
-        let door = Door::bind(carrier, &routes.0[0].settings).await?;
+        let first = &routes.0[0].settings;
+        let door = Door::bind(carrier, &first.address, first.socket.max_connections).await?;
         for Route { service, settings, .. } in &routes.0 {
-            service.set_bound(settings.shown(door.port));
-            tracing::info!(address = settings.shown(door.port), "listening");
+            service.set_bound(place::shown(&settings.address, door.port));
+            tracing::info!(address = place::shown(&settings.address, door.port), "listening");
         }
         serving.push(serve(door, Stopped(Arc::new(routes)), stop.clone()));
     }

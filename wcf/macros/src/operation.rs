@@ -45,6 +45,7 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
     let namespace = given.text("namespace").unwrap_or(DEFAULT_NAMESPACE);
     let usual_action = action(namespace, &contract, &operation);
     let wrapper_namespace = own.text("namespace").unwrap_or(namespace);
+    let names = quote!(contract: #contract, name: #operation, namespace: #namespace);
     let foreign = |action: &str, layout: TokenStream| quote!(#private::Foreign { action: #action, reader: #private::reader, layout: &#layout });
 
     if let (Some(fault), [detail]) = (given.text("fault"), &fields[..]) {
@@ -61,7 +62,7 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
         let (result, shape) = (named("result", format!("{operation}Result")), fields.iter());
         let shape = shape.map(|field| lazy(&private, field.ty));
         let layout = quote!(#private::Operation {
-            action: #action, wrapper: ::core::option::Option::Some((#wrapper, #wrapper_namespace)),
+            action: #action, #names, wrapper: ::core::option::Option::Some((#wrapper, #wrapper_namespace)),
             headers: &[], is_whole: true,
             body: &[#(#private::Member {
                 field: "", name: #result, namespace: #namespace, shape: #shape,
@@ -96,7 +97,7 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
     let wrapper = optional((!own.has("unwrapped")).then(|| quote!((#wrapper, #wrapper_namespace))));
     let is_whole = given.has("whole");
     let layout = quote!(#private::Operation {
-        action: #action, wrapper: #wrapper, headers: #headers, body: #body, is_whole: #is_whole,
+        action: #action, #names, wrapper: #wrapper, headers: #headers, body: #body, is_whole: #is_whole,
     });
     Ok(foreign(&action, layout))
 }

@@ -58,7 +58,7 @@ impl Flags {
     }
 
     /// `READ_ONLY` is `ReadOnly`, unless it is renamed.
-    fn spell(&self, flag: &str) -> String {
+    pub(crate) fn spell(&self, flag: &str) -> String {
         if let Some((_, name)) = self.renamed.iter().find(|(other, _)| *other == flag) {
             return (*name).to_owned();
         }

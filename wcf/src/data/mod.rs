@@ -9,7 +9,7 @@
 
 mod capture;
 mod choice;
-mod name;
+pub(crate) mod name;
 mod read;
 mod replay;
 mod scope;

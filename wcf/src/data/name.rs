@@ -7,8 +7,8 @@ use md5::{Digest, Md5};
 
 use super::shape::{Known, Shape, Simple, TypeName};
 
-const SCHEMA: &str = "http://www.w3.org/2001/XMLSchema";
-pub(super) const SERIALIZATION: &str = "http://schemas.microsoft.com/2003/10/Serialization/";
+pub(crate) const SCHEMA: &str = "http://www.w3.org/2001/XMLSchema";
+pub(crate) const SERIALIZATION: &str = "http://schemas.microsoft.com/2003/10/Serialization/";
 const ARRAYS: &str = "http://schemas.microsoft.com/2003/10/Serialization/Arrays";
 pub(super) const SYSTEM: &str = "http://schemas.datacontract.org/2004/07/System";
 pub(super) const COLLECTIONS: &str =
@@ -120,7 +120,7 @@ impl Shape {
     }
 
     /// The name of a collection's items. Any other type answers with its own.
-    pub(super) fn item(&self) -> Name {
+    pub(crate) fn item(&self) -> Name {
         match self {
             Self::Nullable(inner) => inner.item(),
             Self::List(item) => {

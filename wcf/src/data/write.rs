@@ -19,6 +19,10 @@ pub(crate) struct Quotas {
     pub(crate) array: usize,
 }
 
+impl Quotas {
+    pub(crate) const NONE: Self = Self { depth: usize::MAX, string: usize::MAX, array: usize::MAX };
+}
+
 pub(crate) struct Writer<S> {
     sink: Bounded<S>,
     quotas: Quotas,

@@ -5,6 +5,7 @@
 //! they are elsewhere: TLS, SASL, compression and timeouts in each broker's own tests, and idle,
 //! failing and slow sources in the conformance suite.
 
+mod http;
 mod kafka;
 mod net_tcp;
 mod place;

@@ -16,20 +16,20 @@ use crate::runs::eventually;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize, DataContract)]
 #[wcf(clr_namespace = "Shop.Stock")]
-struct Item {
-    sku: String,
+pub(super) struct Item {
+    pub(super) sku: String,
     count: i32,
     tags: Vec<String>,
 }
 
-fn item(sku: &str, count: i32) -> Item {
+pub(super) fn item(sku: &str, count: i32) -> Item {
     Item { sku: sku.into(), count, tags: vec!["new".into(), "é<&".into()] }
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize, DataContract)]
 #[wcf(clr_namespace = "Shop.Stock")]
-struct OutOfStock {
-    sku: String,
+pub(super) struct OutOfStock {
+    pub(super) sku: String,
 }
 
 impl fmt::Display for OutOfStock {
@@ -41,7 +41,7 @@ impl fmt::Display for OutOfStock {
 impl std::error::Error for OutOfStock {}
 
 #[wirecall::contract(wcf, namespace = "urn:shop")]
-trait Stock {
+pub(super) trait Stock {
     #[two_way(fault = OutOfStock)]
     async fn take(&self, sku: String, count: i32) -> Result<Item, Fault>;
     async fn reset(&self) -> Result<(), Fault>;
@@ -130,7 +130,7 @@ async fn a_mono_client_calls_our_service_and_is_called_back() {
     let host = host.start().await.unwrap();
     let address = host.status().remove(0).address;
 
-    let mono = Mono::net_tcp(&["call", address.strip_suffix("/stock").unwrap()], &folder).await;
+    let mono = Mono::duplex(&["call", address.strip_suffix("/stock").unwrap()], &folder).await;
     let expected = [
         "tea 2 new,é<&",
         "out of tea: too many",
@@ -156,7 +156,7 @@ fn client(port: &Port) -> (String, ProducerBuilder) {
 async fn our_client_calls_a_mono_service() {
     let (port, folder) = (Port::reserve(), Folder::new_in(&env::temp_dir()));
     let (address, builder) = client(&port);
-    let mono = Mono::net_tcp(&["serve", &address, "stock"], &folder).await;
+    let mono = Mono::duplex(&["serve", &address, "stock"], &folder).await;
     let stock = StockClient::from(builder.connect().await.unwrap());
 
     for count in 0..3 {
@@ -179,7 +179,7 @@ async fn a_mono_service_calls_our_client_back() {
     let (port, folder, store) =
         (Port::reserve(), Folder::new_in(&env::temp_dir()), Store::default());
     let (address, builder) = client(&port);
-    let mono = Mono::net_tcp(&["serve", &address, "feed"], &folder).await;
+    let mono = Mono::duplex(&["serve", &address, "feed"], &folder).await;
     let producer = builder.serve(WatcherService::new(store.clone())).connect().await.unwrap();
     let feed = FeedClient::from(producer);
 

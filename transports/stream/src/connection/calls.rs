@@ -12,7 +12,7 @@ use tokio::{task::JoinSet, time::Instant};
 use tokio_util::sync::CancellationToken;
 use wirecall_core::{
     Bytes, Error, ErrorKind, Message, Session,
-    direct::{Answer, Incoming, Operation, Service},
+    direct::{Answer, Incoming, Operation, Origin, Service},
 };
 
 use super::{
@@ -208,7 +208,8 @@ impl Calls {
     fn start(&mut self, claim: Claim, Job { ticket, call }: Job) {
         let is_quick = call.operation.is_some_and(|it| self.service().is_quick(&it));
         let place = Arc::clone(&self.place);
-        let mut answering = Box::pin(async move { place.0.answer(&place.1, call).await });
+        let mut answering =
+            Box::pin(async move { place.0.answer(Origin::Session(&place.1), call).await });
         if is_quick
             && let Poll::Ready(answer) =
                 answering.as_mut().poll(&mut Context::from_waker(Waker::noop()))
@@ -245,7 +246,7 @@ impl Calls {
             let (address, op) = (self.service().address(), message.op());
             tracing::warn!(%address, op, why, "a one-way call is dropped");
         }
-        let refusal = Service::refusal(self.session(), ErrorKind::Refused, why.into());
+        let refusal = Service::refusal(self.session().codec(), ErrorKind::Refused, why.into());
         self.answer(ticket, Some(Err(refusal)));
     }
 
@@ -257,7 +258,9 @@ impl Calls {
         let Some(answer) = answer.filter(|_| !self.is_cut_off) else { return };
         let payload = self.encode(&tag, &answer).or_else(|(kind, why)| {
             let why = format!("it has run, but its answer cannot be sent: {why}");
-            self.line.dialect.answer(&tag, &Err(Service::refusal(self.session(), kind, why)))
+            self.line
+                .dialect
+                .answer(&tag, &Err(Service::refusal(self.session().codec(), kind, why)))
         });
         match payload {
             Ok(payload) => self.owed += self.line.push_answer(&payload),

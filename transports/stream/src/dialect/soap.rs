@@ -22,10 +22,8 @@ pub(crate) struct Soap {
     reader: Mutex<Reader>,
 }
 
-/// Only the size of a message is limited, as in a WCF service that has not set its quotas.
 fn codec() -> wirecall_wcf::Soap {
-    let soap = wirecall_wcf::Soap::binary().max_depth(usize::MAX);
-    soap.max_string_length(usize::MAX).max_array_length(usize::MAX)
+    wirecall_wcf::Soap::binary().unlimited()
 }
 
 impl Soap {

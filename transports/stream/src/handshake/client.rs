@@ -5,7 +5,7 @@ use crate::{
     address::Settings,
     carrier::ByteStream,
     dialect::{self, Dialect, Soap},
-    tls, websocket,
+    place, tls, websocket,
     wire::{
         DUPLEX, Record, Room,
         compact::{self, Compact},
@@ -19,7 +19,7 @@ pub(crate) async fn open(
     codec: &SessionCodec,
     room: Room,
 ) -> Result<Agreed> {
-    let via = settings.shown(None);
+    let via = place::shown(&settings.address, None);
     if settings.socket.origins.is_some() {
         if let Some(tls) = tls.take() {
             stream = tls.secure(stream).await?;

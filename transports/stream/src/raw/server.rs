@@ -46,13 +46,13 @@ impl<M: Send + 'static> Server<M> {
         let address: Address = address.as_ref().parse()?;
         let carrier: &dyn Carrier = match address.scheme() {
             "net.tcp" => &carrier::Tcp,
-            UNIX => &carrier::Unix,
+            UNIX => &crate::unix::Unix,
             _ => return Err(address.error("raw sessions need `net.tcp` or `net.uds`")),
         };
         let settings = Settings::read_raw(&address)?;
         let tls = settings.tls.as_ref().map(tls::Server::new).transpose();
         let tls = tls.map_err(|error| error.at(&address))?;
-        let door = Door::bind(carrier, &settings).await?;
+        let door = Door::bind(carrier, &address, settings.socket.max_connections).await?;
 
         let (address, sessions, stop) = (door.shown.clone(), Sessions::new(), Stop::default());
         let shared = Arc::new((settings, tls, make, sessions.clone()));

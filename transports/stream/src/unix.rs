@@ -11,8 +11,10 @@ use wirecall_core::{
     transport::{Address, async_trait},
 };
 
-use super::{Acceptor, ByteStream, Carrier};
-use crate::address::{self, UNIX};
+use crate::{
+    Acceptor, ByteStream, Carrier,
+    address::{self, UNIX},
+};
 
 const BACKLOG: u32 = 4096;
 

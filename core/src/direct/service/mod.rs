@@ -1,5 +1,7 @@
 //! One direct endpoint, or the callbacks of one client: what answers its calls.
 
+mod telling;
+
 use std::{
     fmt,
     future::poll_fn,
@@ -18,12 +20,10 @@ use tokio_util::sync::CancellationToken;
 use tower::{Service as _, ServiceExt};
 use tracing::Span;
 
-use super::{
-    Answer, Channel, Hooks, Peer, RemoteFault, Session, SessionCodec, Stop, throttle::Throttle,
-};
+use super::{Answer, Channel, Hooks, Peer, Session, SessionCodec, Stop, throttle::Throttle};
 use crate::{
-    AnyCodec, Context, Endpoint, Error, ErrorKind, Fault, Health, Message, Next, Producer, Reply,
-    Result, Router, Status, codec,
+    Context, Endpoint, Error, ErrorKind, Fault, Health, Message, Next, Producer, Reply, Result,
+    Router, Status, codec,
     context::{Extensions, Scope},
     producer::Terms,
     routes::{Route, Routes},
@@ -92,6 +92,20 @@ pub struct Operation {
     place: usize,
 }
 
+/// Where a call has come from.
+pub enum Origin<'a> {
+    /// It came on a session.
+    Session(&'a Session),
+    /// It came alone, with the codec of its answer and with values for its context.
+    Alone(SessionCodec, Vec<Arc<dyn std::any::Any + Send + Sync>>),
+}
+
+impl fmt::Debug for Origin<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Origin").finish_non_exhaustive()
+    }
+}
+
 /// A call that has come in.
 #[derive(Debug)]
 pub struct Incoming {
@@ -149,6 +163,22 @@ impl Service {
             terms,
             stop,
         })))
+    }
+
+    /// One that no host runs.
+    pub fn alone(endpoint: Endpoint, router: Router) -> Result<Self> {
+        let terms = Arc::new(Terms::for_callbacks(endpoint.address()?, endpoint.max_message_size));
+        Self::new(endpoint, router, &Extensions::default(), terms, Stop::default())
+    }
+
+    /// What it serves.
+    pub fn contracts(&self) -> impl Iterator<Item = &'static crate::contract::Contract> {
+        self.0.routes.contracts()
+    }
+
+    /// Whether it has an instance for each session, or an operation that starts one.
+    pub fn needs_sessions(&self) -> bool {
+        self.0.routes.needs_sessions()
     }
 
     /// Where it listens, or for a client where it connects.
@@ -236,13 +266,20 @@ impl Service {
     }
 
     /// Runs a call. There is no answer if it is cancelled.
-    pub async fn answer(&self, session: &Session, call: Incoming) -> Option<Answer> {
+    pub async fn answer(&self, origin: Origin<'_>, call: Incoming) -> Option<Answer> {
         let Incoming { mut message, operation, wants_answer, deadline, cancel } = call;
         message.ensure_id();
         let own_deadline = self.0.timeout.map(|timeout| Instant::now() + timeout);
         let deadline = deadline.into_iter().chain(own_deadline).min();
-        let (state, session) = (self.0.state.clone(), Some(session.clone()));
-        let scope = Scope { state, cancel: cancel.clone(), deadline, session };
+        let mut state = self.0.state.clone();
+        let (session, codec) = match origin {
+            Origin::Session(session) => (Some(session.clone()), session.codec().clone()),
+            Origin::Alone(codec, values) => {
+                state.extend(values);
+                (None, codec)
+            }
+        };
+        let scope = Scope { state, cancel: cancel.clone(), deadline, session, codec };
         let cx = Context::scoped(Arc::new(message), 1, Arc::new(scope));
 
         // What the handler has spawned hears of it, if the handler is dropped.
@@ -320,54 +357,6 @@ impl Service {
         .await
     }
 
-    /// What the caller is told of a fault. All that it is not told goes in the log.
-    fn explain(&self, cx: &Context, mut fault: Fault, wants_answer: bool) -> Box<RemoteFault> {
-        let (address, id, op) = (&self.0.address, cx.id(), cx.message().op());
-        let route = op.and_then(|name| self.0.routes.find(name));
-        let declared = |fault: &Fault| route?.operation.declared(fault);
-        if fault.shown().is_none() && declared(&fault).is_none() {
-            tracing::error!(%address, id, op, error = fault.summary(), "a call has failed");
-            if let Some(map) = &self.0.hooks.map_error {
-                let mapped = catch_unwind(AssertUnwindSafe(|| map(cx, fault)));
-                fault = mapped.unwrap_or_else(|panic| Fault::from_panic(&*panic));
-            }
-        } else if !wants_answer {
-            tracing::warn!(%address, id, op, error = fault.summary(), "a one-way call has failed");
-        }
-
-        let declared = declared(&fault);
-        let is_unexpected = fault.shown().is_none() && declared.is_none();
-        let reason = match is_unexpected {
-            true if self.0.hooks.reveals_errors => fault.summary(),
-            true => format!("the service has failed; its log has the cause under the id {id}"),
-            // Its sources were not written for the caller.
-            false => fault.headline(),
-        };
-        let mut told = RemoteFault::new(fault.shown().unwrap_or(ErrorKind::Fault), reason);
-        told.is_unexpected = is_unexpected;
-        told.version = route.and_then(|route| route.contract.version).map(String::from);
-        told.name = declared.map(|declared| declared.name.to_owned());
-        let detail = declared.and_then(|it| Some((it.foreign.as_ref(), (it.find)(fault.error())?)));
-        let codec = cx.session().and_then(Session::codec);
-        match codec::encode_fault(codec, &told, detail) {
-            Ok(message) => Box::new(RemoteFault { message, ..told }),
-            Err(error) => {
-                tracing::error!(%address, id, op, %error, "cannot encode a fault's detail");
-                Self::without_detail(codec, RemoteFault { name: None, ..told })
-            }
-        }
-    }
-
-    /// A fault of the transport's own.
-    pub fn refusal(session: &Session, kind: ErrorKind, reason: String) -> Box<RemoteFault> {
-        Self::without_detail(session.codec(), RemoteFault::new(kind, reason))
-    }
-
-    fn without_detail(codec: Option<&dyn AnyCodec>, fault: RemoteFault) -> Box<RemoteFault> {
-        let message = codec::encode_fault(codec, &fault, None).unwrap_or_default();
-        Box::new(RemoteFault { message, ..fault })
-    }
-
     pub(crate) fn steer(&self, concurrency: Option<usize>, is_paused: Option<bool>) {
         if !self.0.stop.intake.is_cancelled() {
             self.0.throttle.change(concurrency, is_paused);
@@ -402,7 +391,7 @@ impl Service {
 
 /// What is inside the layers.
 async fn call(routes: &Routes, cx: &Context) -> Result<Reply, Fault> {
-    routes.answer(cx, cx.session().and_then(Session::codec)).await
+    routes.answer(cx, cx.codec()).await
 }
 
 impl Endpoint {

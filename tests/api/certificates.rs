@@ -5,10 +5,10 @@ use std::fs;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tempfile::TempDir;
 
-pub(super) struct Certificates(TempDir);
+pub(crate) struct Certificates(TempDir);
 
 impl Certificates {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let write = |name: String, pem| fs::write(folder.path().join(name), pem).unwrap();
         let params = |name: &str| {
@@ -30,12 +30,12 @@ impl Certificates {
     }
 
     /// The option that trusts the authority.
-    pub(super) fn trust(&self) -> String {
+    pub(crate) fn trust(&self) -> String {
         format!("ca={}/ca.pem", self.0.path().display())
     }
 
     /// The options that present a certificate.
-    pub(super) fn present(&self, name: &str) -> String {
+    pub(crate) fn present(&self, name: &str) -> String {
         let path = self.0.path().join(name);
         format!("cert={0}.pem&key={0}.key", path.display())
     }

@@ -1,6 +1,10 @@
 //! TLS 1.2 and 1.3. A service reads its files when it starts, and a client for each connection.
 
-use std::{fmt::Display, path::Path, sync::Arc};
+use std::{
+    fmt::Display,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use tokio_rustls::{
     TlsAcceptor, TlsConnector,
@@ -11,7 +15,10 @@ use tokio_rustls::{
         server::WebPkiClientVerifier,
     },
 };
-use wirecall_core::{Bytes, Error, ErrorKind, Peer, Result, transport::Address};
+use wirecall_core::{
+    Bytes, Error, ErrorKind, Peer, Result,
+    transport::{Address, Options},
+};
 use x509_cert::{
     Certificate,
     der::{Decode, Tag, Tagged, oid::db::rfc4519::COMMON_NAME},
@@ -19,17 +26,70 @@ use x509_cert::{
 
 use crate::{
     accept::linger,
-    address::Tls,
     carrier::{ByteStream, failed},
 };
 
-pub(crate) struct Server(TlsAcceptor);
+/// What an address says of TLS.
+#[derive(Clone, Default, PartialEq)]
+pub struct Tls {
+    ca: Option<PathBuf>,
+    /// A certificate chain and its key.
+    identity: Option<(PathBuf, PathBuf)>,
+    server_name: Option<String>,
+}
 
-pub(crate) struct Client(TlsConnector, ServerName<'static>);
+impl Tls {
+    /// `is_secure` is what the scheme says, if it says anything.
+    pub fn read(
+        address: &Address,
+        options: Options<'_>,
+        is_secure: Option<bool>,
+    ) -> Result<Option<Self>> {
+        let file = |name| options.text(name).map(PathBuf::from);
+        let identity = match (file("cert"), file("key")) {
+            (Some(cert), Some(key)) => Some((cert, key)),
+            (None, None) => None,
+            _ => return Err(address.error("`cert` and `key` go together")),
+        };
+        let tls = Self {
+            ca: file("ca"),
+            identity,
+            server_name: options.text("server-name").map(String::from),
+        };
+        let is_implied = tls.identity.is_some() || tls.ca.is_some() || tls.server_name.is_some();
+        match (is_secure, options.flag("tls")?, is_implied) {
+            (Some(false), Some(true), _) | (Some(false), _, true) => {
+                Err(address.error(format!("for TLS, write `{}s`", address.scheme())))
+            }
+            (Some(true), Some(false), _) | (_, Some(false), true) => {
+                Err(address.error("`tls=false` contradicts the rest of the address"))
+            }
+            (_, flag, _) => Ok((is_secure.or(flag) == Some(true) || is_implied).then_some(tls)),
+        }
+    }
+
+    /// A client trusts the `ca` alone, if there is one, and else the system's roots.
+    pub fn client_config(&self) -> Result<ClientConfig> {
+        let roots = self.ca.as_deref().map_or_else(|| Ok(system_roots()), roots)?;
+        let config = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()));
+        let config = config.with_safe_default_protocol_versions().map_err(wrong)?;
+        let config = config.with_root_certificates(roots);
+        match &self.identity {
+            None => Ok(config.with_no_client_auth()),
+            Some((cert, key)) => {
+                config.with_client_auth_cert(chain(cert)?, private_key(key)?).map_err(wrong)
+            }
+        }
+    }
+}
+
+pub struct Server(TlsAcceptor);
+
+pub struct Client(TlsConnector, ServerName<'static>);
 
 impl Server {
     /// With a `ca`, every client needs a certificate from it.
-    pub(crate) fn new(tls: &Tls) -> Result<Self> {
+    pub fn new(tls: &Tls) -> Result<Self> {
         let identity = tls.identity.as_ref().ok_or("a service needs `cert` and `key`");
         let (cert, key) = identity.map_err(wrong)?;
         let provider = Arc::new(aws_lc_rs::default_provider());
@@ -47,7 +107,7 @@ impl Server {
         Ok(Self(Arc::new(config).into()))
     }
 
-    pub(crate) async fn secure(&self, ByteStream { io, peer }: ByteStream) -> Result<ByteStream> {
+    pub async fn secure(&self, ByteStream { io, peer }: ByteStream) -> Result<ByteStream> {
         match self.0.accept(io).into_fallible().await {
             Ok(stream) => {
                 let peer = identified(peer, stream.get_ref().1);
@@ -62,18 +122,8 @@ impl Server {
 }
 
 impl Client {
-    /// It trusts the `ca` alone, if there is one, and else the system's roots.
-    pub(crate) fn new(tls: &Tls, address: &Address) -> Result<Self> {
-        let roots = tls.ca.as_deref().map_or_else(|| Ok(system_roots()), roots)?;
-        let config = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()));
-        let config = config.with_safe_default_protocol_versions().map_err(wrong)?;
-        let config = config.with_root_certificates(roots);
-        let config = match &tls.identity {
-            None => config.with_no_client_auth(),
-            Some((cert, key)) => {
-                config.with_client_auth_cert(chain(cert)?, private_key(key)?).map_err(wrong)?
-            }
-        };
+    pub fn new(tls: &Tls, address: &Address) -> Result<Self> {
+        let config = tls.client_config()?;
         if address.hosts().len() > 1 && tls.server_name.is_none() {
             return Err(wrong(
                 "several hosts need the `server-name` that their certificates share",
@@ -84,7 +134,7 @@ impl Client {
         Ok(Self(Arc::new(config).into(), name.try_into().map_err(wrong)?))
     }
 
-    pub(crate) async fn secure(&self, ByteStream { io, peer }: ByteStream) -> Result<ByteStream> {
+    pub async fn secure(&self, ByteStream { io, peer }: ByteStream) -> Result<ByteStream> {
         let stream = self.0.connect(self.1.clone(), io).await.map_err(failed("TLS has failed"))?;
         let peer = identified(peer, stream.get_ref().1);
         Ok(ByteStream::new(stream, peer))

@@ -10,7 +10,7 @@ use crate::process::Folder;
 const REQUIREMENTS: &str = include_str!("../../python/requirements.txt");
 
 /// A command for `program`, which sees none of the caller's variables or AWS profiles.
-pub(super) fn command(program: &str, folder: &Folder) -> Command {
+pub(crate) fn command(program: &str, folder: &Folder) -> Command {
     let home = cache::path().join("python");
     assert!(
         fs::read_to_string(home.join("requirements.txt")).is_ok_and(|copy| copy == REQUIREMENTS),

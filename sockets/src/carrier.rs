@@ -1,21 +1,18 @@
 //! Where byte streams come from.
 
-mod tcp;
-mod unix;
-
 use std::{fmt, io};
 
-pub(crate) use tcp::Tcp;
 use tokio::io::{AsyncRead, AsyncWrite};
-pub(crate) use unix::Unix;
 use wirecall_core::{
     Error, ErrorKind, Peer,
     transport::{Address, async_trait},
 };
 
+pub use crate::tcp::Tcp;
+
 /// A kind of ordered, reliable byte stream, such as a tunnel or a pipe.
 ///
-/// Once it is [`register`](crate::register)ed, its addresses have all that `net.tcp` has: the same
+/// Once it is registered, its addresses have all that `net.tcp` has: the same
 /// options, TLS, and a path for each endpoint. Endpoints with the same hosts share one [`Acceptor`].
 #[async_trait]
 pub trait Carrier: Send + Sync + 'static {
@@ -43,13 +40,15 @@ pub trait Acceptor: Send + 'static {
 
 /// One connection, and who is at its other end.
 pub struct ByteStream {
-    pub(crate) io: Io,
-    pub(crate) peer: Peer,
+    #[doc(hidden)]
+    pub io: Io,
+    #[doc(hidden)]
+    pub peer: Peer,
 }
 
-pub(crate) type Io = Box<dyn Duplex>;
+pub type Io = Box<dyn Duplex>;
 
-pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Duplex for T {}
 
@@ -67,7 +66,7 @@ impl fmt::Debug for ByteStream {
 }
 
 /// `what` says what has failed.
-pub(crate) fn failed(what: &str) -> impl Fn(io::Error) -> Error {
+pub fn failed(what: &str) -> impl Fn(io::Error) -> Error {
     move |error| {
         let is_tls = error.get_ref().is_some_and(|it| it.is::<tokio_rustls::rustls::Error>());
         match error.kind() {

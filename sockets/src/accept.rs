@@ -9,11 +9,11 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
-use wirecall_core::{Error, ErrorKind, Result, direct::Stop};
+use wirecall_core::{Error, ErrorKind, Result, direct::Stop, transport::Address};
 
 use crate::{
-    address::Settings,
     carrier::{Acceptor, ByteStream, Carrier, Io},
+    place,
 };
 
 /// How many connections over the limit are told so at once. Any more are just closed.
@@ -23,30 +23,34 @@ const PAUSE: Duration = Duration::from_millis(100);
 const LINGER: Duration = Duration::from_secs(1);
 
 /// A socket that is listened on.
-pub(crate) struct Door {
+pub struct Door {
     acceptor: Box<dyn Acceptor>,
     max_connections: usize,
     /// The address, with the port that it got.
-    pub(crate) shown: String,
-    pub(crate) port: Option<u16>,
+    pub shown: String,
+    pub port: Option<u16>,
 }
 
 /// A connection's place among those of a socket.
-pub(crate) type Place = OwnedSemaphorePermit;
+pub type Place = OwnedSemaphorePermit;
 
 impl Door {
-    pub(crate) async fn bind(carrier: &dyn Carrier, settings: &Settings) -> Result<Self> {
-        let acceptor = carrier.bind(&settings.address).await.map_err(|error| {
-            Error::new(ErrorKind::Address, format!("cannot listen: {error}")).at(&settings.address)
+    pub async fn bind(
+        carrier: &dyn Carrier,
+        address: &Address,
+        max_connections: usize,
+    ) -> Result<Self> {
+        let acceptor = carrier.bind(address).await.map_err(|error| {
+            Error::new(ErrorKind::Address, format!("cannot listen: {error}")).at(address)
         })?;
-        let (port, max_connections) = (acceptor.port(), settings.socket.max_connections);
-        Ok(Self { acceptor, max_connections, shown: settings.shown(port), port })
+        let port = acceptor.port();
+        Ok(Self { acceptor, max_connections, shown: place::shown(address, port), port })
     }
 
     /// Runs `serve` for each connection until the host stops, and then gives them `drain` to end.
     /// A connection that is over the limit has no place. Its token is cancelled when the drain is
     /// over, a second before it is dropped.
-    pub(crate) async fn run<F>(
+    pub async fn run<F>(
         self,
         stop: &Stop,
         drain: Duration,
@@ -67,7 +71,7 @@ impl Door {
             match accepted {
                 Ok(stream) => {
                     is_failing = false;
-                    let place = Arc::clone(&places).try_acquire_owned().ok();
+                    let place: Option<Place> = Arc::clone(&places).try_acquire_owned().ok();
                     if place.is_some() || connections.len() < max_connections + REFUSALS {
                         connections.spawn(serve(stream, place, cutoff.child_token()));
                     }
@@ -94,7 +98,7 @@ async fn all_ended(connections: &mut JoinSet<()>) {
 
 /// Lets the other end read our last words. To close with its bytes unread would reset the
 /// connection, and might take them away.
-pub(crate) async fn linger(io: &mut Io) {
+pub async fn linger(io: &mut Io) {
     let closing = async {
         io.shutdown().await?;
         copy(&mut io.take(1 << 20), &mut sink()).await

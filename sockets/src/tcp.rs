@@ -17,7 +17,7 @@ use wirecall_core::{
     transport::{Address, async_trait},
 };
 
-use super::{Acceptor, ByteStream, Carrier};
+use crate::carrier::{Acceptor, ByteStream, Carrier};
 
 /// The system may cap it.
 const BACKLOG: u32 = 4096;
@@ -26,7 +26,7 @@ const HEAD_START: Duration = Duration::from_millis(250);
 /// For peers that have no pings.
 const PROBES: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(60));
 
-pub(crate) struct Tcp;
+pub struct Tcp;
 
 struct Listeners {
     all: Vec<TcpListener>,
@@ -93,8 +93,8 @@ async fn resolve(
     (host, port): (&str, Option<u16>),
 ) -> io::Result<Vec<SocketAddr>> {
     let port = port.unwrap_or(match address.scheme() {
-        "ws" => 80,
-        "wss" => 443,
+        "ws" | "http" => 80,
+        "wss" | "https" => 443,
         _ => 808,
     });
     if host.trim_end_matches('.').eq_ignore_ascii_case("localhost") {

@@ -1,0 +1,90 @@
+//! The WSDL. The integration tests have other people's clients read it.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use wirecall::{Endpoint, Fault, Host, wcf::DataContract};
+
+use super::{Office, assert_says, exchange};
+use crate::shop::Journal;
+
+#[tokio::test]
+async fn the_wsdl_has_the_address_at_which_it_was_asked_for() {
+    let office = Office::at("").await;
+    let own = format!("<soap:address location=\"{}\"/>", office.address);
+    for (query, headers, location) in [
+        ("wsdl", "", &*own),
+        ("singleWSDL", "x-forwarded-host: \"/><b>\r\n", &own),
+        (
+            "wsdl",
+            "x-forwarded-host: a&b.example, inner\r\nx-forwarded-proto: https\r\n",
+            "\"https://a&amp;b.example/counter\"",
+        ),
+    ] {
+        assert_says(
+            office.send(&format!("GET /counter?{query}"), headers, "").await,
+            200,
+            location,
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_frozen_wsdl_is_served_as_it_is() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "\u{feff}<frozen/>\r\n").unwrap();
+    let office = Office::at(&format!("wsdl={}", file.path().display())).await;
+    assert!(
+        office.send("GET /counter?wsdl", "", "").await.1.ends_with("\r\n\r\n\u{feff}<frozen/>\r\n")
+    );
+}
+
+#[derive(Serialize, Deserialize, DataContract)]
+#[wcf(namespace = "urn:base")]
+struct Thing {
+    id: uuid::Uuid,
+}
+
+#[derive(Serialize, Deserialize, DataContract)]
+#[wcf(namespace = "urn:tree")]
+struct Branch {
+    #[wcf(base)]
+    thing: Thing,
+    twigs: Vec<Branch>,
+    sizes: BTreeMap<String, Option<i32>>,
+    photo: Vec<u8>,
+}
+
+#[wirecall::contract(wcf)]
+trait Garden {
+    #[one_way]
+    async fn plant(&self, #[wcf(header)] tenant: Option<String>, tree: Branch)
+    -> Result<(), Fault>;
+}
+
+impl Garden for Journal {
+    async fn plant(&self, _: Option<String>, _: Branch) -> Result<(), Fault> {
+        Ok(())
+    }
+}
+
+#[tokio::test]
+async fn every_type_that_the_wsdl_names_is_defined_once() {
+    let host = Host::new()
+        .serve(Endpoint::new("http://127.0.0.1:0"), GardenService::new(Journal::default()));
+    let host = host.start().await.unwrap();
+    let (_, wsdl) = exchange(&host.status()[0].address[7..], "GET /?wsdl", "", "").await;
+    let values = |attribute| {
+        Vec::from_iter(wsdl.split(attribute).skip(1).map(|it| it.split('"').next().unwrap()))
+    };
+    let named = [" type=\"n", " base=\"n"].map(values).concat();
+    assert_eq!(named.len(), 6, "{wsdl}");
+    for name in named.into_iter().map(|it| it.split_once(':').unwrap().1) {
+        assert_eq!(wsdl.matches(&format!("Type name=\"{name}\"")).count(), 1, "{name}");
+    }
+    assert!(
+        wsdl.contains("<soap:header ")
+            && wsdl.contains("xs:base64Binary")
+            && !wsdl.contains("wsdl:output")
+    );
+}

@@ -1,0 +1,48 @@
+//! Making a request, and reading its response within a bound.
+
+use std::{error::Error as _, iter, time::Duration};
+
+use reqwest::{Client, Response, redirect, retry};
+use wirecall_core::{Bytes, Error, ErrorKind, Result};
+use wirecall_sockets::tls::Tls;
+
+/// Shorter than our own services keep an idle connection, so that a call seldom meets a close.
+const KEPT_IDLE: Duration = Duration::from_secs(4);
+
+/// It repeats nothing, follows no redirect, and uses no proxy.
+pub(crate) fn client(tls: Option<&Tls>, connect_timeout: Duration) -> Result<Client> {
+    let tls = tls.cloned().unwrap_or_default().client_config()?;
+    let builder = Client::builder().tls_backend_preconfigured(tls).http1_only().no_proxy();
+    let builder = builder.redirect(redirect::Policy::none()).retry(retry::never());
+    builder.connect_timeout(connect_timeout).pool_idle_timeout(KEPT_IDLE).build().map_err(failed)
+}
+
+pub(crate) async fn body(mut response: Response, limit: usize) -> Result<Bytes> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(failed)? {
+        if chunk.len() > limit - body.len() {
+            return Err(Error::new(
+                ErrorKind::TooLarge,
+                format!("the response has over {limit} bytes"),
+            ));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body.into())
+}
+
+pub(crate) fn failed(error: reqwest::Error) -> Error {
+    let cause = iter::successors(error.source(), |&it| it.source()).last();
+    let cause = cause.map_or_else(|| "the request has failed".into(), ToString::to_string);
+    match () {
+        () if error.is_builder() => {
+            Error::new(ErrorKind::InvalidMessage, format!("cannot send: {cause}"))
+        }
+        () if error.is_connect() => {
+            Error::new(ErrorKind::Connection, format!("cannot connect: {cause}"))
+        }
+        () => {
+            Error::new(ErrorKind::Connection, format!("the call may or may not have run: {cause}"))
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! One endpoint as `axum` routes.
+//!
+//! A request has its token checked, its [`body`] read, and its operation found by the rules of its
+//! [`form`]. Then the core answers it.
+
+mod body;
+mod form;
+mod wsdl;
+
+use std::{any::Any, net::SocketAddr, sync::Arc};
+
+use axum::{
+    Router,
+    extract::{ConnectInfo, Path, Request, rejection::PathRejection},
+    http::{
+        HeaderValue, Method, StatusCode,
+        header::{self, ALLOW, WWW_AUTHENTICATE},
+        request::Parts,
+    },
+    response::Response,
+    routing::any,
+};
+use body::Budget;
+use form::{Form, Refusal};
+use tokio_util::sync::CancellationToken;
+use wirecall_core::{
+    Bytes, Error, ErrorKind, Message, Peer, Result,
+    direct::{Incoming, Origin, Service},
+};
+
+use crate::{
+    address::Settings,
+    bearer::{Claims, Rejection, Verifier},
+    problem,
+};
+
+pub(crate) struct Site {
+    pub(crate) service: Service,
+    pub(crate) settings: Settings,
+    pub(crate) path: String,
+    verifier: Option<Verifier>,
+    frozen_wsdl: Option<Bytes>,
+    budget: Budget,
+}
+
+impl Site {
+    pub(crate) fn new(service: Service) -> Result<Self> {
+        let address = service.address().clone();
+        let wrong = |text: String| Error::new(ErrorKind::Config, text).at(&address);
+        if service.needs_sessions() {
+            return Err(wrong(
+                "HTTP has no sessions, so no `per_session` or `starts_session`".into(),
+            ));
+        }
+        let settings = Settings::read(&address)?;
+        let read =
+            |path| std::fs::read(path).map_err(|it| wrong(format!("cannot read the WSDL: {it}")));
+        let verifier = settings.bearer.as_ref().map(Verifier::new).transpose();
+        Ok(Self {
+            path: settings.path()?,
+            verifier: verifier.map_err(|error| error.at(&address))?,
+            frozen_wsdl: settings.wsdl.as_ref().map(read).transpose()?.map(Bytes::from),
+            budget: Budget::new(service.limits(), settings.socket.read_timeout),
+            service,
+            settings,
+        })
+    }
+
+    pub(crate) fn into_router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
+        let (path, site) = (self.path.clone(), Arc::new(self));
+        let own = Arc::clone(&site);
+        let soap = any(async move |request: Request| own.serve(None, request).await);
+        let json =
+            any(async move |name: Result<Path<Operation>, PathRejection>, request: Request| {
+                site.serve(Some(name.map(|it| it.0.operation).unwrap_or_default()), request).await
+            });
+        let router = Router::new().route(&format!("{path}/{{operation}}"), json);
+        let router = if path.is_empty() { router } else { router.route(&path, soap.clone()) };
+        router.route(&format!("{path}/"), soap)
+    }
+
+    /// `name` is the last part of the path of a plain call.
+    async fn serve(&self, name: Option<String>, request: Request) -> Response {
+        let (parts, body) = request.into_parts();
+        if name.is_none()
+            && let Some(response) = wsdl::serve(self, &parts)
+        {
+            return response;
+        }
+        let mut form = Form::new(name, &parts.headers);
+        self.call(&mut form, parts, body).await.unwrap_or_else(|refusal| form.refuse(refusal))
+    }
+
+    async fn call(
+        &self,
+        form: &mut Form,
+        parts: Parts,
+        body: axum::body::Body,
+    ) -> Result<Response, Refusal> {
+        if parts.method != Method::POST {
+            let refusal = Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "a call is a POST");
+            return Err(refusal.with(ALLOW, HeaderValue::from_static("POST")));
+        }
+        let claims = self.authenticate(&parts).await?;
+        form.check(&parts.headers)?;
+        let (body, _held) = self.budget.read(body).await?;
+        let (operation, body) = form.route(&self.service, &parts.headers, body)?;
+
+        let is_anonymous = claims.is_none() && self.verifier.is_some();
+        let mut values: Vec<Arc<dyn Any + Send + Sync>> = vec![peer(&parts)];
+        values.extend(claims.map(|claims| Arc::new(claims) as _));
+        let call = Incoming {
+            message: message(&parts, body).with_op(operation.name),
+            operation: Some(operation),
+            wants_answer: true,
+            deadline: None,
+            cancel: CancellationToken::new(),
+        };
+        match self.service.answer(Origin::Alone(form.codec(), values), call).await {
+            Some(Ok(_)) if operation.is_one_way => Ok(form::empty(StatusCode::ACCEPTED)),
+            Some(Ok(reply)) => Ok(form.reply(&reply)),
+            Some(Err(fault)) if fault.kind == ErrorKind::Denied && is_anonymous => {
+                Err(unauthorized(Rejection::Missing))
+            }
+            Some(Err(fault)) => Ok(form.fault(&fault, problem::status_of(&fault))),
+            None => Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the call is cancelled")),
+        }
+    }
+
+    async fn authenticate(&self, parts: &Parts) -> Result<Option<Claims>, Refusal> {
+        match &self.verifier {
+            Some(verifier) => verifier.verify(&parts.headers).await.map_err(unauthorized),
+            None => Ok(None),
+        }
+    }
+}
+
+/// By name, since the application may have nested us under parameters of its own.
+#[derive(serde::Deserialize)]
+struct Operation {
+    operation: String,
+}
+
+fn unauthorized(rejection: Rejection) -> Refusal {
+    let (why, challenge) = match rejection {
+        Rejection::Missing => ("this needs a bearer token", "Bearer"),
+        Rejection::Invalid(why) => (why, r#"Bearer error="invalid_token""#),
+        Rejection::NoKeys => {
+            return Refusal::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "the service cannot check tokens now",
+            );
+        }
+    };
+    Refusal::new(StatusCode::UNAUTHORIZED, why)
+        .with(WWW_AUTHENTICATE, HeaderValue::from_static(challenge))
+}
+
+fn peer(parts: &Parts) -> Arc<Peer> {
+    parts.extensions.get::<Arc<Peer>>().cloned().unwrap_or_else(|| {
+        let mut peer = Peer::default();
+        peer.address = parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|it| it.0);
+        Arc::new(peer)
+    })
+}
+
+/// It has the request's headers, in lower case, but for credentials and those of the connection.
+fn message(parts: &Parts, body: Bytes) -> Message {
+    let left_out = [
+        header::AUTHORIZATION,
+        header::PROXY_AUTHORIZATION,
+        header::COOKIE,
+        header::CONNECTION,
+        header::CONTENT_LENGTH,
+        header::TRANSFER_ENCODING,
+        header::HOST,
+    ];
+    let headers = parts.headers.iter().filter(|(name, _)| !left_out.contains(name));
+    headers.fold(Message::new(body), |it, (name, value)| {
+        it.with_header(name.as_str().to_owned(), value)
+    })
+}
