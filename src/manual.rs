@@ -31,6 +31,10 @@ mod sqs {}
 #[doc = include_str!("../docs/direct-calls.md")]
 mod direct_calls {}
 
+#[cfg(feature = "http")]
+#[doc = include_str!("../docs/http.md")]
+mod http {}
+
 #[doc = include_str!("../docs/operations.md")]
 mod operations {}
 

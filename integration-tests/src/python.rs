@@ -7,7 +7,7 @@ use crate::cache;
 use crate::process::Folder;
 
 /// The script leaves a copy in the environment that it made of it.
-const REQUIREMENTS: &str = include_str!("../../python/requirements.txt");
+const REQUIREMENTS: &str = include_str!("../python/requirements.txt");
 
 /// A command for `program`, which sees none of the caller's variables or AWS profiles.
 pub(crate) fn command(program: &str, folder: &Folder) -> Command {

@@ -63,7 +63,9 @@ pub(crate) fn write(
     writer.end()?;
 
     ["Body", "Fault"].into_iter().try_for_each(|it| writer.start(it, soap))?;
-    let is_ours = fault.is_unexpected() || fault.problem().is_some_and(|it| it.status() >= 500);
+    let is_ours = fault.is_unexpected()
+        || matches!(fault.kind, ErrorKind::Refused | ErrorKind::Timeout)
+        || fault.problem().is_some_and(|it| it.status() >= 500);
     let subcode = SUBCODES.iter().find(|(_, kind)| *kind == fault.kind).map(|(name, _)| *name);
     if soap == SOAP_11 {
         let usual = if is_ours { "Server" } else { "Client" };
@@ -157,8 +159,9 @@ pub(crate) fn read(envelope: &Envelope<'_>) -> Option<RemoteFault> {
     let reason = reason.unwrap_or_else(|| "it gave no reason".into());
     let mut found = RemoteFault::new(kind.unwrap_or(ErrorKind::Fault), reason);
     found.problem = details(fault).find(|it| it.is("problem", PROBLEMS)).and_then(read_problem);
-    found.is_unexpected =
-        ["Receiver", "Server", "InternalServiceFault"].contains(&code) && found.problem.is_none();
+    found.is_unexpected = ["Receiver", "Server", "InternalServiceFault"].contains(&code)
+        && found.problem.is_none()
+        && kind.is_none();
     found.version = envelope.header("Version", OURS).ok().flatten();
     Some(found)
 }

@@ -115,7 +115,12 @@ mod tests {
             ("net.amqps://app:s3cret@a,b/shop/orders#new.*", "rabbitmq", Some("a")),
             ("kafka://a:9092/orders?group=g", "kafka", Some("a")),
             ("net.sqs://eu-west-1/orders", "aws_sqs", None),
-            ("https://sqs.example/123456789012/orders", "aws_sqs", Some("sqs.example")),
+            (
+                "https://queue.amazonaws.com/123456789012/orders",
+                "aws_sqs",
+                Some("queue.amazonaws.com"),
+            ),
+            ("https://sqs.example/123456789012/orders", "https", Some("sqs.example")),
         ] {
             let spans = Spans::new(&address.parse().unwrap());
             let found = (&*spans.system, &*spans.destination, spans.host.as_deref());

@@ -42,14 +42,14 @@ impl Address {
         &self.0.scheme
     }
 
-    /// The scheme by which its transport is known. An SQS queue's URL is told from any other by its
-    /// account number, or by its host.
+    /// The scheme by which its transport is known. An SQS queue's URL is told by its host.
     pub(crate) fn transport_scheme(&self) -> &str {
-        let is_account = |it: &str| it.len() == 12 && it.bytes().all(|it| it.is_ascii_digit());
-        let is_queue = self.scheme() == "https"
-            && (matches!(self.segments(), [account, _] if is_account(account))
-                || self.hosts().any(|(host, _)| host.starts_with("sqs.")));
-        if is_queue { "net.sqs" } else { self.scheme() }
+        let is_sqs = |(host, _): (&str, _)| {
+            let host = host.to_ascii_lowercase();
+            let is_aws = host.contains(".amazonaws.") || host.ends_with(".api.aws");
+            is_aws && host.split('.').any(|label| ["sqs", "sqs-fips", "queue"].contains(&label))
+        };
+        if self.scheme() == "https" && self.hosts().any(is_sqs) { "net.sqs" } else { self.scheme() }
     }
 
     /// The scheme without `net.` or `soap.`.

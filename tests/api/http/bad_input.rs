@@ -62,9 +62,11 @@ async fn each_wrong_request_gets_its_status_and_a_fault_that_names_the_cause() {
 
 #[tokio::test]
 async fn a_large_or_slow_body_is_refused_unread() {
-    let office =
-        Office::with(endpoint("http://127.0.0.1:0/counter?read-timeout=2s").max_message_size(1000))
-            .await;
+    let office = Office::with(
+        endpoint("http://127.0.0.1:0/counter?read-timeout=2s&idle-timeout=2s")
+            .max_message_size(1000),
+    )
+    .await;
     let send = async |header: &str, body: &str| {
         office.send("POST /counter/echo", &format!("{JSON}{header}\r\n"), body).await
     };

@@ -103,7 +103,7 @@ async fn soap_is_answered_in_its_own_version_and_addressing() {
     assert_says(post(soap_11("Post", "<millis>0</millis>")).await, 202, "content-length: 0");
     let fault = "<faultcode>s:Client</faultcode><faultstring>7 g is too heavy</faultstring><detail><TooHeavy ";
     assert_says(post(soap_11("Fail", "<how>declared</how>")).await, 500, fault);
-    assert_says(post(soap_11("Fail", "<how>mapped</how>")).await, 409, "<status>409</status>");
+    assert_says(post(soap_11("Fail", "<how>mapped</how>")).await, 500, "<status>409</status>");
     assert_says(post(soap_11("Fail", "<how>&lt;b>&#1;</how>")).await, 500, ">&lt;b&gt;\u{fffd}<");
 
     let body = concat!(
@@ -184,4 +184,27 @@ async fn endpoints_share_a_port_and_what_needs_a_session_is_refused() {
     let kept = CounterService::per_session(|_| Journal::default());
     let refused = Host::new().serve(endpoint("http://127.0.0.1:0"), kept).start().await;
     assert!(refused.unwrap_err().to_string().contains("HTTP has no sessions"));
+}
+
+#[tokio::test]
+async fn a_one_way_call_runs_to_its_end_though_its_caller_has_left() {
+    let Office { host, address, journal } = Office::at("").await;
+    let counter = CounterClient::connect(&address).await.unwrap();
+    let call = tokio::spawn(counter.post(300).into_future());
+    while journal.lines().is_empty() {
+        sleep(Duration::from_millis(1)).await;
+    }
+    call.abort();
+    host.shutdown().await.unwrap();
+    assert_eq!(journal.lines(), ["posting", "posted"]);
+}
+
+#[tokio::test]
+async fn a_page_in_place_of_an_answer_is_no_success() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let counter =
+        CounterClient::connect(format!("http://{}", listener.local_addr().unwrap())).await;
+    let page = axum::Router::new().fallback(async || axum::response::Html("Please log in"));
+    tokio::spawn(axum::serve(listener, page).into_future());
+    assert!(counter.unwrap().post(0).await.unwrap_err().to_string().contains("no reply"));
 }

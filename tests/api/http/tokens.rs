@@ -20,7 +20,7 @@ struct Issuer {
 
 impl Issuer {
     fn new(id: &str) -> Self {
-        let pair = rcgen::KeyPair::generate().unwrap();
+        let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
         let mut header = Header::new(Algorithm::ES256);
         header.kid = Some(id.into());
         Self {

@@ -88,3 +88,27 @@ async fn every_type_that_the_wsdl_names_is_defined_once() {
             && !wsdl.contains("wsdl:output")
     );
 }
+
+#[wirecall::contract(wcf)]
+trait Factory {
+    #[one_way]
+    async fn plant(&self, power: i32) -> Result<(), Fault>;
+}
+
+impl Factory for Journal {
+    async fn plant(&self, _: i32) -> Result<(), Fault> {
+        Ok(())
+    }
+}
+
+#[tokio::test]
+async fn contracts_that_one_wsdl_cannot_describe_get_none() {
+    let both = wirecall::Router::new().with(GardenService::new(Journal::default()));
+    let both = both.with(FactoryService::new(Journal::default()));
+    let host = Host::new().serve(Endpoint::new("http://127.0.0.1:0"), both).start().await.unwrap();
+    assert_says(
+        exchange(&host.status()[0].address[7..], "GET /?wsdl", "", "").await,
+        404,
+        "`Plant`",
+    );
+}

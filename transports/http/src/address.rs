@@ -13,6 +13,7 @@ use wirecall_sockets::{
 
 const OPTIONS: &[&str] = &[
     "read-timeout",
+    "idle-timeout",
     "max-connections",
     "ca",
     "cert",
@@ -43,6 +44,7 @@ pub(crate) struct Settings {
 pub(crate) struct Socket {
     pub(crate) tls: Option<Tls>,
     pub(crate) read_timeout: Duration,
+    pub(crate) idle_timeout: Option<Duration>,
     pub(crate) max_connections: usize,
 }
 
@@ -78,6 +80,8 @@ impl Settings {
             tls: Tls::read(address, options, Some(address.scheme() == "https"))?,
             read_timeout: read_timeout
                 .ok_or_else(|| address.error("`read-timeout` must be longer than zero"))?,
+            // Longer than .NET and load balancers keep a connection, so that they close it first.
+            idle_timeout: place::duration(options, "idle-timeout", Some(Duration::from_secs(120)))?,
             max_connections: place::count(options, "max-connections", 20_000)?
                 .min(MOST_CONNECTIONS),
         };

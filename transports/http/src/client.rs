@@ -95,14 +95,17 @@ impl Caller {
         }
     }
 
-    async fn answer(&self, response: Response) -> Result<Answer> {
+    async fn answer(&self, response: Response, is_one_way: bool) -> Result<Answer> {
         let status = response.status();
         let content_type = response.headers().get(CONTENT_TYPE).map(HeaderValue::to_str);
         let content_type = content_type.and_then(Result::ok).unwrap_or_default().to_owned();
         let media_type = content_type.parse::<Mime>().ok();
         let reply =
             Message::new(fetch::body(response, self.limit).await?).with_content_type(content_type);
-        if status.is_success() {
+        // A gateway may answer 200 with a fault, or with its login page.
+        let is_page = media_type.as_ref().is_some_and(|it| it.subtype() == mime::HTML);
+        let is_fault = || is_one_way && soap::read_fault(reply.body(), None).is_some();
+        if status.is_success() && !is_page && !is_fault() {
             return Ok(Ok(reply));
         }
         let charset =
@@ -114,8 +117,12 @@ impl Caller {
                 fault
             }),
         };
-        let unexplained =
-            || RemoteFault::new(problem::kind_of(status), format!("the status is {status}"));
+        let unexplained = || {
+            RemoteFault::new(
+                problem::kind_of(status),
+                format!("the answer is no reply; its status is {status}"),
+            )
+        };
         Ok(Err(Box::new(fault.unwrap_or_else(unexplained))))
     }
 }
@@ -138,7 +145,10 @@ impl Channel for Caller {
             return Err(Missed::Unsent(closed()));
         }
         let response = self.request(request.message).send().await.map_err(fetch::failed);
-        self.answer(response.map_err(Missed::Failed)?).await.map(Some).map_err(Missed::Failed)
+        self.answer(response.map_err(Missed::Failed)?, request.answer_within.is_none())
+            .await
+            .map(Some)
+            .map_err(Missed::Failed)
     }
 
     fn post(&self, _: &Message) -> Result<()> {

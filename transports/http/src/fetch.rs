@@ -6,7 +6,7 @@ use reqwest::{Client, Response, redirect, retry};
 use wirecall_core::{Bytes, Error, ErrorKind, Result};
 use wirecall_sockets::tls::Tls;
 
-/// Shorter than our own services keep an idle connection, so that a call seldom meets a close.
+/// Shorter than services usually keep an idle connection, so that a call seldom meets a close.
 const KEPT_IDLE: Duration = Duration::from_secs(4);
 
 /// It repeats nothing, follows no redirect, and uses no proxy.

@@ -142,7 +142,7 @@ impl Shape {
     }
 
     /// Whether C# needs `Nullable` for it to be null.
-    fn is_value_type(&self) -> bool {
+    pub(crate) fn is_value_type(&self) -> bool {
         match self {
             Self::Simple(simple) => !matches!(simple, Simple::String | Simple::Bytes),
             Self::DateTimeOffset | Self::Pair(..) | Self::Enum(_) | Self::Flags(_) => true,

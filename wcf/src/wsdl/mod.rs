@@ -64,14 +64,14 @@ fn layout<T: 'static>(foreign: Option<&Foreign>) -> Option<&'static T> {
     foreign?.layout.downcast_ref()
 }
 
-/// The WSDL of the WCF contracts among these, as served at `address`. There is none if there are none.
+/// The WSDL of the WCF contracts among these, as served at `address`.
 pub fn describe(
     contracts: impl Iterator<Item = &'static Contract>,
     address: &str,
-) -> Option<String> {
+) -> Result<String, String> {
     let exchanges = |it: &Contract| Vec::from_iter(it.operations.iter().filter_map(Exchange::of));
     let contracts = Vec::from_iter(contracts.map(exchanges).filter(|it| !it.is_empty()));
-    let first = contracts.first()?[0].request;
+    let first = contracts.first().ok_or("a WSDL needs `#[contract(wcf)]`")?[0].request;
     let name = first.contract.strip_prefix('I').filter(|it| it.starts_with(char::is_uppercase));
     let name = format!("{}Service", name.unwrap_or(first.contract));
     let namespace =
@@ -80,6 +80,11 @@ pub fn describe(
     let mut schemas = Schemas::default();
     let messages =
         Vec::from_iter(contracts.iter().flatten().flat_map(|it| it.messages(&mut schemas)));
+    if let Some(name) = &schemas.clash {
+        return Err(format!(
+            "two messages define {name} differently; give one contract another namespace"
+        ));
+    }
     let port_types = contracts.iter().map(|all| {
         node("wsdl:portType")
             .named(all[0].request.contract)
@@ -103,7 +108,7 @@ pub fn describe(
         .with_all(port_types)
         .with_all(pairs().map(|(all, version)| version.bind(all)))
         .with(node("wsdl:service").named(name).with_all(ports));
-    Some(format!(r#"<?xml version="1.0" encoding="utf-8"?>{}"#, root.to_xml()))
+    Ok(format!(r#"<?xml version="1.0" encoding="utf-8"?>{}"#, root.to_xml()))
 }
 
 impl Exchange {

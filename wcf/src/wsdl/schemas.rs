@@ -15,14 +15,16 @@ pub(super) struct Schemas {
     /// The prefix of each is `n` and its place.
     namespaces: Vec<&'static str>,
     by_namespace: BTreeMap<&'static str, Schema>,
+    /// An element that two messages want in different forms.
+    pub(super) clash: Option<Name>,
 }
 
 #[derive(Default)]
 struct Schema {
     imports: BTreeSet<&'static str>,
-    /// The names of its types and of its elements, which do not clash with each other.
+    /// The names of its types and of its elements with their XML.
     types: BTreeSet<String>,
-    elements: BTreeSet<String>,
+    elements: BTreeMap<String, String>,
     definitions: Vec<Node>,
 }
 
@@ -47,21 +49,24 @@ impl Schemas {
 
     /// Defines an element that holds a value, and returns its name.
     pub(super) fn element(&mut self, name: &Name, shape: &'static Shape) -> String {
-        if self.schema(name.namespace).elements.insert(name.local.to_string()) {
-            let element = self.typed(&name.local, name.namespace, shape);
-            self.schema(name.namespace).definitions.push(element);
+        let element = self.typed(&name.local, name.namespace, shape);
+        self.add(name, element)
+    }
+
+    fn add(&mut self, name: &Name, element: Node) -> String {
+        let (schema, xml) = (self.schema(name.namespace), element.to_xml());
+        match schema.elements.insert(name.local.to_string(), xml.clone()) {
+            None => schema.definitions.push(element),
+            Some(other) if other != xml => self.clash = Some(name.clone()),
+            Some(_) => {}
         }
         self.qualify(name)
     }
 
     /// Defines an element that holds members, and returns its name.
     pub(super) fn wrapper(&mut self, name: &Name, members: &[Member]) -> String {
-        if self.schema(name.namespace).elements.insert(name.local.to_string()) {
-            let content = node("xs:complexType").with(self.sequence(name.namespace, members));
-            let element = node("xs:element").named(&*name.local).with(content);
-            self.schema(name.namespace).definitions.push(element);
-        }
-        self.qualify(name)
+        let content = node("xs:complexType").with(self.sequence(name.namespace, members));
+        self.add(name, node("xs:element").named(&*name.local).with(content))
     }
 
     fn sequence(&mut self, user: &'static str, members: &[Member]) -> Node {
@@ -81,7 +86,8 @@ impl Schemas {
 
     fn typed(&mut self, name: &str, user: &'static str, shape: &'static Shape) -> Node {
         let element = node("xs:element").named(name).set("type", self.type_of(user, shape));
-        element.set_if(shape.is_nullable(), "nillable", "true")
+        // .NET's importer wants it of every class, though we may refuse a nil there.
+        element.set_if(!shape.is_value_type(), "nillable", "true")
     }
 
     /// Defines a type if that is needed, and returns its name for the schema of `user`.

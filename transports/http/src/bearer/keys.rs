@@ -23,12 +23,13 @@ const MAX_SET: usize = 1 << 20;
 const MAX_KEYS: usize = 64;
 
 pub(super) struct Keys {
-    known: RwLock<Known>,
+    known: Arc<RwLock<Known>>,
     source: Option<Source>,
     /// When a fetch last ended. It is locked while one is under way.
-    tried: Mutex<Option<Instant>>,
+    tried: Arc<Mutex<Option<Instant>>>,
 }
 
+#[derive(Clone)]
 enum Source {
     File(String),
     Web(reqwest::Client, Url),
@@ -82,9 +83,9 @@ impl Keys {
             }
         };
         Ok(Self {
-            known: Known { keys, since: Instant::now() }.into(),
+            known: Arc::new(Known { keys, since: Instant::now() }.into()),
             source,
-            tried: Mutex::new(None),
+            tried: Arc::default(),
         })
     }
 
@@ -93,17 +94,23 @@ impl Keys {
         let (found, is_fresh) = self.look(header);
         if let Some(source) = self.source.as_ref().filter(|_| found.is_empty() || !is_fresh) {
             // One with a key at hand does not wait for another's fetch.
+            let tried = Arc::clone(&self.tried);
             let tried = if found.is_empty() {
-                Some(self.tried.lock().await)
+                Some(tried.lock_owned().await)
             } else {
-                self.tried.try_lock().ok()
+                tried.try_lock_owned().ok()
             };
             if let Some(mut tried) = tried.filter(|it| it.is_none_or(|it| it.elapsed() >= PAUSE)) {
-                *tried = Some(Instant::now());
-                match source.fetch().await {
-                    Ok(keys) => *self.known.write() = Known { keys, since: Instant::now() },
-                    Err(error) => tracing::error!(%error, "cannot fetch the keys for tokens"),
-                }
+                let (source, known) = (source.clone(), Arc::clone(&self.known));
+                // In a task, or a caller who hangs up could spend every turn to fetch.
+                let fetching = tokio::spawn(async move {
+                    match source.fetch().await {
+                        Ok(keys) => *known.write() = Known { keys, since: Instant::now() },
+                        Err(error) => tracing::error!(%error, "cannot fetch the keys for tokens"),
+                    }
+                    *tried = Some(Instant::now());
+                });
+                _ = fetching.await;
             }
             let has_any = !self.known.read().keys.is_empty();
             return has_any.then(|| self.look(header).0);

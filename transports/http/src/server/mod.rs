@@ -9,7 +9,10 @@ use futures_util::future::{join, join_all};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use impatient::Impatient;
-use tokio::{io::AsyncWriteExt, time::timeout};
+use tokio::{
+    io::AsyncWriteExt,
+    time::{Instant, timeout, timeout_at},
+};
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 use wirecall_core::{
@@ -22,7 +25,10 @@ use wirecall_sockets::{
     place, tls,
 };
 
-use crate::{address::Socket, site::Site};
+use crate::{
+    address::Socket,
+    site::{OneWay, Site},
+};
 
 /// The most bytes of a request's line and headers.
 const MAX_HEAD: usize = 64 << 10;
@@ -36,12 +42,13 @@ struct Port {
     router: Router,
 }
 
-/// Tells the endpoints' status when their port is served no more.
-struct Services(Vec<Service>);
+/// Ends the endpoints when their port is served no more.
+struct Services(Vec<Service>, Vec<OneWay>);
 
 impl Drop for Services {
     fn drop(&mut self) {
         self.0.iter().for_each(Service::set_stopped);
+        self.1.iter().for_each(|one_way| one_way.cancel.cancel());
     }
 }
 
@@ -63,7 +70,7 @@ pub(crate) async fn listen(services: Vec<Service>, stop: Stop) -> Result<Listeni
             }
             Some(others) if others[0].settings.socket != site.settings.socket => {
                 return wrong(
-                    "endpoints that share a port need the same TLS files, `read-timeout` and `max-connections`",
+                    "endpoints that share a port need the same TLS files, timeouts and `max-connections`",
                 );
             }
             Some(others) => others.push(site),
@@ -76,7 +83,9 @@ pub(crate) async fn listen(services: Vec<Service>, stop: Stop) -> Result<Listeni
         let tls =
             socket.tls.as_ref().map(tls::Server::new).transpose().map_err(|it| it.at(address))?;
         let door = Door::bind(&Tcp, address, socket.max_connections).await?;
-        let services = Services(sites.iter().map(|site| site.service.clone()).collect());
+        let (services, one_way) =
+            sites.iter().map(|it| (it.service.clone(), it.one_way.clone())).unzip();
+        let services = Services(services, one_way);
         for service in &services.0 {
             service.set_bound(place::shown(service.address(), door.port));
             tracing::info!(address = place::shown(service.address(), door.port), "listening");
@@ -100,8 +109,13 @@ async fn serve(door: Door, port: Arc<Port>, services: Services, stop: Stop) {
     let resuming = async {
         stop.intake.cancelled().await;
         services.0.iter().for_each(Service::drain);
+        Instant::now() + drain
     };
-    join(accepting, resuming).await;
+    let ((), deadline) = join(accepting, resuming).await;
+    for OneWay { tasks, .. } in &services.1 {
+        tasks.close();
+        stop.handlers.run_until_cancelled(timeout_at(deadline, tasks.wait())).await;
+    }
 }
 
 impl Port {
@@ -122,7 +136,10 @@ impl Port {
                 self.router.clone().oneshot(request)
             });
             let mut builder = http1::Builder::new();
-            builder.timer(TokioTimer::new()).header_read_timeout(patience).max_buf_size(MAX_HEAD);
+            builder
+                .timer(TokioTimer::new())
+                .header_read_timeout(self.socket.idle_timeout)
+                .max_buf_size(MAX_HEAD);
             let io = TokioIo::new(Impatient::new(&mut io, 3 * patience));
             let mut connection = pin!(builder.serve_connection(io, service));
             if stopping.run_until_cancelled(connection.as_mut()).await.is_none() {

@@ -2,13 +2,9 @@
 
 use std::sync::Arc;
 
-use axum::{
-    body::Body,
-    http::{
-        HeaderMap, HeaderName, HeaderValue, StatusCode,
-        header::{CONTENT_ENCODING, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS},
-    },
-    response::Response,
+use axum::http::{
+    HeaderMap, HeaderName, HeaderValue, StatusCode,
+    header::{CONTENT_ENCODING, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS},
 };
 use mime::Mime;
 use wirecall_core::{
@@ -22,6 +18,8 @@ use crate::problem;
 const SOAP_11: &str = "text/xml";
 const SOAP_12: &str = "application/soap+xml";
 const MAX_ID: usize = 255;
+
+pub(super) type Response = axum::http::Response<Bytes>;
 
 pub(super) struct Form {
     media_type: Option<Mime>,
@@ -191,10 +189,11 @@ impl Form {
     }
 }
 
-/// A SOAP client looks for a fault under 500, and takes a 404 for a wrong address.
+/// WCF reads a fault only under 500, and takes a 404 for a wrong address. A problem has its own
+/// status inside.
 fn soap_status(fault: &RemoteFault, status: StatusCode) -> StatusCode {
-    let is_soaps =
-        fault.problem().is_none() && matches!(fault.kind, ErrorKind::Fault | ErrorKind::NotFound);
+    let is_soaps = matches!(fault.kind, ErrorKind::Fault | ErrorKind::NotFound)
+        || status == StatusCode::GATEWAY_TIMEOUT;
     if is_soaps { StatusCode::INTERNAL_SERVER_ERROR } else { status }
 }
 
@@ -208,13 +207,13 @@ fn by_own_name(service: &Service, name: &str) -> Option<Operation> {
 }
 
 pub(super) fn empty(status: StatusCode) -> Response {
-    let mut response = Response::new(Body::empty());
+    let mut response = Response::new(Bytes::new());
     *response.status_mut() = status;
     response
 }
 
 pub(super) fn response(status: StatusCode, content_type: &str, body: Bytes) -> Response {
-    let mut response = empty(status).map(|_| body.into());
+    let mut response = empty(status).map(|_| body);
     response.headers_mut().extend(content_type.parse().ok().map(|value| (CONTENT_TYPE, value)));
     response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response

@@ -17,12 +17,11 @@ use axum::{
         header::{self, ALLOW, WWW_AUTHENTICATE},
         request::Parts,
     },
-    response::Response,
     routing::any,
 };
 use body::Budget;
-use form::{Form, Refusal};
-use tokio_util::sync::CancellationToken;
+use form::{Form, Refusal, Response};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use wirecall_core::{
     Bytes, Error, ErrorKind, Message, Peer, Result,
     direct::{Incoming, Origin, Service},
@@ -41,6 +40,14 @@ pub(crate) struct Site {
     verifier: Option<Verifier>,
     frozen_wsdl: Option<Bytes>,
     budget: Budget,
+    pub(crate) one_way: OneWay,
+}
+
+/// The one-way calls that run. Each has a task, so that it ends even if its caller has left.
+#[derive(Clone, Default)]
+pub(crate) struct OneWay {
+    pub(crate) tasks: TaskTracker,
+    pub(crate) cancel: CancellationToken,
 }
 
 impl Site {
@@ -61,6 +68,7 @@ impl Site {
             verifier: verifier.map_err(|error| error.at(&address))?,
             frozen_wsdl: settings.wsdl.as_ref().map(read).transpose()?.map(Bytes::from),
             budget: Budget::new(service.limits(), settings.socket.read_timeout),
+            one_way: OneWay::default(),
             service,
             settings,
         })
@@ -80,15 +88,23 @@ impl Site {
     }
 
     /// `name` is the last part of the path of a plain call.
-    async fn serve(&self, name: Option<String>, request: Request) -> Response {
+    async fn serve(&self, name: Option<String>, request: Request) -> axum::response::Response {
         let (parts, body) = request.into_parts();
         if name.is_none()
             && let Some(response) = wsdl::serve(self, &parts)
         {
-            return response;
+            return response.map(Into::into);
         }
         let mut form = Form::new(name, &parts.headers);
-        self.call(&mut form, parts, body).await.unwrap_or_else(|refusal| form.refuse(refusal))
+        let called = self.call(&mut form, parts, body).await;
+        let mut response = called.unwrap_or_else(|refusal| form.refuse(refusal));
+        if response.status() == StatusCode::UNAUTHORIZED {
+            response
+                .headers_mut()
+                .entry(WWW_AUTHENTICATE)
+                .or_insert(HeaderValue::from_static("Bearer"));
+        }
+        response.map(Into::into)
     }
 
     async fn call(
@@ -103,7 +119,7 @@ impl Site {
         }
         let claims = self.authenticate(&parts).await?;
         form.check(&parts.headers)?;
-        let (body, _held) = self.budget.read(body).await?;
+        let (body, held) = self.budget.read(body).await?;
         let (operation, body) = form.route(&self.service, &parts.headers, body)?;
 
         let is_anonymous = claims.is_none() && self.verifier.is_some();
@@ -114,17 +130,28 @@ impl Site {
             operation: Some(operation),
             wants_answer: true,
             deadline: None,
-            cancel: CancellationToken::new(),
+            cancel: match operation.is_one_way {
+                true => self.one_way.cancel.child_token(),
+                false => CancellationToken::new(),
+            },
         };
-        match self.service.answer(Origin::Alone(form.codec(), values), call).await {
-            Some(Ok(_)) if operation.is_one_way => Ok(form::empty(StatusCode::ACCEPTED)),
-            Some(Ok(reply)) => Ok(form.reply(&reply)),
-            Some(Err(fault)) if fault.kind == ErrorKind::Denied && is_anonymous => {
-                Err(unauthorized(Rejection::Missing))
+        let (service, origin) = (self.service.clone(), Origin::Alone(form.codec(), values));
+        let answering = async move { Some((service.answer(origin, call).await?, held)) };
+        let answered = match operation.is_one_way {
+            true => self.one_way.tasks.spawn(answering).await.ok().flatten(),
+            false => answering.await,
+        };
+        let cancelled = || Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the service has stopped");
+        let (answer, held) = answered.ok_or_else(cancelled)?;
+        let response = match answer {
+            Ok(_) if operation.is_one_way => form::empty(StatusCode::ACCEPTED),
+            Ok(reply) => form.reply(&reply),
+            Err(fault) if fault.kind == ErrorKind::Denied && is_anonymous => {
+                return Err(unauthorized(Rejection::Missing));
             }
-            Some(Err(fault)) => Ok(form.fault(&fault, problem::status_of(&fault))),
-            None => Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the call is cancelled")),
-        }
+            Err(fault) => form.fault(&fault, problem::status_of(&fault)),
+        };
+        Ok(response.map(|body| body::holding(body, held)))
     }
 
     async fn authenticate(&self, parts: &Parts) -> Result<Option<Claims>, Refusal> {

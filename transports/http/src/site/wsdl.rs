@@ -5,11 +5,13 @@ use axum::{
     http::{
         HeaderValue, Method, StatusCode, header::CACHE_CONTROL, request::Parts, uri::Authority,
     },
-    response::Response,
 };
 use wirecall_wcf::http::describe;
 
-use super::{Site, form::response};
+use super::{
+    Site,
+    form::{Response, response},
+};
 
 /// `None` if the request is for something else.
 pub(super) fn serve(site: &Site, parts: &Parts) -> Option<Response> {
@@ -17,12 +19,10 @@ pub(super) fn serve(site: &Site, parts: &Parts) -> Option<Response> {
     let query = query.trim_end_matches('=');
     ["wsdl", "singleWsdl"].into_iter().find(|it| it.eq_ignore_ascii_case(query))?;
     let generated = || describe(site.service.contracts(), &reached_at(site, parts)).map(Into::into);
-    let mut response = match site.frozen_wsdl.clone().or_else(generated) {
+    let mut response = match site.frozen_wsdl.clone().map_or_else(generated, Ok) {
         // The document itself says how it is encoded.
-        Some(wsdl) => response(StatusCode::OK, "text/xml", wsdl),
-        None => {
-            response(StatusCode::NOT_FOUND, "text/plain", "a WSDL needs `#[contract(wcf)]`".into())
-        }
+        Ok(wsdl) => response(StatusCode::OK, "text/xml", wsdl),
+        Err(why) => response(StatusCode::NOT_FOUND, "text/plain; charset=utf-8", why.into()),
     };
     // It has what this caller has said of the address.
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
