@@ -3,15 +3,30 @@
 
 using System;
 using System.Linq;
+using System.Runtime.Serialization;
 using System.ServiceModel;
+using System.ServiceModel.Description;
 using Billing;
 using Billing.Parties;
+
+// Mono's svcutil imports no faults, so this one is declared by hand and added to the proxy's contract.
+[DataContract(Namespace = "http://schemas.datacontract.org/2004/07/Billing")]
+public class NoSuchInvoice
+{
+    [DataMember] public int Number;
+}
 
 public static class InvoiceCaller
 {
     public static void Main(string[] args)
     {
         var client = new InvoicesClient(new BasicHttpBinding(), new EndpointAddress(args[0]));
+        var declared = new FaultDescription("http://billing.example/v1/IInvoices/GetNoSuchInvoiceFault") {
+            DetailType = typeof(NoSuchInvoice),
+            Name = "NoSuchInvoice",
+            Namespace = "http://schemas.datacontract.org/2004/07/Billing",
+        };
+        client.Endpoint.Contract.Operations.Find("Get").Faults.Add(declared);
         var tea = new Line { Item = "tea <&>", Cents = 250 };
         var numbers = new[] {
             client.Create(new Invoice {

@@ -52,7 +52,8 @@ impl Stock for Store {
 }
 
 pub async fn serve_ours() -> Result<()> {
-    let host = Host::new().serve(Endpoint::new("http://127.0.0.1:0/store"), StockService::new(Store));
+    let host =
+        Host::new().serve(Endpoint::new("http://127.0.0.1:0/store"), StockService::new(Store));
     let host = host.start().await?;
     println!("{}", host.status()[0].address.rsplit([':', '/']).nth(1).context("it has no port")?);
     Ok(host.run().await?)
@@ -72,7 +73,8 @@ fn request(port: u16, is_soap: bool) -> String {
         true => ("", "text/xml; charset=utf-8\r\nSOAPAction: \"urn:shop/IStock/Take\"", SOAP),
         false => ("/take", "application/json", r#"{"sku":"oolong","count":2}"#),
     };
-    let head = format!("POST /store{path} HTTP/1.1\r\nHost: 127.0.0.1:{port}\r\nContent-Type: {headers}");
+    let head =
+        format!("POST /store{path} HTTP/1.1\r\nHost: 127.0.0.1:{port}\r\nContent-Type: {headers}");
     format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len())
 }
 
@@ -99,17 +101,18 @@ async fn caller(port: u16, request: String, until: Instant) -> Result<u32> {
 }
 
 fn is_whole(bytes: &[u8]) -> bool {
-    let Some((head, body)) = str::from_utf8(bytes).ok().and_then(|it| it.split_once("\r\n\r\n")) else {
+    let Some((head, body)) = str::from_utf8(bytes).ok().and_then(|it| it.split_once("\r\n\r\n"))
+    else {
         return false;
     };
     let length = head.split_once("ength: ").and_then(|(_, it)| it.lines().next()?.parse().ok());
     length.map_or(body.ends_with("0\r\n\r\n"), |length: usize| body.len() >= length)
 }
 
-async fn rate(port: u16, is_soap: bool) -> Result<f64> {
+async fn rate(port: u16, is_soap: bool, connections: usize) -> Result<f64> {
     let began = Instant::now();
     let start = |_| caller(port, request(port, is_soap), began + Duration::from_secs(1));
-    let counts = JoinSet::from_iter((0..CONNECTIONS).map(start)).join_all().await;
+    let counts = JoinSet::from_iter((0..connections).map(start)).join_all().await;
     Ok(f64::from(counts.into_iter().sum::<Result<u32>>()?) / began.elapsed().as_secs_f64())
 }
 
@@ -124,25 +127,27 @@ pub async fn compare() -> Result<()> {
     BufReader::new(mono.stdout.as_mut().context("no output")?).lines().next_line().await?;
 
     let entries = [
-        ("a bare axum handler, JSON", bare.port, false),
-        ("wirecall, JSON", ours.port, false),
-        ("wirecall, SOAP 1.1", ours.port, true),
-        ("Mono, SOAP 1.1", port, true),
+        ("a bare axum handler, JSON", bare.port, false, CONNECTIONS),
+        ("wirecall, JSON", ours.port, false, CONNECTIONS),
+        ("wirecall, SOAP 1.1", ours.port, true, CONNECTIONS),
+        // More make it no faster, and each round longer.
+        ("Mono, SOAP 1.1, one connection", port, true, 1),
     ];
     let mut rates = vec![Vec::new(); entries.len()];
     // The first round warms them up.
     for round in 0..=ROUNDS {
         for place in (0..entries.len()).map(|turn| (turn + round) % entries.len()) {
-            let (name, port, is_soap) = entries[place];
-            let rate = rate(port, is_soap).await.context(name)?;
+            let (name, port, is_soap, connections) = entries[place];
+            let rate = rate(port, is_soap, connections).await.context(name)?;
             rates[place].extend((round > 0).then_some(rate));
         }
     }
     println!("| | Requests a second | ÷ bare axum | Target |\n|---|---|---|---|");
-    for ((name, port, _), own) in entries.into_iter().zip(&rates) {
+    for ((name, port, ..), own) in entries.into_iter().zip(&rates) {
         let ratios = Vec::from_iter(own.iter().zip(&rates[0]).map(|(own, bare)| own / bare));
         let is_met = Spread::new(ratios.iter().copied()).median >= 0.5;
-        let target = if port == ours.port { format!("0.5: {}", verdict(is_met)) } else { String::new() };
+        let target =
+            if port == ours.port { format!("0.5: {}", verdict(is_met)) } else { String::new() };
         println!("| {name} | {} | {} | {target} |", spread(own.clone()), spread(ratios));
     }
     Ok(())
