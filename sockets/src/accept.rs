@@ -71,7 +71,7 @@ impl Door {
             match accepted {
                 Ok(stream) => {
                     is_failing = false;
-                    let place: Option<Place> = Arc::clone(&places).try_acquire_owned().ok();
+                    let place = Arc::clone(&places).try_acquire_owned().ok();
                     if place.is_some() || connections.len() < max_connections + REFUSALS {
                         connections.spawn(serve(stream, place, cutoff.child_token()));
                     }

@@ -34,15 +34,12 @@ pub(crate) async fn body(mut response: Response, limit: usize) -> Result<Bytes> 
 pub(crate) fn failed(error: reqwest::Error) -> Error {
     let cause = iter::successors(error.source(), |&it| it.source()).last();
     let cause = cause.map_or_else(|| "the request has failed".into(), ToString::to_string);
-    match () {
-        () if error.is_builder() => {
-            Error::new(ErrorKind::InvalidMessage, format!("cannot send: {cause}"))
-        }
-        () if error.is_connect() => {
-            Error::new(ErrorKind::Connection, format!("cannot connect: {cause}"))
-        }
-        () => {
-            Error::new(ErrorKind::Connection, format!("the call may or may not have run: {cause}"))
-        }
-    }
+    let (kind, what) = if error.is_builder() {
+        (ErrorKind::InvalidMessage, "cannot send")
+    } else if error.is_connect() {
+        (ErrorKind::Connection, "cannot connect")
+    } else {
+        (ErrorKind::Connection, "the call may or may not have run")
+    };
+    Error::new(kind, format!("{what}: {cause}"))
 }

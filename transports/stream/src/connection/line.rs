@@ -301,7 +301,9 @@ impl Line {
 
     pub(super) fn answered(&self, number: u64, answer: Answer) {
         let waiter = self.state.lock().unanswered.remove(&number);
-        waiter.into_iter().zip([answer]).for_each(|(waiter, it)| _ = waiter.send(Some(it)));
+        if let Some(waiter) = waiter {
+            _ = waiter.send(Some(answer));
+        }
     }
 
     /// Queues the end record, unless a call of ours is still under way.
