@@ -62,7 +62,16 @@ mod schemes;
 
 #[cfg(feature = "listener")]
 pub use listener::Listener;
-pub use wirecall_core::*;
+#[doc(hidden)]
+pub use wirecall_core::__private;
+#[doc(inline)]
+pub use wirecall_core::{
+    AnyCodec, BoxError, Bytes, Call, CallFuture, Codec, ConnectionState, Context, DeadLetter,
+    Endpoint, EndpointHandle, Error, ErrorKind, Fault, Group, Health, Host, HostHandle, Logged,
+    Message, MessageLog, MessagePack, Next, Outcome, Peer, Problem, Producer, ProducerBuilder,
+    Reason, RemoteFault, Reply, Report, Result, Router, Running, Session, Status, admin, contract,
+    provision, raw, transport,
+};
 #[cfg(feature = "wcf")]
 #[doc(inline)]
 pub use wirecall_wcf as wcf;
@@ -70,34 +79,40 @@ pub use wirecall_wcf as wcf;
 /// What is special to RabbitMQ.
 #[cfg(feature = "amqp")]
 pub mod amqp {
+    #[doc(inline)]
     pub use wirecall_amqp::Properties;
 }
 
 /// What is special to Kafka.
 #[cfg(feature = "kafka")]
 pub mod kafka {
+    #[doc(inline)]
     pub use wirecall_kafka::{Kafka, Record, Token};
 }
 
 /// What is special to Amazon SQS.
 #[cfg(feature = "sqs")]
 pub mod sqs {
-    pub use wirecall_sqs::{Properties, Sqs, sdk};
+    #[doc(inline)]
+    pub use wirecall_sqs::{Properties, Sqs};
 }
 
 /// What is special to HTTP.
 #[cfg(feature = "http")]
 pub mod http {
-    pub use wirecall_http::{Claims, axum, router};
+    #[doc(inline)]
+    pub use wirecall_http::{Claims, HttpService, ResponseBody};
 }
 
 /// Direct calls over a byte stream of your own, and sessions in a protocol of your own.
 #[cfg(feature = "stream")]
 pub mod stream {
+    #[doc(inline)]
     pub use wirecall_stream::{Acceptor, ByteStream, Carrier, raw, register};
 }
 
 /// Testing handlers with no broker.
 pub mod testing {
+    #[doc(inline)]
     pub use wirecall_memory::Harness;
 }

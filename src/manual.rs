@@ -1,5 +1,8 @@
 //! Makes a doctest of each Rust block in the manual.
 
+#[doc = include_str!("../docs/tutorial.md")]
+mod tutorial {}
+
 #[doc = include_str!("../docs/contracts.md")]
 mod contracts {}
 

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use wirecall_core::{
+    __private::Builtin,
     Error, Result,
-    transport::{
-        Address, Builtin, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
-    },
+    transport::{Address, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait},
 };
 
-inventory::submit!(Builtin(|| Arc::new(wirecall_memory::Memory)));
+inventory::submit!(Builtin(|| Arc::new(wirecall_memory::Memory::new())));
 
 macro_rules! by_feature {
     ($feature:literal, $transport:expr, $schemes:expr) => {
@@ -20,10 +19,10 @@ macro_rules! by_feature {
     };
 }
 
-by_feature!("sqlite", wirecall_sqlite::Sqlite, &["net.sqlite"]);
+by_feature!("sqlite", wirecall_sqlite::Sqlite::new(), &["net.sqlite"]);
 by_feature!(
     "amqp",
-    wirecall_amqp::Amqp,
+    wirecall_amqp::Amqp::new(),
     &["net.amqp", "net.amqps", "soap.amqp", "soap.amqps", "amqp", "amqps"]
 );
 by_feature!("kafka", wirecall_kafka::Kafka::new(), &["net.kafka", "kafka"]);

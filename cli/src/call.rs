@@ -15,7 +15,7 @@ Examples:
   wirecall call net.uds:///run/shop.sock Orders.count
 
 It waits for the operation, even a one-way one, and prints its result. If that is a fault, it
-prints {\"fault\":..,\"reason\":..,\"version\":..,\"detail\":..} and exits with 1.";
+prints {\"fault\":..,\"text\":..,\"version\":..,\"detail\":..} and exits with 1.";
 
 /// Make one direct call, and print its result as JSON
 #[derive(clap::Args)]
@@ -42,9 +42,8 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure> {
     let address = args.address.parse()?;
-    let transport = transport::find(&address)?;
-    if transport.direct().is_none() {
-        transport.capabilities(&address)?;
+    if wirecall::__private::direct::find(&address)?.is_none() {
+        transport::find(&address)?.capabilities(&address)?;
         return Err(Failure::usage(format!("{address} is a queue; use `wirecall send`")));
     }
     let json = args.json.trim_start_matches('\u{feff}');
@@ -74,11 +73,10 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
 
 async fn report(error: Error, signals: &mut Signals) -> Result<Failure, Failure> {
     let Some(fault) = error.fault() else { return Ok(error.into()) };
-    let [name, reason, version] =
-        [json!(fault.name()), json!(fault.reason()), json!(fault.version())];
+    let [name, text, version] = [json!(fault.name()), json!(fault.text()), json!(fault.version())];
     let detail = as_json(fault.body()).unwrap_or(RawValue::NULL);
     let line =
-        format!(r#"{{"fault":{name},"reason":{reason},"version":{version},"detail":{detail}}}"#);
+        format!(r#"{{"fault":{name},"error":{text},"version":{version},"detail":{detail}}}"#);
     stdout::print(printable(&line), signals).await?;
     Ok(Failure::new(error.to_string()))
 }

@@ -1,9 +1,8 @@
 //! `wirecall completions`.
 
-use clap::CommandFactory;
 use clap_complete::Shell;
 
-use crate::{Cli, failure::Failure, signals::Signals, stdout};
+use crate::{failure::Failure, signals::Signals, stdout};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -19,8 +18,12 @@ pub(crate) struct Args {
     shell: Shell,
 }
 
-pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure> {
+pub(crate) async fn run(
+    args: Args,
+    mut command: clap::Command,
+    mut signals: Signals,
+) -> Result<(), Failure> {
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut Cli::command(), "wirecall", &mut script);
+    clap_complete::generate(args.shell, &mut command, "wirecall", &mut script);
     signals.race(stdout::write(script)).await.ok_or_else(Failure::interrupted)?.map(drop)
 }

@@ -95,7 +95,9 @@ async fn run() -> Result<ExitCode, Failure> {
         Command::Dlq(args) => admin::dlq::run(args, signals).await?,
         Command::Move(args) => admin::moving::run(args, signals).await?,
         Command::Call(args) => call::run(args, signals).await?,
-        Command::Completions(args) => completions::run(args, signals).await?,
+        Command::Completions(args) => {
+            completions::run(args, <Cli as clap::CommandFactory>::command(), signals).await?
+        }
     }
     Ok(ExitCode::SUCCESS)
 }

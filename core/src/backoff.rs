@@ -2,8 +2,12 @@ use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 
-/// How long to leave a broker alone after it has failed so many times in a row.
-pub(crate) fn pause_after(failures: u32) -> Duration {
+/// A connection that lasts this long has worked, so its loss starts the back-off afresh.
+pub(crate) const STEADY: Duration = Duration::from_secs(1);
+
+/// How long to leave a broker alone after it has failed so many times in a row: from a tenth of a
+/// second to five seconds, with jitter.
+pub fn pause_after(failures: u32) -> Duration {
     backoff(Duration::from_millis(100), Duration::from_secs(5), failures, fastrand::f64())
 }
 

@@ -1,11 +1,23 @@
-use std::{borrow::Cow, convert::identity, time::Duration};
+use std::{
+    borrow::Cow,
+    convert::identity,
+    fmt,
+    pin::Pin,
+    task::{self, Poll},
+    time::Duration,
+};
 
 use futures_util::future::BoxFuture;
 
 use crate::{
-    Error, ErrorKind, Message, Producer, RemoteFault, Result, contract::Operation,
-    generated::Decode, producer::Manner, transport::MAX_WAIT,
+    BoxError, Error, ErrorKind, Message, Producer, RemoteFault, Result,
+    codec::{Body, Foreign},
+    contract::Operation,
+    producer::Manner,
+    transport::MAX_WAIT,
 };
+
+pub(crate) type Decode<T> = fn(Option<&Foreign>, Body<'_>) -> Result<T, BoxError>;
 
 /// A call that is made when it is awaited.
 ///
@@ -34,6 +46,19 @@ enum Reading<T> {
     Untyped(fn(Message) -> T),
 }
 
+impl Producer {
+    /// Sends `message` as it is, once the call is awaited.
+    pub fn send(&self, message: Message) -> Call {
+        Call::one_way(self, None, Ok(message))
+    }
+
+    /// Makes a two-way call with `message` as it is, and gives the reply undecoded. A one-way
+    /// operation replies with an empty body, once it has run. This needs a direct address.
+    pub fn request(&self, message: Message) -> Call<Message> {
+        Call::untyped(self, message)
+    }
+}
+
 impl Call {
     pub(crate) fn one_way(
         producer: &Producer,
@@ -54,7 +79,7 @@ impl Call {
 }
 
 impl Call<Message> {
-    pub(crate) fn untyped(producer: &Producer, message: Message) -> Self {
+    fn untyped(producer: &Producer, message: Message) -> Self {
         Self::new(producer, None, Ok(message), Reading::Untyped(identity))
     }
 }
@@ -84,7 +109,7 @@ impl<T> Call<T> {
         self.map(|message| message.with_key(key))
     }
 
-    /// Sets a header.
+    /// Sets a header. Names that begin with `wirecall-` are reserved.
     pub fn header(self, name: impl Into<Cow<'static, str>>, value: impl AsRef<[u8]>) -> Self {
         self.map(|message| message.with_header(name, value))
     }
@@ -154,15 +179,16 @@ fn read_detail(producer: &Producer, operation: &Operation, fault: &mut RemoteFau
 
 impl<T: Send + 'static> IntoFuture for Call<T> {
     type Output = Result<T>;
-    type IntoFuture = BoxFuture<'static, Result<T>>;
+    type IntoFuture = CallFuture<T>;
 
     fn into_future(self) -> Self::IntoFuture {
         if self.producer.is_direct() {
             let address = self.producer.address().clone();
-            return Box::pin(async move { self.exchange().await.map_err(|e| e.at(&address)) });
+            let exchange = async move { self.exchange().await.map_err(|e| e.at(&address)) };
+            return CallFuture(Box::pin(exchange));
         }
         let Self { producer, request, delay, timeout, reading, .. } = self;
-        Box::pin(async move {
+        CallFuture(Box::pin(async move {
             let message = request.map_err(|error| error.at(producer.address()))?;
             let Reading::NoReply(value) = reading else {
                 let text = format!(
@@ -172,6 +198,24 @@ impl<T: Send + 'static> IntoFuture for Call<T> {
                 return Err(Error::new(ErrorKind::Unsupported, text).at(producer.address()));
             };
             producer.check_and_store(message, delay, timeout).await.map(|()| value)
-        })
+        }))
+    }
+}
+
+/// A [`Call`] that is being made.
+#[must_use = "a call does nothing until it is awaited"]
+pub struct CallFuture<T = ()>(BoxFuture<'static, Result<T>>);
+
+impl<T> Future for CallFuture<T> {
+    type Output = Result<T>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Result<T>> {
+        self.0.as_mut().poll(cx)
+    }
+}
+
+impl<T> fmt::Debug for CallFuture<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CallFuture").finish_non_exhaustive()
     }
 }

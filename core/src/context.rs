@@ -3,7 +3,7 @@ use std::{any::Any, fmt, sync::Arc};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Message, Peer, Session, direct::SessionCodec};
+use crate::{Message, Peer, Session, codec::SessionCodec};
 
 /// What a handler knows of the message in hand. It is also the request that layers see.
 #[derive(Clone)]
@@ -36,7 +36,8 @@ impl Context {
         Self { message, attempt, scope, extensions: Extensions::default() }
     }
 
-    /// The message's id, which is the same on every attempt.
+    /// The message's id, which is the same on every attempt. A message that came without one is given
+    /// one, which a crash can change.
     pub fn id(&self) -> &str {
         self.message.id().unwrap_or_default()
     }
@@ -111,7 +112,8 @@ impl Context {
     /// Waits until the attempt is cancelled.
     ///
     /// At a timeout, and on a direct call, the handler is dropped at once, so this serves work that
-    /// it has spawned. At a queue's drain deadline it has a quarter of a second to return, and a fault is not charged.
+    /// it has spawned. At a queue's drain deadline it has a quarter of a second to return, and a
+    /// fault is not charged.
     pub fn cancelled(&self) -> impl Future<Output = ()> + Send + use<> {
         self.scope.cancel.clone().cancelled_owned()
     }

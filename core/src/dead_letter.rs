@@ -5,14 +5,12 @@ use std::{
 };
 
 use serde::{
-    Deserialize, Serialize,
+    Deserialize, Deserializer, Serialize,
     de::value::{self, StrDeserializer},
 };
+use serde_json::Value;
 
-use crate::{
-    Error, ErrorKind, Message, Result,
-    transport::{Verdict, header},
-};
+use crate::{Error, ErrorKind, Message, Result, header};
 
 /// Why a message was given up on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -31,6 +29,8 @@ pub enum Reason {
     TooLarge,
     /// The message killed the process too often.
     Crashed,
+    /// The message has a format that only a later version reads.
+    NewerFormat,
     /// The broker dropped it for its age.
     Expired,
     /// The broker dropped it from a queue that was full.
@@ -57,6 +57,29 @@ impl fmt::Display for Reason {
     }
 }
 
+/// A broker's own record of a dead letter.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// The nearest of wirecall's reasons.
+    pub reason: Reason,
+    /// What happened, in words.
+    pub error: String,
+    /// How often it was delivered, or zero if the broker does not say.
+    pub attempts: u32,
+    /// The broker's name for the queue that it came from.
+    pub source: String,
+    /// When.
+    pub at: Option<SystemTime>,
+}
+
+impl Verdict {
+    /// A verdict with no count and no time.
+    pub fn new(reason: Reason, error: impl Into<String>, source: impl Into<String>) -> Self {
+        Self { reason, error: error.into(), attempts: 0, source: source.into(), at: None }
+    }
+}
+
 /// A message that was given up on, with the record from its `wirecall-fault` header.
 #[derive(Clone, Debug)]
 pub struct DeadLetter {
@@ -66,7 +89,8 @@ pub struct DeadLetter {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Record {
-    version: u32,
+    version: u64,
+    #[serde(deserialize_with = "any_reason")]
     reason: Reason,
     error: String,
     attempts: u32,
@@ -74,8 +98,13 @@ struct Record {
     at: String,
 }
 
+/// A later version may add reasons, and the rest of its record still holds.
+fn any_reason<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Reason, D::Error> {
+    Ok(String::deserialize(deserializer)?.parse().unwrap_or(Reason::Unknown))
+}
+
 impl DeadLetter {
-    const VERSION: u32 = 1;
+    const VERSION: u64 = 1;
 
     /// Reads the record of a message from a dead-letter queue. `None` if it has none that this
     /// version understands.
@@ -88,9 +117,23 @@ impl DeadLetter {
         (record.version == Self::VERSION).then_some(record)
     }
 
+    /// Why it must be left as it is, if a later version has written its record.
+    pub(crate) fn too_new(message: &Message) -> Option<String> {
+        #[derive(Deserialize)]
+        struct Head {
+            version: u64,
+        }
+        let Head { version } = serde_json::from_str(message.header(header::FAULT)?).ok()?;
+        (version > Self::VERSION).then(|| {
+            format!("its record has version {version}, and this wirecall reads only 1; upgrade it")
+        })
+    }
+
     /// Any message of a dead-letter queue: with our own record, or else with the broker's.
     pub(crate) fn of(message: Message, verdict: Option<Verdict>) -> Self {
         let record = Self::record_of(&message).unwrap_or_else(|| {
+            let too_new = Self::too_new(&message);
+            let verdict = too_new.map(|why| Verdict::new(Reason::Unknown, why, "")).or(verdict);
             let none = || Verdict::new(Reason::Unknown, "it carries no record of a fault", "");
             let Verdict { reason, error, attempts, source, at } = verdict.unwrap_or_else(none);
             let mut time = String::new();
@@ -134,9 +177,9 @@ impl DeadLetter {
         &self.record.source
     }
 
-    /// When it gave up, in RFC 3339 form. It is empty if the broker does not say.
-    pub fn at(&self) -> &str {
-        &self.record.at
+    /// When it gave up, unless the broker made it and does not say.
+    pub fn at(&self) -> Option<SystemTime> {
+        humantime::parse_rfc3339(&self.record.at).ok()
     }
 
     /// The copy of `message` that goes to the dead letters.
@@ -152,6 +195,18 @@ impl DeadLetter {
         let json = serde_json::to_vec(&record).expect("text and numbers always serialize");
         message.clone().with_header(header::FAULT, json)
     }
+}
+
+/// A dead letter with no error text in its record, for a broker that has no room for that. One whose
+/// record this version cannot read is left as it is.
+pub fn without_error_text(letter: &Message) -> Message {
+    // As JSON, so that the fields and reasons of a later version stay.
+    let json = DeadLetter::record_of(letter).and(letter.header(header::FAULT));
+    let Some(Ok(Value::Object(mut record))) = json.map(serde_json::from_str) else {
+        return letter.clone();
+    };
+    record.insert("error".into(), "".into());
+    letter.clone().with_header(header::FAULT, Value::Object(record).to_string())
 }
 
 #[cfg(test)]
@@ -175,7 +230,7 @@ mod tests {
         let letter = DeadLetter::parse(copy).unwrap();
         assert_eq!(letter.reason().to_string(), "unknown-operation");
         assert_eq!((letter.error(), letter.attempts(), letter.source()), ("a \"b\"\n", 3, "q"));
-        assert!(humantime::parse_rfc3339(letter.at()).is_ok());
+        assert!(letter.at().is_some());
         assert_eq!(letter.message().body(), original.body());
         assert_eq!(letter.message().header("tenant"), Some("7"));
     }

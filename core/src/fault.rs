@@ -30,7 +30,7 @@ pub struct Fault {
     shown: Option<ErrorKind>,
 }
 
-/// What the policy is asked to do about a fault.
+/// What the worker is asked to do about a fault.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Remedy {
     Retry,

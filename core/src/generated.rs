@@ -6,15 +6,16 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     BoxError, Call, Error, ErrorKind, Fault, Message, Producer, Result, Router,
+    call::Decode,
     codec::{self, AnyCodec, Body, Foreign},
-    contract::{DeclaredFault, Dispatch, Operation},
+    contract::{DeclaredFault, Operation},
+    dispatch::Dispatch,
 };
 
 pub fn router(service: impl Dispatch) -> Router {
     Router::of(Box::new(service))
 }
 
-pub(crate) type Decode<T> = fn(Option<&Foreign>, Body<'_>) -> Result<T, BoxError>;
 type Encode<T> = fn(Option<&dyn AnyCodec>, Option<&Foreign>, &T) -> Result<Message, BoxError>;
 
 /// Writes and reads the body of one operation. It is a constant, so its calls are direct.
@@ -28,10 +29,18 @@ pub const fn serde_coder<T: Parameter>() -> Coder<T> {
     Coder { encode: codec::encode, decode: |operation, body| body.decode(operation) }
 }
 
-pub const fn protobuf_coder<T: ProtobufParameter>() -> Coder<T> {
+/// Protobuf, through the program's own `prost`, so that no version of that is in our API.
+pub trait Protobuf {
+    type Value;
+
+    fn encode(value: &Self::Value) -> Vec<u8>;
+    fn decode(bytes: &[u8]) -> Result<Self::Value, BoxError>;
+}
+
+pub const fn protobuf_coder<P: Protobuf>() -> Coder<P::Value> {
     Coder {
-        encode: |_, _, value| Ok(codec::encode_protobuf(value)),
-        decode: |_, body| body.decode_protobuf(),
+        encode: |_, _, value| Ok(codec::protobuf(P::encode(value))),
+        decode: |_, body| P::decode(body.as_protobuf()?),
     }
 }
 
@@ -106,17 +115,6 @@ pub trait Parameter: Serialize + DeserializeOwned {}
 
 #[diagnostic::do_not_recommend]
 impl<T: Serialize + DeserializeOwned> Parameter for T {}
-
-/// What `#[body(protobuf)]` may be on.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` is not a Protobuf message",
-    label = "`#[body(protobuf)]` needs a `prost::Message`",
-    note = "it must come from prost 0.14, as wirecall's does"
-)]
-pub trait ProtobufParameter: prost::Message + Default {}
-
-#[diagnostic::do_not_recommend]
-impl<T: prost::Message + Default> ProtobufParameter for T {}
 
 /// What an operation may return.
 #[diagnostic::on_unimplemented(

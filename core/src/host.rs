@@ -7,11 +7,12 @@ use crate::{
     Endpoint, Error, ErrorKind, Result, Router, Status,
     config::Config,
     context::Extensions,
-    direct::{Direct, Service},
+    control::{EndpointHandle, HostHandle},
+    direct::{self, Direct, Service},
     producer::Terms,
     signals::Signals,
-    transport,
-    worker::{EndpointHandle, Handle, Stop, Turn, Worker},
+    stop::Stop,
+    worker::{Turn, Worker},
 };
 
 /// Runs endpoints.
@@ -95,7 +96,7 @@ impl Host {
         let routers = self.endpoints.into_iter().map(|(_, router)| router);
         for (place, (endpoint, router)) in endpoints.into_iter().zip(routers).enumerate() {
             let address = endpoint.address()?;
-            if let Some(transport) = transport::find(&address)?.direct() {
+            if let Some(transport) = direct::find(&address)? {
                 let terms = Arc::new(Terms::for_callbacks(address, endpoint.max_message_size));
                 let service = Service::new(endpoint, router, &self.state, terms, stop.clone())?;
                 services.push((place, transport, service));
@@ -115,7 +116,7 @@ impl Host {
         }
         let mut tasks: JoinSet<_> = workers.into_iter().map(|it| it.run(stop.clone())).collect();
         listeners.into_iter().for_each(|listening| _ = tasks.spawn(listening));
-        Ok(Running { workers: tasks, handle: Handle::new(handles), stop })
+        Ok(Running { workers: tasks, handle: HostHandle::new(handles), stop })
     }
 
     /// An AsyncAPI 3.0 document, in JSON, of the queues that this host serves. It connects to nothing.
@@ -127,10 +128,7 @@ impl Host {
         let routers = self.endpoints.iter().map(|(_, router)| router);
         let endpoints = self.configured()?;
         let is_direct = |endpoint: &Endpoint| {
-            endpoint
-                .address()
-                .and_then(|it| transport::find(&it))
-                .is_ok_and(|it| it.direct().is_some())
+            endpoint.address().and_then(|it| direct::find(&it)).is_ok_and(|it| it.is_some())
         };
         let queues = endpoints.iter().zip(routers).filter(|(endpoint, _)| !is_direct(endpoint));
         crate::asyncapi::document(title, version, queues)
@@ -179,7 +177,7 @@ impl fmt::Debug for Host {
 #[must_use = "the host stops when this is dropped"]
 pub struct Running {
     workers: JoinSet<()>,
-    handle: Handle,
+    handle: HostHandle,
     stop: Stop,
 }
 
@@ -190,7 +188,7 @@ impl Running {
     }
 
     /// A handle that gives the status from elsewhere, during the shutdown too.
-    pub fn handle(&self) -> Handle {
+    pub fn handle(&self) -> HostHandle {
         self.handle.clone()
     }
 

@@ -7,7 +7,7 @@ use std::{
 use futures_util::future::BoxFuture;
 use tower::{Layer, Service, ServiceExt, util::BoxCloneSyncService};
 
-use crate::{BoxError, Context, Fault, Message, routes::Routes};
+use crate::{BoxError, Context, Fault, Message};
 
 /// A handler's success, as layers see it. A layer that skips the handler returns the default,
 /// which for a two-way call is an unexpected error.
@@ -39,18 +39,7 @@ impl Next {
         })
     }
 
-    /// `routes` inside `layers`, of which the first is outermost.
-    pub(crate) fn stack(routes: Arc<Routes>, layers: &[Wrap]) -> Self {
-        let innermost = tower::service_fn(move |cx: Context| {
-            let routes = Arc::clone(&routes);
-            async move {
-                let handled = async { routes.dispatch(&cx)?.await };
-                handled.await.map(|()| Reply::default()).map_err(Fault::into_error)
-            }
-        });
-        Self::around(innermost, layers)
-    }
-
+    /// `innermost` inside `layers`, of which the first is outermost.
     pub(crate) fn around<S>(innermost: S, layers: &[Wrap]) -> Self
     where
         S: Service<Context, Response = Reply, Error = BoxError, Future: Send + 'static>,

@@ -27,72 +27,90 @@
 //! # }
 //! ```
 
+// The modules form no cycle. docs/architecture.md has their layers.
 pub mod admin;
 #[cfg(feature = "asyncapi")]
 mod asyncapi;
 mod backoff;
 mod call;
+mod channel;
 mod codec;
 mod config;
+mod connect;
 mod context;
 #[doc(hidden)]
 mod contract;
+mod control;
 mod dead_letter;
+mod direct;
 #[doc(hidden)]
-pub mod direct;
+mod dispatch;
 mod endpoint;
 mod error;
 mod fault;
 #[doc(hidden)]
 mod generated;
+mod group;
+mod header;
 mod host;
 mod id;
 mod layer;
-mod link;
 mod message;
 mod message_log;
 mod producer;
 mod report;
 mod router;
 mod routes;
+mod session;
 mod signals;
 mod status;
+mod stop;
 mod target;
 mod telemetry;
 pub mod transport;
 mod worker;
 
 pub use bytes::Bytes;
-pub use call::Call;
+pub use call::{Call, CallFuture};
 pub use codec::{AnyCodec, Codec, MessagePack};
+pub use connect::ProducerBuilder;
 pub use context::Context;
+pub use control::{EndpointHandle, HostHandle};
 pub use dead_letter::{DeadLetter, Reason};
-pub use direct::{ConnectionState, Group, Peer, Problem, RemoteFault, Session};
 pub use endpoint::Endpoint;
-pub use error::{BoxError, Error, ErrorKind, Result};
+pub use error::{BoxError, Error, ErrorKind, Problem, RemoteFault, Result};
 pub use fault::Fault;
+pub use group::Group;
 pub use host::{Host, Running};
 pub use layer::{Next, Reply};
 pub use message::Message;
 pub use message_log::{Logged, MessageLog};
-pub use producer::{Producer, ProducerBuilder};
+pub use producer::{ConnectionState, Producer};
 pub use report::{Outcome, Report};
 pub use router::{Router, raw};
+pub use session::{Peer, Session};
 pub use status::{Health, Status};
 pub use target::provision;
 pub use wirecall_macros::contract;
-pub use worker::{EndpointHandle, Handle};
 
-/// For generated code alone.
+/// For generated code, and for wirecall's other crates. It can change in any version.
 #[doc(hidden)]
 pub mod __private {
     pub use serde;
 
     pub use crate::{
+        BoxError,
         codec::{Body, Detail, Foreign, Visit},
         contract::*,
+        dispatch::*,
         generated::*,
+        transport::registry::Builtin,
     };
+
+    /// The seam of direct transports.
+    pub mod direct {
+        pub use crate::{channel::*, codec::SessionCodec, direct::*, stop::Stop};
+    }
 }
 
 /// Property tests take the same inputs on every run, unless `PROPTEST_RNG_SEED` names others.

@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 
-use crate::{id::Id, transport::header};
+use crate::{header, id::Id};
 
 type Text = Cow<'static, str>;
 
@@ -115,7 +115,7 @@ impl Message {
     /// Sets a header, in place of any with that name.
     ///
     /// `wirecall-id`, `wirecall-op`, `wirecall-key` and `content-type` are the wire names of
-    /// fields, and set those.
+    /// fields, and set those. Every other name that begins with `wirecall-` is reserved.
     #[must_use]
     pub fn with_header(
         mut self,
@@ -169,6 +169,17 @@ impl Message {
     pub(crate) fn ensure_id(&mut self) {
         if matches!(self.id, Id::None) {
             self.id = Id::New(OnceLock::new());
+        }
+    }
+
+    /// Fails if it is marked with a format that this version cannot read.
+    pub(crate) fn check_format(&self) -> Result<(), String> {
+        match self.headers().find(|(name, _)| *name == header::FORMAT) {
+            Some((_, format)) if format.trim_ascii() != b"1" => {
+                let format = format[..format.len().min(32)].escape_ascii();
+                Err(format!("the message has format {format}, and this wirecall reads only 1"))
+            }
+            _ => Ok(()),
         }
     }
 

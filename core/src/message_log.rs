@@ -20,7 +20,7 @@ const MAX_FIELD: usize = 256;
 /// # use wirecall_core::{Endpoint, MessageLog};
 /// let endpoint = Endpoint::new("net.amqp://localhost/orders").layer(MessageLog::new().bodies(1024));
 /// ```
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct MessageLog {
     max_body: Option<usize>,
@@ -38,7 +38,7 @@ impl MessageLog {
         Self { max_body: Some(max_bytes) }
     }
 
-    fn log(self, cx: &Context) {
+    fn log(&self, cx: &Context) {
         let message = cx.message();
         let size = message.body().len();
         let head = self.max_body.map(|max| &message.body()[..max.min(size)]);
@@ -65,7 +65,7 @@ impl<S> Layer<S> for MessageLog {
     type Service = Logged<S>;
 
     fn layer(&self, inner: S) -> Logged<S> {
-        Logged { log: *self, inner }
+        Logged { log: self.clone(), inner }
     }
 }
 

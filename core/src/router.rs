@@ -2,7 +2,7 @@ use std::fmt;
 
 use crate::{
     Context, Fault,
-    contract::{Dispatch, Handling},
+    dispatch::{Dispatch, Handling},
 };
 
 pub(crate) type Raw = Box<dyn Fn(Context) -> Handling<'static> + Send + Sync>;

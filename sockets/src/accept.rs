@@ -9,11 +9,11 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
-use wirecall_core::{Error, ErrorKind, Result, direct::Stop, transport::Address};
+use wirecall_core::{__private::direct::Stop, Error, ErrorKind, Result, transport::Address};
 
 use crate::{
+    address::shown,
     carrier::{Acceptor, ByteStream, Carrier, Io},
-    place,
 };
 
 /// How many connections over the limit are told so at once. Any more are just closed.
@@ -44,7 +44,7 @@ impl Door {
             Error::new(ErrorKind::Address, format!("cannot listen: {error}")).at(address)
         })?;
         let port = acceptor.port();
-        Ok(Self { acceptor, max_connections, shown: place::shown(address, port), port })
+        Ok(Self { acceptor, max_connections, shown: shown(address, port), port })
     }
 
     /// Runs `serve` for each connection until the host stops, and then gives them `drain` to end.

@@ -8,8 +8,6 @@ use wirecall_core::{
     transport::{Address, async_trait},
 };
 
-pub use crate::tcp::Tcp;
-
 /// A kind of ordered, reliable byte stream, such as a tunnel or a pipe.
 ///
 /// Once it is registered, its addresses have all that `net.tcp` has: the same

@@ -1,11 +1,22 @@
 //! What wirecall's direct transports share: TCP, TLS, and accepting within a limit.
 //!
-//! It is not public API, but for what `wirecall::stream` re-exports.
+//! Its public API is what `wirecall::stream` re-exports. The rest can change in any version.
 
 #![allow(missing_docs, missing_debug_implementations)]
 
+#[doc(hidden)]
 pub mod accept;
-pub mod carrier;
-pub mod place;
+#[doc(hidden)]
+pub mod address;
+mod carrier;
+#[doc(hidden)]
+pub mod serve;
 mod tcp;
+#[doc(hidden)]
 pub mod tls;
+
+pub use carrier::{Acceptor, ByteStream, Carrier};
+#[doc(hidden)]
+pub use carrier::{Duplex, Io, failed};
+#[doc(hidden)]
+pub use tcp::Tcp;

@@ -12,7 +12,7 @@ use tokio::{
     net::{TcpListener, ToSocketAddrs},
     task::AbortHandle,
 };
-use wirecall_core::{Error, ErrorKind, Handle, Result};
+use wirecall_core::{Error, ErrorKind, HostHandle, Result};
 
 /// Serves health and metrics over plain HTTP with no login, until it is dropped.
 ///
@@ -70,7 +70,7 @@ impl Listener {
     }
 
     /// Reports on this host's endpoints, beside any that it watches already.
-    pub fn watch(&self, host: Handle) {
+    pub fn watch(&self, host: HostHandle) {
         self.pages.watch(host);
     }
 

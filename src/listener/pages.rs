@@ -7,7 +7,7 @@ use hyper::{
     header::{ALLOW, CONTENT_TYPE, HeaderValue},
 };
 use parking_lot::RwLock;
-use wirecall_core::{Handle, Health};
+use wirecall_core::{Health, HostHandle};
 
 const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -15,12 +15,12 @@ type Render = Arc<dyn Fn() -> String + Send + Sync>;
 
 #[derive(Default)]
 pub(super) struct Pages {
-    hosts: RwLock<Vec<Handle>>,
+    hosts: RwLock<Vec<HostHandle>>,
     metrics: RwLock<Option<Render>>,
 }
 
 impl Pages {
-    pub(super) fn watch(&self, host: Handle) {
+    pub(super) fn watch(&self, host: HostHandle) {
         self.hosts.write().push(host);
     }
 
@@ -46,7 +46,7 @@ impl Pages {
     /// Names the state of the first endpoint that is not consuming, if there is one.
     fn health(&self, unless_consuming: StatusCode) -> Response<String> {
         let hosts = self.hosts.read();
-        let mut states = hosts.iter().flat_map(Handle::status).map(|endpoint| endpoint.health);
+        let mut states = hosts.iter().flat_map(HostHandle::status).map(|endpoint| endpoint.health);
         match states.find(|&health| health != Health::Consuming) {
             Some(health) => plain(unless_consuming, &health.to_string()),
             None if hosts.is_empty() => plain(unless_consuming, "starting"),

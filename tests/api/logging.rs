@@ -78,7 +78,7 @@ async fn no_body_and_no_headers_value_is_logged_by_default_with_the_layer_or_wit
         let _subscribed = subscribe(fields.clone());
         let failing = wirecall::raw(|_| async { Err(Fault::new("out of stock")) });
         let queue = Queue::serving_with(failing, |endpoint| {
-            log.into_iter().fold(endpoint.attempts(2), wirecall::Endpoint::layer)
+            log.iter().cloned().fold(endpoint.attempts(2), wirecall::Endpoint::layer)
         })
         .await;
         queue.deliver(Message::new("private body").with_header("token", "private value")).await;

@@ -13,6 +13,7 @@ mod control;
 #[cfg(feature = "stream")]
 mod direct;
 mod faults;
+mod formats;
 mod front_page;
 mod harness;
 #[cfg(feature = "http")]

@@ -72,10 +72,10 @@ pub(crate) fn write(
         let subcode =
             subcode.filter(|_| code.is_none()).map(|it| format!(".{it}")).unwrap_or_default();
         leaf("faultcode", "", &format!("s:{}{subcode}", code.unwrap_or(usual)), writer)?;
-        leaf("faultstring", "", fault.reason(), writer)?;
+        leaf("faultstring", "", fault.text(), writer)?;
     } else {
         let code = code.unwrap_or(if is_ours { "Receiver" } else { "Sender" });
-        write_code_and_reason(code, subcode, fault.reason(), writer)?;
+        write_code_and_reason(code, subcode, fault.text(), writer)?;
     }
 
     if detail.is_some() || fault.problem().is_some() {

@@ -36,7 +36,7 @@ const BINARY: &str = "application/soap+msbin1";
 /// Producer::builder(address).codec(Soap::binary().max_string_length(65_536)).connect().await
 /// # }
 /// ```
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct Soap {
     is_binary: bool,

@@ -27,7 +27,7 @@ const LIST_EXAMPLES: &str = "\
 Examples:
   wirecall dlq list net.amqp://localhost/orders --since 2h
   wirecall dlq list net.amqp://localhost/orders --json | jq -r .error | sort | uniq -c
-  wirecall dlq list net.amqp://localhost/orders --from net.sqlite:failures.db#orders";
+  wirecall dlq list net.amqp://localhost/orders --kept-in net.sqlite:failures.db#orders";
 
 const REDRIVE_EXAMPLES: &str = "\
 Examples:
@@ -156,7 +156,7 @@ impl Row for DeadLetter {
     ];
 
     fn push_to(&self, table: &mut Table) -> usize {
-        let (message, at) = (self.message(), humantime::parse_rfc3339(self.at()));
+        let (message, at) = (self.message(), self.at());
         let age = at.map(|at| moment::age(at.elapsed().unwrap_or_default()));
         table.push(&[
             message.id().unwrap_or_default().as_bytes(),

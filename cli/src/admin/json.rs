@@ -40,7 +40,7 @@ struct Fault<'a> {
     reason: Reason,
     error: &'a str,
     attempts: u32,
-    at: Option<&'a str>,
+    at: Option<String>,
     source: Option<&'a str>,
 }
 
@@ -79,13 +79,12 @@ impl<'a> From<&'a Message> for Line<'a> {
 
 impl<'a> From<&'a DeadLetter> for Line<'a> {
     fn from(letter: &'a DeadLetter) -> Self {
-        let known = |text: &'a str| (!text.is_empty()).then_some(text);
         let fault = Fault {
             reason: letter.reason(),
             error: letter.error(),
             attempts: letter.attempts(),
-            at: known(letter.at()),
-            source: known(letter.source()),
+            at: letter.at().map(|at| humantime::format_rfc3339_millis(at).to_string()),
+            source: Some(letter.source()).filter(|source| !source.is_empty()),
         };
         Self { fault: Some(fault), ..letter.message().into() }
     }

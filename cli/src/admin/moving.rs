@@ -34,7 +34,7 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
     address::check(&args.to)?;
     let queue = connect(&args.from, false, &mut signals).await?;
     let (job, transfer) = if args.follow {
-        (Job::Follow, prepare(queue.forward_to(&args.to), &mut signals).await?)
+        (Job::Follow, prepare(queue.follow_to(&args.to), &mut signals).await?)
     } else {
         (Job::Move, prepare(queue.move_to(&args.to), &mut signals).await?)
     };

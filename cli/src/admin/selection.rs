@@ -11,13 +11,14 @@ use wirecall::{
 use super::{FORCE_HELP, connect, moment};
 use crate::{address, failure::Failure, signals::Signals, terminal::shown};
 
-const REASONS: [&str; 9] = [
+const REASONS: [&str; 10] = [
     "exhausted",
     "rejected",
     "undecodable",
     "unknown-operation",
     "too-large",
     "crashed",
+    "newer-format",
     "expired",
     "overflow",
     "unknown",
@@ -50,7 +51,7 @@ pub(super) struct Args {
 
     /// The dead letters are all that is in this other queue, and not in the usual place
     #[arg(long, value_name = "ADDRESS")]
-    from: Option<String>,
+    kept_in: Option<String>,
 
     #[arg(long, help = FORCE_HELP)]
     force: bool,
@@ -60,7 +61,7 @@ pub(super) struct Args {
 pub(super) struct Selection {
     args: Args,
     queue: Queue,
-    from: Option<Queue>,
+    kept_in: Option<Queue>,
 }
 
 impl Selection {
@@ -69,11 +70,11 @@ impl Selection {
             let text = "--since must be earlier than --until, as in --since 2d --until 1d";
             return Err(Failure::usage(text));
         }
-        let from = match &args.from {
-            Some(from) => Some(connect(from, args.force, signals).await?),
+        let kept_in = match &args.kept_in {
+            Some(address) => Some(connect(address, args.force, signals).await?),
             None => None,
         };
-        Ok(Self { queue: connect(&args.address, args.force, signals).await?, from, args })
+        Ok(Self { queue: connect(&args.address, args.force, signals).await?, kept_in, args })
     }
 
     pub(super) fn letters(&self) -> DeadLetters<'_> {
@@ -82,7 +83,7 @@ impl Selection {
         let letters = reason.iter().copied().fold(letters, DeadLetters::reason);
         let letters = since.iter().copied().fold(letters, DeadLetters::since);
         let letters = until.iter().copied().fold(letters, DeadLetters::until);
-        self.from.iter().fold(letters, DeadLetters::kept_in)
+        self.kept_in.iter().fold(letters, DeadLetters::kept_in)
     }
 
     pub(super) fn ids(&self) -> Unmatched<'_> {

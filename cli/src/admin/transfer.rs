@@ -72,7 +72,7 @@ pub(super) async fn carry_out(
 
 async fn advance(transfer: &mut Transfer, signals: &mut Signals) -> Ending {
     loop {
-        let (seen, total) = transfer.progress();
+        let (seen, total) = (transfer.seen(), transfer.total());
         stderr::progress(seen, total);
 
         let mut batch = pin!(transfer.advance());

@@ -8,7 +8,7 @@ use std::{
 
 use tokio::task::spawn_blocking;
 
-use super::MAX_BODY;
+use super::lines::MAX_BODY;
 use crate::{failure::Failure, terminal::shown};
 
 /// A file, standard input or an argument.

@@ -4,7 +4,7 @@ use std::mem;
 
 use encoding_rs::{Decoder, DecoderResult};
 
-use super::{MAX_BODY, encoding};
+use super::encoding;
 use crate::failure::Failure;
 
 /// A line that is not blank, in UTF-8 and without its end.
@@ -14,6 +14,9 @@ pub(super) struct Line {
     pub(super) number: u64,
     pub(super) text: String,
 }
+
+/// The largest body, in bytes. It is the library's default, and bounds what is read for a message.
+pub(super) const MAX_BODY: usize = 16 << 20;
 
 /// Turns chunks of bytes into lines. It holds one unfinished line, of at most [`MAX_BODY`] bytes.
 #[derive(Default)]

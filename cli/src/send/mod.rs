@@ -22,9 +22,6 @@ use wirecall::Producer;
 
 use crate::{address, failure::Failure, signals::Signals, stdout::print, terminal::Printable};
 
-/// The largest body, in bytes. It is the library's default, and bounds what is read for a message.
-const MAX_BODY: usize = 16 << 20;
-
 pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure> {
     address::check(&args.address)?;
     let template = Template::new(&args)?;
@@ -38,7 +35,7 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
             None => Input::literal(args.body.unwrap_or_default().into_vec()),
         };
         let producer =
-            Producer::builder(&args.address).max_message_size(MAX_BODY).connect().await?;
+            Producer::builder(&args.address).max_message_size(lines::MAX_BODY).connect().await?;
         Ok::<_, Failure>((input, producer))
     };
     let (input, producer) = signals.race(opening).await.ok_or_else(too_soon)??;

@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
-use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesOrdered};
+use futures_util::{FutureExt, StreamExt, stream::FuturesOrdered};
 use tokio::task::coop::unconstrained;
-use wirecall::{Call, ErrorKind};
+use wirecall::{Call, CallFuture, ErrorKind};
 
 use crate::{count::Count, failure::Failure};
 
@@ -21,7 +21,7 @@ pub(super) struct Stop {
 
 #[derive(Default)]
 pub(super) struct Window {
-    calls: FuturesOrdered<BoxFuture<'static, wirecall::Result<()>>>,
+    calls: FuturesOrdered<CallFuture>,
     /// The line and the size of each call.
     lines: VecDeque<(u64, usize)>,
     bytes: usize,

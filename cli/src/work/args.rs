@@ -34,7 +34,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N")]
     attempts: Option<u32>,
 
-    /// How often a message may kill this worker before it is parked; 0 is never [default: 3]
+    /// How often a message may kill this worker before it is dead-lettered; 0 is never [default: 3]
     #[arg(long, value_name = "N")]
     crashes: Option<u32>,
 

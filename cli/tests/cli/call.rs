@@ -51,7 +51,7 @@ async fn a_call_prints_its_result_or_its_fault_as_json() {
     let endpoint = Endpoint::new("net.tcp://localhost:0/sums");
     let host = Host::new().serve(endpoint, SumsService::new(Slate)).start().await.unwrap();
     let address = host.status().remove(0).address;
-    let odd = r#"{"fault":"Odd","reason":"7 is odd","version":"3","detail":{"number":7}}"#;
+    let odd = r#"{"fault":"Odd","error":"7 is odd","version":"3","detail":{"number":7}}"#;
     let cases = [
         (r#"call A Sums.halve {"number":18446744073709551614}"#, 0, "9223372036854775807\n", ""),
         ("call A Sums.tenant --header tenant=north", 0, "\"north\\u009b\"\n", ""),

@@ -123,7 +123,7 @@ fn an_id_that_matches_nothing_is_named_and_the_others_are_done() {
 fn dead_letters_can_come_from_one_queue_and_go_to_another() {
     let sandbox = assorted();
     sandbox.send_to("failures.db#all", numbered(2));
-    let from = "--from net.sqlite:failures.db#all";
+    let from = "--kept-in net.sqlite:failures.db#all";
     assert_eq!(listed(&sandbox, from), "12");
     sandbox.run(&format!("dlq redrive Q {from} --id 1")).succeeds();
     sandbox.run(&format!("dlq redrive Q {from} --to net.sqlite:to.db#jobs")).succeeds();

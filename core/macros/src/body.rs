@@ -26,11 +26,12 @@ impl Body<'_> {
     /// Defines the coder of a two-way operation's reply, which is Protobuf if its body is.
     pub(crate) fn reply_definition(&self, private: &TokenStream) -> Option<TokenStream> {
         let Operation { one_way, shape, output, .. } = self.operation;
-        let make =
-            if *shape == Shape::Protobuf { quote!(protobuf_coder) } else { quote!(serde_coder) };
         let coder = self.reply_coder();
-        (!one_way)
-            .then(|| quote!(const #coder: #private::Coder<#output> = #private::#make::<#output>();))
+        let make = match shape {
+            Shape::Protobuf => protobuf_coder(private, output),
+            _ => quote!(#private::serde_coder::<#output>()),
+        };
+        (!one_way).then(|| quote!(const #coder: #private::Coder<#output> = #make;))
     }
 
     /// The body as a pattern or an expression: they are written alike.
@@ -46,13 +47,15 @@ impl Body<'_> {
     /// Defines the coder. Nothing else asks a trait of a parameter's type, so one that is missing
     /// is reported once.
     pub(crate) fn definition(&self, private: &TokenStream) -> TokenStream {
-        let make = match self.operation.shape {
-            Shape::Object => return self.object(private),
-            Shape::Whole => quote!(serde_coder),
-            Shape::Protobuf => quote!(protobuf_coder),
-        };
+        if self.operation.shape == Shape::Object {
+            return self.object(private);
+        }
         let (coder, ty) = (self.coder(), &self.operation.parameters[0].ty);
-        quote!(const #coder: #private::Coder<#ty> = #private::#make::<#ty>();)
+        let make = match self.operation.shape {
+            Shape::Protobuf => protobuf_coder(private, ty),
+            _ => quote!(#private::serde_coder::<#ty>()),
+        };
+        quote!(const #coder: #private::Coder<#ty> = #make;)
     }
 
     /// A struct of the parameters. It is generic over their types, as the derives would otherwise
@@ -90,4 +93,35 @@ impl Body<'_> {
     fn arguments(&self) -> Ident {
         format_ident!("__Arguments{}", self.index)
     }
+}
+
+/// A coder that calls the program's own `prost`, whichever version that is.
+fn protobuf_coder(private: &TokenStream, ty: &impl ToTokens) -> TokenStream {
+    quote! {{
+        #[diagnostic::on_unimplemented(
+            message = "`{Self}` is not a Protobuf message",
+            label = "`#[body(protobuf)]` needs a `prost::Message`"
+        )]
+        trait __Prost: ::prost::Message + ::core::default::Default {}
+        #[diagnostic::do_not_recommend]
+        impl<__T: ::prost::Message + ::core::default::Default> __Prost for __T {}
+
+        struct __Format<__T>(__T);
+        impl<__T: __Prost> #private::Protobuf for __Format<__T> {
+            type Value = __T;
+
+            fn encode(value: &__T) -> ::std::vec::Vec<u8> {
+                ::prost::Message::encode_to_vec(value)
+            }
+
+            fn decode(bytes: &[u8]) -> ::core::result::Result<__T, #private::BoxError> {
+                ::core::result::Result::Ok(<__T as ::prost::Message>::decode(bytes)?)
+            }
+        }
+
+        const fn __coder<__T: __Prost>() -> #private::Coder<__T> {
+            #private::protobuf_coder::<__Format<__T>>()
+        }
+        __coder::<#ty>()
+    }}
 }

@@ -43,12 +43,12 @@ pub(crate) fn contract(contract: &Contract, item: ItemTrait) -> TokenStream {
 
         #[doc = #service_doc]
         #[allow(dead_code, reason = "a program may only call the contract")]
-        #visibility struct #service<T>(#private::Instances<T>);
+        #visibility struct #service<T> { __instances: #private::Instances<T> }
 
         #[doc = #client_doc]
-        #[derive(::core::clone::Clone, ::core::fmt::Debug)]
+        #[derive(::core::clone::Clone)]
         #[allow(dead_code, reason = "a program may only serve the contract")]
-        #visibility struct #client(#krate::Producer);
+        #visibility struct #client { __producer: #krate::Producer }
 
         #[allow(dead_code, reason = "a program may use only some operations")]
         // The user's names appear here too, and only the trait should answer for them.
@@ -139,7 +139,7 @@ fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
         let parameters = operation.parameters.iter().map(|parameter| &parameter.name);
         let mut call = quote! {
             #private::into_result::<#result, #output>(
-                <__T as #ident>::#method(&*self.0.get(#cx), #context #(#parameters),*).await
+                <__T as #ident>::#method(&*self.__instances.get(#cx), #context #(#parameters),*).await
             )
         };
         if !operation.one_way {
@@ -160,7 +160,7 @@ fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
         impl<__T: #ident> #service<__T> {
             /// One instance takes every call.
             pub fn new(instance: __T) -> Self {
-                Self(#private::Instances::Shared(instance))
+                Self { __instances: #private::Instances::Shared(instance) }
             }
 
             /// Each attempt gets an instance of its own from `factory`.
@@ -168,7 +168,7 @@ fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
                 factory: impl ::core::ops::Fn(&#krate::Context) -> __T
                     + ::core::marker::Send + ::core::marker::Sync + 'static,
             ) -> Self {
-                Self(#private::Instances::PerCall(::std::boxed::Box::new(factory)))
+                Self { __instances: #private::Instances::PerCall(::std::boxed::Box::new(factory)) }
             }
 
             /// Each session gets an instance from `factory` at its first call, and drops it at its end.
@@ -176,13 +176,13 @@ fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
                 factory: impl ::core::ops::Fn(&#krate::Context) -> __T
                     + ::core::marker::Send + ::core::marker::Sync + 'static,
             ) -> Self {
-                Self(#private::Instances::PerSession(::std::boxed::Box::new(factory)))
+                Self { __instances: #private::Instances::PerSession(::std::boxed::Box::new(factory)) }
             }
         }
 
         impl<__T> ::core::fmt::Debug for #service<__T> {
             fn fmt(&self, f: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result {
-                f.debug_tuple(::core::stringify!(#service)).field(&self.0).finish()
+                f.debug_tuple(::core::stringify!(#service)).field(&self.__instances).finish()
             }
         }
 
@@ -225,7 +225,7 @@ fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
             }
 
             fn needs_sessions(&self) -> bool {
-                self.0.needs_sessions()
+                self.__instances.needs_sessions()
             }
         }
     }
@@ -255,7 +255,7 @@ fn client_impl(
             #(#docs)* #fallback #deprecated
             #[allow(clippy::too_many_arguments)]
             #visibility fn #method(&self, #(#parameters),*) -> #krate::Call<#output> {
-                #coder.#call(&self.0, &__CONTRACT.operations[#index], &#value, #reply)
+                #coder.#call(&self.__producer, &__CONTRACT.operations[#index], &#value, #reply)
             }
         }
     });
@@ -265,21 +265,27 @@ fn client_impl(
             #visibility async fn connect(
                 address: impl ::core::convert::AsRef<str>,
             ) -> #krate::Result<Self> {
-                #krate::Producer::connect(address).await.map(Self)
+                #krate::Producer::connect(address).await.map(::core::convert::From::from)
             }
 
             #(#methods)*
         }
 
+        impl ::core::fmt::Debug for #client {
+            fn fmt(&self, f: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result {
+                f.debug_tuple(::core::stringify!(#client)).field(&self.__producer).finish()
+            }
+        }
+
         impl ::core::convert::AsRef<#krate::Producer> for #client {
             fn as_ref(&self) -> &#krate::Producer {
-                &self.0
+                &self.__producer
             }
         }
 
         impl ::core::convert::From<#krate::Producer> for #client {
             fn from(producer: #krate::Producer) -> Self {
-                Self(producer)
+                Self { __producer: producer }
             }
         }
     }

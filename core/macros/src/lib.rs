@@ -35,7 +35,7 @@ use proc_macro::TokenStream;
 /// | | `starts_session`, in either | Until such a call succeeds, the contract's other operations are refused. |
 /// | | `ends_session`, in either | The session closes behind it. |
 /// | a parameter | `#[body]` | The body is this value itself, not an object of the parameters. |
-/// | | `#[body(protobuf)]` | Likewise, for a `prost` message. |
+/// | | `#[body(protobuf)]` | Likewise, for a message of `prost`, on which your crate must depend. |
 /// | | `#[serde(..)]` | As on a field: `rename`, `alias`, `default`, `with` and so on. |
 ///
 /// A WCF contract's names are C#'s spelling of its names on the wire: `Orders.place(order_id)` is

@@ -1,51 +1,24 @@
-use std::{
-    collections::BTreeSet,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{sync::Arc, time::SystemTime};
 
 use super::{
-    Listing, Queue, Transfer, in_time,
-    outlet::{Outlet, Parcel},
-    pass::{BATCH, Pass},
+    Listing, Queue, Transfer,
+    outlet::Outlet,
+    pass::{Pass, in_time},
+    sweep::{Filter, Sweep},
 };
-use crate::{
-    DeadLetter, Error, ErrorKind, Reason, Result,
-    target::Target,
-    transport::{Found, Search, header},
-};
+use crate::{DeadLetter, Error, ErrorKind, Reason, Result, target::Target, transport::Search};
 
 /// Some or all of a queue's dead letters, with those that the broker itself made.
 ///
 /// An operation covers those that are there when it starts. So a redrive ends, even if its messages
-/// fail again at once.
+/// fail again at once. A redrive or a purge stops at a dead letter whose record has a newer version,
+/// and leaves it as it is. Only a purge by id removes such a one.
 #[derive(Debug)]
 #[must_use = "this only names the dead letters"]
 pub struct DeadLetters<'a> {
     queue: &'a Queue,
     elsewhere: Option<&'a Queue>,
     filter: Filter,
-}
-
-#[derive(Debug, Default)]
-struct Filter {
-    ids: BTreeSet<String>,
-    reason: Option<Reason>,
-    since: Option<SystemTime>,
-    until: Option<SystemTime>,
-}
-
-impl Filter {
-    fn pick(&self, found: Found) -> Option<DeadLetter> {
-        let letter = DeadLetter::of(found.message, found.verdict);
-        let is_named = |id| self.ids.contains(id);
-        let at = || humantime::parse_rfc3339(letter.at()).ok();
-        let wanted = (self.ids.is_empty() || letter.message().id().is_some_and(is_named))
-            && self.reason.is_none_or(|reason| reason == letter.reason())
-            && self.since.is_none_or(|since| at().is_some_and(|at| at >= since))
-            && self.until.is_none_or(|until| at().is_some_and(|at| at < until));
-        wanted.then_some(letter)
-    }
 }
 
 impl<'a> DeadLetters<'a> {
@@ -113,17 +86,8 @@ impl<'a> DeadLetters<'a> {
     }
 
     async fn sweep(self, outlet: Option<Outlet>) -> Result<Transfer> {
-        let (pass, unmatched) = (self.pass(true).await?, self.filter.ids.clone());
-        let Filter { ids, reason, .. } = &self.filter;
-        let wants_records =
-            outlet.is_none() && self.elsewhere.is_some() && ids.is_empty() && reason.is_none();
-        Ok(Transfer::sweeping(Sweep {
-            wants_records,
-            pass,
-            unmatched,
-            filter: self.filter,
-            outlet,
-        }))
+        let pass = self.pass(true).await?;
+        Ok(Transfer::sweeping(Sweep::new(pass, self.filter, outlet, self.elsewhere.is_some())))
     }
 
     async fn pass(&self, removes: bool) -> Result<Pass> {
@@ -136,49 +100,5 @@ impl<'a> DeadLetters<'a> {
         let search =
             Search { dead_letters: self.elsewhere.is_none(), whole: true, removes, force: false };
         self.elsewhere.unwrap_or(self.queue).pass(search).await
-    }
-}
-
-/// A redrive or, with no outlet, a purge.
-pub(super) struct Sweep {
-    pub(super) pass: Pass,
-    /// The ids that were asked for, and have not been met.
-    pub(super) unmatched: BTreeSet<String>,
-    filter: Filter,
-    outlet: Option<Outlet>,
-    /// It is a purge of any queue that the user has named, whose messages may not be dead at all.
-    wants_records: bool,
-}
-
-impl Sweep {
-    /// Does one batch, and adds those that it has removed to `count`. Returns false at the end.
-    pub(super) async fn advance(&mut self, count: &mut u64) -> Result<bool> {
-        let found = self.pass.next(BATCH).await?;
-        let goes_on = !found.is_empty();
-        let picked =
-            found.into_iter().filter_map(|found| Some((found.receipt, self.filter.pick(found)?)));
-        let picked = picked.inspect(|(_, letter)| {
-            letter.message().id().inspect(|id| _ = self.unmatched.remove(*id));
-        });
-        let picked: Vec<_> = picked.collect();
-        if self.wants_records && picked.iter().any(|(_, letter)| letter.reason() == Reason::Unknown)
-        {
-            let text = "a message here has no record of a fault, so it may be a live one; \
-                to purge such messages, pick them by the reason `unknown`";
-            return Err(Error::new(ErrorKind::Config, text));
-        }
-        let (done, result) = match &self.outlet {
-            None => (picked.into_iter().map(|(receipt, _)| receipt).collect(), Ok(())),
-            Some(outlet) => {
-                let parcels = picked.into_iter().map(|(receipt, letter)| {
-                    let message = letter.into_message().without_header(header::FAULT);
-                    Parcel::new(receipt, message, Duration::ZERO)
-                });
-                outlet.store(&mut parcels.collect()).await
-            }
-        };
-        self.pass.remove(&done).await?;
-        *count += done.len() as u64;
-        result.map(|()| goes_on)
     }
 }

@@ -21,25 +21,23 @@ mod listing;
 mod moving;
 mod outlet;
 mod pass;
+mod sweep;
 mod transfer;
 
-use std::{fmt, time::Duration};
+use std::fmt;
 
 pub use dead_letters::DeadLetters;
 pub use listing::Listing;
 use moving::Move;
-use pass::Pass;
+use pass::{Pass, in_time};
 pub use transfer::Transfer;
 
 pub use crate::transport::admin::Stats;
 use crate::{
-    Error, ErrorKind, Message, Result,
+    Message, Result,
     target::Target,
-    transport::{Address, Admin, Search},
+    transport::{Admin, Search},
 };
-
-/// The longest that one step may take. A backstop, as transports give up on a silent host sooner.
-const STEP_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// An operator's connection to one queue. Nothing here creates a queue.
 pub struct Queue {
@@ -49,14 +47,14 @@ pub struct Queue {
 }
 
 impl Queue {
-    /// Connects. A queue that does not exist is [`NotFound`](ErrorKind::NotFound).
+    /// Connects. A queue that does not exist is [`NotFound`](crate::ErrorKind::NotFound).
     pub async fn connect(address: impl AsRef<str>) -> Result<Self> {
         let target = Target::resolve(address.as_ref())?;
         Ok(Self { admin: target.admin().await?, target, force: false })
     }
 
     /// Goes ahead where looking affects the messages, which is otherwise refused with
-    /// [`NeedsForce`](ErrorKind::NeedsForce).
+    /// [`NeedsForce`](crate::ErrorKind::NeedsForce).
     #[must_use]
     pub fn force(self) -> Self {
         Self { force: true, ..self }
@@ -88,7 +86,7 @@ impl Queue {
 
     /// As [`move_to`](Self::move_to), but it goes on with new messages, and through outages, until
     /// it is closed.
-    pub async fn forward_to(self, address: impl AsRef<str>) -> Result<Transfer> {
+    pub async fn follow_to(self, address: impl AsRef<str>) -> Result<Transfer> {
         Move::start(self, address.as_ref(), true).await.map(Transfer::moving)
     }
 
@@ -102,11 +100,4 @@ impl fmt::Debug for Queue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Queue").field(&self.target.address).finish()
     }
-}
-
-async fn in_time<T>(address: &Address, step: impl Future<Output = Result<T>>) -> Result<T> {
-    let result = tokio::time::timeout(STEP_TIMEOUT, step).await.unwrap_or_else(|_| {
-        Err(Error::new(ErrorKind::Timeout, format!("no answer came within {STEP_TIMEOUT:?}")))
-    });
-    result.map_err(|error| error.at(address))
 }

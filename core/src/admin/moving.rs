@@ -6,9 +6,9 @@ use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    Queue, in_time,
+    Queue,
     outlet::{Outlet, Parcel},
-    pass::BATCH,
+    pass::{BATCH, in_time},
 };
 use crate::{
     Error, ErrorKind, Result,

@@ -4,7 +4,7 @@ use std::{collections::HashSet, mem, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 
-use super::in_time;
+use super::pass::in_time;
 use crate::{
     Error, ErrorKind, Message, Result,
     target::Target,

@@ -1,13 +1,17 @@
 //! A transport's scan, with a time limit on each step and one close.
 
-use super::in_time;
+use std::time::Duration;
+
 use crate::{
-    Result,
+    Error, ErrorKind, Result,
     transport::{Address, Found, Receipt, Scan},
 };
 
 /// The most messages that one step takes.
 pub(super) const BATCH: usize = 1024;
+
+/// The longest that one step may take. A backstop, as transports give up on a silent host sooner.
+const STEP_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub(super) struct Pass {
     /// `None` once it is closed.
@@ -53,4 +57,14 @@ impl Pass {
             None => Ok(()),
         }
     }
+}
+
+pub(super) async fn in_time<T>(
+    address: &Address,
+    step: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let result = tokio::time::timeout(STEP_TIMEOUT, step).await.unwrap_or_else(|_| {
+        Err(Error::new(ErrorKind::Timeout, format!("no answer came within {STEP_TIMEOUT:?}")))
+    });
+    result.map_err(|error| error.at(address))
 }

@@ -1,6 +1,6 @@
 use std::{fmt, mem};
 
-use super::{dead_letters::Sweep, moving::Move};
+use super::{moving::Move, sweep::Sweep};
 use crate::{Error, ErrorKind, Result};
 
 /// A redrive, a purge or a move that has started.
@@ -58,13 +58,21 @@ impl Transfer {
         self.count
     }
 
-    /// How many messages it has looked at, and about how many it will, if that is known.
-    pub fn progress(&self) -> (u64, Option<u64>) {
-        let (seen, total) = match &self.work {
-            Work::Sweep(sweep) => (sweep.pass.seen, sweep.pass.total),
-            Work::Move(moving) => (self.count, moving.total),
+    /// How many messages it has looked at.
+    pub fn seen(&self) -> u64 {
+        match &self.work {
+            Work::Sweep(sweep) => sweep.pass.seen,
+            Work::Move(_) => self.count,
+        }
+    }
+
+    /// About how many it will have looked at in the end, if that is known.
+    pub fn total(&self) -> Option<u64> {
+        let total = match &self.work {
+            Work::Sweep(sweep) => sweep.pass.total,
+            Work::Move(moving) => moving.total,
         };
-        (seen, total.map(|total| total.max(seen)))
+        total.map(|total| total.max(self.seen()))
     }
 
     /// The ids that were [asked for](super::DeadLetters::id), and that it has not met.

@@ -2,7 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::{payload::Schemas, place::Place, pruned};
+use super::{
+    payload::{Schemas, pruned},
+    place::Place,
+};
 use crate::{
     Router,
     contract::{Contract, Operation, Payload},

@@ -99,11 +99,3 @@ impl Section {
 fn reference(path: &str) -> Value {
     json!({ "$ref": format!("#/{path}") })
 }
-
-/// The object without the fields that are null.
-fn pruned(mut object: Value) -> Value {
-    if let Some(fields) = object.as_object_mut() {
-        fields.retain(|_, value| !value.is_null());
-    }
-    object
-}

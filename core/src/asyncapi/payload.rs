@@ -3,7 +3,6 @@
 use schemars::{Schema, SchemaGenerator, generate::SchemaSettings, json_schema};
 use serde_json::{Map, Value, json};
 
-use super::pruned;
 use crate::contract::{Field, Payload, Type};
 
 /// The named types that the payloads refer to.
@@ -73,4 +72,12 @@ impl Schemas {
         schema.ensure_object();
         schema
     }
+}
+
+/// The object without the fields that are null.
+pub(super) fn pruned(mut object: Value) -> Value {
+    if let Some(fields) = object.as_object_mut() {
+        fields.retain(|_, value| !value.is_null());
+    }
+    object
 }

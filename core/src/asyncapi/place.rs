@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::pruned;
+use super::payload::pruned;
 use crate::transport::Address;
 
 pub(super) struct Place {

@@ -25,7 +25,7 @@ pub struct Foreign {
 
 /// A format that a producer can write and an endpoint can read: any [`Codec`], or SOAP.
 ///
-/// To add a format, implement [`Codec`]. This trait's methods are not public API.
+/// To add a format, implement [`Codec`]. Do not implement this trait: its methods may change.
 pub trait AnyCodec: Send + Sync + 'static {
     /// The content type that it writes.
     #[doc(hidden)]

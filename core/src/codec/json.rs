@@ -7,8 +7,6 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::MediaType;
 use crate::BoxError;
 
-pub(super) const CONTENT_TYPE: &str = "application/json";
-
 /// The most that each thread keeps for writing bodies.
 const SCRATCH_BYTES: usize = 64 << 10;
 

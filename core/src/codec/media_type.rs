@@ -1,5 +1,8 @@
 use std::fmt;
 
+pub(super) const JSON: &str = "application/json";
+pub(super) const PROTOBUF: &str = "application/x-protobuf";
+
 /// A content type, read as loosely as other clients write it.
 #[derive(Clone, Copy)]
 pub(super) struct MediaType<'a> {
@@ -10,7 +13,7 @@ pub(super) struct MediaType<'a> {
 impl<'a> MediaType<'a> {
     pub(super) fn new(content_type: Option<&'a str>) -> Self {
         let content_type = content_type.unwrap_or_default();
-        if content_type.is_empty() || content_type == super::json::CONTENT_TYPE {
+        if content_type.is_empty() || content_type == JSON {
             return Self { essence: content_type, parameters: "" };
         }
         let (essence, parameters) = content_type.split_once(';').unwrap_or((content_type, ""));
@@ -33,14 +36,12 @@ impl<'a> MediaType<'a> {
 
     pub(super) fn is_json(self) -> bool {
         let suffix = || self.essence.rsplit_once('+').map_or("", |(_, suffix)| suffix);
-        self.is_any(&[super::json::CONTENT_TYPE, "text/json"])
-            || suffix().eq_ignore_ascii_case("json")
+        self.is_any(&[JSON, "text/json"]) || suffix().eq_ignore_ascii_case("json")
     }
 
     /// A quick test for the usual cases: JSON's own type, or an object with none.
     pub(super) fn is_plain_json(self, body: &[u8]) -> bool {
-        self.essence == super::json::CONTENT_TYPE
-            || (self.essence.is_empty() && body.first() == Some(&b'{'))
+        self.essence == JSON || (self.essence.is_empty() && body.first() == Some(&b'{'))
     }
 
     pub(super) fn is_message_pack(self) -> bool {
@@ -48,7 +49,7 @@ impl<'a> MediaType<'a> {
     }
 
     pub(super) fn is_protobuf(self) -> bool {
-        self.is_any(&[super::PROTOBUF, "application/protobuf", "application/vnd.google.protobuf"])
+        self.is_any(&[PROTOBUF, "application/protobuf", "application/vnd.google.protobuf"])
     }
 
     /// Whether it is absent, or one of the types that clients put on anything.

@@ -21,7 +21,9 @@ use crate::{BoxError, Message, RemoteFault};
 
 /// The deepest nesting that the built-in codecs read. It keeps a body from overflowing the stack.
 const MAX_DEPTH: usize = 128;
-const PROTOBUF: &str = "application/x-protobuf";
+
+/// How the bodies of one session are written. `None` is JSON.
+pub type SessionCodec = Option<Arc<dyn AnyCodec>>;
 
 /// A `serde` format for bodies. JSON is the default, and every endpoint also reads MessagePack.
 ///
@@ -81,7 +83,7 @@ pub(crate) fn encode<T: Serialize>(
     value: &T,
 ) -> Result<Message, BoxError> {
     match codec {
-        None => Ok(Message::new(json::encode(value)?).with_content_type(json::CONTENT_TYPE)),
+        None => Ok(Message::new(json::encode(value)?).with_content_type(media_type::JSON)),
         Some(codec) => codec.write(operation, value),
     }
 }
@@ -111,8 +113,8 @@ pub(crate) fn named(
     }
 }
 
-pub(crate) fn encode_protobuf(value: &impl prost::Message) -> Message {
-    Message::new(value.encode_to_vec()).with_content_type(PROTOBUF)
+pub(crate) fn protobuf(encoded: Vec<u8>) -> Message {
+    Message::new(encoded).with_content_type(media_type::PROTOBUF)
 }
 
 /// A body on its way to an operation's parameters.
@@ -175,12 +177,12 @@ impl<'a> Body<'a> {
         }
     }
 
-    /// Reads it as Protobuf, in which an empty body is a message of defaults.
-    pub(crate) fn decode_protobuf<T: prost::Message + Default>(self) -> Result<T, BoxError> {
+    /// Its bytes, if they may be Protobuf, in which an empty body is a message of defaults.
+    pub(crate) fn as_protobuf(self) -> Result<&'a [u8], BoxError> {
         if !self.media_type.is_protobuf() && !self.media_type.is_vague() {
             return Err(format!("expected Protobuf, found {}", self.media_type).into());
         }
-        Ok(T::decode(self.bytes)?)
+        Ok(self.bytes)
     }
 
     /// What it holds, if it is an SNS notification or a CloudEvent.

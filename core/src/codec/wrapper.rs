@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::MediaType;
-use crate::transport::header;
+use crate::header;
 
 /// The payload of a wrapper.
 #[derive(Debug, PartialEq)]
@@ -58,7 +58,10 @@ fn notification(json: &[u8]) -> Option<Unwrapped> {
         op: attribute(header::OP),
         event_type: None,
         content_type: attribute(header::CONTENT_TYPE),
-        body: Ok(sns.message.into_bytes()),
+        body: match attribute(header::FORMAT).as_deref() {
+            None | Some("1") => Ok(sns.message.into_bytes()),
+            Some(_) => Err("the notification has a format that this wirecall cannot read"),
+        },
     })
 }
 

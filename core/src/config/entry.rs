@@ -3,10 +3,9 @@
 use toml::de::DeValue;
 
 use super::{
-    is_plain,
+    names::{is_plain, unknown},
     settings::{self, Change},
     source::{Mistake, in_order},
-    unknown,
     value::Value,
     variables::Variables,
 };
@@ -46,7 +45,7 @@ impl Entry {
             let change = read(Value { toml, variables }).map_err(|why| wrong(&why))?;
             change(&mut trial);
             trial.check().map_err(|error| wrong(error.text()))?;
-            discards |= trial.policy.discard;
+            discards |= trial.retries.discard;
             forwards |= trial.dead_letter_address.is_some();
             if discards && forwards {
                 return Err(wrong("an endpoint cannot have both `discard` and `dead-letter-to`"));

@@ -6,6 +6,7 @@
 //! An error gives a line and a plain name, and never a value: any of them could hold a password.
 
 mod entry;
+mod names;
 mod settings;
 mod source;
 #[cfg(test)]
@@ -16,6 +17,7 @@ mod variables;
 use std::path::Path;
 
 use entry::Entry;
+use names::{hint, unknown};
 use source::{Mistake, Source, in_order};
 use variables::Variables;
 
@@ -96,25 +98,4 @@ fn entries(source: &Source, variables: &Variables) -> Result<Vec<Entry>, Mistake
         }
     }
     Ok(entries)
-}
-
-/// Whether `name` could be nothing but a name, and so is safe to show.
-fn is_plain(name: &str) -> bool {
-    let in_name = |c: char| c.is_alphanumeric() || c == '-' || c == '_';
-    (1..=128).contains(&name.len()) && name.chars().all(in_name)
-}
-
-fn unknown<'a>(what: &str, name: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
-    if is_plain(name) {
-        format!("unknown {what} `{name}`; {}", hint(name, known))
-    } else {
-        format!("unknown {what}; {}", hint("", known))
-    }
-}
-
-fn hint<'a>(name: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
-    match nearest(&name.to_lowercase(), known.clone()) {
-        Some(near) => format!("did you mean `{near}`?"),
-        None => format!("use one of: {}", known.collect::<Vec<_>>().join(", ")),
-    }
 }

@@ -1,6 +1,6 @@
 //! What each key of an entry does to an endpoint.
 
-use super::{source::in_order, unknown, value::Value};
+use super::{names::unknown, source::in_order, value::Value};
 use crate::Endpoint;
 
 /// A setting with its value.
@@ -11,23 +11,23 @@ type Reader = fn(Value<'_>) -> Result<Change, String>;
 const SETTINGS: &[(&str, Reader)] = &[
     ("address", |v| set(v.address()?, |e, address| e.address = address)),
     ("concurrency", |v| set(v.number()?, |e, handlers| e.limits.concurrency = handlers)),
-    ("attempts", |v| set(v.number()?, |e, attempts| e.policy.attempts = attempts)),
-    ("crashes", |v| set(v.number()?, |e, crashes| e.policy.crashes = crashes)),
+    ("attempts", |v| set(v.number()?, |e, attempts| e.retries.attempts = attempts)),
+    ("crashes", |v| set(v.number()?, |e, crashes| e.retries.crashes = crashes)),
     ("backoff", |v| {
-        set(v.range()?, |e, range| (e.policy.min_backoff, e.policy.max_backoff) = range)
+        set(v.range()?, |e, range| (e.retries.min_backoff, e.retries.max_backoff) = range)
     }),
     ("timeout", |v| set(v.or_off(Value::duration)?, |e, timeout| e.timeout = timeout)),
     ("drain", |v| set(v.duration()?, |e, deadline| e.drain = deadline)),
-    ("at-most-once", |v| set(v.flag()?, |e, on| e.policy.at_most_once = on)),
+    ("at-most-once", |v| set(v.flag()?, |e, on| e.retries.at_most_once = on)),
     ("discard", |v| {
         set(v.flag()?, |e, on| {
-            e.policy.discard = on;
+            e.retries.discard = on;
             e.dead_letter_address.take_if(|_| on);
         })
     }),
     ("dead-letter-to", |v| {
         set(v.or_off(Value::address)?, |e, address| {
-            e.policy.discard &= address.is_none();
+            e.retries.discard &= address.is_none();
             e.dead_letter_address = address;
         })
     }),

@@ -58,7 +58,7 @@ fn with_address(address: &str, set: &[(&str, &str)]) -> Result<Address> {
 fn settings(e: &Endpoint) -> String {
     let addresses = (&e.address, &e.dead_letter_address, &e.report_address);
     let protection = (e.rate_limit, e.circuit_breaker, e.max_message_size);
-    format!("{:?}", (addresses, e.policy, e.limits, e.timeout, e.drain, protection))
+    format!("{:?}", (addresses, e.retries, e.limits, e.timeout, e.drain, protection))
 }
 
 fn secs(seconds: u64) -> Duration {
@@ -132,7 +132,7 @@ fn variables_expand_once_with_defaults_and_an_escape() {
 #[test]
 fn a_variable_cannot_add_toml() {
     let file = format!("{HEAD}attempts = \"${{N}}\"");
-    assert_eq!(read(&file, &[("N", "3\n")]).unwrap().policy.attempts, 3);
+    assert_eq!(read(&file, &[("N", "3\n")]).unwrap().retries.attempts, 3);
     assert_eq!(
         read(&file, &[("N", "3\"\ndiscard = \"true")]).unwrap_err().to_string(),
         "w.toml:3: `attempts`: write a whole number within its range (it uses ${N})"

@@ -5,18 +5,10 @@ use std::{str::FromStr, time::Duration};
 use toml::de::DeValue;
 
 use super::variables::{Template, Variables};
-use crate::{target::Target, transport::MAX_WAIT};
-
-const UNITS: &[(&str, usize)] = &[
-    ("", 1),
-    ("b", 1),
-    ("kb", 1_000),
-    ("mb", 1_000_000),
-    ("gb", 1_000_000_000),
-    ("kib", 1 << 10),
-    ("mib", 1 << 20),
-    ("gib", 1 << 30),
-];
+use crate::{
+    target::Target,
+    transport::{MAX_WAIT, size},
+};
 
 #[derive(Clone, Copy)]
 pub(super) struct Value<'a> {
@@ -53,9 +45,7 @@ impl Value<'_> {
 
     pub(super) fn size(self) -> Result<usize, String> {
         self.read(r#"write a number of bytes, or a size such as "64KiB" or "16MiB""#, |text| {
-            let (digits, unit) = text.split_at(text.trim_end_matches(char::is_alphabetic).len());
-            let (_, bytes) = UNITS.iter().find(|(name, _)| unit.eq_ignore_ascii_case(name))?;
-            digits.trim().parse::<usize>().ok()?.checked_mul(*bytes)
+            size(text)?.try_into().ok()
         })
     }
 

@@ -8,7 +8,7 @@ use std::{
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use super::is_plain;
+use super::names::is_plain;
 use crate::transport::nearest;
 
 /// The longest string, in bytes, both before and after expansion.

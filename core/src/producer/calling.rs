@@ -5,10 +5,10 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 use tracing::Instrument;
 
-use super::{Producer, Terms, Way, check::check};
+use super::{Dialer, Producer, Terms, Way, check::check};
 use crate::{
     Error, ErrorKind, Message, RemoteFault, Result,
-    direct::{Answer, Channel, Dialer, Missed, Request},
+    channel::{Answer, Channel, Missed, Request},
     telemetry::inject,
 };
 
@@ -92,17 +92,18 @@ impl Exchange<'_> {
             let session = match current.take() {
                 Some(session) => session,
                 None => {
-                    let next = timeout_at(self.deadline, Box::pin(dialer.next(spent))).await;
+                    let next =
+                        timeout_at(self.deadline, Box::pin(dialer.next(spent.as_ref()))).await;
                     let session = next.map_err(|_| self.unconnected(dialer))??;
                     let left = self.deadline.saturating_duration_since(Instant::now());
                     self.request.answer_within = self.request.answer_within.map(|_| left);
                     session
                 }
             };
-            match self.over(session.channel()).await {
+            match self.over(&*session).await {
                 Ok(answer) => return Ok(answer),
                 Err(Missed::Failed(error)) => return Err(error),
-                Err(Missed::Unsent(_)) => spent = Some(session.id()),
+                Err(Missed::Unsent(_)) => spent = Some(session),
             }
         }
     }

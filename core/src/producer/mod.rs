@@ -1,28 +1,29 @@
 //! The untyped client. [`storing`] is its way to a queue, and [`calling`] its way to a service.
 
-mod builder;
 mod calling;
 mod check;
+mod dialer;
+mod link;
 mod storing;
 
 use std::{fmt, sync::Arc, time::Duration};
 
-pub use builder::ProducerBuilder;
 pub(crate) use calling::Manner;
+pub use dialer::ConnectionState;
+pub(crate) use dialer::Dialer;
+use storing::Queue;
 use tracing::Span;
 
 use crate::{
-    Call, ConnectionState, Message, Result,
-    codec::{AnyCodec, Body},
-    direct::{Channel, Dialer, SessionCodec},
-    link::Link,
-    target::Target,
+    Message, Result,
+    channel::Channel,
+    codec::{AnyCodec, Body, SessionCodec},
     telemetry::{SendMeters, Sending, Spans, record_error},
     transport::Address,
 };
 
 pub(crate) const DEFAULT_MAX_MESSAGE_SIZE: usize = 16 << 20;
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Sends messages, or makes direct calls, to one address. A generated client wraps one, converts
 /// from one, and lends it through `AsRef`.
@@ -47,7 +48,7 @@ struct Inner {
 }
 
 enum Way {
-    Queue(Box<(Target, Link)>),
+    Queue(Box<Queue>),
     Dialed(Dialer),
     Session(Arc<dyn Channel>),
 }
@@ -62,7 +63,7 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
-    fn new(address: Address, timeout: Duration, max_message_size: usize) -> Self {
+    pub(crate) fn new(address: Address, timeout: Duration, max_message_size: usize) -> Self {
         let (spans, meters) = (Spans::new(&address), SendMeters::new(&address));
         Self { address, spans, meters, timeout, max_message_size }
     }
@@ -86,46 +87,27 @@ impl Terms {
 }
 
 impl Producer {
-    /// Connects with the default settings.
-    pub async fn connect(address: impl AsRef<str>) -> Result<Self> {
-        Self::builder(address).connect().await
-    }
-
-    /// Starts on a producer with other settings.
-    pub fn builder(address: impl AsRef<str>) -> ProducerBuilder {
-        ProducerBuilder::new(address.as_ref())
-    }
-
-    /// Sends `message` as it is, once the call is awaited.
-    pub fn send(&self, message: Message) -> Call {
-        Call::one_way(self, None, Ok(message))
-    }
-
-    /// Makes a two-way call with `message` as it is, and gives the reply undecoded. A one-way
-    /// operation replies with an empty body, once it has run. This needs a direct address.
-    pub fn request(&self, message: Message) -> Call<Message> {
-        Call::untyped(self, message)
-    }
-
-    /// Where its connection stands. A queue's producer connects as each send needs, and is always
-    /// [`Connected`](ConnectionState::Connected).
+    /// Where its connection stands. A queue's producer connects as each send needs, and counts as
+    /// [`Connected`](ConnectionState::Connected) until it is closed.
     pub fn state(&self) -> ConnectionState {
         match &self.0.way {
             Way::Dialed(dialer) => dialer.state(),
             Way::Session(channel) if channel.is_closed() => ConnectionState::Closed,
+            Way::Queue(queue) if queue.is_closed() => ConnectionState::Closed,
             Way::Session(_) | Way::Queue(_) => ConnectionState::Connected,
         }
     }
 
-    /// Ends a direct client, for all of its clones, once the calls that are under way have finished.
-    /// Dropping the last clone does the same in the background. A queue's producer is left as it is.
+    /// Ends it, for all of its clones, once the calls that are under way have finished. Later calls
+    /// fail. Dropping the last clone does the same in the background.
     ///
-    /// `Ok` means that the other end has taken every call of the last session. It is an error if
+    /// On a queue, each send has its own result, so this is always `Ok`. On a direct address, `Ok`
+    /// means that the other end has taken every call of the last session. It is an error if
     /// that session was lost, or if its calls take over 30 seconds. A handler must not wait for this
     /// on its own session, and has [`Session::close`](crate::Session::close) for that.
     pub async fn close(&self) -> Result<()> {
         let closed = match &self.0.way {
-            Way::Queue(_) => Ok(()),
+            Way::Queue(queue) => queue.close().await,
             Way::Dialed(dialer) => dialer.close().await,
             Way::Session(channel) => {
                 channel.close();
@@ -133,6 +115,10 @@ impl Producer {
             }
         };
         closed.map_err(|error| error.at(self.address()))
+    }
+
+    pub(crate) fn dialing(dialer: Dialer, terms: Arc<Terms>, codec: SessionCodec) -> Self {
+        Self(Arc::new(Inner { terms, codec, way: Way::Dialed(dialer) }))
     }
 
     pub(crate) fn over(channel: Arc<dyn Channel>, terms: Arc<Terms>, codec: SessionCodec) -> Self {

@@ -1,18 +1,58 @@
 //! A producer's way to a queue.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tokio::{task::consume_budget, time::timeout};
+use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
-use super::{Producer, Terms, Way, check::check};
+use super::{Inner, Producer, Terms, Way, check::check, dialer::closed, link::Link};
 use crate::{
-    Error, ErrorKind, Message, Result, link::Link, target::Target, telemetry::inject,
+    Error, ErrorKind, Message, Result, codec::SessionCodec, target::Target, telemetry::inject,
     transport::Extent,
 };
 
+pub(super) struct Queue {
+    target: Target,
+    link: Link,
+    sends: TaskTracker,
+}
+
+impl Queue {
+    pub(super) fn is_closed(&self) -> bool {
+        self.sends.is_closed()
+    }
+
+    pub(super) async fn close(&self) -> Result<()> {
+        self.sends.close();
+        self.sends.wait().await;
+        Ok(())
+    }
+
+    fn check(&self, message: &Message, delay: Duration, max_size: usize) -> Result<()> {
+        if self.is_closed() {
+            return Err(closed());
+        }
+        if self.target.capabilities.refuses_delays && !delay.is_zero() {
+            let text = "this kind of queue cannot delay one message; use another for this one";
+            return Err(Error::new(ErrorKind::Unsupported, text));
+        }
+        check(message, delay, max_size)
+    }
+}
+
 impl Producer {
-    fn queue(&self) -> Result<&(Target, Link)> {
+    pub(crate) async fn to_queue(
+        target: Target,
+        terms: Terms,
+        codec: SessionCodec,
+    ) -> Result<Self> {
+        let link = Link::new(target.sender().await?);
+        let way = Way::Queue(Box::new(Queue { target, link, sends: TaskTracker::new() }));
+        Ok(Self(Arc::new(Inner { terms: Arc::new(terms), codec, way })))
+    }
+
+    fn queue(&self) -> Result<&Queue> {
         match &self.0.way {
             Way::Queue(queue) => Ok(queue),
             _ => Err(self.address().error("this needs a queue")),
@@ -20,7 +60,7 @@ impl Producer {
     }
 
     pub(crate) async fn provision(&self) -> Result<()> {
-        self.queue()?.0.provision(Extent::Queue).await
+        self.queue()?.target.provision(Extent::Queue).await
     }
 
     pub(crate) async fn check_and_store(
@@ -30,10 +70,12 @@ impl Producer {
         limit: Option<Duration>,
     ) -> Result<()> {
         message.ensure_id();
-        let terms = &*self.0.terms;
+        let (queue, terms) = (self.queue()?, &*self.0.terms);
+        // Before the check, so that a close either waits for this send or has it refused.
+        let _under_way = queue.sends.token();
         let limit = limit.unwrap_or(terms.timeout);
         let (span, sending) = terms.start(&message);
-        let result = match check(&message, delay, terms.max_message_size) {
+        let result = match queue.check(&message, delay, terms.max_message_size) {
             Ok(()) => {
                 // After the check, so that tracing takes nothing from the caller's limits.
                 let storing = self.store(inject(&span, message), delay).instrument(span.clone());
@@ -49,7 +91,7 @@ impl Producer {
 
     /// Sends with no checks and no time limit, as a copy of a received message needs.
     pub(crate) async fn store(&self, message: Message, delay: Duration) -> Result<()> {
-        let (target, link) = self.queue()?;
+        let Queue { target, link, .. } = self.queue()?;
         let stored = match link.ready() {
             Some(sender) => sender.send(message, delay).await,
             None => Box::pin(link.send_in_turn(target, message, delay)).await,
@@ -59,7 +101,7 @@ impl Producer {
 
     fn unconfirmed(&self, limit: Duration) -> Error {
         let limit = humantime::format_duration(limit);
-        let why = self.queue().ok().and_then(|(_, link)| link.outage()).map_or_else(
+        let why = self.queue().ok().and_then(|queue| queue.link.outage()).map_or_else(
             || "it may be overloaded, or short of memory or disk".to_owned(),
             |error| error.text().to_owned(),
         );

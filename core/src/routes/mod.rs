@@ -7,11 +7,11 @@ use std::{collections::HashMap, sync::Arc};
 use crate::{
     BoxError, Context, ErrorKind, Fault, Message, Reason, Reply,
     codec::{AnyCodec, Body, Unwrapped},
-    contract::{Contract, Dispatch, Handling, Operation},
+    contract::{Contract, Operation},
+    dispatch::{Dispatch, Handling},
+    endpoint::Allows,
     router::Raw,
 };
-
-pub(crate) type Policy = Arc<dyn Fn(&Context) -> bool + Send + Sync>;
 
 /// A checked [`Router`](crate::Router), which finds each message's operation and decodes its arguments.
 pub(crate) struct Routes {
@@ -19,7 +19,7 @@ pub(crate) struct Routes {
     /// Sorted by name.
     routes: Vec<Route>,
     /// Each route's.
-    policies: Vec<Option<Policy>>,
+    policies: Vec<Option<Allows>>,
     actions: HashMap<&'static str, Route>,
     default: Option<Route>,
     raw: Option<Raw>,

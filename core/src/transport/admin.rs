@@ -1,11 +1,9 @@
 //! The part of the seam that an operator's tools use.
 
-use std::time::SystemTime;
-
 use async_trait::async_trait;
 
 use super::{Receipt, Sender};
-use crate::{Message, Reason, Result};
+use crate::{Message, Result, dead_letter::Verdict};
 
 /// One connection for looking into a queue and mending it. Its queue exists.
 #[async_trait]
@@ -45,7 +43,7 @@ pub trait Scan: Send + 'static {
 }
 
 /// What a [`Scan`] is for.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Search {
     /// It is of the queue's dead letters, also those that the broker made, and not of the queue.
@@ -77,31 +75,8 @@ impl Found {
     }
 }
 
-/// A broker's own record of a dead letter.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Verdict {
-    /// The nearest of wirecall's reasons.
-    pub reason: Reason,
-    /// What happened, in words.
-    pub error: String,
-    /// How often it was delivered, or zero if the broker does not say.
-    pub attempts: u32,
-    /// The broker's name for the queue that it came from.
-    pub source: String,
-    /// When.
-    pub at: Option<SystemTime>,
-}
-
-impl Verdict {
-    /// A verdict with no count and no time.
-    pub fn new(reason: Reason, error: impl Into<String>, source: impl Into<String>) -> Self {
-        Self { reason, error: error.into(), attempts: 0, source: source.into(), at: None }
-    }
-}
-
 /// How many messages a queue has. A count is `None` where the broker does not tell.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
 pub struct Stats {
     /// Those that wait for a worker, or for their key's turn.

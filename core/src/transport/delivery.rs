@@ -51,7 +51,7 @@ impl Delivery {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Mark {
-    /// The delivery. It is settled already only if the message has been parked.
+    /// The delivery. It is settled already only if the message has been dead-lettered.
     pub receipt: Receipt,
     /// Its message.
     pub message: Arc<Message>,
@@ -81,7 +81,8 @@ impl Room {
 /// What becomes of a delivery.
 ///
 /// A transport that needs a copy for one of these must have the copy confirmed before it settles
-/// the original. The enum is exhaustive, since no transport could ignore a new kind.
+/// the original. No transport could ignore a new kind, so there will be none: anything more comes
+/// as a method of the receiver.
 #[derive(Clone, Debug)]
 pub enum Settlement {
     /// Remove the message.
@@ -89,6 +90,7 @@ pub enum Settlement {
     /// Give the message back, in its place and uncharged. This may be put off until the close.
     Release(Receipt),
     /// Deliver the message again, to this queue alone, after `wait`.
+    #[non_exhaustive]
     Retry {
         /// The delivery.
         receipt: Receipt,
@@ -101,6 +103,7 @@ pub enum Settlement {
     },
     /// Keep the delivery lent, but store its count and its due time, so that they hold if the
     /// message is delivered anew. The core runs it again after `wait`.
+    #[non_exhaustive]
     Hold {
         /// The delivery.
         receipt: Receipt,
@@ -110,6 +113,7 @@ pub enum Settlement {
         wait: Duration,
     },
     /// Put `copy` in the queue's own dead-letter queue, then remove the message.
+    #[non_exhaustive]
     DeadLetter {
         /// The delivery, or `None` if it is settled already, as under at most once.
         receipt: Option<Receipt>,
@@ -119,6 +123,21 @@ pub enum Settlement {
 }
 
 impl Settlement {
+    /// A [`Retry`](Self::Retry), for testing a transport.
+    pub fn retry(receipt: Receipt, message: Arc<Message>, attempts: u32, wait: Duration) -> Self {
+        Self::Retry { receipt, message, attempts, wait }
+    }
+
+    /// A [`Hold`](Self::Hold), likewise.
+    pub fn hold(receipt: Receipt, attempts: u32, wait: Duration) -> Self {
+        Self::Hold { receipt, attempts, wait }
+    }
+
+    /// A [`DeadLetter`](Self::DeadLetter), likewise.
+    pub fn dead_letter(receipt: Option<Receipt>, copy: Arc<Message>) -> Self {
+        Self::DeadLetter { receipt, copy }
+    }
+
     /// The delivery that this settles.
     pub fn receipt(&self) -> Option<Receipt> {
         match *self {

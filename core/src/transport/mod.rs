@@ -1,10 +1,13 @@
 //! The seam between the core and a broker.
 //!
 //! A transport moves bytes and settles them. Attempts, back-off, order, limits, callbacks,
-//! draining and reconnecting are the core's, so a transport never retries or reconnects: when its
-//! connection is gone it returns an error, and the core opens a new [`Sender`] or [`Receiver`].
-//! The core also names the address in every error, and puts a time limit on connecting, sending
-//! and closing.
+//! draining and reconnecting are the core's. When a transport's connection is gone it returns an
+//! error, and the core opens a new [`Sender`] or [`Receiver`]. It repeats a request only where it
+//! alone can know that to be safe, and then waits as [`pause_after`] says. The core also names the
+//! address in every error, and puts a time limit on connecting, sending and closing.
+//!
+//! These traits gain only methods that have defaults, and a new [capability](Capabilities) is off
+//! unless a transport sets it. So a transport keeps working as wirecall grows.
 //!
 //! To add a broker, implement [`Transport`], pass it to [`register`], and run the
 //! `wirecall-conformance` suite against it.
@@ -13,36 +16,27 @@ mod address;
 pub(crate) mod admin;
 mod delivery;
 mod progress;
-mod registry;
+pub(crate) mod registry;
 
-use std::{num::NonZeroUsize, time::Duration};
+use std::{any::Any, num::NonZeroUsize, time::Duration};
 
-pub(crate) use address::nearest;
 pub use address::{Address, Options};
-pub use admin::{Admin, Found, Scan, Search, Verdict};
+pub(crate) use address::{nearest, size};
+pub use admin::{Admin, Found, Scan, Search};
 pub use async_trait::async_trait;
 pub use delivery::{Delivery, Mark, Receipt, Room, Settlement};
 pub use progress::Progress;
-pub use registry::{Builtin, find, register};
+pub use registry::{find, register};
 
 use crate::{Error, ErrorKind, Message, Result};
+pub use crate::{
+    backoff::pause_after,
+    dead_letter::{Verdict, without_error_text},
+};
 
-/// The names of wirecall's own headers.
+/// The names of wirecall's own headers. Every name that begins with `wirecall-` is reserved.
 pub mod header {
-    /// The message id, where the broker has no field for it.
-    pub const ID: &str = "wirecall-id";
-    /// The operation, where the broker has no field for it.
-    pub const OP: &str = "wirecall-op";
-    /// The key, where the broker has no field for it.
-    pub const KEY: &str = "wirecall-key";
-    /// The content type, where the broker has no field for it.
-    pub const CONTENT_TYPE: &str = "content-type";
-    /// On a dead letter, why it was given up on.
-    pub const FAULT: &str = "wirecall-fault";
-    /// On a retry copy, the attempts made so far. Handlers never see it.
-    pub const ATTEMPTS: &str = "wirecall-attempts";
-    /// On a delayed message, the Unix time in milliseconds when it is due. Handlers never see it.
-    pub const DUE: &str = "wirecall-due";
+    pub use crate::header::*;
 }
 
 /// The longest delay or retry wait that a transport is given.
@@ -50,15 +44,9 @@ pub const MAX_WAIT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// A kind of broker: it turns addresses into connections.
 #[async_trait]
-pub trait Transport: Send + Sync + 'static {
+pub trait Transport: Any + Send + Sync {
     /// The schemes of its addresses, in lower case.
     fn schemes(&self) -> &[&str];
-
-    /// What it is, if it carries direct calls. This is not public API.
-    #[doc(hidden)]
-    fn direct(&self) -> Option<std::sync::Arc<dyn crate::direct::Direct>> {
-        None
-    }
 
     /// What the queue at `address` can do. Does no I/O, and fails if the address is malformed.
     fn capabilities(&self, address: &Address) -> Result<Capabilities>;
@@ -136,7 +124,7 @@ pub trait Receiver: Send + Sync + 'static {
     async fn settle(&self, batch: &[Settlement]) -> Vec<Result<()>>;
 
     /// Stores each count, durably and in order, and leaves the messages lent. Without this, a
-    /// message that kills the process is never parked.
+    /// message that kills the process is never dead-lettered.
     ///
     /// One call runs at a time, beside those to settle. It is dropped after a few seconds, and the
     /// core goes on after an error too.
@@ -169,7 +157,7 @@ pub struct Capabilities {
     pub max_message_size: Option<usize>,
     /// The broker hands messages out in no sure order. A key still runs one at a time in a worker.
     pub unordered: bool,
-    /// A send with a delay is [`Unsupported`](crate::ErrorKind::Unsupported).
+    /// The core refuses a send with a delay, as [`Unsupported`](crate::ErrorKind::Unsupported).
     pub refuses_delays: bool,
     /// Attempts are read from the broker's count of deliveries, so a crash is charged to all that
     /// was lent. With `retries_in_key_order`, so is the release of a keyed message: one that
@@ -182,7 +170,7 @@ pub struct Capabilities {
 }
 
 /// How an endpoint will use a receiver.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Intent {
     /// Deliveries are settled before they run, so a [`Settlement::Done`] may return `Ok` only

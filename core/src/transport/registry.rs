@@ -12,7 +12,6 @@ type Schemes = BTreeMap<String, Arc<dyn Transport>>;
 
 /// A transport that is there from the start. The facade lists its own this way, because the core
 /// cannot depend on them.
-#[doc(hidden)]
 #[derive(Debug)]
 pub struct Builtin(pub fn() -> Arc<dyn Transport>);
 

@@ -4,20 +4,13 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::transport::Room;
+use crate::{endpoint::Limits, transport::Room};
 
 /// The worker aims to have as many messages at hand as it finishes in this long.
 pub(super) const HORIZON: Duration = Duration::from_millis(500);
 /// But no more than this, with those that are being settled, unless the concurrency calls for it.
 /// More would only fall out of the processor's cache.
 const DEEPEST: usize = 2000;
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Limits {
-    pub(crate) concurrency: usize,
-    pub(crate) messages: usize,
-    pub(crate) bytes: usize,
-}
 
 /// Counts what the worker holds, and the pace at which it works.
 ///

@@ -2,37 +2,15 @@
 
 use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
-use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 use serde_json::json;
 
-use crate::{Fault, Message, Outcome, Producer, Report, transport::Address};
+use crate::{Fault, Message, Outcome, Producer, Report, endpoint::Callbacks, transport::Address};
 
 /// A callback's message counts against the buffer, so one that hung would stop intake in the end.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-type Callback = Arc<dyn Fn(Report) -> BoxFuture<'static, ()> + Send + Sync>;
-
-#[derive(Clone, Default)]
-pub(crate) struct Callbacks {
-    success: Vec<Callback>,
-    failure: Vec<Callback>,
-}
-
 impl Callbacks {
-    pub(crate) fn on_success<Fut>(&mut self, call: impl Fn(Report) -> Fut + Send + Sync + 'static)
-    where
-        Fut: Future<Output = ()> + Send + 'static,
-    {
-        self.success.push(Arc::new(move |report| call(report).boxed()));
-    }
-
-    pub(crate) fn on_failure<Fut>(&mut self, call: impl Fn(Report) -> Fut + Send + Sync + 'static)
-    where
-        Fut: Future<Output = ()> + Send + 'static,
-    {
-        self.failure.push(Arc::new(move |report| call(report).boxed()));
-    }
-
     pub(super) fn report_to(&mut self, producer: Producer, source: Address) {
         let post = move |report: Report| {
             let sent = producer.send(describe(&report, &source));
@@ -44,14 +22,6 @@ impl Callbacks {
         };
         self.on_success(post.clone());
         self.on_failure(post);
-    }
-
-    pub(crate) fn wants_success(&self) -> bool {
-        !self.success.is_empty()
-    }
-
-    pub(crate) fn wants_failure(&self) -> bool {
-        !self.failure.is_empty()
     }
 
     /// Calls back for a batch of reports at once. Returns their count and their size.
@@ -86,6 +56,7 @@ fn describe(report: &Report, source: &Address) -> Message {
         Outcome::Discarded(reason) => ("discarded", Some(reason)),
     };
     let body = json!({
+        "version": 1,
         "id": report.message.id(),
         "op": report.message.op(),
         "key": report.message.key(),

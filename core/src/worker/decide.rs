@@ -2,23 +2,19 @@
 
 use std::time::Duration;
 
-use crate::{Outcome, Reason, backoff::backoff, fault::Remedy, transport::MAX_WAIT};
+use crate::{
+    Outcome, Reason, backoff::backoff, endpoint::Retries, fault::Remedy, transport::MAX_WAIT,
+};
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Policy {
-    pub(crate) at_most_once: bool,
-    pub(crate) attempts: u32,
-    pub(crate) crashes: u32,
-    pub(crate) min_backoff: Duration,
-    pub(crate) max_backoff: Duration,
-    pub(crate) discard: bool,
-}
-
-impl Policy {
+impl Retries {
     /// `attempt` counts from 1, and `jitter` is from 0 to 1.
     pub(super) fn decide(&self, remedy: Remedy, attempt: u32, jitter: f64) -> Outcome {
         let give_up = if self.discard { Outcome::Discarded } else { Outcome::DeadLettered };
         match remedy {
+            // A later version can handle it, so with no dead letters it waits in the queue.
+            Remedy::GiveUp(Reason::NewerFormat) if self.discard && !self.at_most_once => {
+                Outcome::Retrying(self.max_backoff.max(Duration::from_secs(1)))
+            }
             Remedy::GiveUp(reason) => give_up(reason),
             _ if self.at_most_once || attempt >= self.attempts => give_up(Reason::Exhausted),
             Remedy::RetryAfter(wait) => Outcome::Retrying(wait.min(MAX_WAIT)),
@@ -40,14 +36,14 @@ mod tests {
             .prop_map(Duration::from_nanos)
     }
 
-    fn policy() -> impl Strategy<Value = Policy> {
+    fn policy() -> impl Strategy<Value = Retries> {
         (1..80u32, duration(), duration(), any::<bool>()).prop_map(|(attempts, a, b, discard)| {
             let (min_backoff, max_backoff) = (a.min(b), a.max(b));
-            Policy { at_most_once: false, crashes: 3, attempts, min_backoff, max_backoff, discard }
+            Retries { at_most_once: false, crashes: 3, attempts, min_backoff, max_backoff, discard }
         })
     }
 
-    fn end(policy: Policy, reason: Reason) -> Outcome {
+    fn end(policy: Retries, reason: Reason) -> Outcome {
         if policy.discard { Outcome::Discarded(reason) } else { Outcome::DeadLettered(reason) }
     }
 
@@ -89,7 +85,7 @@ mod tests {
         fn a_permanent_fault_and_at_most_once_never_retry(policy in policy(), attempt in 1..9u32) {
             let outcome = policy.decide(Remedy::GiveUp(Reason::Rejected), attempt, 0.5);
             prop_assert_eq!(outcome, end(policy, Reason::Rejected));
-            let once = Policy { at_most_once: true, ..policy };
+            let once = Retries { at_most_once: true, ..policy };
             prop_assert_eq!(once.decide(Remedy::Retry, attempt, 0.5), end(policy, Reason::Exhausted));
         }
     }

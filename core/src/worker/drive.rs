@@ -8,8 +8,7 @@ use tokio::{
 };
 
 use super::{
-    Stop, Worker,
-    callbacks::Callbacks,
+    Worker,
     crew::Shared,
     handle::Handler,
     ledger::Ledger,
@@ -18,6 +17,8 @@ use super::{
 };
 use crate::{
     Fault,
+    endpoint::Callbacks,
+    stop::Stop,
     telemetry::{Gauges, fill_in_sent_at},
 };
 
@@ -48,6 +49,12 @@ pub(super) struct Driver {
     next_reading: Instant,
     /// Whether the breaker was open at the last step.
     tripped: bool,
+}
+
+impl Worker {
+    pub(crate) fn run(self, stop: Stop) -> impl Future<Output = ()> + Send {
+        Driver::new(self).run(stop)
+    }
 }
 
 impl Driver {

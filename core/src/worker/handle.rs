@@ -17,12 +17,12 @@ use tracing::Span;
 
 use super::{
     crew::Shared,
-    decide::Policy,
     job::{Attempt, Ending},
 };
 use crate::{
-    Context, DeadLetter, Endpoint, Fault, Next, Outcome, Reason, Report, Result, Router,
+    Context, DeadLetter, Endpoint, Fault, Next, Outcome, Reason, Reply, Report, Result, Router,
     context::{Extensions, Scope},
+    endpoint::Retries,
     fault::Remedy,
     routes::Routes,
     telemetry::{AttemptMeters, Spans, record_fault},
@@ -40,7 +40,7 @@ pub(super) struct Handler {
     /// The routes inside their layers, if there are any.
     layered: Option<Next>,
     state: Extensions,
-    policy: Policy,
+    retries: Retries,
     timeout: Option<Duration>,
     max_message_size: usize,
     has_breaker: bool,
@@ -59,16 +59,23 @@ impl Handler {
     ) -> Result<Self> {
         let routes = router.into_routes(endpoint).and_then(Routes::for_a_queue);
         let routes = Arc::new(routes.map_err(|error| error.at(address))?);
-        let layers = &endpoint.layers;
+        let (layers, inner) = (&endpoint.layers, Arc::clone(&routes));
+        let innermost = tower::service_fn(move |cx: Context| {
+            let routes = Arc::clone(&inner);
+            async move {
+                let handled = async { routes.dispatch(&cx)?.await };
+                handled.await.map(|()| Reply::default()).map_err(Fault::into_error)
+            }
+        });
         Ok(Self {
             address: address.clone(),
-            layered: (!layers.is_empty()).then(|| Next::stack(Arc::clone(&routes), layers)),
+            layered: (!layers.is_empty()).then(|| Next::around(innermost, layers)),
             has_breaker: endpoint.circuit_breaker.is_some(),
             spans: Arc::new(Spans::new(address)),
             meters: AttemptMeters::new(address, routes.names()).map(Arc::new),
             routes,
             state: endpoint.state.or(host_state),
-            policy: endpoint.policy,
+            retries: endpoint.retries,
             timeout: endpoint.timeout,
             max_message_size: endpoint.max_message_size,
             cancel: CancellationToken::new(),
@@ -152,6 +159,9 @@ impl Handler {
             let text = format!("the process died {times} while the endpoint ran only this message");
             return Err(Fault::giving_up(Reason::Crashed, text));
         }
+        attempt.message.check_format().map_err(|text| {
+            Fault::giving_up(Reason::NewerFormat, format!("{text}; upgrade the worker"))
+        })?;
         let (size, limit) = (attempt.message.body().len(), self.max_message_size);
         if size > limit {
             let text = format!("the body has {size} bytes, and the limit is {limit}");
@@ -187,8 +197,8 @@ impl Handler {
         let Err(fault) = result else {
             return Ending::Decided(attempt.report(Outcome::Handled, elapsed), None);
         };
-        // Under at most once there is no going back, so a cancelled message is parked.
-        if self.cancel.is_cancelled() && !self.policy.at_most_once {
+        // Under at most once there is no going back, so a cancelled message is dead-lettered.
+        if self.cancel.is_cancelled() && !self.retries.at_most_once {
             return Ending::Cancelled;
         }
         let error = fault.summary();
@@ -205,7 +215,7 @@ impl Handler {
             tracing::warn!(%address, id, op, attempt = number, error, "will retry, uncharged");
             return Ending::Spared(wait);
         }
-        let outcome = self.policy.decide(fault.remedy(), *number, fastrand::f64());
+        let outcome = self.retries.decide(fault.remedy(), *number, fastrand::f64());
         let mut dead_letter = None;
         match outcome {
             Outcome::DeadLettered(reason) => {

@@ -5,13 +5,12 @@
 //! lock. Two kinds of task work the ledger: one driver, which talks to the broker in batches, and
 //! a runner for each unit of concurrency, which takes the lock once per message.
 //!
-//! Between scheduling and handling stands the [`gate`]: the pause of [`control`], the [`rate`] limit
+//! Between scheduling and handling stands the [`gate`]: a pause, the [`rate`] limit
 //! and the circuit [`breaker`]. So does the crash [`guard`].
 
 mod admit;
 mod breaker;
 mod callbacks;
-mod control;
 mod crew;
 mod decide;
 mod drive;
@@ -28,12 +27,7 @@ mod solo;
 
 use std::{sync::Arc, time::Duration};
 
-pub(crate) use admit::Limits;
-pub(crate) use callbacks::Callbacks;
-pub use control::{EndpointHandle, Handle};
 use crew::Shared;
-pub(crate) use decide::Policy;
-use drive::Driver;
 use gate::Gate;
 use guard::Guard;
 pub(crate) use guard::Turn;
@@ -41,24 +35,15 @@ use handle::Handler;
 use ledger::{Ledger, Rules};
 use receive::Connection;
 use tokio::time::Instant;
-use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Endpoint, Producer, Result, Router,
+    Endpoint, Producer, Result, Router, Status,
     context::Extensions,
+    endpoint::Callbacks,
     target::Target,
     telemetry::Gauges,
-    transport::{Extent, Intent},
+    transport::{Address, Extent, Intent},
 };
-
-/// The two stages of a shutdown.
-#[derive(Clone, Debug, Default)]
-pub struct Stop {
-    /// Stops taking work, and begins the drain.
-    pub intake: CancellationToken,
-    /// Brings the drain deadline forward to now.
-    pub handlers: CancellationToken,
-}
 
 /// An endpoint that is connected, and has not started yet.
 pub(crate) struct Worker {
@@ -90,20 +75,20 @@ impl Worker {
             endpoint.callbacks.report_to(outlet(reports).await?, address.clone());
         }
         let rules = Rules {
-            at_most_once: endpoint.policy.at_most_once,
+            at_most_once: endpoint.retries.at_most_once,
             forwards_dead_letters: dead_letters.is_some(),
             reports_success: endpoint.callbacks.wants_success(),
             reports_failure: endpoint.callbacks.wants_failure(),
             capabilities: target.capabilities.clone(),
         };
         // What runs at most once is removed first, so it cannot kill twice.
-        let crashes = if endpoint.policy.at_most_once { 0 } else { endpoint.policy.crashes };
+        let crashes = if endpoint.retries.at_most_once { 0 } else { endpoint.retries.crashes };
         let intent = Intent {
             guards: crashes > 0,
-            at_most_once: endpoint.policy.at_most_once,
-            dead_letters: dead_letters.is_none() && !endpoint.policy.discard,
+            at_most_once: endpoint.retries.at_most_once,
+            dead_letters: dead_letters.is_none() && !endpoint.retries.discard,
             buffer_bytes: endpoint.limits.bytes,
-            attempts: if endpoint.policy.at_most_once { 1 } else { endpoint.policy.attempts },
+            attempts: if endpoint.retries.at_most_once { 1 } else { endpoint.retries.attempts },
         };
         let gate = Gate::new(endpoint.rate_limit, endpoint.circuit_breaker, Instant::now());
         let guard = Guard::new(crashes, turn.clone());
@@ -123,8 +108,30 @@ impl Worker {
         })
     }
 
-    pub(crate) fn run(self, stop: Stop) -> impl Future<Output = ()> + Send {
-        Driver::new(self).run(stop)
+    pub(crate) fn address(&self) -> &Address {
+        &self.handler.address
+    }
+
+    pub(crate) fn steering(&self) -> Steering {
+        Steering(Arc::clone(&self.shared))
+    }
+}
+
+/// Watches and steers a worker from outside its tasks.
+#[derive(Clone)]
+pub(crate) struct Steering(Arc<Shared>);
+
+impl Steering {
+    pub(crate) fn status(&self) -> Status {
+        self.0.status()
+    }
+
+    pub(crate) fn set_paused(&self, paused: bool) {
+        self.0.steer(|ledger| ledger.set_paused(paused));
+    }
+
+    pub(crate) fn set_concurrency(&self, handlers: usize) {
+        self.0.steer(|ledger| ledger.set_concurrency(handlers));
     }
 }
 

@@ -15,13 +15,11 @@ use tokio::time::{Instant, sleep, timeout};
 use super::settle::Lane;
 use crate::{
     Error, ErrorKind, Message, Producer, Result,
-    backoff::pause_after,
+    backoff::{STEADY, pause_after},
     target::Target,
     transport::{Delivery, Intent, Mark, Receipt, Receiver, Room, Settlement},
 };
 
-/// A connection that lasts this long has worked, so its loss starts the back-off afresh.
-const STEADY: Duration = Duration::from_secs(1);
 /// How long handlers and settlements wait for the guard's marks.
 const MARK_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -48,19 +46,19 @@ pub(super) struct Connection {
 }
 
 enum Link {
-    Up(Session),
+    Up(Open),
     Down(BoxFuture<'static, Result<Arc<dyn Receiver>>>),
 }
 
 /// One receiver and the calls under way on it. They end together, so that no receipt ever reaches
 /// a receiver that did not issue it.
-struct Session {
+struct Open {
     receiver: Arc<dyn Receiver>,
     since: Instant,
     calls: [Option<BoxFuture<'static, Result<Event>>>; 6],
 }
 
-/// Places in [`Session::calls`], which are polled in order. The lanes come between these.
+/// Places in [`Open::calls`], which are polled in order. The lanes come between these.
 const RECALLING: usize = 0;
 const MARKING: usize = 4;
 const RECEIVING: usize = 5;
@@ -71,7 +69,7 @@ impl Connection {
         intent: Intent,
         dead_letters: Option<Producer>,
     ) -> Result<Self> {
-        let link = Link::Up(Session::new(target.receiver(intent).await?));
+        let link = Link::Up(Open::new(target.receiver(intent.clone()).await?));
         tracing::info!(address = %target.address, "consuming");
         Ok(Self { target, intent, dead_letters, forwarding: None, failures: 0, link })
     }
@@ -86,7 +84,7 @@ impl Connection {
 
     /// Asks for messages, unless it is asking already.
     pub(super) fn receive(&mut self, room: Room) {
-        let Link::Up(Session { receiver, calls, .. }) = &mut self.link else { return };
+        let Link::Up(Open { receiver, calls, .. }) = &mut self.link else { return };
         calls[RECEIVING].get_or_insert_with(|| {
             let receiver = Arc::clone(receiver);
             Box::pin(async move { receiver.receive(room).await.map(Event::Received) })
@@ -96,7 +94,7 @@ impl Connection {
     pub(super) fn settle(&mut self, lane: Lane, batch: Vec<Settlement>) {
         if let Some(producer) = self.forwarder(lane) {
             self.forwarding = Some(Box::pin(forward(producer.clone(), batch)));
-        } else if let Link::Up(Session { receiver, calls, .. }) = &mut self.link {
+        } else if let Link::Up(Open { receiver, calls, .. }) = &mut self.link {
             let receiver = Arc::clone(receiver);
             let settling = async move { Ok(Event::Settled(lane, receiver.settle(&batch).await)) };
             calls[1 + lane as usize] = Some(Box::pin(settling));
@@ -105,7 +103,7 @@ impl Connection {
 
     /// There are marks only while there is a connection.
     pub(super) fn mark(&mut self, marks: Vec<Mark>) {
-        let Link::Up(Session { receiver, calls, .. }) = &mut self.link else { return };
+        let Link::Up(Open { receiver, calls, .. }) = &mut self.link else { return };
         let (receiver, address) = (Arc::clone(receiver), self.target.address.clone());
         calls[MARKING] = Some(Box::pin(async move {
             let late = |_| Err(Error::new(ErrorKind::Timeout, "the broker has not answered"));
@@ -119,16 +117,16 @@ impl Connection {
     }
 
     pub(super) fn stop_intake(&mut self) {
-        if let Link::Up(session) = &mut self.link {
-            session.calls[RECEIVING] = None;
-            session.receiver.stop_intake();
+        if let Link::Up(open) = &mut self.link {
+            open.calls[RECEIVING] = None;
+            open.receiver.stop_intake();
         }
     }
 
     pub(super) async fn close(&mut self) -> Result<()> {
-        let Link::Up(session) = &mut self.link else { return Ok(()) };
-        session.calls = Default::default();
-        session.receiver.close().await.map_err(|error| error.at(&self.target.address))
+        let Link::Up(open) = &mut self.link else { return Ok(()) };
+        open.calls = Default::default();
+        open.receiver.close().await.map_err(|error| error.at(&self.target.address))
     }
 
     pub(super) fn poll_event(&mut self, cx: &mut task::Context<'_>) -> Poll<Event> {
@@ -137,10 +135,10 @@ impl Connection {
             return Poll::Ready(Event::Settled(Lane::DeadLetter, results));
         }
         let result = match &mut self.link {
-            Link::Up(session) => task::ready!(session.poll(cx)),
+            Link::Up(open) => task::ready!(open.poll(cx)),
             Link::Down(connecting) => task::ready!(connecting.poll_unpin(cx)).map(|receiver| {
                 tracing::info!(address = %self.target.address, "consuming again");
-                self.link = Link::Up(Session::new(receiver));
+                self.link = Link::Up(Open::new(receiver));
                 Event::Reconnected
             }),
         };
@@ -148,14 +146,14 @@ impl Connection {
     }
 
     fn reconnect(&mut self, error: Error) -> Event {
-        if matches!(&self.link, Link::Up(session) if session.since.elapsed() >= STEADY) {
+        if matches!(&self.link, Link::Up(open) if open.since.elapsed() >= STEADY) {
             self.failures = 0;
         }
         // The broker has the originals back, unless they were removed before they ran.
         self.forwarding.take_if(|_| !self.intent.at_most_once);
         self.failures = self.failures.saturating_add(1);
         let (target, intent, pause) =
-            (self.target.clone(), self.intent, pause_after(self.failures));
+            (self.target.clone(), self.intent.clone(), pause_after(self.failures));
         let error = error.at(&target.address);
         tracing::warn!(%error, ?pause, "not consuming; will reconnect");
         self.link = Link::Down(Box::pin(async move {
@@ -166,7 +164,7 @@ impl Connection {
     }
 }
 
-impl Session {
+impl Open {
     fn new(receiver: Arc<dyn Receiver>) -> Self {
         Self { receiver, since: Instant::now(), calls: Default::default() }
     }

@@ -8,6 +8,7 @@ mod launcher;
 mod memory_use;
 mod rabbitmq;
 mod runs;
+mod samples;
 mod sources;
 mod sqs;
 mod sqs_launcher;

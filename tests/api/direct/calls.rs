@@ -83,7 +83,7 @@ async fn only_declared_and_visible_faults_reach_the_caller_and_none_ends_the_ses
     let fault = error.fault().unwrap();
     assert_eq!((error.kind(), error.detail()), (ErrorKind::Fault, Some(&Closed { opens_at: 9 })));
     assert_eq!((fault.name(), fault.version()), (Some("Closed"), Some("2.1")));
-    assert_eq!((fault.reason(), fault.is_unexpected()), ("closed until 9", false));
+    assert_eq!((fault.text(), fault.is_unexpected()), ("closed until 9", false));
     assert_fails(desk.fail("visible".into()).await, ErrorKind::Fault, "take a number");
     for how in ["io", "panic"] {
         let error = desk.fail(how.into()).id("call-7").await.unwrap_err();

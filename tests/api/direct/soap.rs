@@ -103,7 +103,7 @@ async fn one_endpoint_answers_alike_in_soap_and_in_json() {
         let error = bank.withdraw(103).await.unwrap_err();
         let fault = error.fault().unwrap();
         assert_eq!((error.detail(), error.detail::<Frozen>()), (Some(&Overdrawn { by: 3 }), None));
-        assert_eq!((fault.reason(), fault.version()), ("<overdrawn> by 3", Some("4")));
+        assert_eq!((fault.text(), fault.version()), ("<overdrawn> by 3", Some("4")));
         let error = bank.withdraw(-1).await.unwrap_err();
         assert!(error.fault().unwrap().is_unexpected() && !error.to_string().contains("s3cret"));
         assert_fails(bank.rob().await, ErrorKind::Denied, "nobody");

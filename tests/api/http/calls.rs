@@ -41,7 +41,7 @@ async fn our_client_gets_the_same_answers_in_json_and_in_each_soap() {
             (error.detail(), error.fault().unwrap().version()),
             (Some(&TooHeavy { grams: 7 }), Some("5"))
         );
-        assert_eq!(fail("<b>").await.fault().unwrap().reason(), "<b>");
+        assert_eq!(fail("<b>").await.fault().unwrap().text(), "<b>");
         let error = fail("hidden").await;
         assert!(
             error.fault().unwrap().is_unexpected()
@@ -133,11 +133,11 @@ async fn https_names_the_caller_and_refuses_a_stranger() {
 
 #[tokio::test]
 async fn a_router_serves_inside_an_application() {
-    let counter = wirecall::http::router(
+    let counter = wirecall::http::HttpService::new(
         endpoint("http://any/counter"),
         CounterService::new(Journal::default()),
     );
-    let application = axum::Router::new().nest("/{tenant}", counter.unwrap());
+    let application = axum::Router::new().nest_service("/{tenant}", counter.unwrap());
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let host = listener.local_addr().unwrap().to_string();
     let serving =

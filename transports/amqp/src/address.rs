@@ -115,7 +115,7 @@ impl Settings {
             prefetch: options.number("prefetch")?,
             journal: options.flag("journal")?.unwrap_or(true),
             provision: options.flag("provision")?.unwrap_or(true),
-            max_message_size: options.number("max-message-size")?,
+            max_message_size: options.size("max-message-size")?,
         })
     }
 

@@ -23,7 +23,7 @@ use lapin::{
 };
 use tokio::time::{Instant, timeout};
 use uuid::Uuid;
-use wirecall_core::{ErrorKind, Message, Result, transport::Progress};
+use wirecall_core::{Error, ErrorKind, Message, Result, transport::Progress};
 
 use crate::{
     address::Settings,
@@ -44,7 +44,7 @@ const REMEMBERED: usize = 100_000;
 const SILENCE: Duration = Duration::from_secs(2);
 
 /// The entry of a message that was taken at most once.
-pub(crate) const TAKEN: Progress = Progress { attempts: u32::MAX, due: 0 };
+pub(crate) const TAKEN: Progress = Progress::new(u32::MAX, 0);
 
 /// Names a message by its content, since ids can be missing or be used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -93,7 +93,7 @@ fn entries(note: &[u8]) -> impl Iterator<Item = (Fingerprint, Progress)> {
         let (fingerprint, rest) = entry.split_first_chunk()?;
         let attempts = u32::from_be_bytes(*rest.first_chunk()?);
         let due = u64::from_be_bytes(*rest.last_chunk()?);
-        Some((Fingerprint(*fingerprint), Progress { attempts, due }))
+        Some((Fingerprint(*fingerprint), Progress::new(attempts, due)))
     })
 }
 
@@ -121,6 +121,8 @@ impl Taken {
 #[derive(Default)]
 pub(crate) struct Reader {
     next_offset: Option<u64>,
+    /// The version of a note that it has met and cannot read.
+    too_new: Option<u8>,
     newer: HashMap<Fingerprint, Progress>,
     older: HashMap<Fingerprint, Progress>,
 }
@@ -145,6 +147,8 @@ impl Reader {
 
     /// Reads every note that was written before now. A stream does not say where it ends, so this
     /// writes a marker and reads up to that.
+    ///
+    /// Once it has met a note of a newer version, it still reads the others, and then fails.
     pub(crate) async fn catch_up(
         &mut self,
         link: &Link,
@@ -171,25 +175,39 @@ impl Reader {
         let marking = [note([(marker, Progress::default())])];
         let mut marking = pin!(copies.store(&marking).fuse());
         let mut reading = pin!(self.read_to(marker, &mut consumer));
-        loop {
+        let too_new = loop {
             tokio::select! {
                 result = &mut reading => break result?,
                 _ = &mut marking => {}
             }
-        }
-        channel.close(200, "OK".into()).await.map_err(&failed)
+        };
+        channel.close(200, "OK".into()).await.map_err(&failed)?;
+        too_new.map_or(Ok(()), |version| {
+            let text = format!(
+                "the journal has a note of version {version}, and this program knows only version \
+                 {VERSION}; build it with a newer wirecall"
+            );
+            Err(Error::new(ErrorKind::Unsupported, text))
+        })
     }
 
-    async fn read_to(&mut self, marker: Fingerprint, consumer: &mut Consumer) -> Result<()> {
+    /// Returns the version of any note that has been too new to read.
+    async fn read_to(
+        &mut self,
+        marker: Fingerprint,
+        consumer: &mut Consumer,
+    ) -> Result<Option<u8>> {
         let failed = failed("read the journal");
         while let Ok(delivery) = timeout(SILENCE, consumer.next()).await {
             let delivery = delivery.ok_or_else(|| gone("read the journal"))?.map_err(&failed)?;
             let headers = delivery.properties.headers().as_ref();
             let offset = headers.and_then(|headers| headers.inner().get(OFFSET)).map(wire::number);
             self.next_offset = offset.map(|offset| offset + 1);
+            self.too_new =
+                self.too_new.max(delivery.data.first().copied().filter(|&it| it > VERSION));
             for (fingerprint, progress) in entries(&delivery.data) {
                 if fingerprint == marker {
-                    return Ok(());
+                    return Ok(self.too_new);
                 }
                 self.remember(fingerprint, progress);
             }
@@ -197,7 +215,7 @@ impl Reader {
                 delivery.ack(BasicAckOptions { multiple: true }).await.map_err(&failed)?;
             }
         }
-        Ok(())
+        Ok(self.too_new)
     }
 
     fn remember(&mut self, fingerprint: Fingerprint, progress: Progress) {
@@ -220,7 +238,7 @@ mod tests {
     #[test]
     fn the_newest_entry_for_a_message_counts() {
         let [a, b, c] = ["a", "b", "c"].map(|id| Message::new("body").with_id(id));
-        let progress = |attempts| Progress { attempts, due: 1 << 40 };
+        let progress = |attempts| Progress::new(attempts, 1 << 40);
         let written = [(&a, 1), (&b, 1), (&a, 2), (&b, 0)];
         let note = note(written.map(|(message, n)| (Fingerprint::of(message), progress(n))));
 
@@ -240,5 +258,8 @@ mod tests {
             Uuid::from_bytes(Fingerprint::of(&message).0).to_string(),
             "a59d5c7e-c948-54ab-b56f-516ada163023"
         );
+        let note = note([(Fingerprint::of_crashes(&message), Progress::new(2, 1 << 40))]);
+        let hex: String = note.body.iter().map(|byte| format!("{byte:02x}")).collect();
+        assert_eq!(hex, "014dd5b1ef903b51aba680ced7b9c0fb2a000000020000010000000000");
     }
 }

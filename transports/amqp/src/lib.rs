@@ -6,7 +6,7 @@
 //! use wirecall_core::{Endpoint, Host};
 //!
 //! # async fn work() -> wirecall_core::Result<()> {
-//! wirecall_core::transport::register(wirecall_amqp::Amqp);
+//! wirecall_core::transport::register(wirecall_amqp::Amqp::new());
 //!
 //! let print_routing_key = wirecall_core::raw(|cx| async move {
 //!     let properties = cx.get::<wirecall_amqp::Properties>().ok_or("not from RabbitMQ")?;
@@ -60,8 +60,16 @@ use crate::{
 };
 
 /// The transport for RabbitMQ 3.10 and later.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct Amqp;
+
+impl Amqp {
+    /// The transport, which takes all of its settings from the address.
+    pub fn new() -> Self {
+        Self
+    }
+}
 
 #[async_trait]
 impl Transport for Amqp {

@@ -120,7 +120,7 @@ impl AmqpReceiver {
 
     fn entry_for(&self, settlement: &Settlement) -> Option<(Fingerprint, Progress)> {
         let (receipt, progress) = match *settlement {
-            Settlement::Hold { receipt, attempts, wait } => {
+            Settlement::Hold { receipt, attempts, wait, .. } => {
                 (receipt, Progress::after(attempts, wait))
             }
             Settlement::Done(receipt) if self.shared.intent.at_most_once => {
@@ -276,7 +276,7 @@ impl Receiver for AmqpReceiver {
         let entries = marks.iter().map(|mark| {
             let original = self.shared.acker.unacked().message(mark.receipt.0);
             let fingerprint = Fingerprint::of_crashes(original.as_ref().unwrap_or(&mark.message));
-            (fingerprint, Progress { attempts: mark.crashes, due: 0 })
+            (fingerprint, Progress::new(mark.crashes, 0))
         });
         self.write(entries.collect()).await
     }

@@ -119,12 +119,8 @@ fn encode_with(
     if let Some(key) = message.key_bytes() {
         headers.insert(header::KEY.into(), bytes(key));
     }
-    for (name, value) in [(header::ATTEMPTS, progress.attempts.into()), (header::DUE, progress.due)]
-    {
-        if value > 0 {
-            headers
-                .insert(name.into(), AMQPValue::LongLongInt(value.try_into().unwrap_or(i64::MAX)));
-        }
+    for (name, value) in progress.headers() {
+        headers.insert(name.into(), AMQPValue::LongLongInt(value.try_into().unwrap_or(i64::MAX)));
     }
 
     let mut basic = original.map_or_else(BasicProperties::default, carry_over);

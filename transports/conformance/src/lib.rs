@@ -11,7 +11,7 @@
 //! #[async_trait]
 //! impl Fixture for InMemory {
 //!     fn register(&self) {
-//!         wirecall_core::transport::register(wirecall_memory::Memory);
+//!         wirecall_core::transport::register(wirecall_memory::Memory::new());
 //!     }
 //!
 //!     async fn queue(&self, name: &str) -> String {

@@ -6,10 +6,7 @@ use wirecall_core::{
     Result,
     transport::{Address, Options},
 };
-use wirecall_sockets::{
-    place::{self, MOST_CONNECTIONS},
-    tls::Tls,
-};
+use wirecall_sockets::{address as shared, tls::Tls};
 
 const OPTIONS: &[&str] = &[
     "read-timeout",
@@ -75,15 +72,19 @@ impl Settings {
                 address.error("it takes no login; use `token`, or an `authorization` header")
             );
         }
-        let read_timeout = place::duration(options, "read-timeout", Some(Duration::from_secs(10)))?;
+        let read_timeout =
+            shared::duration(options, "read-timeout", Some(Duration::from_secs(10)))?;
         let socket = Socket {
             tls: Tls::read(address, options, Some(address.scheme() == "https"))?,
             read_timeout: read_timeout
                 .ok_or_else(|| address.error("`read-timeout` must be longer than zero"))?,
             // Longer than .NET and load balancers keep a connection, so that they close it first.
-            idle_timeout: place::duration(options, "idle-timeout", Some(Duration::from_secs(120)))?,
-            max_connections: place::count(options, "max-connections", 20_000)?
-                .min(MOST_CONNECTIONS),
+            idle_timeout: shared::duration(
+                options,
+                "idle-timeout",
+                Some(Duration::from_secs(120)),
+            )?,
+            max_connections: shared::max_connections(options)?,
         };
         Ok(Self {
             address: address.clone(),

@@ -10,11 +10,11 @@ use mime::Mime;
 use reqwest::{RequestBuilder, Response, Url};
 use tokio_util::task::TaskTracker;
 use wirecall_core::{
+    __private::direct::{Answer, Channel, Missed, Request, Service, SessionCodec},
     Error, ErrorKind, Message, Peer, RemoteFault, Result, Session,
-    direct::{Answer, Channel, Missed, Request, Service, SessionCodec},
     transport::{async_trait, header},
 };
-use wirecall_sockets::place;
+use wirecall_sockets::address::shown;
 use wirecall_wcf::http as soap;
 
 use crate::{address::Settings, fetch, problem};
@@ -40,7 +40,7 @@ pub(crate) async fn open(callbacks: &Service, codec: &SessionCodec) -> Result<Se
     }
     let caller = Caller {
         http: fetch::client(socket.tls.as_ref(), socket.read_timeout)?,
-        url: place::shown(&address, None).parse().map_err(|_| address.error("it is no URL"))?,
+        url: shown(&address, None).parse().map_err(|_| address.error("it is no URL"))?,
         token,
         limit: callbacks.limits().max_message_size,
         calls: TaskTracker::new(),

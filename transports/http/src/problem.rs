@@ -47,7 +47,7 @@ pub(crate) fn write(fault: &RemoteFault, status: StatusCode) -> String {
 
     let problem = fault.problem().cloned().unwrap_or_else(|| {
         let problem = Problem::new(status.as_u16(), status.canonical_reason().unwrap_or_default());
-        fault.trace_id.iter().fold(problem.with_detail(fault.reason()), Problem::with_trace_id)
+        fault.trace_id.iter().fold(problem.with_detail(fault.text()), Problem::with_trace_id)
     });
     let data = serde_json::from_slice(fault.body()).ok();
     let written = Written { problem, fault: fault.name(), version: fault.version(), data };

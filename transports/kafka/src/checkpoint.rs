@@ -149,15 +149,19 @@ impl Checkpoint {
 
     /// Metadata that is another program's, or does not fit `offset`, says nothing beyond it.
     pub(crate) fn decode(offset: i64, metadata: &str) -> Result<Self> {
-        match metadata.strip_prefix(FAMILY).and_then(|rest| rest.split_once(':')) {
-            Some((version @ ("1" | "2" | "3"), text)) => {
+        let Some(rest) = metadata.strip_prefix(FAMILY) else { return Ok(Self::at(offset)) };
+        match rest.split_once(':').unwrap_or((rest, "")) {
+            (version @ ("1" | "2" | "3"), text) => {
                 Ok(Self::read(offset, text, version).unwrap_or_else(|| Self::at(offset)))
             }
-            Some((version, _)) => Err(Error::new(
-                ErrorKind::Unsupported,
-                format!("the group's offsets are in format {version:?}, from a newer wirecall"),
-            )),
-            None => Ok(Self::at(offset)),
+            (version, _) => {
+                let version = version.escape_debug().to_string();
+                let text = format!(
+                    "the group's offsets have format version {version:.16}, and this program knows \
+                     only 1 to 3; build it with a newer wirecall"
+                );
+                Err(Error::new(ErrorKind::Unsupported, text))
+            }
         }
     }
 
@@ -248,7 +252,7 @@ mod tests {
 
     #[test]
     fn the_format_is_stored_data_and_never_changes() {
-        let noted = Progress { attempts: 2, due: 1_800_000_000_000 };
+        let noted = Progress::new(2, 1_800_000_000_000);
         let unfinished = [(300, noted), (301, Progress::default()), (900, Progress::default())];
         let checkpoint = Checkpoint { unfinished: unfinished.into(), ..Checkpoint::at(1000) };
         assert_eq!(checkpoint.encode(), "wirecall/1:rAK8BYCg8cKxNAECAAKuCQ");
@@ -279,8 +283,7 @@ mod tests {
     #[test]
     fn a_full_list_fits_beside_the_most_runs() {
         let start = i64::MAX / 2;
-        let noted =
-            (start..).take(LIST_BYTES).map(|at| (at, Progress { attempts: 9, due: 1 << 60 }));
+        let noted = (start..).take(LIST_BYTES).map(|at| (at, Progress::new(9, 1 << 60)));
         let mut checkpoint =
             Checkpoint { unfinished: noted.collect(), ..Checkpoint::at(start + start / 2) };
         for at in (checkpoint.horizon + 1..).step_by(2).take(RUN_BYTES / 2) {
@@ -303,8 +306,10 @@ mod tests {
 
     #[test]
     fn a_newer_format_is_refused() {
-        let error = Checkpoint::decode(2, "wirecall/4:AA").unwrap_err();
-        assert!(error.to_string().contains("newer wirecall"), "{error}");
+        for metadata in ["wirecall/4:AA", "wirecall/4"] {
+            let error = Checkpoint::decode(2, metadata).unwrap_err();
+            assert!(error.to_string().contains("version 4,"), "{error}");
+        }
     }
 
     proptest! {
@@ -333,7 +338,7 @@ mod tests {
             let mut checkpoint = Checkpoint::at(5000);
             checkpoint.suspects.is_open = is_open;
             for (at, (noted, crashes)) in listed {
-                let noted = noted.map(|(attempts, due)| Progress { attempts, due });
+                let noted = noted.map(|(attempts, due)| Progress::new(attempts, due));
                 checkpoint.unfinished.insert(at, noted.unwrap_or_default());
                 crashes.into_iter().for_each(|count| checkpoint.suspects.mark(at, count));
             }

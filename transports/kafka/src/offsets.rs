@@ -233,7 +233,7 @@ mod tests {
                         let attempts = world.truth.attempts.entry(offset).or_default();
                         *attempts += 1;
                         let due = 1_800_000_000_000 + (pick % 300_000) as u64;
-                        world.offsets.note(offset, Progress { attempts: *attempts, due });
+                        world.offsets.note(offset, Progress::new(*attempts, due));
                         world.crowded |= world.truth.attempts.len() > 200;
                     },
                     Step::Commit => world.commit(),

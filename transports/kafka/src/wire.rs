@@ -26,7 +26,8 @@ pub(crate) struct Outgoing {
 }
 
 fn is_ours(name: &str) -> bool {
-    let fields = [header::ID, header::OP, header::ATTEMPTS, header::DUE, header::FAULT];
+    let fields =
+        [header::ID, header::OP, header::ATTEMPTS, header::DUE, header::FAULT, header::FORMAT];
     fields.contains(&name)
         || [TOPIC, PARTITION, OFFSET, TIMESTAMP].contains(&name)
         || name.eq_ignore_ascii_case(header::CONTENT_TYPE)
@@ -97,12 +98,7 @@ pub(crate) fn encode(message: &Message, progress: Progress, is_copy: bool) -> Ou
         value.inspect(|value| add(name, Some(value.as_bytes())));
     }
     let mut add_text = |name, value: &dyn ToString| add(name, Some(value.to_string().as_bytes()));
-    for (name, value) in [(header::ATTEMPTS, progress.attempts.into()), (header::DUE, progress.due)]
-    {
-        if value > 0 {
-            add_text(name, &value);
-        }
-    }
+    progress.headers().for_each(|(name, value)| add_text(name, &value));
     if let Some(record) = record.filter(|_| is_copy) {
         add_text(TOPIC, &record.topic);
         add_text(PARTITION, &record.partition);
@@ -190,8 +186,8 @@ mod tests {
             let message = Message::new(body).with_id(id).with_op(op).with_key(key);
             let add = |message: Message, (name, value)| message.with_header(name, value);
             let sent = headers.into_iter().fold(message.with_content_type(content_type), add);
-            let raw = raw(&encode(&sent, Progress { attempts, due }, true));
-            prop_assert_eq!(progress(&raw, true), Progress { attempts, due });
+            let raw = raw(&encode(&sent, Progress::new(attempts, due), true));
+            prop_assert_eq!(progress(&raw, true), Progress::new(attempts, due));
             let read = decode(raw, "t".into(), 0, true);
             prop_assert_eq!(seen(&read), seen(&sent));
         }

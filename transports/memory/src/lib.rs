@@ -9,7 +9,7 @@
 //!
 //! # #[tokio::main(flavor = "current_thread")] async fn main() -> wirecall_core::Result<()> {
 //! // The `wirecall` crate does this for you.
-//! wirecall_core::transport::register(wirecall_memory::Memory);
+//! wirecall_core::transport::register(wirecall_memory::Memory::new());
 //!
 //! let producer = Producer::connect("net.memory://jobs?capacity=1000").await?;
 //! producer.send(Message::new("hello")).await?;
@@ -35,8 +35,16 @@ use wirecall_core::{
 use crate::{address::Place, admin::MemoryAdmin, receiver::MemoryReceiver, sender::MemorySender};
 
 /// The transport for `net.memory` addresses.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct Memory;
+
+impl Memory {
+    /// The transport, which takes all of its settings from the address.
+    pub fn new() -> Self {
+        Self
+    }
+}
 
 #[async_trait]
 impl Transport for Memory {

@@ -55,11 +55,11 @@ impl MemoryReceiver {
                 item.redelivered = false;
                 queue.give_back(item);
             }
-            Settlement::Hold { receipt, attempts, wait } => {
+            Settlement::Hold { receipt, attempts, wait, .. } => {
                 let item = lent.get_mut(index(receipt))?;
                 (item.attempts, item.due) = (*attempts, Some(Instant::now() + *wait));
             }
-            Settlement::DeadLetter { receipt, copy } => {
+            Settlement::DeadLetter { receipt, copy, .. } => {
                 if let Some(receipt) = receipt {
                     queue.remove(&lent.try_remove(index(receipt))?);
                 }

@@ -49,10 +49,11 @@ impl Location {
         if !LEASES.contains(&lease) {
             return Err(address.error("the option `lease` must be from `1s` to `24h`"));
         }
-        let expected = format!("a number of bytes, at least {MIN_MAX_SIZE}");
-        let max_size = options.read("max-size", &expected, |text| {
-            text.parse().ok().filter(|&bytes| bytes >= MIN_MAX_SIZE)
-        })?;
+        let max_size = options.size("max-size")?;
+        if max_size.is_some_and(|bytes| bytes < MIN_MAX_SIZE) {
+            let text = format!("the option `max-size` must be at least {MIN_MAX_SIZE} bytes");
+            return Err(address.error(text));
+        }
         let provision = options.flag("provision")?.unwrap_or(true);
         Ok(Self { path: path.into(), queue: queue.into(), provision, lease, max_size })
     }

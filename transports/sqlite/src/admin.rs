@@ -41,7 +41,9 @@ impl SharedFile {
         blocking(move || {
             let mut file = file.lock();
             file.check()?;
-            work(&mut file)
+            // Afterwards, since a read holds no lock against an upgrade.
+            let done = work(&mut file);
+            topology::check_version(file.db()).and(done)
         })
         .await
     }

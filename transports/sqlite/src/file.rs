@@ -105,10 +105,7 @@ impl File {
             self.turn_began = Instant::now();
         }
         let transaction = Transaction::new(&mut self.db, TransactionBehavior::Immediate)?;
-        if topology::version(&transaction)? != topology::VERSION {
-            let text = "another program has changed the format of the file";
-            return Err(Error::new(ErrorKind::Connection, text).into());
-        }
+        topology::check_version(&transaction)?;
         let done = work(&transaction, &self.database.path)?;
         transaction.commit()?;
         self.last_write = Instant::now();

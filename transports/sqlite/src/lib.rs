@@ -28,10 +28,10 @@
 //! # let path = folder.path().join("queues.db");
 //! let address = format!("net.sqlite:{}#orders", path.display()).parse()?;
 //!
-//! let sender = Sqlite.sender(&address).await?;
+//! let sender = Sqlite::new().sender(&address).await?;
 //! sender.send(Message::new("two teas").with_id("order-1"), Duration::ZERO).await?;
 //!
-//! let receiver = Sqlite.receiver(&address, Intent::default()).await?;
+//! let receiver = Sqlite::new().receiver(&address, Intent::default()).await?;
 //! let deliveries = receiver.receive(Room::new(16, 1 << 20)).await?;
 //! assert_eq!(deliveries[0].message.body(), "two teas");
 //!
@@ -74,8 +74,16 @@ use crate::{
 };
 
 /// The transport for `net.sqlite` addresses.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
 pub struct Sqlite;
+
+impl Sqlite {
+    /// The transport, which takes all of its settings from the address.
+    pub fn new() -> Self {
+        Self
+    }
+}
 
 #[async_trait]
 impl Transport for Sqlite {

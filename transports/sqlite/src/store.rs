@@ -115,12 +115,12 @@ impl<'a> Store<'a> {
                  WHERE owner = ?1 AND receipt = ?2",
                 params![owner.id, number(receipt), attempts, self.due(wait)],
             ),
-            Settlement::Hold { receipt, attempts, wait } => self.change_loan(
+            Settlement::Hold { receipt, attempts, wait, .. } => self.change_loan(
                 "UPDATE messages INDEXED BY loans SET attempts = ?3, due = ?4
                  WHERE owner = ?1 AND receipt = ?2",
                 params![owner.id, number(receipt), attempts, self.due(wait)],
             ),
-            Settlement::DeadLetter { receipt, ref copy } => {
+            Settlement::DeadLetter { receipt, ref copy, .. } => {
                 let name = topology::dead_letter_queue(&owner.location.queue);
                 if !owner.location.provision && topology::find_queue(self.db, &name)?.is_none() {
                     return Err(topology::missing_queue(&name).into());

@@ -7,7 +7,7 @@ use crate::error::Failure;
 
 /// `wire` in ASCII.
 const APPLICATION_ID: i32 = 0x7769_7265;
-pub(crate) const VERSION: i32 = 1;
+const VERSION: i32 = 1;
 
 /// A row of `queues`.
 pub(crate) type QueueId = i64;
@@ -24,13 +24,7 @@ pub(crate) fn has_schema(db: &Connection) -> Result<bool, Failure> {
     let (kind, text) = match (application, version) {
         (APPLICATION_ID, VERSION) => return Ok(true),
         (0, 0) if objects == 0 => return Ok(false),
-        (APPLICATION_ID, _) => (
-            ErrorKind::Unsupported,
-            format!(
-                "the file has format version {version}, and this program knows only version \
-                 {VERSION}; build it with a newer wirecall"
-            ),
-        ),
+        (APPLICATION_ID, _) => (ErrorKind::Unsupported, unknown_version(version)),
         _ => (
             ErrorKind::Address,
             "the file is another application's database; give the queues a file of their own"
@@ -46,8 +40,19 @@ pub(crate) fn create_schema(db: &Connection) -> rusqlite::Result<()> {
     db.pragma_update(None, "user_version", VERSION)
 }
 
-pub(crate) fn version(db: &Connection) -> rusqlite::Result<i32> {
-    db.prepare_cached("PRAGMA user_version")?.query_row([], |row| row.get(0))
+/// Fails if another program has changed the format of a file that we have open.
+pub(crate) fn check_version(db: &Connection) -> Result<(), Failure> {
+    match db.prepare_cached("PRAGMA user_version")?.query_row([], |row| row.get(0))? {
+        VERSION => Ok(()),
+        other => Err(Error::new(ErrorKind::Unsupported, unknown_version(other)).into()),
+    }
+}
+
+fn unknown_version(version: i32) -> String {
+    format!(
+        "the file has format version {version}, and this program knows only version {VERSION}; \
+         build it with a newer wirecall"
+    )
 }
 
 pub(crate) fn find_queue(db: &Connection, name: &str) -> rusqlite::Result<Option<QueueId>> {

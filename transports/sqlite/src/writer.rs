@@ -15,7 +15,7 @@ use crate::{
     address::Location,
     claim,
     commit::{self, Outcome, Step},
-    error::{self, Failure},
+    error::Failure,
     file::File,
     inbox::{Batch, Inbox, Reply, Request},
     lease::{Leases, Owner},
@@ -89,7 +89,7 @@ impl Writer {
         }
         self.claims.retain(|claim| !claim.reply.is_closed());
         if sends.is_empty() && settles.is_empty() && marks.is_empty() && closes.is_empty() {
-            self.look().map_err(|error| error::explain(&error))?;
+            self.look()?;
         }
 
         let now = Instant::now();
@@ -166,7 +166,7 @@ impl Writer {
     }
 
     /// Catches up with the file, without writing to it or locking anyone out.
-    fn look(&mut self) -> rusqlite::Result<()> {
+    fn look(&mut self) -> Result<(), Failure> {
         let version = self.file.data_version()?;
         if self.seen.replace(version) == Some(version) {
             self.poll = MAX_POLL.min(self.poll * 2);
@@ -174,6 +174,7 @@ impl Writer {
         }
         self.poll = MIN_POLL;
         let db = self.file.db();
+        topology::check_version(db)?;
         self.leases.observe(store::leases(db)?, Instant::now(), store::wall_clock());
         for claim in &mut self.claims {
             claim.next_chance = claim::next_chance(db, claim.owner.queue)?;

@@ -49,7 +49,7 @@ impl SqsAdmin {
 impl Admin for SqsAdmin {
     async fn stats(&self) -> Result<Stats> {
         let main = topology::find(&self.client, &self.settings).await?;
-        let mut stats = main.counts;
+        let mut stats = main.counts.clone();
         stats.dead = match self.dead_letter_queues(&main).await {
             Err(error) if error.kind() == ErrorKind::Denied => None,
             queues => {

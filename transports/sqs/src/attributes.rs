@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::limits::{MAX_ATTRIBUTES, as_text, is_attribute_name};
 
-const PACK: &str = "wirecall-headers";
+pub(crate) const PACK: &str = "wirecall-headers";
 const VERSION: u32 = 1;
 
 pub(crate) type Attributes = HashMap<String, MessageAttributeValue>;

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
-use serde_json::Value;
-use wirecall_core::{Message, Result, transport::header};
+use wirecall_core::{
+    Message, Result,
+    transport::{header, without_error_text},
+};
 
 use crate::{properties::Properties, publisher::Publisher, wire::Outgoing};
 
@@ -19,7 +21,7 @@ pub(crate) fn fit(letter: &Message, fifo: bool, max_size: usize) -> Outgoing {
     if whole.size() <= max_size {
         return whole;
     }
-    let terse = encode(&without_error(letter));
+    let terse = encode(&without_error_text(letter));
     match letter.properties::<Properties>() {
         Some(origin) if terse.size() > max_size => {
             let (id, fault) = (letter.id(), letter.header(header::FAULT));
@@ -28,11 +30,4 @@ pub(crate) fn fit(letter: &Message, fifo: bool, max_size: usize) -> Outgoing {
         }
         _ => terse,
     }
-}
-
-fn without_error(letter: &Message) -> Message {
-    let record = letter.header(header::FAULT).and_then(|json| serde_json::from_str(json).ok());
-    let Some(Value::Object(mut record)) = record else { return letter.clone() };
-    record.insert("error".into(), "".into());
-    letter.clone().with_header(header::FAULT, Value::Object(record).to_string())
 }

@@ -47,9 +47,6 @@ mod wire;
 
 use std::{fmt, num::NonZeroUsize, sync::Arc, time::Duration};
 
-/// The version of the AWS SDK whose client [`Sqs::client`] takes.
-#[doc(no_inline)]
-pub use aws_sdk_sqs as sdk;
 pub use properties::Properties;
 use wirecall_core::{
     Result,

@@ -42,7 +42,7 @@ pub(crate) async fn read(session: &Session, messages: &mut [Incoming]) {
     let tags = match session.client.tags(&session.queue.url).await {
         Ok(tags) => tags,
         Err(error) => {
-            tracing::warn!(%error, "a message that kills the process cannot be parked");
+            tracing::warn!(%error, "a message that kills the process cannot be dead-lettered");
             if error.kind() == ErrorKind::Denied {
                 session.state.lock().no_tags_until = Instant::now() + Duration::from_secs(600);
             }

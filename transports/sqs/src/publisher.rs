@@ -7,7 +7,7 @@ use tokio::{
     task::JoinSet,
     time::{Instant, sleep, sleep_until},
 };
-use wirecall_core::{Bytes, Error, ErrorKind, Result};
+use wirecall_core::{Bytes, Error, ErrorKind, Result, transport::pause_after};
 
 use crate::{
     address::Settings,
@@ -22,9 +22,8 @@ use crate::{
 const REQUESTS: usize = 64;
 /// How long a batch that is not full waits for more, while other requests are under way.
 const LINGER: Duration = Duration::from_millis(10);
-/// The waits before a message that was not stored is sent again. Each gets up to half as much more.
-const RESENDS: [Duration; 3] =
-    [Duration::from_millis(50), Duration::from_millis(200), Duration::from_millis(800)];
+/// How often a message that was not stored is sent again.
+const RESENDS: u32 = 3;
 /// Every SQS takes a batch this large, whatever a queue's own limit for one message.
 const LEAST_BATCH_BYTES: usize = 256 << 10;
 /// The fewest sends between two searches for those whose callers have given up.
@@ -145,7 +144,7 @@ impl Destination {
     /// Answers each send of a batch, and returns their keys.
     async fn store(self: Arc<Self>, mut batch: Vec<Send>) -> Vec<Bytes> {
         let keys = batch.iter().filter_map(Send::key).cloned().collect();
-        let mut pauses = RESENDS.into_iter();
+        let mut pauses = (1..=RESENDS).map(pause_after);
         loop {
             batch.retain(|send| !send.reply.is_closed());
             let results = self.request(&batch).await;
@@ -161,7 +160,7 @@ impl Destination {
                 }
             }
             match pause.filter(|_| !batch.is_empty()) {
-                Some(pause) => sleep(pause.mul_f64(1.0 + fastrand::f64() / 2.0)).await,
+                Some(pause) => sleep(pause).await,
                 None => return keys,
             }
         }

@@ -40,9 +40,9 @@ impl SqsReceiver {
     ) -> Result<Self> {
         let (queue, dead_letters) = tokio::try_join!(
             topology::ensure(&client, &settings),
-            dead_letters(&client, &settings, intent),
+            dead_letters(&client, &settings, &intent),
         )?;
-        warn_of_redrive(&queue, intent);
+        warn_of_redrive(&queue, &intent);
         let terms = Terms {
             fifo: settings.is_fifo(),
             at_most_once: intent.at_most_once,
@@ -102,7 +102,7 @@ impl SqsReceiver {
 async fn dead_letters(
     client: &Client,
     settings: &Settings,
-    intent: Intent,
+    intent: &Intent,
 ) -> Result<Option<Publisher>> {
     if !intent.dead_letters {
         return Ok(None);
@@ -121,7 +121,7 @@ async fn dead_letters(
     Ok(Some(Publisher::new(client.clone(), settings, queue)))
 }
 
-fn warn_of_redrive(queue: &Queue, intent: Intent) {
+fn warn_of_redrive(queue: &Queue, intent: &Intent) {
     let attempts = intent.attempts;
     if let Some(limit) = queue.max_receives.filter(|&limit| limit < attempts.into()) {
         tracing::warn!(

@@ -96,7 +96,7 @@ impl Shelf {
 
     /// How many it had at the start. Among dead letters, those in flight are only another scan's.
     fn total(&self) -> Option<u64> {
-        let counts = self.queue.counts;
+        let counts = &self.queue.counts;
         Some(counts.ready? + if self.owner.is_some() { counts.in_flight? } else { 0 })
     }
 

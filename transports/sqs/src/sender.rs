@@ -26,6 +26,7 @@ impl SqsSender {
 impl Sender for SqsSender {
     async fn send(&self, message: Message, delay: Duration) -> Result<()> {
         let (fifo, delay) = (self.0.settings().is_fifo(), Some(delay).filter(|it| !it.is_zero()));
+        // A producer has refused this already, but a move has not.
         if fifo && delay.is_some() {
             let text = "a FIFO queue cannot delay one message; use a standard queue for this one";
             return Err(Error::new(ErrorKind::Unsupported, text));

@@ -16,7 +16,7 @@ use wirecall_core::{
 
 use crate::{
     attributes::{self, Attributes},
-    limits::{MAX_DELAY, as_group, as_text, seconds},
+    limits::{MAX_ATTRIBUTES, MAX_DELAY, as_group, as_text, seconds},
     properties::Properties,
     sns::Notification,
 };
@@ -35,7 +35,7 @@ const NO_KEY: &str = "wirecall-none-";
 const HASHED_KEY: &str = "wirecall-key-";
 
 /// Headers that other tools look for, and that get attributes of their own before the rest do.
-const FIRST: [&str; 3] = [header::FAULT, "traceparent", "tracestate"];
+const FIRST: [&str; 4] = [header::FORMAT, header::FAULT, "traceparent", "tracestate"];
 /// How many headers a received message can have. A pack with more stays packed, as one header.
 const MAX_HEADERS: usize = 4096;
 
@@ -90,7 +90,7 @@ impl Outgoing {
             message.headers().map(|(name, value)| (name, &value[..])).collect();
         headers.retain(|(name, _)| ![header::ATTEMPTS, header::DUE].contains(name));
         headers.sort_by_key(|(name, _)| !FIRST.contains(name));
-        Self {
+        let outgoing = Self {
             body,
             attributes: attributes::write(
                 &own,
@@ -103,7 +103,22 @@ impl Outgoing {
             delay: delay.filter(|_| !fifo).map(|delay| delay.min(MAX_DELAY)),
             trace: origin.and_then(Properties::trace).map(str::to_owned),
             key: message.key_bytes().cloned(),
+        };
+        match origin.filter(|_| is_newer(message)) {
+            Some(origin) => outgoing.into_untouched(origin),
+            None => outgoing,
         }
+    }
+
+    /// As [`into_delivered`](Self::into_delivered), but for what a copy changes, as far as that fits.
+    fn into_untouched(mut self, origin: &Properties) -> Self {
+        let changed = [header::KEY, header::DUE, header::ATTEMPTS, header::FAULT];
+        let new = changed.map(|name| self.attributes.remove_entry(name));
+        let mut copy = self.into_delivered(origin);
+        copy.attributes.retain(|name, _| !changed.contains(&name.as_str()));
+        let room = MAX_ATTRIBUTES.saturating_sub(copy.attributes.len());
+        copy.attributes.extend(new.into_iter().flatten().take(room));
+        copy
     }
 
     /// This with the body and the attributes that SQS delivered, which are sure to have fitted.
@@ -144,6 +159,13 @@ fn body(message: &Message, origin: Option<&Properties>) -> (String, Option<&'sta
         _ if body.is_empty() => ("-".to_owned(), Some(EMPTY)),
         _ => (BASE64_STANDARD.encode(body), Some(BASE64)),
     }
+}
+
+/// Whether it is of a newer format, with a pack or an encoding that this version could not undo.
+/// To pack those anew would hide them from the version that can.
+fn is_newer(message: &Message) -> bool {
+    let has = |name| message.headers().any(|(other, _)| other == name);
+    has(header::FORMAT) && (has(ENCODING) || has(attributes::PACK))
 }
 
 fn is_made_up(group: &str) -> bool {

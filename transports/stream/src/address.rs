@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use wirecall_core::{Result, transport::Address};
 use wirecall_sockets::{
-    place::{self, MOST_CONNECTIONS},
+    address::{self as shared, MOST_CONNECTIONS},
     tls::Tls,
 };
 
@@ -76,14 +76,14 @@ impl Settings {
             _ => None,
         };
         let tls = Tls::read(address, options, is_secure)?;
-        let duration = |name, usual| place::duration(options, name, usual);
-        let count = |name, usual| place::count(options, name, usual);
+        let duration = |name, usual| shared::duration(options, name, usual);
+        let count = |name, usual| shared::count(options, name, usual);
         let origins = options.text("origins").into_iter().flat_map(|list| list.split(','));
         let handshake_timeout = duration("handshake-timeout", Some(Duration::from_secs(10)))?;
         let socket = Socket {
             handshake_timeout: handshake_timeout
                 .ok_or_else(|| address.error("`handshake-timeout` must be longer than zero"))?,
-            max_connections: count("max-connections", 20_000)?.min(MOST_CONNECTIONS),
+            max_connections: shared::max_connections(options)?,
             mode: options.read("mode", "permissions in octal, such as `660`", octal)?,
             origins: matches!(scheme, "ws" | "wss")
                 .then(|| origins.map(|origin| origin.trim().to_ascii_lowercase()).collect()),
@@ -96,10 +96,10 @@ impl Settings {
             idle_timeout: duration("idle-timeout", idle_timeout)?,
             wcf_idle_timeout: duration("idle-timeout", Some(Duration::from_secs(600)))?,
             max_sessions: count("max-sessions", usize::MAX)?.min(MOST_CONNECTIONS),
-            max_frame: count("max-frame", 1 << 20)?,
+            max_frame: options.size("max-frame")?.map_or(1 << 20, |it: usize| it.max(1)),
             posix_identity: options.flag("posix-identity")?.unwrap_or(false),
         };
-        match place::shown(address, None).len() {
+        match shared::shown(address, None).len() {
             ..=MAX_VIA => Ok(settings),
             _ => Err(address.error(format!("it has over {MAX_VIA} bytes before its options"))),
         }
@@ -170,7 +170,7 @@ mod tests {
             ("net.uds:///run/a.sock?mode=600#orders", None, "net.uds:///run/a.sock#orders"),
             ("net.uds:a.sock", None, "net.uds:a.sock"),
         ] {
-            assert_eq!(place::shown(&read(address).unwrap().address, port), shown);
+            assert_eq!(shared::shown(&read(address).unwrap().address, port), shown);
         }
     }
 

@@ -4,15 +4,15 @@ use std::future::pending;
 
 use tokio::{sync::oneshot, time::timeout};
 use wirecall_core::{
+    __private::direct::{Service, SessionCodec},
     Error, ErrorKind, Result, Session,
-    direct::{Service, SessionCodec},
 };
 
 use crate::{
+    Carrier,
     address::Settings,
-    carrier::{Carrier, failed},
     connection::{Connection, Side},
-    handshake, tls,
+    failed, handshake, tls,
     wire::Room,
 };
 

@@ -44,20 +44,23 @@ mod wire;
 use std::sync::Arc;
 
 use wirecall_core::{
+    __private::direct::{Direct, Listening, NoQueue, Service, SessionCodec, Stop},
     Result, Session,
-    direct::{Direct, Listening, NoQueue, Service, SessionCodec, Stop},
     transport::{self, Address, Transport, async_trait},
 };
 
-pub use wirecall_sockets::carrier::{Acceptor, ByteStream, Carrier};
-use wirecall_sockets::{accept, carrier, place, tls};
+#[doc(inline)]
+pub use wirecall_sockets::{Acceptor, ByteStream, Carrier};
+use wirecall_sockets::{Io, Tcp, accept, failed, tls};
 
 /// The transport of `net.tcp`, `ws` and `wss`.
+#[doc(hidden)]
 pub fn tcp() -> impl Transport {
-    NoQueue(Arc::new(Over(carrier::Tcp)))
+    NoQueue(Arc::new(Over(Tcp)))
 }
 
 /// The transport of `net.uds`.
+#[doc(hidden)]
 pub fn unix() -> impl Transport {
     NoQueue(Arc::new(Over(unix::Unix)))
 }

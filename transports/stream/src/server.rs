@@ -2,20 +2,20 @@
 
 use std::sync::Arc;
 
-use futures_util::future::{join, join_all};
+use futures_util::future::join_all;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 use wirecall_core::{
+    __private::direct::{Listening, Service, Stop},
     Error, ErrorKind, Result,
-    direct::{Listening, Service, Stop},
 };
+use wirecall_sockets::serve::Endpoints;
 
 use crate::{
+    ByteStream, Carrier,
     accept::{Door, Place},
-    carrier::{ByteStream, Carrier},
     connection::{Connection, Side},
     handshake::service::{self, Route},
-    place,
 };
 
 /// The endpoints on one socket.
@@ -38,11 +38,9 @@ pub(crate) async fn listen(
     for routes in sockets {
         let first = &routes.0[0].settings;
         let door = Door::bind(carrier, &first.address, first.socket.max_connections).await?;
-        for Route { service, settings, .. } in &routes.0 {
-            service.set_bound(place::shown(&settings.address, door.port));
-            tracing::info!(address = place::shown(&settings.address, door.port), "listening");
-        }
-        serving.push(serve(door, Stopped(Arc::new(routes)), stop.clone()));
+        let endpoints =
+            Endpoints::at(&door, routes.0.iter().map(|it| it.service.clone()).collect());
+        serving.push(serve(door, endpoints, Arc::new(routes), stop.clone()));
     }
     Ok(Box::pin(async { _ = join_all(serving).await }))
 }
@@ -65,28 +63,13 @@ impl Routes {
     }
 }
 
-/// Tells the endpoints' status when their socket is served no more.
-struct Stopped(Arc<Routes>);
-
-impl Drop for Stopped {
-    fn drop(&mut self) {
-        self.0.0.iter().for_each(|route| route.service.set_stopped());
-    }
-}
-
-async fn serve(door: Door, routes: Stopped, stop: Stop) {
-    let services = || routes.0.0.iter().map(|route| &route.service);
-    let drain = services().map(|service| service.limits().drain).max().unwrap_or_default();
-    let handshake_timeout = routes.0.0[0].settings.socket.handshake_timeout;
-    let accepting = door.run(&stop, drain, |stream, place, cutoff| {
+async fn serve(door: Door, endpoints: Endpoints, routes: Arc<Routes>, stop: Stop) {
+    let handshake_timeout = routes.0[0].settings.socket.handshake_timeout;
+    let serving = endpoints.run(door, &stop, |stream, place, cutoff| {
         let deadline = Instant::now() + handshake_timeout;
-        converse(stream, place, Arc::clone(&routes.0), deadline, stop.intake.child_token(), cutoff)
+        converse(stream, place, Arc::clone(&routes), deadline, stop.intake.child_token(), cutoff)
     });
-    let resuming = async {
-        stop.intake.cancelled().await;
-        services().for_each(Service::drain);
-    };
-    join(accepting, resuming).await;
+    serving.await;
 }
 
 async fn converse(

@@ -19,7 +19,7 @@ use tokio_tungstenite::{
 };
 use wirecall_core::{Bytes, Error, ErrorKind, Result};
 
-use crate::carrier::{ByteStream, Io, failed};
+use crate::{ByteStream, Io, failed};
 
 /// The largest message that is written, and that is read.
 const MAX_WRITTEN: usize = 64 << 10;

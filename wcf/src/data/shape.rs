@@ -4,7 +4,8 @@
 
 /// A type that has a counterpart in .NET, so that it can be a parameter of a WCF contract.
 ///
-/// [Derive](macro@crate::DataContract) it beside `Serialize` and `Deserialize`. These have it already:
+/// [Derive](macro@crate::DataContract) it beside `Serialize` and `Deserialize`, and never implement it
+/// by hand. These have it already:
 ///
 /// | Rust | C# |
 /// |---|---|

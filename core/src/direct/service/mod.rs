@@ -20,13 +20,17 @@ use tokio_util::sync::CancellationToken;
 use tower::{Service as _, ServiceExt};
 use tracing::Span;
 
-use super::{Answer, Channel, Hooks, Peer, Session, SessionCodec, Stop, throttle::Throttle};
+use super::throttle::Throttle;
 use crate::{
-    Context, Endpoint, Error, ErrorKind, Fault, Health, Message, Next, Producer, Reply, Result,
-    Router, Status, codec,
+    Context, Endpoint, ErrorKind, Fault, Health, Message, Next, Peer, Producer, Reply, Result,
+    Router, Session, Status,
+    channel::{Answer, Channel},
+    codec::{self, SessionCodec},
     context::{Extensions, Scope},
+    endpoint::Hooks,
     producer::Terms,
     routes::{Route, Routes},
+    stop::Stop,
     telemetry::{AttemptMeters, SessionGauge, Spans, record_fault},
     transport::Address,
 };
@@ -313,6 +317,8 @@ impl Service {
             let text = format!("the body has {size} bytes, and the service's limit is {limit}");
             return Err(Fault::shown_as(ErrorKind::TooLarge, text));
         }
+        let unreadable = |text| Fault::shown_as(ErrorKind::InvalidMessage, text);
+        cx.message().check_format().map_err(unreadable)?;
         let _place = self.0.throttle.enter().await;
         let span = self.0.spans.attempt(cx.message(), 1);
         let in_flight = self.0.meters.as_ref().map(|meters| meters.start(None));
@@ -392,27 +398,6 @@ impl Service {
 /// What is inside the layers.
 async fn call(routes: &Routes, cx: &Context) -> Result<Reply, Fault> {
     routes.answer(cx, cx.codec()).await
-}
-
-impl Endpoint {
-    /// Refuses the settings that only a queue could honour, where ignoring them would mislead.
-    fn check_direct(&self) -> Result<()> {
-        let for_queues = [
-            (self.rate_limit.is_some(), "rate_limit"),
-            (self.circuit_breaker.is_some(), "circuit_breaker"),
-            (self.dead_letter_address.is_some(), "dead_letter_to"),
-            (self.report_address.is_some(), "report_to"),
-            (self.callbacks.wants_success(), "on_success"),
-            (self.callbacks.wants_failure(), "on_failure"),
-        ];
-        for_queues.into_iter().find(|(is_set, _)| *is_set).map_or_else(
-            || self.check(),
-            |(_, name)| {
-                let text = format!("`{name}` is for queues; on a direct endpoint, use a layer");
-                Err(Error::new(ErrorKind::Config, text))
-            },
-        )
-    }
 }
 
 impl fmt::Debug for Service {

@@ -4,7 +4,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::Service;
 use crate::{
-    AnyCodec, Context, ErrorKind, Fault, Problem, RemoteFault, codec, direct::SessionCodec,
+    AnyCodec, Context, ErrorKind, Fault, Problem, RemoteFault,
+    codec::{self, SessionCodec},
 };
 
 impl Service {
@@ -32,13 +33,13 @@ impl Service {
         }
 
         let (declared, is_unexpected) = (declared(&fault), !is_meant(&fault));
-        let reason = match is_unexpected {
+        let text = match is_unexpected {
             true if self.0.hooks.reveals_errors => fault.summary(),
             true => format!("the service has failed; its log has the cause under the id {id}"),
             // Its sources were not written for the caller.
             false => fault.headline(),
         };
-        let mut told = RemoteFault::new(fault.shown().unwrap_or(ErrorKind::Fault), reason);
+        let mut told = RemoteFault::new(fault.shown().unwrap_or(ErrorKind::Fault), text);
         told.is_unexpected = is_unexpected;
         let trace_id = trace_id(cx);
         told.problem = fault
@@ -60,8 +61,8 @@ impl Service {
     }
 
     /// A fault of the transport's own.
-    pub fn refusal(codec: &SessionCodec, kind: ErrorKind, reason: String) -> Box<RemoteFault> {
-        Self::without_detail(codec.as_deref(), RemoteFault::new(kind, reason))
+    pub fn refusal(codec: &SessionCodec, kind: ErrorKind, text: String) -> Box<RemoteFault> {
+        Self::without_detail(codec.as_deref(), RemoteFault::new(kind, text))
     }
 
     fn without_detail(codec: Option<&dyn AnyCodec>, fault: RemoteFault) -> Box<RemoteFault> {

@@ -9,7 +9,7 @@ use std::{collections::VecDeque, sync::Arc};
 use tokio::time::Instant;
 
 use super::{
-    admit::{Budget, Limits},
+    admit::Budget,
     gate::Gate,
     guard::{Exit, Guard},
     job::Job,
@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{
     Health, Message, Report, Status,
+    endpoint::Limits,
     telemetry::{Counters, Reading},
     transport::{Address, Capabilities, Mark},
 };

@@ -10,6 +10,7 @@ mod producing;
 mod rebalances;
 mod records;
 mod retries;
+mod samples;
 mod security;
 
 use std::{

@@ -149,6 +149,10 @@ async fn offsets_in_a_newer_format_are_refused_and_left_untouched() {
     eventually("the refusal", || worker.status().remove(0).error.is_some_and(says_why)).await;
     becomes(&worker, Health::Reconnecting).await;
     worker.shutdown().await.unwrap();
+    let queue = site.queue("").await;
+    assert!(
+        says_why(queue.stats().await.unwrap_err()) && says_why(queue.peek(1).await.unwrap_err())
+    );
     assert_eq!((runs.len(), site.committed(0).await), (0, (Some(1), "wirecall/4:future".into())));
 }
 

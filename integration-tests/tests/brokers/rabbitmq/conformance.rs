@@ -23,7 +23,7 @@ impl Rabbit {
 #[async_trait]
 impl Fixture for Rabbit {
     fn register(&self) {
-        wirecall::transport::register(wirecall_amqp::Amqp);
+        wirecall::transport::register(wirecall_amqp::Amqp::new());
     }
 
     async fn queue(&self, name: &str) -> String {

@@ -259,7 +259,7 @@ async fn a_delivery_has_the_time_of_its_timestamp(version: Version) {
 
     let site = Site::shared(version).await;
     let address = site.address("").parse().unwrap();
-    let receiver = wirecall_amqp::Amqp.receiver(&address, Intent::default()).await.unwrap();
+    let receiver = wirecall_amqp::Amqp::new().receiver(&address, Intent::default()).await.unwrap();
     site.publish(b"{}", BasicProperties::default().with_timestamp(1_700_000_000)).await;
     send(&site.address(""), [Message::new("{}")]).await;
 

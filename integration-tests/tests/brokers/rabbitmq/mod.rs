@@ -41,6 +41,7 @@ mod mending;
 mod outages;
 mod publishing;
 mod retries;
+mod samples;
 mod topology;
 
 /// A queue name of its own on a broker, with a bare client to play the other party.

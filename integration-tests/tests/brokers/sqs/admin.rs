@@ -116,7 +116,7 @@ async fn a_move_that_follows_receives_nothing_twice_while_its_target_is_down() {
     let (from, to) = tokio::join!(Site::new(Kind::Standard), Site::new(Kind::Standard));
     from.send([numbered(0)]).await;
     to.mock.always(SEND, SqsFault::Throttle);
-    let mut moving = admin(&from).await.forward_to(to.address("")).await.unwrap();
+    let mut moving = admin(&from).await.follow_to(to.address("")).await.unwrap();
     for _ in 0..3 {
         assert!(moving.advance().await.unwrap());
     }

@@ -11,6 +11,7 @@ mod other_clients;
 mod provisioning;
 mod receiving;
 mod retries;
+mod samples;
 mod sending;
 mod site;
 mod wire;

@@ -69,7 +69,7 @@ async fn values_cross_both_ways(place: Place, takes_binary: bool) {
     let old = Soap::text().version(MessageVersion::Soap11Addressing10);
     let mut forms = vec![(Mono::TEXT, Soap::text()), (Mono::SOAP_11, old)];
     forms.extend(takes_binary.then_some((Mono::BINARY, Soap::binary())));
-    for &(mono, soap) in &forms {
+    for (mono, soap) in forms.clone() {
         let (orders, mut envelopes) = (client(&place.address, soap).await, Vec::new());
         for call in Call::all() {
             call.make(&orders).await.unwrap();

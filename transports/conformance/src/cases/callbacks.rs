@@ -99,11 +99,11 @@ pub(crate) async fn report_to_posts_each_outcome_to_another_address(rig: &Rig) {
     posted.sort_by_key(|report| report["id"].to_string());
     let bad = json!({
         "id": "bad", "op": null, "key": null, "outcome": "dead-lettered", "reason": "rejected",
-        "error": "bad", "attempt": 1, "elapsed_ms": null, "source": source,
+        "error": "bad", "attempt": 1, "elapsed_ms": null, "source": source, "version": 1,
     });
     let good = json!({
         "id": "good", "op": "Orders.place", "key": "key", "outcome": "handled", "reason": null,
-        "error": null, "attempt": 1, "elapsed_ms": null, "source": source,
+        "error": null, "attempt": 1, "elapsed_ms": null, "source": source, "version": 1,
     });
     assert_eq!(posted, [bad, good]);
 }

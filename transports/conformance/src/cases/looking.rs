@@ -20,7 +20,7 @@ pub(crate) async fn stats_count_what_is_ready_delayed_and_dead(rig: &Rig) {
         // A broker may learn of the delay only from a worker.
         let worker = queue.serve(queue.endpoint(), succeed).await;
         queue.producer.send(message("later")).delay(seconds(600)).await.or_fail("send");
-        let is_delayed = |it: admin::Stats| (it.ready, it.delayed) == (Some(0), Some(1));
+        let is_delayed = |it: &admin::Stats| (it.ready, it.delayed) == (Some(0), Some(1));
         queue.until_stats("one is delayed", is_delayed).await;
         worker.shutdown().await;
     }
@@ -31,8 +31,9 @@ pub(crate) async fn stats_tell_what_is_in_flight_or_say_that_they_cannot(rig: &R
     queue.send_all(numbered("order", 3)).await;
     let worker = queue.serve(queue.endpoint(), move |_| gate.pass()).await;
     worker.until("three run", |status| status.running == 3).await;
-    let is_told =
-        |it: admin::Stats| it.in_flight.is_none() || (it.ready, it.in_flight) == (Some(0), Some(3));
+    let is_told = |it: &admin::Stats| {
+        it.in_flight.is_none() || (it.ready, it.in_flight) == (Some(0), Some(3))
+    };
     queue.until_stats("three are in flight", is_told).await;
     worker.shutdown_and(|| gate.open()).await;
     queue

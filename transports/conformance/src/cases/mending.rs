@@ -148,7 +148,7 @@ pub(crate) async fn a_move_that_cannot_store_leaves_every_message(rig: &Rig) {
 
 pub(crate) async fn a_move_that_follows_goes_on_through_an_outage(rig: &Rig) {
     let ((from, outages), to) = (rig.remote_queue().await, rig.queue().await);
-    let mut moving = from.admin().await.forward_to(&to.address).await.or_fail("start");
+    let mut moving = from.admin().await.follow_to(&to.address).await.or_fail("start");
     let worker = to.serve(to.endpoint(), succeed).await;
     let traffic = async {
         for id in ["before", "after"] {

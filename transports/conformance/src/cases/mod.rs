@@ -111,6 +111,7 @@ macro_rules! __cases {
                 a_deeply_nested_body_is_undecodable
                 an_oversized_body_is_too_large
                 an_operation_that_is_not_served_is_unknown
+                a_newer_format_is_never_handled
             }
             crash_guard {
                 a_deadly_message_is_parked_and_its_bystanders_are_handled

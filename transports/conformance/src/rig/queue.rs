@@ -157,11 +157,11 @@ impl Queue {
     }
 
     /// Waits until the queue's counts, which a broker may be slow to update, are right.
-    pub(crate) async fn until_stats(&self, what: &str, holds: impl Fn(admin::Stats) -> bool) {
+    pub(crate) async fn until_stats(&self, what: &str, holds: impl Fn(&admin::Stats) -> bool) {
         let (admin, deadline) = (self.admin().await, Instant::now() + PATIENCE);
         loop {
             let stats = admin.stats().await.or_fail("count");
-            if holds(stats) {
+            if holds(&stats) {
                 return;
             }
             assert!(Instant::now() < deadline, "gave up waiting until {what}: {stats:?}");

@@ -2,7 +2,7 @@
 
 use std::sync::Weak;
 
-use wirecall_core::{Endpoint, Handle, Health, Host, Router, Running, Status};
+use wirecall_core::{Endpoint, Health, Host, HostHandle, Router, Running, Status};
 
 use super::{Journal, OrFail, eventually, waiting::in_time};
 
@@ -34,7 +34,7 @@ impl Worker {
         self.host.status().remove(0)
     }
 
-    pub(crate) fn handle(&self) -> Handle {
+    pub(crate) fn handle(&self) -> HostHandle {
         self.host.handle()
     }
 

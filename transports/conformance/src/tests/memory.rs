@@ -10,7 +10,7 @@ struct InMemory;
 #[async_trait]
 impl Fixture for InMemory {
     fn register(&self) {
-        transport::register(Memory);
+        transport::register(Memory::new());
     }
 
     async fn queue(&self, name: &str) -> String {

@@ -17,7 +17,7 @@ impl InFolder {
 #[async_trait]
 impl Fixture for InFolder {
     fn register(&self) {
-        transport::register(Sqlite);
+        transport::register(Sqlite::new());
     }
 
     async fn queue(&self, name: &str) -> String {

@@ -5,24 +5,25 @@ mod impatient;
 use std::{pin::pin, sync::Arc};
 
 use axum::{Router, http::Request};
-use futures_util::future::{join, join_all};
+use futures_util::future::join_all;
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use impatient::Impatient;
 use tokio::{
     io::AsyncWriteExt,
-    time::{Instant, timeout, timeout_at},
+    time::{timeout, timeout_at},
 };
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 use wirecall_core::{
+    __private::direct::{Listening, Service, Stop},
     Error, ErrorKind, Result,
-    direct::{Listening, Service, Stop},
 };
 use wirecall_sockets::{
+    ByteStream, Tcp,
     accept::{Door, linger},
-    carrier::{ByteStream, Tcp},
-    place, tls,
+    serve::Endpoints,
+    tls,
 };
 
 use crate::{
@@ -42,13 +43,12 @@ struct Port {
     router: Router,
 }
 
-/// Ends the endpoints when their port is served no more.
-struct Services(Vec<Service>, Vec<OneWay>);
+/// Ends the one-way calls when their port is served no more.
+struct Detached(Vec<OneWay>);
 
-impl Drop for Services {
+impl Drop for Detached {
     fn drop(&mut self) {
-        self.0.iter().for_each(Service::set_stopped);
-        self.1.iter().for_each(|one_way| one_way.cancel.cancel());
+        self.0.iter().for_each(|one_way| one_way.cancel.cancel());
     }
 }
 
@@ -85,34 +85,25 @@ pub(crate) async fn listen(services: Vec<Service>, stop: Stop) -> Result<Listeni
         let door = Door::bind(&Tcp, address, socket.max_connections).await?;
         let (services, one_way) =
             sites.iter().map(|it| (it.service.clone(), it.one_way.clone())).unzip();
-        let services = Services(services, one_way);
-        for service in &services.0 {
-            service.set_bound(place::shown(service.address(), door.port));
-            tracing::info!(address = place::shown(service.address(), door.port), "listening");
-        }
+        let (endpoints, detached) = (Endpoints::at(&door, services), Detached(one_way));
         let router =
             sites.into_iter().map(Site::into_router).fold(Router::new(), Router::merge::<Router>);
-        serving.push(serve(door, Arc::new(Port { socket, tls, router }), services, stop.clone()));
+        let port = Arc::new(Port { socket, tls, router });
+        serving.push(serve(door, port, endpoints, detached, stop.clone()));
     }
     Ok(Box::pin(async { _ = join_all(serving).await }))
 }
 
-async fn serve(door: Door, port: Arc<Port>, services: Services, stop: Stop) {
-    let drain = services.0.iter().map(|service| service.limits().drain).max().unwrap_or_default();
-    let accepting = door.run(&stop, drain, |stream, place, cutoff| {
+async fn serve(door: Door, port: Arc<Port>, endpoints: Endpoints, detached: Detached, stop: Stop) {
+    let serving = endpoints.run(door, &stop, |stream, place, cutoff| {
         let (port, stopping) = (Arc::clone(&port), stop.intake.child_token());
         async move {
             _ = cutoff.run_until_cancelled(port.converse(stream, place.is_some(), stopping)).await;
             drop(place)
         }
     });
-    let resuming = async {
-        stop.intake.cancelled().await;
-        services.0.iter().for_each(Service::drain);
-        Instant::now() + drain
-    };
-    let ((), deadline) = join(accepting, resuming).await;
-    for OneWay { tasks, .. } in &services.1 {
+    let deadline = serving.await;
+    for OneWay { tasks, .. } in &detached.0 {
         tasks.close();
         stop.handlers.run_until_cancelled(timeout_at(deadline, tasks.wait())).await;
     }

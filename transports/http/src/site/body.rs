@@ -11,7 +11,7 @@ use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::{Instant, timeout_at},
 };
-use wirecall_core::{Bytes, direct::Limits};
+use wirecall_core::{__private::direct::Limits, Bytes};
 
 use super::form::Refusal;
 

@@ -8,8 +8,8 @@ use axum::http::{
 };
 use mime::Mime;
 use wirecall_core::{
+    __private::direct::{Operation, Service, SessionCodec},
     AnyCodec, Bytes, ErrorKind, Message, RemoteFault,
-    direct::{Operation, Service, SessionCodec},
 };
 use wirecall_wcf::{MessageVersion, Soap, http as soap};
 

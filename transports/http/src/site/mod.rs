@@ -23,8 +23,8 @@ use body::Budget;
 use form::{Form, Refusal, Response};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use wirecall_core::{
+    __private::direct::{Incoming, Origin, Service},
     Bytes, Error, ErrorKind, Message, Peer, Result,
-    direct::{Incoming, Origin, Service},
 };
 
 use crate::{
@@ -74,7 +74,7 @@ impl Site {
         })
     }
 
-    pub(crate) fn into_router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
+    pub(crate) fn into_router(self) -> Router {
         let (path, site) = (self.path.clone(), Arc::new(self));
         let own = Arc::clone(&site);
         let soap = any(async move |request: Request| own.serve(None, request).await);
@@ -91,7 +91,7 @@ impl Site {
     async fn serve(&self, name: Option<String>, request: Request) -> axum::response::Response {
         let (parts, body) = request.into_parts();
         if name.is_none()
-            && let Some(response) = wsdl::serve(self, &parts)
+            && let Some(response) = wsdl::serve(&self.service, self.frozen_wsdl.as_ref(), &parts)
         {
             return response.map(Into::into);
         }
@@ -186,7 +186,8 @@ fn unauthorized(rejection: Rejection) -> Refusal {
 fn peer(parts: &Parts) -> Arc<Peer> {
     parts.extensions.get::<Arc<Peer>>().cloned().unwrap_or_else(|| {
         let mut peer = Peer::default();
-        peer.address = parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|it| it.0);
+        let axums = || parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|it| it.0);
+        peer.address = parts.extensions.get().copied().or_else(axums);
         Arc::new(peer)
     })
 }

@@ -3,6 +3,7 @@
 //! The dead letters are what the dead-letter topic's default group has not finished. So one way of
 //! counting and reading serves for both, and a worker on that topic agrees with it.
 
+mod blocking;
 mod count;
 mod onlooker;
 mod reader;
@@ -13,43 +14,18 @@ mod survey;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-use tokio::task::spawn_blocking;
 use wirecall_core::{
     ErrorKind, Result,
     admin::Stats,
     transport::{Admin, Scan, Search, Sender, async_trait},
 };
 
-use self::{onlooker::Onlooker, scan::KafkaScan, sender::GroupSender};
-use crate::{address::Settings, error::stopped};
+use self::{blocking::Blocking, onlooker::Onlooker, scan::KafkaScan, sender::GroupSender};
+use crate::address::Settings;
 
 pub(crate) struct KafkaAdmin {
     settings: Arc<Settings>,
     onlooker: Blocking<Onlooker>,
-}
-
-/// A value that is used off the runtime, by one call at a time.
-struct Blocking<T>(Arc<Mutex<T>>);
-
-impl<T: Send + 'static> Blocking<T> {
-    async fn new(make: impl FnOnce() -> Result<T> + Send + 'static) -> Result<Self> {
-        Ok(Self(Arc::new(Mutex::new(off_runtime(make).await?))))
-    }
-
-    async fn run<R: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut T) -> Result<R> + Send + 'static,
-    ) -> Result<R> {
-        let value = Arc::clone(&self.0);
-        off_runtime(move || work(&mut value.lock())).await
-    }
-}
-
-async fn off_runtime<R: Send + 'static>(
-    work: impl FnOnce() -> Result<R> + Send + 'static,
-) -> Result<R> {
-    spawn_blocking(work).await.map_err(|_| stopped("look into the topic"))?
 }
 
 impl KafkaAdmin {

@@ -9,7 +9,7 @@ use wirecall_core::{
 };
 
 use super::{
-    Blocking,
+    blocking::Blocking,
     onlooker::Onlooker,
     reader::{Read, Reader},
     removal::{self, Requeuer},
@@ -27,7 +27,7 @@ pub(super) struct KafkaScan {
 impl KafkaScan {
     pub(super) async fn start(settings: Arc<Settings>, search: Search) -> Result<Self> {
         let pass = Blocking::new(move || Pass::start(settings, search)).await?;
-        let total = pass.0.lock().ahead.as_slice().iter().map(Backlog::size).sum();
+        let total = pass.run(|it| Ok(it.ahead.as_slice().iter().map(Backlog::size).sum())).await?;
         Ok(Self { total, pass })
     }
 }
@@ -77,7 +77,7 @@ impl Pass {
     fn start(settings: Arc<Settings>, search: Search) -> Result<Self> {
         let onlooker = Onlooker::connect(settings)?;
         let mut backlogs = survey::of(&onlooker, search.dead_letters)?;
-        let own = backlogs.iter().filter(|backlog| is_own(search, backlog)).cloned().collect();
+        let own = backlogs.iter().filter(|backlog| is_own(&search, backlog)).cloned().collect();
         backlogs.retain(|backlog| backlog.size() > 0);
         // A group that has members refuses this, before anything is copied that could not be removed.
         for group in backlogs.chunk_by(|a, b| a.group == b.group).filter(|_| search.removes) {
@@ -90,7 +90,7 @@ impl Pass {
         loop {
             if let Some(visit) = &mut self.current {
                 let backlog = &visit.reader.backlog;
-                let may_overflow = self.search.removes && !is_own(self.search, backlog);
+                let may_overflow = self.search.removes && !is_own(&self.search, backlog);
                 let most = if may_overflow { most.min(visit.sure_to_fit()) } else { most };
                 let batch = visit.reader.batch(&self.onlooker, most.max(1), BATCH_BYTES)?;
                 visit.spans = batch.iter().map(|read| read.span.clone()).collect();
@@ -118,7 +118,7 @@ impl Pass {
             visit.room = room;
             return Ok(());
         }
-        if !is_own(self.search, &visit.reader.backlog) {
+        if !is_own(&self.search, &visit.reader.backlog) {
             let (topic, index) = &visit.reader.backlog.place;
             let text = format!(
                 "the offsets of `{topic}` [{index}] cannot record more scattered removals; first \
@@ -161,6 +161,6 @@ impl Visit {
 }
 
 /// Whether the pass may delete and copy a partition's records, as no other group is owed them.
-fn is_own(search: Search, backlog: &Backlog) -> bool {
+fn is_own(search: &Search, backlog: &Backlog) -> bool {
     search.removes && search.dead_letters && backlog.role == Role::Main
 }

@@ -12,7 +12,7 @@ async fn a_removal_spares_a_new_message_that_has_taken_the_rows_id() {
     search.removes = true;
 
     let (mut slow, mut quick) =
-        (admin.scan(search).await.unwrap(), admin.scan(search).await.unwrap());
+        (admin.scan(search.clone()).await.unwrap(), admin.scan(search.clone()).await.unwrap());
     let [seen_by_slow, seen_by_quick] =
         [slow.next(9).await.unwrap(), quick.next(9).await.unwrap()].map(|found| found[0].receipt);
     quick.remove(&[seen_by_quick]).await.unwrap();

@@ -100,13 +100,20 @@ async fn a_read_only_file_is_left_untouched() {
 }
 
 #[tokio::test]
-async fn a_newer_format_is_left_untouched_even_by_a_sender_that_was_there_first() {
+async fn a_newer_format_is_left_untouched_even_by_those_that_were_there_first() {
     let folder = Folder::new();
-    let sender = folder.sender("#q").await;
+    let (sender, receiver) = folder.both("#q").await;
+    let admin = Sqlite.admin(&folder.address("#q")).await.unwrap();
     folder.db().execute_batch("PRAGMA user_version = 2").unwrap();
-    assert!(sender.send(message("1"), NOW).await.is_err());
+    for error in [
+        sender.send(message("1"), NOW).await.unwrap_err(),
+        receiver.receive(Room::new(1, 1)).await.unwrap_err(),
+        admin.stats().await.unwrap_err(),
+    ] {
+        assert!(error.kind() == ErrorKind::Unsupported && error.to_string().contains("version 2"));
+    }
     assert_eq!(folder.value::<i64>("SELECT count(*) FROM messages"), 0);
-    drop(sender);
+    drop((sender, receiver, admin));
     until_closed(&folder).await;
     assert_refused_untouched(&folder, "#q", ErrorKind::Unsupported, "version 2").await;
 }

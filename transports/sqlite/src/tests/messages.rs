@@ -148,7 +148,7 @@ async fn a_hold_stays_lent_and_its_count_and_wait_outlive_the_receiver() {
     let (sender, receiver) = folder.both("#q").await;
     send(&*sender, "a1 b1 c1").await;
     let got = receive(&*receiver).await;
-    let hold = |n: usize, wait| Settlement::Hold { receipt: got[n].receipt, attempts: 3, wait };
+    let hold = |n: usize, wait| Settlement::hold(got[n].receipt, 3, wait);
     settle(&*receiver, [hold(0, HOUR), hold(1, NOW), hold(2, HOUR), done(&got[2])]).await;
     receiver.close().await.unwrap();
     let again = receive(&*folder.receiver("#q").await).await;
@@ -189,7 +189,7 @@ async fn a_dead_letter_moves_to_an_ordinary_queue_with_a_fresh_count() {
     send(&*sender, "a1").await;
     settle(&*receiver, [retry(&receive(&*receiver).await[0], NOW)]).await;
     let failed = receive(&*receiver).await;
-    let settled_before = Settlement::DeadLetter { receipt: None, copy: message("a2").into() };
+    let settled_before = Settlement::dead_letter(None, message("a2").into());
     settle(&*receiver, [dead_letter(&failed[0]), settled_before]).await;
     assert_eq!(kinds(receiver.settle(&[dead_letter(&failed[0])]).await), [Some(ErrorKind::Stale)]);
 

@@ -136,11 +136,11 @@ fn release(delivery: &Delivery) -> Settlement {
 
 fn retry(delivery: &Delivery, wait: Duration) -> Settlement {
     let (receipt, message) = (delivery.receipt, delivery.message.clone());
-    Settlement::Retry { receipt, message, attempts: delivery.attempts + 1, wait }
+    Settlement::retry(receipt, message, delivery.attempts + 1, wait)
 }
 
 fn dead_letter(delivery: &Delivery) -> Settlement {
-    Settlement::DeadLetter { receipt: Some(delivery.receipt), copy: delivery.message.clone() }
+    Settlement::dead_letter(Some(delivery.receipt), delivery.message.clone())
 }
 
 /// A database for tests that drive the store themselves, with a clock of their own.

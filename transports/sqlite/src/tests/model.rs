@@ -167,7 +167,7 @@ impl World {
             Verdict::DeadLetter => dead_letter(&delivery),
             Verdict::Release => release(&delivery),
             Verdict::Retry(wait) => retry(&delivery, ticks(wait)),
-            Verdict::Hold(wait) => Settlement::Hold { receipt, attempts, wait: ticks(wait) },
+            Verdict::Hold(wait) => Settlement::hold(receipt, attempts, ticks(wait)),
         };
         self.store().settle(&self.workers[worker], &settlement).unwrap();
         self.store().renew(&self.workers[worker]).unwrap();

@@ -5,7 +5,7 @@ use proptest::{collection::vec, prelude::*};
 use serde_json::json;
 
 use super::*;
-use crate::limits::{MAX_ATTRIBUTES, is_attribute_name};
+use crate::limits::is_attribute_name;
 
 /// What SQS would deliver of `outgoing`, having checked it as AWS does.
 fn deliver(outgoing: &Outgoing, fifo: bool) -> Incoming {
@@ -135,6 +135,26 @@ fn an_encoding_or_a_pack_that_makes_no_sense_stays_as_a_header() {
         .message_attributes("wirecall-headers", typed("String", r#"{"version":2}"#));
     let message = Incoming::new(raw.build(), false).unwrap().message;
     assert_eq!((&message.body()[..], message.headers().len()), (&b"not base64"[..], 2));
+}
+
+#[test]
+fn a_newer_format_is_the_same_after_a_dead_letter_and_a_redrive() {
+    let attributes = [
+        (header::ID, "id"),
+        (header::FORMAT, "2"),
+        (ENCODING, "zstd"),
+        ("wirecall-headers", r#"{"version":2}"#),
+    ];
+    let attributes = attributes.map(|(name, value)| (name.to_owned(), typed("String", value)));
+    let raw = foreign("KLUv").set_message_attributes(Some(attributes.clone().into()));
+    let message = Incoming::new(raw.build(), false).unwrap().message;
+
+    let letter = Message::clone(&message).with_header(header::FAULT, "{}");
+    let letter = deliver(&Outgoing::new(&letter, false, 0, None), false).message;
+    assert_eq!(letter.header(header::FAULT), Some("{}"));
+    let redriven = Message::clone(&letter).without_header(header::FAULT);
+    let redriven = Outgoing::new(&redriven, false, 0, None);
+    assert_eq!((&*redriven.body, redriven.attributes), ("KLUv", attributes.into()));
 }
 
 #[test]

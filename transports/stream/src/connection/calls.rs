@@ -8,19 +8,25 @@ use std::{
     time::Duration,
 };
 
-use tokio::{task::JoinSet, time::Instant};
+use tokio::{sync::oneshot, task::JoinSet, time::Instant};
 use tokio_util::sync::CancellationToken;
 use wirecall_core::{
+    __private::direct::{Answer, Incoming, Operation, Origin, Service},
     Bytes, Error, ErrorKind, Message, Session,
-    direct::{Answer, Incoming, Operation, Origin, Service},
 };
 
 use super::{
-    Side,
     line::Line,
     order::{Claim, Order, Verdict},
 };
 use crate::wire::Tag;
+
+pub(crate) enum Side {
+    /// Its calls wait for `on_connect`.
+    Service,
+    /// With whom to tell that `on_connect` has returned. If they have left, the session closes.
+    Client(oneshot::Sender<()>),
+}
 
 pub(super) struct Calls {
     /// Shared with each call that runs.

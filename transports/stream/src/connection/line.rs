@@ -11,8 +11,8 @@ use std::{
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 use wirecall_core::{
+    __private::direct::{Answer, Channel, Limits, Missed, Request},
     Error, ErrorKind, Message, Result,
-    direct::{Answer, Channel, Limits, Missed, Request},
     transport::async_trait,
 };
 

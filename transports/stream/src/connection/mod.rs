@@ -12,12 +12,13 @@ mod watch;
 use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 
 use calls::Calls;
+pub(crate) use calls::Side;
 use futures_util::future::maybe_done;
 use line::Line;
 use pump::Pump;
-use tokio::{io::AsyncWriteExt, sync::oneshot, time::timeout};
+use tokio::{io::AsyncWriteExt, time::timeout};
 use watch::Watch;
-use wirecall_core::{Error, ErrorKind, Session, direct::Service};
+use wirecall_core::{__private::direct::Service, Error, ErrorKind, Session};
 
 use crate::{
     accept::linger,
@@ -27,13 +28,6 @@ use crate::{
 
 /// For the last bytes of a connection that has ended.
 const LAST_WORDS: Duration = Duration::from_secs(1);
-
-pub(crate) enum Side {
-    /// Its calls wait for `on_connect`.
-    Service,
-    /// With whom to tell that `on_connect` has returned. If they have left, the session closes.
-    Client(oneshot::Sender<()>),
-}
 
 pub(crate) struct Connection {
     pump: Pump,

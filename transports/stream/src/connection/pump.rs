@@ -22,7 +22,7 @@ use super::{
     watch::{Alarm, Facts, Watch},
 };
 use crate::{
-    carrier::{Io, failed},
+    Io, failed,
     handshake::refusal,
     wire::{Frame, Malformed, Record, Signal},
 };

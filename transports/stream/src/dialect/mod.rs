@@ -7,8 +7,8 @@ use std::time::Duration;
 
 pub(crate) use soap::Soap;
 use wirecall_core::{
+    __private::direct::{Answer, Service, SessionCodec},
     Bytes, Message,
-    direct::{Answer, Service, SessionCodec},
 };
 
 use crate::wire::{

@@ -1,8 +1,8 @@
 //! What stands for SOAP in a build without the `wcf` feature.
 
 use wirecall_core::{
+    __private::direct::{Answer, Service, SessionCodec},
     Message,
-    direct::{Answer, Service, SessionCodec},
 };
 
 use crate::wire::Frame;

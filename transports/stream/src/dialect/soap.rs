@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use wirecall_core::{
+    __private::direct::{Answer, Service, SessionCodec},
     AnyCodec, Message,
-    direct::{Answer, Service, SessionCodec},
 };
 use wirecall_wcf::session::{self, ANONYMOUS, Addressing, Reader, Received};
 
@@ -76,7 +76,7 @@ impl Soap {
             return Ok(number.map(|number| Frame::Answer(number, answer)));
         }
         if let Some(fault) = fault {
-            return Err(format!("a fault has come that names no call: {:?}", fault.reason()));
+            return Err(format!("a fault has come that names no call: {:?}", fault.text()));
         }
         if id.as_ref().is_some_and(|id| id.len() > MAX_ID) {
             return Err("a message's id is too long".into());

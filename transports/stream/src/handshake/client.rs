@@ -1,11 +1,11 @@
-use wirecall_core::{Error, Result, direct::SessionCodec};
+use wirecall_core::{__private::direct::SessionCodec, Error, Result};
 
 use super::{Agreed, BINARY_SESSION, POSIX_IDENTITY, Records, TLS, out_of_turn, refusal};
 use crate::{
+    ByteStream,
     address::Settings,
-    carrier::ByteStream,
     dialect::{self, Dialect, Soap},
-    place, tls, websocket,
+    tls, websocket,
     wire::{
         DUPLEX, Record, Room,
         compact::{self, Compact},
@@ -19,7 +19,7 @@ pub(crate) async fn open(
     codec: &SessionCodec,
     room: Room,
 ) -> Result<Agreed> {
-    let via = place::shown(&settings.address, None);
+    let via = wirecall_sockets::address::shown(&settings.address, None);
     if settings.socket.origins.is_some() {
         if let Some(tls) = tls.take() {
             stream = tls.secure(stream).await?;

@@ -6,11 +6,12 @@ pub(crate) mod service;
 
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use wirecall_core::{Error, ErrorKind, Result, direct::SessionCodec};
+use wirecall_core::{__private::direct::SessionCodec, Error, ErrorKind, Result};
 
 use crate::{
-    carrier::{ByteStream, failed},
+    ByteStream,
     dialect::Dialect,
+    failed,
     wire::{Malformed, Record, Room},
 };
 

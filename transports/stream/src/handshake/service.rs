@@ -2,8 +2,8 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use wirecall_core::{
+    __private::direct::{Service, SessionCodec},
     Error, Result,
-    direct::{Service, SessionCodec},
 };
 
 use super::{
@@ -11,9 +11,9 @@ use super::{
     refusal::{self, Refusal},
 };
 use crate::{
+    ByteStream,
     accept::linger,
     address::{self, Settings},
-    carrier::ByteStream,
     dialect::{self, Dialect, Soap},
     tls, websocket,
     wire::{

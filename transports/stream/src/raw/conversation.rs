@@ -16,7 +16,7 @@ use tokio_util::{
 use wirecall_core::{BoxError, Fault};
 
 use super::{Handler, Session, session::Queued};
-use crate::{accept::linger, address::Settings, carrier::Io};
+use crate::{Io, accept::linger, address::Settings};
 
 pub(super) async fn converse<C, H>(
     io: Io,

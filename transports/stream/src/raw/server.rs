@@ -5,13 +5,13 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 use tokio_util::codec::{Decoder, Encoder};
-use wirecall_core::{BoxError, Result, direct::Stop, transport::Address};
+use wirecall_core::{__private::direct::Stop, BoxError, Result, transport::Address};
 
 use super::{Handler, Sessions, conversation::converse};
 use crate::{
+    Carrier, Tcp,
     accept::Door,
     address::{Settings, UNIX},
-    carrier::{self, Carrier},
     tls,
 };
 
@@ -45,7 +45,7 @@ impl<M: Send + 'static> Server<M> {
     {
         let address: Address = address.as_ref().parse()?;
         let carrier: &dyn Carrier = match address.scheme() {
-            "net.tcp" => &carrier::Tcp,
+            "net.tcp" => &Tcp,
             UNIX => &crate::unix::Unix,
             _ => return Err(address.error("raw sessions need `net.tcp` or `net.uds`")),
         };

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use wirecall_core::{
+    __private::direct::{Answer, Operation},
     Bytes, ErrorKind, Message, RemoteFault,
-    direct::{Answer, Operation},
     transport::{MAX_WAIT, header},
 };
 
@@ -112,7 +112,7 @@ impl Compact {
         if let Err(fault) = answer {
             let code = KINDS.iter().rposition(|&kind| kind == fault.kind).unwrap_or(1);
             put(&mut out, if fault.is_unexpected() { 0 } else { code as u64 });
-            for text in [Some(fault.reason()), fault.name(), fault.version()] {
+            for text in [Some(fault.text()), fault.name(), fault.version()] {
                 put_sized(&mut out, text.unwrap_or_default().as_bytes());
             }
         }

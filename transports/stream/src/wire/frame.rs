@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use wirecall_core::{
+    __private::direct::{Answer, Limits, Operation},
     Message,
-    direct::{Answer, Limits, Operation},
 };
 
 #[derive(Debug)]

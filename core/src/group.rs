@@ -2,8 +2,7 @@ use std::{collections::BTreeMap, fmt, sync::Arc};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::Session;
-use crate::{Call, ErrorKind, Producer, Result};
+use crate::{Call, ErrorKind, Producer, Result, Session};
 
 /// Sessions that are called together. Clones share the members, and one that has ended leaves.
 ///

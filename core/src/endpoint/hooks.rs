@@ -4,8 +4,7 @@ use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
 
-use super::Session;
-use crate::{Context, Fault};
+use crate::{Context, Fault, Session};
 
 /// How long an event's function may take.
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -33,7 +32,7 @@ impl Events {
     }
 
     /// Returns whether each came to its end.
-    pub(super) async fn run(&self, session: &Session) -> bool {
+    pub(crate) async fn run(&self, session: &Session) -> bool {
         let mut all_ended = true;
         for event in &self.0 {
             let call = AssertUnwindSafe(async { event(session.clone()).await }).catch_unwind();

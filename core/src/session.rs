@@ -11,11 +11,7 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::Channel;
-use crate::{AnyCodec, Producer};
-
-/// How the bodies of one session are written. `None` is JSON.
-pub type SessionCodec = Option<Arc<dyn AnyCodec>>;
+use crate::{Producer, channel::Channel, codec::SessionCodec};
 
 type Instance = Arc<dyn Any + Send + Sync>;
 
@@ -55,7 +51,7 @@ pub struct Peer {
 }
 
 impl Session {
-    pub(super) fn new(peer: Peer, channel: Arc<dyn Channel>, producer: Producer) -> Self {
+    pub(crate) fn new(peer: Peer, channel: Arc<dyn Channel>, producer: Producer) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let (id, instances) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), Some(Vec::new()).into());
         Self(Arc::new(Inner { id, peer, channel, producer, instances }))
@@ -92,8 +88,8 @@ impl Session {
         _ = self.0.channel.closed().await;
     }
 
-    pub(crate) fn channel(&self) -> &dyn Channel {
-        &*self.0.channel
+    pub(crate) fn channel(&self) -> Arc<dyn Channel> {
+        Arc::clone(&self.0.channel)
     }
 
     #[doc(hidden)]
@@ -119,7 +115,7 @@ impl Session {
     }
 
     /// An instance may hold its session, so neither would go by itself.
-    pub(super) fn drop_instances(&self) {
+    pub(crate) fn drop_instances(&self) {
         let instances = self.0.instances.lock().take();
         drop(instances);
     }

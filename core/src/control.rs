@@ -2,14 +2,18 @@
 
 use std::{fmt, sync::Arc};
 
-use super::{Worker, crew::Shared};
-use crate::{Endpoint, Result, Status, direct::Service, transport::Address};
+use crate::{
+    Endpoint, Result, Status,
+    direct::Service,
+    transport::Address,
+    worker::{Steering, Worker},
+};
 
 /// Watches and steers a host's endpoints from any task. It does not keep the host running.
 #[derive(Clone)]
-pub struct Handle(Arc<[EndpointHandle]>);
+pub struct HostHandle(Arc<[EndpointHandle]>);
 
-impl Handle {
+impl HostHandle {
     pub(crate) fn new(endpoints: impl IntoIterator<Item = EndpointHandle>) -> Self {
         Self(endpoints.into_iter().collect())
     }
@@ -35,7 +39,7 @@ impl Handle {
     }
 }
 
-impl fmt::Debug for Handle {
+impl fmt::Debug for HostHandle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
@@ -50,14 +54,13 @@ pub struct EndpointHandle {
 
 #[derive(Clone)]
 enum Served {
-    Queue(Arc<Shared>),
+    Queue(Steering),
     Direct(Service),
 }
 
 impl EndpointHandle {
     pub(crate) fn of_worker(worker: &Worker) -> Self {
-        let served = Served::Queue(Arc::clone(&worker.shared));
-        Self { address: worker.handler.address.clone(), served }
+        Self { address: worker.address().clone(), served: Served::Queue(worker.steering()) }
     }
 
     pub(crate) fn of_service(service: &Service) -> Self {
@@ -66,7 +69,7 @@ impl EndpointHandle {
 
     fn set_paused(&self, paused: bool) {
         match &self.served {
-            Served::Queue(shared) => shared.steer(|ledger| ledger.set_paused(paused)),
+            Served::Queue(worker) => worker.set_paused(paused),
             Served::Direct(service) => service.steer(None, Some(paused)),
         }
     }
@@ -74,7 +77,7 @@ impl EndpointHandle {
     /// Its state.
     pub fn status(&self) -> Status {
         match &self.served {
-            Served::Queue(shared) => shared.status(),
+            Served::Queue(worker) => worker.status(),
             Served::Direct(service) => service.status(),
         }
     }
@@ -103,7 +106,7 @@ impl EndpointHandle {
         let endpoint = Endpoint::new(address.to_string()).concurrency(handlers);
         endpoint.check().map_err(|error| error.at(address))?;
         match &self.served {
-            Served::Queue(shared) => shared.steer(|ledger| ledger.set_concurrency(handlers)),
+            Served::Queue(worker) => worker.set_concurrency(handlers),
             Served::Direct(service) => service.steer(Some(handlers), None),
         }
         tracing::info!(%address, handlers, "the concurrency has changed");

@@ -1,5 +1,9 @@
-use std::{fmt, str::FromStr, sync::Arc, time::Duration};
+mod options;
 
+use std::{fmt, str::FromStr, sync::Arc};
+
+pub use options::Options;
+pub(crate) use options::{nearest, size};
 use percent_encoding::percent_decode_str;
 
 use crate::{Error, ErrorKind, Result};
@@ -93,24 +97,6 @@ impl Address {
         self.0.options.iter().map(|(name, _)| name.as_str())
     }
 
-    /// The options, or an error that names the nearest of `known` to one that is not among them.
-    pub fn options(&self, known: &[&str]) -> Result<Options<'_>> {
-        let mut after_secret = false;
-        for (name, _) in &self.0.options {
-            if !known.contains(&name.as_str()) {
-                return Err(self.error(match nearest(name, known.iter().copied()) {
-                    Some(near) => format!("unknown option `{name}`; did you mean `{near}`?"),
-                    // It may be the rest of a secret with a bare `&` in it.
-                    None if after_secret => "unknown option; in a value, write `&` as %26".into(),
-                    None if known.is_empty() => format!("unknown option `{name}`; there are none"),
-                    None => format!("unknown option `{name}`; use one of: {}", known.join(", ")),
-                }));
-            }
-            after_secret |= is_secret(name);
-        }
-        Ok(Options(self))
-    }
-
     /// Whether the two surely name one queue. Only a transport could tell for sure that they do not.
     pub(crate) fn is_like(&self, other: &Self) -> bool {
         let (a, b) = (&*self.0, &*other.0);
@@ -123,44 +109,6 @@ impl Address {
     /// An error which says that this address is wrong.
     pub fn error(&self, text: impl Into<String>) -> Error {
         Error::new(ErrorKind::Address, text).at(self)
-    }
-}
-
-/// The options of an [`Address`], with their names checked.
-#[derive(Clone, Copy, Debug)]
-pub struct Options<'a>(&'a Address);
-
-impl<'a> Options<'a> {
-    /// The value as text.
-    pub fn text(self, name: &str) -> Option<&'a str> {
-        let (_, value) = self.0.0.options.iter().find(|(other, _)| other == name)?;
-        Some(value)
-    }
-
-    /// The value as `true` or `false`.
-    pub fn flag(self, name: &str) -> Result<Option<bool>> {
-        self.read(name, "`true` or `false`", |value| value.to_ascii_lowercase().parse().ok())
-    }
-
-    /// The value as a number.
-    pub fn number<T: FromStr>(self, name: &str) -> Result<Option<T>> {
-        self.read(name, "a whole number within its range", |value| value.parse().ok())
-    }
-
-    /// The value as a duration, such as `250ms`.
-    pub fn duration(self, name: &str) -> Result<Option<Duration>> {
-        self.read(name, "a duration such as `30s`", |value| humantime::parse_duration(value).ok())
-    }
-
-    /// The value as `parse` reads it. `expected` describes the values that it takes.
-    pub fn read<T>(
-        self,
-        name: &str,
-        expected: &str,
-        parse: impl FnOnce(&str) -> Option<T>,
-    ) -> Result<Option<T>> {
-        let wrong = || self.0.error(format!("the option `{name}` must be {expected}"));
-        self.text(name).map(|value| parse(value.trim()).ok_or_else(wrong)).transpose()
     }
 }
 
@@ -311,15 +259,6 @@ fn is_secret(option: &str) -> bool {
     ["pass", "pwd", "secret", "token", "key.pem", "jaas", "bearer.config"]
         .iter()
         .any(|word| option.contains(word))
-}
-
-/// The one of `known` that `name` is most likely a slip for.
-pub(crate) fn nearest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
-    known
-        .map(|other| (strsim::normalized_damerau_levenshtein(name, other), other))
-        .filter(|(likeness, _)| *likeness >= 0.5)
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map(|(_, other)| other)
 }
 
 impl fmt::Display for Address {

@@ -18,7 +18,7 @@ use tokio::{
 
 use crate::{Error, Message, Result, backoff::pause_after, target::Target, transport::Sender};
 
-pub(crate) struct Link {
+pub(super) struct Link {
     sender: RwLock<Arc<dyn Sender>>,
     /// Sends that wait out a reconnect pass here one at a time, first come first served.
     turnstile: tokio::sync::Mutex<Pace>,
@@ -33,7 +33,7 @@ struct Pace {
 }
 
 impl Link {
-    pub(crate) fn new(sender: Arc<dyn Sender>) -> Self {
+    pub(super) fn new(sender: Arc<dyn Sender>) -> Self {
         Self {
             sender: RwLock::new(sender),
             turnstile: Pace { failures: 0, next_try: Instant::now() }.into(),
@@ -43,18 +43,18 @@ impl Link {
     }
 
     /// The sender, if a send may go straight to it.
-    pub(crate) fn ready(&self) -> Option<Arc<dyn Sender>> {
+    pub(super) fn ready(&self) -> Option<Arc<dyn Sender>> {
         let sender = self.sender.read();
         (self.queued.load(Ordering::SeqCst) == 0 && !sender.is_closed())
             .then(|| Arc::clone(&sender))
     }
 
     /// Why the last try to reconnect failed, for the sends that time out behind it.
-    pub(crate) fn outage(&self) -> Option<Error> {
+    pub(super) fn outage(&self) -> Option<Error> {
         self.outage.lock().clone()
     }
 
-    pub(crate) async fn send_in_turn(
+    pub(super) async fn send_in_turn(
         &self,
         target: &Target,
         message: Message,

@@ -1,14 +1,29 @@
+//! Connecting a producer. A direct one may serve callbacks, so this stands above both sides.
+
 use std::{fmt, sync::Arc, time::Duration};
 
-use super::{DEFAULT_MAX_MESSAGE_SIZE, DEFAULT_TIMEOUT, Inner, Producer, Terms, Way};
 use crate::{
-    AnyCodec, Endpoint, Error, ErrorKind, Result, Router, Session,
+    AnyCodec, Endpoint, Error, ErrorKind, Producer, Result, Router, Session,
+    codec::SessionCodec,
     context::Extensions,
-    direct::{Dialer, Service, SessionCodec, Stop},
-    link::Link,
+    direct::{self, Service},
+    producer::{DEFAULT_TIMEOUT, Dialer, Terms},
+    stop::Stop,
     target::Target,
-    transport::{self, Address, MAX_WAIT},
+    transport::{Address, MAX_WAIT},
 };
+
+impl Producer {
+    /// Connects with the default settings.
+    pub async fn connect(address: impl AsRef<str>) -> Result<Self> {
+        Self::builder(address).connect().await
+    }
+
+    /// Starts on a producer with other settings.
+    pub fn builder(address: impl AsRef<str>) -> ProducerBuilder {
+        ProducerBuilder::new(address.as_ref())
+    }
+}
 
 /// The settings of a [`Producer`].
 #[must_use]
@@ -24,11 +39,11 @@ pub struct ProducerBuilder {
 }
 
 impl ProducerBuilder {
-    pub(super) fn new(address: &str) -> Self {
+    fn new(address: &str) -> Self {
         Self {
             codec: None,
             timeout: DEFAULT_TIMEOUT,
-            endpoint: Endpoint::new(address).max_message_size(DEFAULT_MAX_MESSAGE_SIZE),
+            endpoint: Endpoint::new(address),
             callbacks: Router::new(),
             direct_only: None,
             is_lazy: false,
@@ -86,17 +101,15 @@ impl ProducerBuilder {
     pub async fn connect(self) -> Result<Producer> {
         let Self { codec, timeout, mut endpoint, callbacks, direct_only, is_lazy } = self;
         let address = endpoint.address()?;
-        let Some(transport) = transport::find(&address)?.direct() else {
+        let Some(transport) = direct::find(&address)? else {
             let target = Target::resolve(&endpoint.address)?;
             if let Some(setting) = direct_only {
                 let text = format!("`{setting}` needs a direct address, such as `net.tcp`");
                 return Err(Error::new(ErrorKind::Config, text).at(&address));
             }
-            let link = Link::new(target.sender().await?);
             let brokers_limit = target.capabilities.max_message_size.unwrap_or(usize::MAX);
             let terms = Terms::new(address, timeout, endpoint.max_message_size.min(brokers_limit));
-            let way = Way::Queue(Box::new((target, link)));
-            return Ok(Producer(Arc::new(Inner { terms: Arc::new(terms), codec, way })));
+            return Producer::to_queue(target, terms, codec).await;
         };
 
         transport.check(&address)?;
@@ -104,11 +117,16 @@ impl ProducerBuilder {
         endpoint.codecs.extend(codec.clone());
         let (state, stop) = (Extensions::default(), Stop::default());
         let callbacks = Service::new(endpoint, callbacks, &state, Arc::clone(&terms), stop)?;
-        let dialer = Dialer::new(transport, callbacks, codec.clone());
+        let sessions_codec = codec.clone();
+        let dialer = Dialer::new(address.clone(), move || {
+            let (transport, callbacks) = (Arc::clone(&transport), callbacks.clone());
+            let codec = sessions_codec.clone();
+            async move { Ok(transport.connect(&callbacks, &codec).await?.channel()) }
+        });
         if !is_lazy {
             dialer.first().await.map_err(|error| error.at(&address))?;
         }
-        Ok(Producer(Arc::new(Inner { terms, codec, way: Way::Dialed(dialer) })))
+        Ok(Producer::dialing(dialer, terms, codec))
     }
 }
 

@@ -1,22 +1,28 @@
+mod callbacks;
+mod check;
+mod hooks;
+mod settings;
+
 use std::{any::Any, fmt, sync::Arc, time::Duration};
 
+pub(crate) use callbacks::Callbacks;
+pub(crate) use hooks::Hooks;
+pub(crate) use settings::{Limits, Retries};
 use tower::{Layer, Service};
 
 use crate::{
     Context, Error, ErrorKind, Fault, Next, Reply, Report, Result, Session,
     codec::AnyCodec,
     context::Extensions,
-    direct::Hooks,
     layer::Wrap,
     producer::DEFAULT_MAX_MESSAGE_SIZE,
-    routes,
     transport::{Address, MAX_WAIT},
-    worker::{Callbacks, Limits, Policy},
 };
 
-const MAX_CONCURRENCY: usize = 65_536;
+/// A policy: whether it allows a call.
+pub(crate) type Allows = Arc<dyn Fn(&Context) -> bool + Send + Sync>;
 
-/// An address to take messages or direct calls at, and the policy for them.
+/// An address to take messages or direct calls at, and the settings for them.
 ///
 /// A direct call has one attempt and no dead letter, so the settings for those do not apply to it.
 /// A wrong address or setting is reported when the host starts.
@@ -35,7 +41,7 @@ pub struct Endpoint {
     /// Its entry in the host's file, which gives it the address.
     pub(crate) name: Option<String>,
     pub(crate) address: String,
-    pub(crate) policy: Policy,
+    pub(crate) retries: Retries,
     pub(crate) limits: Limits,
     /// So many attempts start in so long, at most.
     pub(crate) rate_limit: Option<(u32, Duration)>,
@@ -50,17 +56,17 @@ pub struct Endpoint {
     pub(crate) layers: Vec<Wrap>,
     pub(crate) codecs: Vec<Arc<dyn AnyCodec>>,
     pub(crate) state: Extensions,
-    pub(crate) policies: Vec<(String, routes::Policy)>,
+    pub(crate) policies: Vec<(String, Allows)>,
     pub(crate) hooks: Hooks,
 }
 
 impl Endpoint {
-    /// An endpoint with the default policy.
+    /// An endpoint with the default settings.
     pub fn new(address: impl AsRef<str>) -> Self {
         Self {
             name: None,
             address: address.as_ref().to_owned(),
-            policy: Policy {
+            retries: Retries {
                 at_most_once: false,
                 attempts: 5,
                 crashes: 3,
@@ -114,23 +120,24 @@ impl Endpoint {
 
     /// How often a message is tried in all. The default is 5.
     pub fn attempts(mut self, attempts: u32) -> Self {
-        self.policy.attempts = attempts;
+        self.retries.attempts = attempts;
         self
     }
 
-    /// How often a message may kill the process while it runs alone, before it is parked as
+    /// How often a message may kill the process while it runs alone, before it is dead-lettered as
     /// [`Crashed`](crate::Reason::Crashed). It takes two deaths more to single it out.
     ///
     /// The default is 3, and 0 turns the crash guard off.
     pub fn crashes(mut self, crashes: u32) -> Self {
-        self.policy.crashes = crashes;
+        self.retries.crashes = crashes;
         self
     }
 
     /// The wait before a retry doubles from `min` to `max`, with jitter. The default is 1 second
     /// to 5 minutes. A waiting message holds back its own key, and holds no handler.
     pub fn backoff(mut self, min: Duration, max: Duration) -> Self {
-        (self.policy.min_backoff, self.policy.max_backoff) = (min.min(MAX_WAIT), max.min(MAX_WAIT));
+        (self.retries.min_backoff, self.retries.max_backoff) =
+            (min.min(MAX_WAIT), max.min(MAX_WAIT));
         self
     }
 
@@ -159,21 +166,24 @@ impl Endpoint {
     /// There are no retries, and a crash loses the messages that are running. A message that fails
     /// is still dead-lettered.
     pub fn at_most_once(mut self) -> Self {
-        self.policy.at_most_once = true;
+        self.retries.at_most_once = true;
         self
     }
 
     /// Sends dead letters to `address`, on any transport, in place of the queue's own.
     pub fn dead_letter_to(mut self, address: impl AsRef<str>) -> Self {
         self.dead_letter_address = Some(address.as_ref().to_owned());
-        self.policy.discard = false;
+        self.retries.discard = false;
         self
     }
 
     /// Drops every message that would be dead-lettered. Each is logged and counted.
+    ///
+    /// One of a [newer format](crate::Reason::NewerFormat) stays in the queue, and holds back its key,
+    /// unless delivery is at most once.
     pub fn discard(mut self) -> Self {
         self.dead_letter_address = None;
-        self.policy.discard = true;
+        self.retries.discard = true;
         self
     }
 
@@ -214,7 +224,8 @@ impl Endpoint {
     }
 
     /// Adds a callback that sends the outcome of each attempt to `address`, as JSON with the
-    /// fields `id`, `op`, `key`, `outcome`, `reason`, `error`, `attempt`, `elapsed_ms`, `source`.
+    /// fields `version`, `id`, `op`, `key`, `outcome`, `reason`, `error`, `attempt`, `elapsed_ms` and
+    /// `source`.
     pub fn report_to(mut self, address: impl AsRef<str>) -> Self {
         self.report_address = Some(address.as_ref().to_owned());
         self
@@ -296,6 +307,7 @@ impl Endpoint {
     }
 
     /// The address, taken apart. A [`named`](Self::named) endpoint has none of its own.
+    #[doc(hidden)]
     pub fn address(&self) -> Result<Address> {
         match &self.name {
             Some(name) if self.address.is_empty() => {
@@ -305,35 +317,6 @@ impl Endpoint {
             _ => self.address.parse(),
         }
     }
-
-    /// Checks the policy. An address is for its transport to check.
-    pub(crate) fn check(&self) -> Result<()> {
-        let loops =
-            |other: &Option<String>| match (self.address(), other.as_deref().map(str::parse)) {
-                (Ok(own), Some(Ok(other))) => own.is_like(&other),
-                _ => false,
-            };
-        let wrong = if !(1..=MAX_CONCURRENCY).contains(&self.limits.concurrency) {
-            "the concurrency must be from 1 to 65,536"
-        } else if self.limits.messages == 0 || self.limits.bytes == 0 {
-            "the buffer must have room for a message"
-        } else if self.policy.attempts == 0 {
-            "there must be at least 1 attempt"
-        } else if self.policy.min_backoff > self.policy.max_backoff {
-            "the shortest back-off is longer than the longest"
-        } else if self.timeout == Some(Duration::ZERO) {
-            "the timeout must be longer than zero"
-        } else if self.rate_limit.is_some_and(|(count, period)| count == 0 || period.is_zero()) {
-            "a rate limit needs at least 1 attempt, in a period longer than zero"
-        } else if self.circuit_breaker.is_some_and(|(count, pause)| count == 0 || pause.is_zero()) {
-            "a circuit breaker needs at least 1 fault, and a pause longer than zero"
-        } else if loops(&self.dead_letter_address) || loops(&self.report_address) {
-            "an endpoint cannot send dead letters or reports to itself"
-        } else {
-            return Ok(());
-        };
-        Err(Error::new(ErrorKind::Config, wrong))
-    }
 }
 
 impl fmt::Debug for Endpoint {
@@ -341,7 +324,7 @@ impl fmt::Debug for Endpoint {
         f.debug_struct("Endpoint")
             .field("name", &self.name)
             .field("address", &self.address())
-            .field("policy", &self.policy)
+            .field("retries", &self.retries)
             .field("limits", &self.limits)
             .field("timeout", &self.timeout)
             .field("drain", &self.drain)

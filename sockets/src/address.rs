@@ -23,6 +23,10 @@ pub fn count(options: Options<'_>, name: &str, usual: usize) -> Result<usize> {
     Ok(options.read(name, "a whole number from 1", parse)?.unwrap_or(usual))
 }
 
+pub fn max_connections(options: Options<'_>) -> Result<usize> {
+    Ok(count(options, "max-connections", 20_000)?.min(MOST_CONNECTIONS))
+}
+
 /// The address with its first host and no options, and with `port` if there is one.
 pub fn shown(address: &Address, port: Option<u16>) -> String {
     let whole = address.to_string();

@@ -1,6 +1,12 @@
+mod kind;
+mod problem;
+mod remote;
+
 use std::{error::Error as StdError, fmt, sync::Arc};
 
-use crate::RemoteFault;
+pub use kind::ErrorKind;
+pub use problem::Problem;
+pub use remote::RemoteFault;
 
 /// A result whose error is wirecall's [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -22,40 +28,6 @@ struct Inner {
     fault: Option<Box<RemoteFault>>,
 }
 
-/// The class of an [`Error`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum ErrorKind {
-    /// The address is malformed, or no transport has its scheme.
-    Address,
-    /// A setting is out of range, or contradicts another.
-    Config,
-    /// The message cannot be encoded, or breaks a rule of the wire format.
-    InvalidMessage,
-    /// The message is over a size limit. It was not stored.
-    TooLarge,
-    /// The login or the operation was refused.
-    Denied,
-    /// The queue, path or operation does not exist. The message was not stored or handled.
-    NotFound,
-    /// The broker would not take the message, as when its queue or its disk is full.
-    Refused,
-    /// The other end is out of reach. What was under way may or may not be stored or handled.
-    Connection,
-    /// No answer came in time. What was under way may or may not be stored or handled.
-    Timeout,
-    /// The handler of a direct call has failed. [`Error::fault`] says how.
-    Fault,
-    /// The broker has taken a delivery back, so this receiver can no longer settle it.
-    Stale,
-    /// The transport cannot do this.
-    Unsupported,
-    /// Looking would affect the messages on this broker. The text says how.
-    NeedsForce,
-    /// Anything else.
-    Other,
-}
-
 impl Error {
     /// Makes an error. `text` should say what failed and what to do next.
     pub fn new(kind: ErrorKind, text: impl Into<String>) -> Self {
@@ -64,7 +36,7 @@ impl Error {
 
     /// The other end's answer to a call of `operation`.
     pub(crate) fn answered(operation: Option<&str>, fault: Box<RemoteFault>) -> Self {
-        let text = format!("`{}`: {}", operation.unwrap_or_default(), fault.reason);
+        let text = format!("`{}`: {}", operation.unwrap_or_default(), fault.text);
         Self(Arc::new(Inner { kind: fault.kind, text, address: None, fault: Some(fault) }))
     }
 

@@ -1,11 +1,7 @@
-//! How a two-way call ends.
-
 use std::{error::Error as StdError, sync::Arc};
 
-use crate::{ErrorKind, Message, Problem};
-
-/// A reply, or a fault.
-pub type Answer = Result<Message, Box<RemoteFault>>;
+use super::{ErrorKind, Problem};
+use crate::Message;
 
 /// What the other end of a direct call said went wrong. [`Error::fault`](crate::Error::fault) has it.
 #[derive(Clone, Debug)]
@@ -13,7 +9,7 @@ pub struct RemoteFault {
     #[doc(hidden)]
     pub kind: ErrorKind,
     #[doc(hidden)]
-    pub reason: String,
+    pub text: String,
     #[doc(hidden)]
     pub is_unexpected: bool,
     #[doc(hidden)]
@@ -32,11 +28,11 @@ pub struct RemoteFault {
 
 impl RemoteFault {
     #[doc(hidden)]
-    pub fn new(kind: ErrorKind, reason: impl Into<String>) -> Self {
+    pub fn new(kind: ErrorKind, text: impl Into<String>) -> Self {
         let (name, version, message, problem, trace_id, detail) = Default::default();
         Self {
             kind,
-            reason: reason.into(),
+            text: text.into(),
             is_unexpected: false,
             name,
             version,
@@ -48,8 +44,8 @@ impl RemoteFault {
     }
 
     /// Its text.
-    pub fn reason(&self) -> &str {
-        &self.reason
+    pub fn text(&self) -> &str {
+        &self.text
     }
 
     /// Whether it is an error that the service did not mean its caller to see.

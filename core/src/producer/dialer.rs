@@ -1,6 +1,6 @@
 //! Keeps a client's session open, and opens another when it is lost.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use tokio::{
     sync::{Notify, watch},
@@ -8,13 +8,21 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Direct, Service, Session, SessionCodec};
-use crate::{Error, ErrorKind, Result, backoff::pause_after};
+use crate::{
+    Error, ErrorKind, Result,
+    backoff::{STEADY, pause_after},
+    channel::Channel,
+    transport::Address,
+};
 
-/// A session that has lasted this long, or has taken a call, was no failed attempt.
-const STEADY: Duration = Duration::from_secs(1);
+/// All that a client needs of a session.
+pub(super) type Line = Arc<dyn Channel>;
 
-/// Where a direct client stands.
+pub(super) fn closed() -> Error {
+    Error::new(ErrorKind::Connection, "the client is closed")
+}
+
+/// Where a client stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ConnectionState {
@@ -44,7 +52,7 @@ struct Shared {
 
 struct View {
     state: ConnectionState,
-    session: Option<Session>,
+    session: Option<Line>,
     /// Why the last attempt failed, and how many have failed in all.
     error: Option<Error>,
     failures: u64,
@@ -53,7 +61,11 @@ struct View {
 }
 
 impl Dialer {
-    pub(crate) fn new(transport: Arc<dyn Direct>, callbacks: Service, codec: SessionCodec) -> Self {
+    /// `connect` opens one session.
+    pub(crate) fn new<F>(address: Address, connect: impl FnMut() -> F + Send + 'static) -> Self
+    where
+        F: Future<Output = Result<Line>> + Send,
+    {
         let view = View {
             state: ConnectionState::Idle,
             session: None,
@@ -66,7 +78,7 @@ impl Dialer {
         let own = Arc::clone(&shared);
         shared.tasks.spawn(async move {
             let _closed = Closed(&own);
-            own.closing.run_until_cancelled(own.dial(&*transport, &callbacks, &codec)).await;
+            own.closing.run_until_cancelled(own.dial(&address, connect)).await;
         });
         Self { shared }
     }
@@ -81,7 +93,7 @@ impl Dialer {
     }
 
     /// The session in use, if there is one now.
-    pub(crate) fn current(&self) -> Option<Session> {
+    pub(crate) fn current(&self) -> Option<Line> {
         self.shared.view.borrow().session.clone()
     }
 
@@ -95,7 +107,7 @@ impl Dialer {
 
     /// Waits for a session other than `spent`. It rides out an outage, but fails with an attempt
     /// that no more will follow or that time cannot mend.
-    pub(crate) async fn next(&self, spent: Option<u64>) -> Result<Session> {
+    pub(crate) async fn next(&self, spent: Option<&Line>) -> Result<Line> {
         let mut views = self.shared.view.subscribe();
         let failures_before = views.borrow().failures;
         loop {
@@ -132,14 +144,14 @@ impl Drop for Dialer {
 }
 
 impl View {
-    fn outcome(&self, spent: Option<u64>, failures_before: u64) -> Option<Result<Session>> {
+    fn outcome(&self, spent: Option<&Line>, failures_before: u64) -> Option<Result<Line>> {
         let is_final =
             |error: &Error| self.state != ConnectionState::Reconnecting || !error.is_temporary();
         match (&self.session, &self.error) {
-            (Some(session), _) if Some(session.id()) != spent => Some(Ok(session.clone())),
-            _ if self.state == ConnectionState::Closed => {
-                Some(Err(Error::new(ErrorKind::Connection, "the client is closed")))
+            (Some(session), _) if spent.is_none_or(|spent| !Arc::ptr_eq(spent, session)) => {
+                Some(Ok(session.clone()))
             }
+            _ if self.state == ConnectionState::Closed => Some(Err(closed())),
             (_, Some(error)) if self.failures > failures_before && is_final(error) => {
                 Some(Err(error.clone()))
             }
@@ -149,36 +161,39 @@ impl View {
 }
 
 impl Shared {
-    async fn dial(&self, transport: &dyn Direct, callbacks: &Service, codec: &SessionCodec) {
+    async fn dial<F>(&self, address: &Address, mut connect: impl FnMut() -> F)
+    where
+        F: Future<Output = Result<Line>>,
+    {
         use ConnectionState::{Connected, Idle, Reconnecting};
         let mut failures = 0u32;
         loop {
             while self.view.borrow().state == Idle {
                 self.wanted.notified().await;
             }
-            match transport.connect(callbacks, codec).await {
+            match connect().await {
                 Ok(session) => {
                     let (began, watched) = (Instant::now(), session.clone());
                     let views = self.view.clone();
                     self.tasks.spawn(async move {
-                        let ending = watched.channel().closed().await;
+                        let ending = watched.closed().await;
                         views.send_modify(|view| view.ending = ending);
                     });
                     self.view.send_modify(|view| {
                         (view.state, view.error) = (Connected, None);
                         view.session = Some(session.clone());
                     });
-                    let is_lost = session.channel().retired().await;
+                    let is_lost = session.retired().await;
                     let state = if is_lost { Reconnecting } else { Idle };
                     self.view.send_modify(|view| (view.state, view.session) = (state, None));
-                    // A service that hangs up at once must not have us spin.
-                    let is_brief = began.elapsed() < STEADY && !session.channel().has_called();
+                    // A service that hangs up at once must not have us spin, unless it has taken a call.
+                    let is_brief = began.elapsed() < STEADY && !session.has_called();
                     failures = if is_brief { failures.saturating_add(1) } else { 0 };
                 }
                 Err(error) => {
                     let is_lost = self.view.borrow().state == Reconnecting;
                     if is_lost {
-                        tracing::warn!(address = %callbacks.address(), %error, "cannot reconnect");
+                        tracing::warn!(%address, %error, "cannot reconnect");
                     }
                     failures = if is_lost { failures.saturating_add(1) } else { 0 };
                     self.view.send_modify(|view| {
@@ -201,7 +216,7 @@ impl Drop for Closed<'_> {
     fn drop(&mut self) {
         self.0.view.send_modify(|view| {
             view.state = ConnectionState::Closed;
-            view.session.take().inspect(Session::close);
+            view.session.take().inspect(|session| session.close());
         });
         self.0.tasks.close();
     }
