@@ -1,4 +1,5 @@
-//! Makes a doctest of each Rust block in the manual.
+//! Makes a doctest of each Rust block in the manual. Those of the SQS page need the AWS SDK, and are
+//! compiled by `wirecall-integration-tests`.
 
 #[doc = include_str!("../docs/tutorial.md")]
 mod tutorial {}
@@ -25,10 +26,6 @@ mod readme {}
 #[cfg(feature = "kafka")]
 #[doc = include_str!("../docs/kafka.md")]
 mod kafka {}
-
-#[cfg(feature = "sqs")]
-#[doc = include_str!("../docs/sqs.md")]
-mod sqs {}
 
 #[cfg(feature = "stream")]
 #[doc = include_str!("../docs/direct-calls.md")]

@@ -15,7 +15,7 @@ Examples:
   wirecall call net.uds:///run/shop.sock Orders.count
 
 It waits for the operation, even a one-way one, and prints its result. If that is a fault, it
-prints {\"fault\":..,\"text\":..,\"version\":..,\"detail\":..} and exits with 1.";
+prints {\"fault\":..,\"error\":..,\"version\":..,\"detail\":..} and exits with 1.";
 
 /// Make one direct call, and print its result as JSON
 #[derive(clap::Args)]

@@ -60,3 +60,7 @@ pub use mono::Mono;
 pub use proxy::Proxy;
 pub use rabbitmq::{RabbitMq, RabbitMqBuilder, RabbitMqCluster, Version};
 pub use sqs::{Boto, BotoMessage, Sqs, SqsFault, SqsMock, SqsRequest};
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/sqs.md")]
+mod sqs_page {}

@@ -19,13 +19,14 @@ use crate::{
 const OTHER: &str = "other";
 
 /// The reasons for which a worker gives up.
-const REASONS: [Reason; 6] = [
+const REASONS: [Reason; 7] = [
     Reason::Exhausted,
     Reason::Rejected,
     Reason::Undecodable,
     Reason::UnknownOperation,
     Reason::TooLarge,
     Reason::Crashed,
+    Reason::NewerFormat,
 ];
 
 /// What an endpoint's ledger counts.

@@ -44,8 +44,8 @@ impl fmt::Display for Violation {
             Self::Lost(_) => "lost",
             Self::OutOfOrder(_) => "out of order",
             Self::RanTwice(_) => "run twice",
-            Self::ParkedAsCrashed(_) => "parked as crashed",
-            Self::ParkedNeedlessly(_) => "parked needlessly",
+            Self::ParkedAsCrashed(_) => "dead-lettered as crashed",
+            Self::ParkedNeedlessly(_) => "dead-lettered needlessly",
             Self::Breakdown(text) => return f.write_str(text),
         };
         let ids = self.ids();

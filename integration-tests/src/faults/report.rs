@@ -66,7 +66,7 @@ impl fmt::Display for Memory {
 impl Report {
     /// The head of the Markdown table that has a [`row`](Self::row) for each run.
     pub const HEAD: &str = "\
-        | Broker | Guarantee | Accepted | Faults | Lost | Out of order | Duplicates | Parked \
+        | Broker | Guarantee | Accepted | Faults | Lost | Out of order | Duplicates | Dead-lettered \
         | Sends in doubt | MiB by quarter | Time | Audit |\n\
         |---|---|---|---|---|---|---|---|---|---|---|---|";
 

@@ -252,13 +252,13 @@ impl Intake {
 
     /// Applies what the journal says of redeliveries.
     async fn restore_progress(&mut self, batch: &mut Vec<Incoming>) -> Result<()> {
-        let Shared { settings, intent, link, acker, copies, .. } = &*self.shared;
+        let Shared { settings, intent, acker, copies, .. } = &*self.shared;
         let in_doubt = |one: &Incoming| one.redelivered && self.shared.is_journaled(&one.message);
         let is_suspect = |one: &Incoming| self.shared.is_suspect(one.redelivered);
         if !batch.iter().any(|one| in_doubt(one) || is_suspect(one)) {
             return Ok(());
         }
-        match self.journal.catch_up(link, settings, copies).await {
+        match self.journal.catch_up(settings, copies).await {
             Err(error) if intent.at_most_once && error.kind() != ErrorKind::Denied => {
                 return Err(error);
             }

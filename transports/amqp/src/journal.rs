@@ -21,9 +21,12 @@ use lapin::{
     options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions},
     types::{AMQPValue, FieldTable},
 };
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use uuid::Uuid;
-use wirecall_core::{Error, ErrorKind, Message, Result, transport::Progress};
+use wirecall_core::{
+    Error, ErrorKind, Message, Result,
+    transport::{Progress, pause_after},
+};
 
 use crate::{
     address::Settings,
@@ -40,6 +43,8 @@ const OFFSET: &str = "x-stream-offset";
 const PREFETCH: u16 = 1024;
 /// A reader remembers at least this many of the newest entries, and at most twice as many.
 const REMEMBERED: usize = 100_000;
+/// How often a read is tried again, on a new connection.
+const RETRIES: u32 = 4;
 /// In an alarm the reader's marker cannot be published, so this much silence is the end too.
 const SILENCE: Duration = Duration::from_secs(2);
 
@@ -120,6 +125,9 @@ impl Taken {
 /// What one receiver has read of the journal.
 #[derive(Default)]
 pub(crate) struct Reader {
+    /// Its own, made on first use. To read a stream that is still being created, or has no replica on
+    /// this node, has the broker close the connection, and that must not be the one with the acks.
+    link: Option<Link>,
     next_offset: Option<u64>,
     /// The version of a note that it has met and cannot read.
     too_new: Option<u8>,
@@ -149,12 +157,30 @@ impl Reader {
     /// writes a marker and reads up to that.
     ///
     /// Once it has met a note of a newer version, it still reads the others, and then fails.
-    pub(crate) async fn catch_up(
-        &mut self,
-        link: &Link,
-        settings: &Settings,
-        copies: &Copies,
-    ) -> Result<()> {
+    pub(crate) async fn catch_up(&mut self, settings: &Settings, copies: &Copies) -> Result<()> {
+        let mut failures = 0;
+        loop {
+            let link = match self.link.take() {
+                Some(link) => link,
+                None => Link::connect(settings, "journal").await?,
+            };
+            match self.read_over(&link, settings, copies).await {
+                Err(error) if error.kind() == ErrorKind::Connection => {
+                    failures += 1;
+                    if failures > RETRIES {
+                        return Err(error);
+                    }
+                    sleep(pause_after(failures)).await;
+                }
+                result => {
+                    self.link = Some(link);
+                    return result;
+                }
+            }
+        }
+    }
+
+    async fn read_over(&mut self, link: &Link, settings: &Settings, copies: &Copies) -> Result<()> {
         let failed = failed("read the journal");
         let channel = link.channel().await?;
         channel.basic_qos(PREFETCH, BasicQosOptions::default()).await.map_err(&failed)?;

@@ -96,7 +96,10 @@ impl Settings {
             idle_timeout: duration("idle-timeout", idle_timeout)?,
             wcf_idle_timeout: duration("idle-timeout", Some(Duration::from_secs(600)))?,
             max_sessions: count("max-sessions", usize::MAX)?.min(MOST_CONNECTIONS),
-            max_frame: options.size("max-frame")?.map_or(1 << 20, |it: usize| it.max(1)),
+            max_frame: match options.size("max-frame")? {
+                Some(0) => return Err(address.error("the option `max-frame` must be at least 1")),
+                size => size.unwrap_or(1 << 20),
+            },
             posix_identity: options.flag("posix-identity")?.unwrap_or(false),
         };
         match shared::shown(address, None).len() {

@@ -17,6 +17,7 @@ on_each_version!(
     headers_that_outgrow_their_frame_stop_nothing,
     a_late_ack_never_reaches_the_new_channel,
     a_jump_in_message_size_is_ridden_out,
+    a_journal_that_is_read_while_it_is_created_costs_no_connection,
     a_message_that_the_client_library_cannot_parse_stops_nothing,
 );
 
@@ -228,4 +229,20 @@ async fn headers_that_outgrow_their_frame_stop_nothing(version: Version) {
     eventually("the retry", || worker.status()[0].handled == 1).await;
     assert_eq!(runs.all()[1].cx.header("large"), Some(&*value));
     assert_eq!(worker.status()[0].reconnects, 0);
+}
+
+/// The first redelivery has the guard create the journal, and the next ones have it read.
+async fn a_journal_that_is_read_while_it_is_created_costs_no_connection(version: Version) {
+    for _ in 0..10 {
+        let site = Site::shared(version).await;
+        site.declare(&[("x-queue-type", text("quorum"))]).await;
+        send(&site.address(""), (0..8).map(numbered)).await;
+        site.take_and_give_back("", 8).await;
+
+        let runs = Runs::default();
+        let worker = runs.serve(Endpoint::new(site.address("")), succeed).await;
+        eventually("all to be settled", || worker.status()[0].handled >= 8).await;
+        assert_eq!((worker.status()[0].reconnects, runs.len()), (0, 8));
+        worker.shutdown().await.unwrap();
+    }
 }

@@ -1,7 +1,7 @@
 //! A message that no handler can take is dead-lettered intact, and the next one runs.
 
 use serde_json::{Value, json};
-use wirecall_core::{Bytes, Context, Fault, Message, Reason, transport::header};
+use wirecall_core::{Bytes, Context, Fault, Message, Reason};
 
 use crate::rig::{Journal, OrFail, Rig, assert_same, keyed, noise, original};
 
@@ -44,11 +44,6 @@ pub(crate) async fn an_oversized_body_is_too_large(rig: &Rig) {
 pub(crate) async fn an_operation_that_is_not_served_is_unknown(rig: &Rig) {
     let refund = order(r#"{"order":7}"#).with_op("Orders.refund");
     assert_parked(rig, refund, Reason::UnknownOperation).await;
-}
-
-pub(crate) async fn a_newer_format_is_never_handled(rig: &Rig) {
-    let newer = order(r#"{"order":7}"#).with_header(header::FORMAT, "2");
-    assert_parked(rig, newer, Reason::NewerFormat).await;
 }
 
 fn order(body: impl Into<Bytes>) -> Message {

@@ -24,7 +24,7 @@ async fn die_of(queue: &Queue, id: &'static str) {
     worker.crash().await;
 }
 
-pub(crate) async fn a_deadly_message_is_parked_and_its_bystanders_are_handled(rig: &Rig) {
+pub(crate) async fn a_deadly_message_is_dead_lettered_and_its_bystanders_are_handled(rig: &Rig) {
     let (queue, deadly) = (rig.queue().await, keyed("deadly", "k1"));
     let mut sent = chains(3, 6);
     sent.insert(7, deadly.clone());
@@ -60,7 +60,7 @@ pub(crate) async fn a_message_that_outlives_four_deaths_is_handled(rig: &Rig) {
     queue.assert_no_dead_letters().await;
 }
 
-pub(crate) async fn deployments_that_cancel_a_message_never_park_it(rig: &Rig) {
+pub(crate) async fn deployments_that_cancel_a_message_never_dead_letter_it(rig: &Rig) {
     let queue = rig.queue().await;
     queue.send_all([keyed("slow", "key"), message("slow-too")]).await;
     die_of(&queue, "slow").await;

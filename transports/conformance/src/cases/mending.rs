@@ -1,9 +1,9 @@
 //! A redrive, a purge or a move does what it is told, ends, and loses nothing else.
 
-use wirecall_core::{Context, ErrorKind, Fault, Reason};
+use wirecall_core::{Context, ErrorKind, Fault, Reason, transport::header};
 
 use crate::rig::{
-    OrFail, Rig, assert_same, chain, chains, ids, message, numbered, reject, succeed,
+    OrFail, Rig, assert_same, chain, chains, ids, message, numbered, original, reject, succeed,
     with_every_field,
 };
 
@@ -67,6 +67,29 @@ pub(crate) async fn a_redrive_or_a_purge_can_pick_by_id_and_by_reason(rig: &Rig)
     let left = queue.take_dead_letters::<4>().await;
     let left = ids(left.iter().map(|letter| letter.message()));
     assert_eq!(left, ["rejected-0", "rejected-2", "rejected-3", "rejected-5"]);
+}
+
+pub(crate) async fn a_newer_format_is_dead_lettered_and_redriven_whole_and_never_handled(
+    rig: &Rig,
+) {
+    let (queue, newer) =
+        (rig.queue().await, with_every_field("newer").with_header(header::FORMAT, "2"));
+    queue.send(newer.clone()).await;
+    let admin = queue.admin().await;
+    for is_last in [false, true] {
+        let worker = queue.serve(queue.endpoint(), succeed).await;
+        worker.until("it is dead-lettered", |status| status.dead_lettered == 1).await;
+        worker.shutdown().await;
+
+        let letters = queue.list_dead_letters().await;
+        assert_eq!(Vec::from_iter(letters.iter().map(|it| it.reason())), [Reason::NewerFormat]);
+        assert_same(&original(&letters[0]), &newer);
+        let letters = admin.dead_letters();
+        let sweep = if is_last { letters.purge().await } else { letters.redrive().await };
+        assert_eq!(sweep.or_fail("start").finish().await.or_fail("remove"), 1);
+    }
+    queue.journal.write_off("newer");
+    assert!(queue.journal.order().is_empty(), "a handler has seen it");
 }
 
 pub(crate) async fn a_redrive_that_cannot_store_leaves_every_dead_letter(rig: &Rig) {

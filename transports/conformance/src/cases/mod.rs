@@ -111,12 +111,11 @@ macro_rules! __cases {
                 a_deeply_nested_body_is_undecodable
                 an_oversized_body_is_too_large
                 an_operation_that_is_not_served_is_unknown
-                a_newer_format_is_never_handled
             }
             crash_guard {
-                a_deadly_message_is_parked_and_its_bystanders_are_handled
+                a_deadly_message_is_dead_lettered_and_its_bystanders_are_handled
                 a_message_that_outlives_four_deaths_is_handled
-                deployments_that_cancel_a_message_never_park_it
+                deployments_that_cancel_a_message_never_dead_letter_it
             }
             shutdown {
                 running_handlers_finish_and_settle
@@ -174,6 +173,7 @@ macro_rules! __admin_cases {
                 a_redrive_keeps_each_message_and_its_order_and_resets_its_attempts
                 a_redrive_ends_though_its_messages_fail_again_at_once
                 a_redrive_or_a_purge_can_pick_by_id_and_by_reason
+                a_newer_format_is_dead_lettered_and_redriven_whole_and_never_handled
                 a_redrive_that_cannot_store_leaves_every_dead_letter
                 dead_letters_that_are_kept_elsewhere_can_be_redriven
                 a_purge_of_another_queue_spares_what_may_be_live
