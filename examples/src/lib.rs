@@ -44,3 +44,10 @@ pub fn sample_orders() -> impl Iterator<Item = Order> {
         item: item.to_owned(),
     })
 }
+
+/// wirecall logs retries, dead letters and lost connections through `tracing`. Its spans are for
+/// traces, and would crowd each line, and RabbitMQ's client reports as errors what is routine.
+pub fn show_logs() {
+    let logs = tracing_subscriber::fmt().with_env_filter("info,lapin=off,wirecall::span=off");
+    logs.with_writer(std::io::stderr).init();
+}

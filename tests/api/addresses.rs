@@ -52,7 +52,7 @@ async fn an_unknown_scheme_names_the_nearest_or_else_all() {
     assert!(slip.ends_with("unknown scheme `net.memroy`; did you mean `net.memory`?"), "{slip}");
 
     let stranger = refusal("pigeon://orders").await;
-    assert!(stranger.contains("the known ones are: ") && stranger.contains("net.sqlite"));
+    assert!(stranger.contains("the known schemes are: ") && stranger.contains("net.sqlite"));
 }
 
 #[test]

@@ -79,21 +79,3 @@ async fn a_call_that_is_too_large_is_refused_before_it_leaves() {
     assert_eq!(error.kind(), ErrorKind::TooLarge);
     assert!(queue.sent().is_empty());
 }
-
-/// On SQLite, since a send to memory never has to wait.
-#[cfg(feature = "sqlite")]
-#[tokio::test]
-async fn closing_a_producer_waits_for_its_sends_and_refuses_later_ones() {
-    let folder = tempfile::tempdir().unwrap();
-    let address = format!("net.sqlite:{}/q.db#orders", folder.path().display());
-    let (producer, journal) = (Producer::connect(address).await.unwrap(), Journal::default());
-    let send = || producer.clone().send(wirecall::Message::default());
-    let sending = async { send().await.map(|()| journal.write("stored")) };
-    let closing = async { producer.close().await.map(|()| journal.write("closed")) };
-    tokio::try_join!(biased; sending, closing).unwrap();
-    assert_eq!(journal.lines(), ["stored", "closed"]);
-
-    assert_eq!(producer.state(), wirecall::ConnectionState::Closed);
-    let refusal = send().await.unwrap_err();
-    assert!(refusal.to_string().ends_with("the client is closed"), "{refusal}");
-}

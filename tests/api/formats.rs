@@ -34,9 +34,9 @@ async fn an_endpoint_that_discards_keeps_a_newer_format_in_the_queue() {
 
     assert_eq!(journal.lines(), ["free"]);
     let refusals = queue.attempts().into_iter().filter(|it| it.message().id() == Some("1"));
-    let outcomes: Vec<_> = refusals.map(|report| report.outcome()).collect();
+    let outcomes: Vec<_> = refusals.map(|report| (report.outcome(), report.attempt())).collect();
     assert!((30..=61).contains(&outcomes.len()), "{}", outcomes.len());
-    assert!(outcomes.iter().all(|outcome| matches!(outcome, Outcome::Retrying(_))));
+    assert!(outcomes.iter().all(|outcome| matches!(outcome, (Outcome::Retrying(_), 1))));
 }
 
 /// A queue whose dead letters have these records, and their places for ids.

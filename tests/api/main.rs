@@ -7,6 +7,7 @@ pub mod awkward_contracts;
 mod calls;
 #[cfg(any(feature = "http", feature = "stream"))]
 mod certificates;
+mod closing;
 mod codecs;
 mod config;
 mod control;

@@ -28,8 +28,29 @@ pub(super) fn encode(value: &impl Serialize) -> serde_json::Result<Bytes> {
 
 /// One check of the whole text is quicker than one for each string. Bad bytes may yet be in a field
 /// that is ignored.
-pub(super) fn decode<T: DeserializeOwned>(json: &[u8]) -> serde_json::Result<T> {
-    str::from_utf8(json).map_or_else(|_| serde_json::from_slice(json), serde_json::from_str)
+pub(super) fn decode<T: DeserializeOwned>(json: &[u8]) -> Result<T, BoxError> {
+    let decoded =
+        str::from_utf8(json).map_or_else(|_| serde_json::from_slice(json), serde_json::from_str);
+    decoded.map_err(|error| locate(error, json, |it| erased_serde::deserialize::<T>(it).map(drop)))
+}
+
+/// Names the field that does not fit. It reads the body again, so that a good one pays nothing.
+#[cold]
+fn locate(
+    error: serde_json::Error,
+    json: &[u8],
+    read: fn(&mut dyn erased_serde::Deserializer<'_>) -> Result<(), erased_serde::Error>,
+) -> BoxError {
+    let mut track = serde_path_to_error::Track::new();
+    if error.is_data() {
+        let mut json = serde_json::Deserializer::from_slice(json);
+        let tracked = serde_path_to_error::Deserializer::new(&mut json, &mut track);
+        _ = read(&mut <dyn erased_serde::Deserializer>::erase(tracked));
+    }
+    match track.path() {
+        path if path.iter().len() == 0 => error.into(),
+        path => format!("in `{}`: {error}", path.to_string().escape_debug()).into(),
+    }
 }
 
 /// The JSON text of a body as UTF-8, with no byte-order mark. A clean body is not copied.

@@ -172,7 +172,7 @@ impl<'a> Body<'a> {
             return Err("the body is empty".into());
         }
         match self.format()? {
-            Format::Json => Ok(json::decode(&json::utf8(self.bytes, self.media_type)?)?),
+            Format::Json => json::decode(&json::utf8(self.bytes, self.media_type)?),
             Format::Other(codec) => erased::decode(codec, operation, self),
         }
     }
@@ -288,6 +288,7 @@ mod tests {
         let why = |bytes, content_type| decode::<Note>(bytes, content_type).unwrap_err();
         assert_eq!(why(b"", None), "the body is empty");
         assert!(why(b"{}", None).contains("missing field `text`"));
+        assert!(why(br#"{"text":7}"#, None).starts_with("in `text`: invalid type: integer `7`"));
         assert!(why(b"{}", Some("image/png")).contains("no codec for \"image/png\""));
         assert!(why(b"{}", Some("text/json; charset=klingon")).contains("unknown charset"));
         assert!(why(b"\xff\xfe{\0\0\xd8", None).contains("not valid UTF-16LE"));
@@ -298,6 +299,8 @@ mod tests {
     fn deep_nesting_is_an_error_and_not_a_stack_overflow() {
         let json = r#"{"Link":"#.repeat(200_000);
         assert!(decode::<Chain>(json.as_bytes(), None).unwrap_err().contains("recursion limit"));
+        let deepest = format!(r#"{}"Loop""#, r#"{"Link":"#.repeat(MAX_DEPTH - 2));
+        assert!(decode::<Chain>(deepest.as_bytes(), None).unwrap_err().contains("unknown variant"));
         let packed = b"\x81\xa4Link".repeat(200_000);
         assert!(decode::<Chain>(&packed, None).unwrap_err().contains("depth limit"));
     }

@@ -18,6 +18,8 @@ pub enum ErrorKind {
     Refused,
     /// The other end is out of reach. What was under way may or may not be stored or handled.
     Connection,
+    /// The client has been closed. Nothing was sent.
+    Closed,
     /// No answer came in time. What was under way may or may not be stored or handled.
     Timeout,
     /// The handler of a direct call has failed. [`Error::fault`](crate::Error::fault) says how.

@@ -19,7 +19,7 @@ use crate::{
 pub(super) type Line = Arc<dyn Channel>;
 
 pub(super) fn closed() -> Error {
-    Error::new(ErrorKind::Connection, "the client is closed")
+    Error::new(ErrorKind::Closed, "the client is closed")
 }
 
 /// Where a client stands.

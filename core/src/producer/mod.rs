@@ -98,13 +98,12 @@ impl Producer {
         }
     }
 
-    /// Ends it, for all of its clones, once the calls that are under way have finished. Later calls
-    /// fail. Dropping the last clone does the same in the background.
+    /// Refuses further calls, for all of its clones, and waits for those that are under way. It is an
+    /// error if they take over 30 seconds. Dropping the last clone does the same in the background.
     ///
-    /// On a queue, each send has its own result, so this is always `Ok`. On a direct address, `Ok`
-    /// means that the other end has taken every call of the last session. It is an error if
-    /// that session was lost, or if its calls take over 30 seconds. A handler must not wait for this
-    /// on its own session, and has [`Session::close`](crate::Session::close) for that.
+    /// A queue's connection ends with the last clone. On a direct address the session ends now, and
+    /// `Ok` means that the other end has taken every call of it. A handler must not wait for this on
+    /// its own session, and has [`Session::close`](crate::Session::close) for that.
     pub async fn close(&self) -> Result<()> {
         let closed = match &self.0.way {
             Way::Queue(queue) => queue.close().await,

@@ -6,7 +6,9 @@ use tokio::{task::consume_budget, time::timeout};
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
-use super::{Inner, Producer, Terms, Way, check::check, dialer::closed, link::Link};
+use super::{
+    DEFAULT_TIMEOUT, Inner, Producer, Terms, Way, check::check, dialer::closed, link::Link,
+};
 use crate::{
     Error, ErrorKind, Message, Result, codec::SessionCodec, target::Target, telemetry::inject,
     transport::Extent,
@@ -25,8 +27,11 @@ impl Queue {
 
     pub(super) async fn close(&self) -> Result<()> {
         self.sends.close();
-        self.sends.wait().await;
-        Ok(())
+        // A send's own time limit does not end one that its caller has stopped polling.
+        timeout(DEFAULT_TIMEOUT, self.sends.wait()).await.map_err(|_| {
+            let text = format!("some sends were still under way after {DEFAULT_TIMEOUT:?}");
+            Error::new(ErrorKind::Timeout, text)
+        })
     }
 
     fn check(&self, message: &Message, delay: Duration, max_size: usize) -> Result<()> {

@@ -55,7 +55,10 @@ pub fn find(address: &Address) -> Result<Arc<dyn Transport>> {
     let known = || schemes.keys().map(String::as_str);
     let hint = match nearest(address.scheme(), known()) {
         Some(scheme) => format!("did you mean `{scheme}`?"),
-        None => format!("the known ones are: {}", known().collect::<Vec<_>>().join(", ")),
+        None => format!(
+            "an address is like `net.amqp://localhost/orders`, and the known schemes are: {}",
+            known().collect::<Vec<_>>().join(", ")
+        ),
     };
     let text = format!("unknown scheme `{}`; {hint}", address.scheme());
     Err(Error::new(ErrorKind::Address, text).at(address))

@@ -219,7 +219,10 @@ impl Handler {
         let mut dead_letter = None;
         match outcome {
             Outcome::DeadLettered(reason) => {
-                tracing::error!(%address, id, op, attempt = number, %reason, error, "dead-lettering");
+                tracing::error!(
+                    %address, id, op, attempt = number, %reason, error,
+                    "dead-lettering; mend the cause, then `wirecall dlq redrive`",
+                );
                 let copy = DeadLetter::copy(message, reason, error, *number, address.to_string());
                 dead_letter = Some(Arc::new(copy));
             }

@@ -10,7 +10,7 @@ use wirecall_examples::invoices::{InvoicesService, Ledger};
 
 #[tokio::main]
 async fn main() -> wirecall::Result<()> {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+    wirecall_examples::show_logs();
     let address =
         std::env::args().nth(1).unwrap_or_else(|| "http://localhost:8080/invoices".into());
     Host::new().serve(Endpoint::new(address), InvoicesService::new(Ledger::default())).run().await

@@ -11,7 +11,7 @@ use wirecall_examples::{DEFAULT_ADDRESS, OrdersService, Shop, endpoint};
 
 #[tokio::main]
 async fn main() -> wirecall::Result<()> {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+    wirecall_examples::show_logs();
     let mut arguments = std::env::args().skip(1);
     let queue = arguments.next().unwrap_or_else(|| DEFAULT_ADDRESS.into());
     let direct = arguments.next().unwrap_or_else(|| "net.tcp://localhost:9000/orders".into());

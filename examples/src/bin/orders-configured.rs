@@ -10,7 +10,7 @@ use wirecall_examples::{OrdersService, Shop};
 
 #[tokio::main]
 async fn main() -> wirecall::Result<()> {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+    wirecall_examples::show_logs();
     let file = env::args_os().nth(1).unwrap_or_else(|| "wirecall.toml".into());
 
     // What the code sets is a default, which the file can change.

@@ -23,7 +23,7 @@ impl Intake for Gateway {
 
 #[tokio::main]
 async fn main() -> wirecall::Result<()> {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+    wirecall_examples::show_logs();
     let mut arguments = std::env::args().skip(1);
     let queue = arguments.next().unwrap_or_else(|| DEFAULT_ADDRESS.into());
     let http = arguments.next().unwrap_or_else(|| "http://localhost:8080/intake".into());

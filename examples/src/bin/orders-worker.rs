@@ -5,8 +5,7 @@ use wirecall_examples::{DEFAULT_ADDRESS, OrdersService, Shop, endpoint};
 
 #[tokio::main]
 async fn main() -> wirecall::Result<()> {
-    // wirecall logs retries, dead letters and lost connections through `tracing`.
-    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+    wirecall_examples::show_logs();
     let address = std::env::args().nth(1).unwrap_or_else(|| DEFAULT_ADDRESS.into());
 
     // On SIGINT or SIGTERM, this lets running handlers finish before it returns.

@@ -28,7 +28,7 @@ async fn a_client_connects_now_or_at_its_first_call() {
     assert_eq!((lazy.state(), office.sessions()), (Connected, 1));
     lazy.close().await.unwrap();
     assert_eq!(lazy.state(), Closed);
-    assert_fails(desk.echo("".into()).await, ErrorKind::Connection, "the client is closed");
+    assert_fails(desk.echo("".into()).await, ErrorKind::Closed, "the client is closed");
 }
 
 #[tokio::test(start_paused = true)]

@@ -68,11 +68,16 @@ impl Link {
         role: &str,
     ) -> Result<Self> {
         let unreachable = |text: String| Error::new(ErrorKind::Connection, text);
-        let (socket, stream) = open(host, port).await.map_err(|e| unreachable(e.to_string()))?;
+        let (socket, stream) = open(host, port).await.map_err(|error| {
+            unreachable(format!("{error}; check that it runs, and the host and the port"))
+        })?;
         let mut stream = AsyncTcpStream::Plain(Compat::new(stream));
         if let Some(tls) = tls {
             let secured = stream.into_tls(host, tls.as_ref()).await;
-            stream = secured.map_err(|error| unreachable(format!("TLS failed: {error}")))?;
+            stream = secured.map_err(|error| {
+                let hint = "check the `ca` option, and that this is the port for TLS, usually 5671";
+                unreachable(format!("TLS failed: {error}; {hint}"))
+            })?;
         }
 
         let stream = Mutex::new(Some(AsyncTcpStream::Plain(Mended::new(stream))));
@@ -130,7 +135,7 @@ fn login_failed(settings: &Settings, error: lapin::Error) -> Error {
         _ if settings.tls.is_some() => "the broker may want a client certificate (`cert`, `key`)",
         _ => "check that this is RabbitMQ's plain port; for TLS, write `net.amqps://`",
     };
-    Error::new(error.kind(), format!("{error}; {hint}"))
+    Error::new(error.kind(), format!("{}; {hint}", error.to_string().trim_end_matches('.')))
 }
 
 /// The files are read for each connection, so that a renewed certificate is picked up.

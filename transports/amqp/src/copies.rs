@@ -9,6 +9,7 @@ use wirecall_core::{Bytes, Error, ErrorKind, Message, Result, transport::Progres
 
 use crate::{
     address::Settings,
+    error::unconnected,
     publisher::{Publish, Publisher},
     topology::Queue,
     wire,
@@ -87,7 +88,7 @@ impl Copies {
         if let Some(publisher) = slot.as_ref().filter(|publisher| !publisher.is_closed()) {
             return Ok(Arc::clone(publisher));
         }
-        let publisher = Publisher::connect(&self.settings, "copies").await?;
+        let publisher = Publisher::connect(&self.settings, "copies").await.map_err(unconnected)?;
         Ok(Arc::clone(slot.insert(Arc::new(publisher))))
     }
 }

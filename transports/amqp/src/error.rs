@@ -25,3 +25,9 @@ pub(crate) fn failed(what: &str) -> impl Fn(lapin::Error) -> Error + '_ {
 pub(crate) fn gone(what: &str) -> Error {
     Error::new(ErrorKind::Connection, format!("cannot {what}: the connection is closed"))
 }
+
+/// A receiver's further connection has failed. If it was refused, as at a limit on connections, that
+/// must not pass for a lack of rights to the journal, which a worker goes on without.
+pub(crate) fn unconnected(error: Error) -> Error {
+    Error::new(ErrorKind::Connection, error.to_string())
+}

@@ -32,7 +32,7 @@ use crate::{
     address::Settings,
     connection::Link,
     copies::{Copies, Outgoing},
-    error::{failed, gone},
+    error::{failed, gone, unconnected},
     topology::Queue,
     wire,
 };
@@ -162,7 +162,7 @@ impl Reader {
         loop {
             let link = match self.link.take() {
                 Some(link) => link,
-                None => Link::connect(settings, "journal").await?,
+                None => Link::connect(settings, "journal").await.map_err(unconnected)?,
             };
             match self.read_over(&link, settings, copies).await {
                 Err(error) if error.kind() == ErrorKind::Connection => {
@@ -211,7 +211,7 @@ impl Reader {
         too_new.map_or(Ok(()), |version| {
             let text = format!(
                 "the journal has a note of version {version}, and this program knows only version \
-                 {VERSION}; build it with a newer wirecall"
+                 {VERSION}; build it with a newer wirecall, or delete the journal"
             );
             Err(Error::new(ErrorKind::Unsupported, text))
         })

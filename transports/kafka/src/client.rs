@@ -57,12 +57,10 @@ impl Witness {
     pub(crate) fn explain(&self, error: Error) -> Error {
         match (self.denied.get(), &*self.last_trouble.lock()) {
             (Some(denied), _) => denied.clone(),
-            (_, Some(cause)) if error.is_temporary() => {
-                Error::new(ErrorKind::Connection, format!("{error}; {cause}"))
-            }
-            (_, None) if error.is_temporary() => {
-                let hint = "check the brokers' ports and `security.protocol`";
-                Error::new(ErrorKind::Connection, format!("{error}; {hint}"))
+            (_, cause) if error.is_temporary() => {
+                let cause = cause.as_ref().map(|cause| format!("; {cause}")).unwrap_or_default();
+                let hint = "check that the brokers run, their ports and `security.protocol`";
+                Error::new(ErrorKind::Connection, format!("{error}{cause}; {hint}"))
             }
             _ => error,
         }

@@ -71,8 +71,7 @@ pub(crate) fn write(
     let mut pack = Pack::default();
     for header @ &(name, value) in headers {
         if fits(&header) && attributes.len() < room {
-            let same = original.and_then(|all| all.get(name)).filter(|it| bytes(it) == value);
-            attributes.insert(name.to_owned(), same.cloned().unwrap_or_else(|| attribute(value)));
+            attributes.insert(name.to_owned(), typed_as_before(name, value, original));
         } else {
             pack.add(name, value);
         }
@@ -81,6 +80,28 @@ pub(crate) fn write(
         attributes.insert(PACK.to_owned(), pack.write());
     }
     attributes
+}
+
+/// As [`write`], but each header is an attribute, for a message whose pack is not ours to make.
+///
+/// Every later format leaves three attributes free for what a copy adds. With more than ten, SQS
+/// refuses the copy, and the original stays.
+pub(crate) fn write_unpacked(
+    own: &[(&str, &[u8])],
+    headers: &[(&str, &[u8])],
+    original: Option<&Attributes>,
+) -> Attributes {
+    let all = headers.iter().chain(own);
+    all.map(|&(name, value)| (name.to_owned(), typed_as_before(name, value, original))).collect()
+}
+
+fn typed_as_before(
+    name: &str,
+    value: &[u8],
+    original: Option<&Attributes>,
+) -> MessageAttributeValue {
+    let same = original.and_then(|all| all.get(name)).filter(|it| bytes(it) == value);
+    same.cloned().unwrap_or_else(|| attribute(value))
 }
 
 /// The headers that are packed in an attribute, or `None` if it is no pack that this version knows.

@@ -39,6 +39,10 @@ impl Failure {
                     and AWS_SECRET_ACCESS_KEY, or run with a role";
                 (ErrorKind::Denied, format!("{hint} ({})", causes(error)))
             }
+            (SdkError::DispatchFailure(_), _) => {
+                let hint = "check the region, any `endpoint`, and the network";
+                (ErrorKind::Connection, format!("{}; {hint}", causes(error)))
+            }
             (SdkError::ConstructionFailure(_), _) => (ErrorKind::Config, causes(error)),
             (SdkError::ServiceError(_), _) => {
                 let status_text = status.unwrap_or_default();

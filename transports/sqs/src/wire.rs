@@ -16,7 +16,7 @@ use wirecall_core::{
 
 use crate::{
     attributes::{self, Attributes},
-    limits::{MAX_ATTRIBUTES, MAX_DELAY, as_group, as_text, seconds},
+    limits::{MAX_DELAY, as_group, as_text, seconds},
     properties::Properties,
     sns::Notification,
 };
@@ -90,35 +90,19 @@ impl Outgoing {
             message.headers().map(|(name, value)| (name, &value[..])).collect();
         headers.retain(|(name, _)| ![header::ATTEMPTS, header::DUE].contains(name));
         headers.sort_by_key(|(name, _)| !FIRST.contains(name));
-        let outgoing = Self {
+        let original = origin.map(|it| &it.attributes);
+        Self {
             body,
-            attributes: attributes::write(
-                &own,
-                &headers,
-                ENCODING,
-                origin.map(|it| &it.attributes),
-            ),
+            attributes: match is_newer(message) {
+                true => attributes::write_unpacked(&own, &headers, original),
+                false => attributes::write(&own, &headers, ENCODING, original),
+            },
             group,
             deduplication_id: fifo.then(|| Uuid::now_v7().to_string()),
             delay: delay.filter(|_| !fifo).map(|delay| delay.min(MAX_DELAY)),
             trace: origin.and_then(Properties::trace).map(str::to_owned),
             key: message.key_bytes().cloned(),
-        };
-        match origin.filter(|_| is_newer(message)) {
-            Some(origin) => outgoing.into_untouched(origin),
-            None => outgoing,
         }
-    }
-
-    /// As [`into_delivered`](Self::into_delivered), but for what a copy changes, as far as that fits.
-    fn into_untouched(mut self, origin: &Properties) -> Self {
-        let changed = [header::KEY, header::DUE, header::ATTEMPTS, header::FAULT];
-        let new = changed.map(|name| self.attributes.remove_entry(name));
-        let mut copy = self.into_delivered(origin);
-        copy.attributes.retain(|name, _| !changed.contains(&name.as_str()));
-        let room = MAX_ATTRIBUTES.saturating_sub(copy.attributes.len());
-        copy.attributes.extend(new.into_iter().flatten().take(room));
-        copy
     }
 
     /// This with the body and the attributes that SQS delivered, which are sure to have fitted.

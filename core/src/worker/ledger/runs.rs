@@ -4,7 +4,7 @@ use tokio::time::Instant;
 
 use super::Ledger;
 use crate::{
-    Health, Outcome,
+    Fault, Health, Outcome,
     transport::Capabilities,
     worker::{
         breaker::Run,
@@ -149,7 +149,10 @@ impl Ledger {
                 return self.forget(&job, true);
             }
             (Outcome::Retrying(wait), None) => {
-                job.attempts = report.attempt;
+                // A newer format has only waited, and keeps its attempts for the version that reads it.
+                if !report.fault().is_some_and(Fault::is_permanent) {
+                    job.attempts = report.attempt;
+                }
                 if self.must_hold(&job) {
                     Action::Hold(wait)
                 } else {

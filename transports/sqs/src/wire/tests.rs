@@ -5,7 +5,7 @@ use proptest::{collection::vec, prelude::*};
 use serde_json::json;
 
 use super::*;
-use crate::limits::is_attribute_name;
+use crate::limits::{MAX_ATTRIBUTES, is_attribute_name};
 
 /// What SQS would deliver of `outgoing`, having checked it as AWS does.
 fn deliver(outgoing: &Outgoing, fifo: bool) -> Incoming {
@@ -152,7 +152,8 @@ fn a_newer_format_is_the_same_after_a_dead_letter_and_a_redrive() {
     let letter = Message::clone(&message).with_header(header::FAULT, "{}");
     let letter = deliver(&Outgoing::new(&letter, false, 0, None), false).message;
     assert_eq!(letter.header(header::FAULT), Some("{}"));
-    let redriven = Message::clone(&letter).without_header(header::FAULT);
+    // As another broker would give it back.
+    let redriven = Message::clone(&letter).without_header(header::FAULT).with_properties(());
     let redriven = Outgoing::new(&redriven, false, 0, None);
     assert_eq!((&*redriven.body, redriven.attributes), ("KLUv", attributes.into()));
 }
