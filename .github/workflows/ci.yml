@@ -16,9 +16,6 @@ jobs:
   check:
     runs-on: ubuntu-24.04
     timeout-minutes: 90
-    env:
-      # Nothing is built twice, and the runner's disk is small.
-      CARGO_INCREMENTAL: "0"
     steps:
       - uses: actions/checkout@v4
         with:

@@ -192,6 +192,7 @@ fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
             }
         }
 
+        #[doc(hidden)]
         impl<__T: #ident> #private::Dispatch for #service<__T> {
             fn contract(&self) -> &'static #private::Contract {
                 &__CONTRACT

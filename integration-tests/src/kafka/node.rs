@@ -42,6 +42,8 @@ impl Node {
         listeners: Listeners,
         extra_lines: &[String],
     ) -> (Self, Server) {
+        // For the tests' bare clients, as the transport does for its own.
+        openssl_sys::init();
         let folder = Folder::new_in(&env::temp_dir());
         let certificates =
             Certificates::generate(&folder, USER).expect("cannot make the certificates");

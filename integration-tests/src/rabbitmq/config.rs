@@ -1,9 +1,10 @@
 //! The files and the environment that configure a node.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::node::Node;
-use crate::root::Root;
+use crate::ports::Port;
+use crate::process::Folder;
 
 /// The memory use that raises the alarm, unless a test lowers it.
 pub(super) const MEMORY_LIMIT: &str = "2GB";
@@ -32,33 +33,48 @@ pub(super) struct Settings {
     pub(super) consumer_timeout: Option<Duration>,
 }
 
-pub(super) fn write_files(node: &Node, settings: &Settings) {
-    node.folder.write("rabbitmq.conf", rabbitmq_conf(node, settings));
-    node.folder.write("advanced.config", advanced_config(settings));
-    node.folder.write("enabled_plugins", "[rabbitmq_auth_mechanism_ssl].\n");
+#[derive(Debug)]
+pub(super) struct Ports {
+    pub(super) amqp: Port,
+    pub(super) tls: Port,
+    pub(super) distribution: Port,
+    /// The nodes of a cluster share it. A name need be unique only among them.
+    pub(super) epmd: Arc<Port>,
+}
+
+/// Where a node listens, and its paths to the CA, its certificate and its key.
+pub(super) struct Listeners<'a> {
+    pub(super) interface: &'a str,
+    pub(super) ports: &'a Ports,
+    pub(super) tls_files: [String; 3],
+}
+
+pub(super) fn write_files(folder: &Folder, listeners: &Listeners<'_>, settings: &Settings) {
+    folder.write("rabbitmq.conf", rabbitmq_conf(listeners, settings));
+    folder.write("advanced.config", advanced_config(settings));
+    folder.write("enabled_plugins", "[rabbitmq_auth_mechanism_ssl].\n");
     // Names are never looked up in DNS, which would leave loopback and may be slow.
-    node.folder.write("inetrc", "{lookup, [file]}.\n{host, {127,0,0,1}, [\"localhost\"]}.\n");
+    folder.write("inetrc", "{lookup, [file]}.\n{host, {127,0,0,1}, [\"localhost\"]}.\n");
 }
 
 /// The environment that a local server, `epmd` and `rabbitmqctl` share.
-pub(super) fn environment(node: &Node, root: &Root) -> Vec<(&'static str, String)> {
-    let home = root.inside(node.folder.path());
+pub(super) fn environment(name: &str, home: String, ports: &Ports) -> Vec<(&'static str, String)> {
     let mut variables = vec![
         ("ERL_AFLAGS", ERLANG_FLAGS.join(" ")),
         ("ERL_CRASH_DUMP_SECONDS", "0".into()),
         ("ERL_EPMD_ADDRESS", "127.0.0.1".into()),
-        ("ERL_EPMD_PORT", node.ports.epmd.number().to_string()),
+        ("ERL_EPMD_PORT", ports.epmd.number().to_string()),
         ("ERL_INETRC", format!("{home}/inetrc")),
         ("RABBITMQ_ADVANCED_CONFIG_FILE", format!("{home}/advanced.config")),
         ("RABBITMQ_CONFIG_FILE", format!("{home}/rabbitmq.conf")),
         // Any port: the default is a range of eleven, which parallel tests could use up.
         ("RABBITMQ_CTL_DIST_PORT_MAX", "0".into()),
         ("RABBITMQ_CTL_DIST_PORT_MIN", "0".into()),
-        ("RABBITMQ_DIST_PORT", node.ports.distribution.number().to_string()),
+        ("RABBITMQ_DIST_PORT", ports.distribution.number().to_string()),
         ("RABBITMQ_ENABLED_PLUGINS_FILE", format!("{home}/enabled_plugins")),
         ("RABBITMQ_LOG_BASE", format!("{home}/log")),
         ("RABBITMQ_MNESIA_BASE", format!("{home}/data")),
-        ("RABBITMQ_NODENAME", node.name.into()),
+        ("RABBITMQ_NODENAME", name.into()),
         // Makes the start script `exec` Erlang, so that our child is the broker itself.
         ("RUNNING_UNDER_SYSTEMD", "true".into()),
         ("HOME", home),
@@ -67,13 +83,9 @@ pub(super) fn environment(node: &Node, root: &Root) -> Vec<(&'static str, String
     variables
 }
 
-fn rabbitmq_conf(node: &Node, settings: &Settings) -> String {
-    let interface = node.interface();
-    let amqp = node.ports.amqp.number();
-    let tls = node.ports.tls.number();
-    let ca = node.inside(node.certificates.ca());
-    let cert = node.inside(&node.certificates.server.cert);
-    let key = node.inside(&node.certificates.server.key);
+fn rabbitmq_conf(listeners: &Listeners<'_>, settings: &Settings) -> String {
+    let Listeners { interface, ports, tls_files: [ca, cert, key] } = listeners;
+    let (amqp, tls) = (ports.amqp.number(), ports.tls.number());
     let extra_lines = settings.extra_lines.join("\n");
     format!(
         "\

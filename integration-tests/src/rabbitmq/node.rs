@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::Version;
-use super::config::{self, IMAGE_CONFIG, Settings};
+use super::config::{self, IMAGE_CONFIG, Listeners, Ports, Settings};
 use crate::Certificates;
 use crate::containers::{Container, Image, moved};
 use crate::ports::{Port, listens};
@@ -43,15 +43,6 @@ enum Place {
     Root(Root),
 }
 
-#[derive(Debug)]
-pub(super) struct Ports {
-    pub(super) amqp: Port,
-    pub(super) tls: Port,
-    pub(super) distribution: Port,
-    /// The nodes of a cluster share it. A name need be unique only among them.
-    pub(super) epmd: Arc<Port>,
-}
-
 impl Node {
     pub(super) fn create(
         source: Source,
@@ -81,12 +72,16 @@ impl Node {
         };
 
         let node = Self { version, name, place, folder, certificates, ports };
-        config::write_files(&node, settings);
+        let Certificates { server, .. } = &node.certificates;
+        let tls_files =
+            [node.certificates.ca(), &server.cert, &server.key].map(|it| node.inside(it));
+        let listeners = Listeners { interface: node.interface(), ports: &node.ports, tls_files };
+        config::write_files(&node.folder, &listeners, settings);
         node
     }
 
     /// The address to listen on. A published port leads to the container's outer one.
-    pub(super) fn interface(&self) -> &'static str {
+    fn interface(&self) -> &'static str {
         match self.place {
             Place::Container(_) => "0.0.0.0",
             Place::Root(_) => "127.0.0.1",
@@ -94,7 +89,7 @@ impl Node {
     }
 
     /// The path by which the node knows a file of its folder.
-    pub(super) fn inside(&self, path: &Path) -> String {
+    fn inside(&self, path: &Path) -> String {
         match &self.place {
             Place::Container(_) => moved(path, IMAGE_CONFIG),
             Place::Root(root) => root.inside(path),
@@ -131,7 +126,8 @@ impl Node {
 
     fn spawn(&self, root: &Root, name: &str, program: &str, args: &[&str]) -> Process {
         let mut command = root.command(program);
-        command.args(args).envs(config::environment(self, root));
+        let home = root.inside(self.folder.path());
+        command.args(args).envs(config::environment(self.name, home, &self.ports));
         Process::spawn(name, command, &self.folder)
     }
 }

@@ -13,6 +13,9 @@ const SESSION_TIMEOUT_MS: u64 = 20_000;
 
 /// Our `defaults`, then the user's settings, then what is `fixed`.
 fn layered(settings: &Settings, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> ClientConfig {
+    // If librdkafka came first, OpenSSL would free itself as the process exits, and crash the threads
+    // of any client that is still starting or closing.
+    openssl_sys::init();
     let common = [
         ("bootstrap.servers", settings.brokers.as_str()),
         ("client.id", "wirecall"),

@@ -75,3 +75,38 @@ pub(crate) fn give_back_memory() {
         libc::malloc_trim(0);
     }
 }
+
+#[cfg(all(test, target_os = "linux", target_env = "gnu"))]
+mod tests {
+    use std::{env, process::Command};
+
+    use crate::{address::Settings, config};
+
+    const CHILD: &str = "WIRECALL_TEST_EXIT";
+
+    /// Does what librdkafka's threads may still be doing.
+    extern "C" fn use_openssl() {
+        // SAFETY: the first takes null for its settings, and the second is safe in an exit handler.
+        unsafe {
+            if openssl_sys::OPENSSL_init_ssl(0, std::ptr::null()) != 1 {
+                libc::_exit(7);
+            }
+        }
+    }
+
+    #[test]
+    fn openssl_can_be_used_until_the_process_is_gone() {
+        if env::var_os(CHILD).is_none() {
+            let name = "native::tests::openssl_can_be_used_until_the_process_is_gone";
+            let mut copy = Command::new(env::current_exe().unwrap());
+            let output = copy.args(["--exact", name]).env(CHILD, "1").output().unwrap();
+            assert!(String::from_utf8_lossy(&output.stdout).contains("1 passed"));
+            return assert_eq!(output.status.code(), Some(0));
+        }
+        // SAFETY: it is a plain function. The handlers that are added later run before it.
+        unsafe { libc::atexit(use_openssl) };
+        let address = "net.kafka://127.0.0.1/orders".parse().unwrap();
+        config::producer(&Settings::parse(&address, &Default::default()).unwrap());
+        use_openssl();
+    }
+}
