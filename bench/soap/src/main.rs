@@ -51,7 +51,7 @@ async fn main() -> Result<()> {
         [("text", Soap::text(), Mono::TEXT), ("binary", Soap::binary(), Mono::BINARY)]
     {
         for (lines, count) in SIZES {
-            let (envelope, mut rounds) = (write(soap, lines).await?, Vec::new());
+            let (envelope, mut rounds) = (write(soap.clone(), lines).await?, Vec::new());
             for _ in 0..ROUNDS {
                 let seconds =
                     [drain(&envelope, lines, count).await?, mono.time(&envelope, count).await];
