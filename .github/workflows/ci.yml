@@ -14,6 +14,10 @@ concurrency:
 
 jobs:
   check:
+    strategy:
+      fail-fast: false
+      matrix:
+        script: [.ci/run, scripts/check-install]
     runs-on: ubuntu-24.04
     timeout-minutes: 90
     steps:
@@ -30,4 +34,4 @@ jobs:
           rustup toolchain install "$version" --profile minimal --component clippy,rustfmt
           rustup default "$version"
       # The brokers are installed from Debian's packages, which takes root.
-      - run: sudo --preserve-env env "PATH=$PATH" "HOME=$HOME" .ci/run
+      - run: sudo --preserve-env env "PATH=$PATH" "HOME=$HOME" ${{ matrix.script }}
