@@ -23,6 +23,7 @@ RUN test -s /etc/ssl/certs/ca-certificates.crt || { \
 RUN install --directory --owner 65534 --group 65534 /var/lib/orders
 COPY --from=build /src/target/release/orders-configured /usr/local/bin/
 COPY examples/wirecall.toml /etc/orders/
+ENV NO_COLOR=1
 USER 65534:65534
 WORKDIR /var/lib/orders
 VOLUME /var/lib/orders
