@@ -11,6 +11,8 @@ mod moving;
 mod output;
 mod process;
 mod pty;
+#[cfg(feature = "http")]
+mod released;
 mod sandbox;
 mod send;
 mod shutdown;
