@@ -4,7 +4,7 @@
 
 // The module is private to its crate, and needs nothing else of it.
 #[allow(dead_code, unused_imports, reason = "only its readers are fuzzed")]
-#[path = "../../transports/stream/src/wire/mod.rs"]
+#[path = "../../direct/stream/src/wire/mod.rs"]
 mod wire;
 
 use bytes::BytesMut;
