@@ -1,4 +1,5 @@
-//! Any records inside a binary envelope's header: no panic, and the same values as from their text.
+//! Puts any records in a binary envelope's header. Reading them must not panic, and must give the
+//! same values as reading their XML text.
 
 #![no_main]
 
@@ -15,7 +16,7 @@ const START: &[u8] = b"\x56\x02\x0b\x01s\x04\x09\x01i\x29http://www.w3.org/2001/
     \x09\x01z\x33http://schemas.microsoft.com/2003/10/Serialization/\x56\x08\x40\x01h";
 const END: &[u8] = b"\x01\x01\x01";
 
-/// With names that a fuzzer can guess.
+/// The names are one letter long, so that a fuzzer can guess them.
 #[derive(Debug, PartialEq, Deserialize, DataContract)]
 #[wcf(crate = wirecall_wcf, namespace = "")]
 struct R {
@@ -51,7 +52,7 @@ libfuzzer_sys::fuzz_target!(|records: &[u8]| {
     let Ok(binary) = Envelope::read(&bytes) else { return };
     _ = (read::<Vec<u8>>(&binary), read::<Vec<f64>>(&binary), binary.action());
     let (value, Ok(xml)) = (read::<R>(&binary), binary.to_xml()) else { return };
-    // It fails if an attribute is there twice, which binary XML is not checked for.
+    // Reading the text fails on a duplicate attribute, which the binary reader does not check for.
     if let Ok(text) = Envelope::read(xml.as_bytes()) {
         assert_eq!(read::<R>(&text), value, "{xml}");
     }

@@ -1,8 +1,8 @@
-//! Reads any bytes as a connection's records, and each envelope among them in both dialects.
+//! Reads any bytes as a connection's records, and each envelope among them in both protocols.
 
 #![no_main]
 
-// The module is private to its crate, and needs nothing else of it.
+// The module is private to its crate, and depends on no other module there.
 #[allow(dead_code, unused_imports, reason = "only its readers are fuzzed")]
 #[path = "../../direct/stream/src/wire/mod.rs"]
 mod wire;
@@ -17,7 +17,7 @@ use wirecall_wcf::session::Reader;
 const LIMIT: usize = 4096;
 const JSON: Compact = Compact("application/json");
 
-/// The records up to the first error, when the bytes come in pieces of this size.
+/// Returns the records up to the first error, when the bytes arrive in pieces of `piece` bytes.
 fn records(bytes: &[u8], piece: usize) -> Vec<Record> {
     let (mut input, mut all) = (BytesMut::new(), Vec::new());
     for piece in bytes.chunks(piece) {
@@ -45,7 +45,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             }
             _ => continue,
         };
-        _ = compact::read_welcome(&payload);
+        _ = compact::read_limits_frame(&payload);
         if let Ok(received) = soap.read(&payload, LIMIT) {
             assert!(received.envelope.len() <= LIMIT);
         }

@@ -1,4 +1,5 @@
-//! What an address says. One address suits both ends, and each passes over the other's options.
+//! Parses the options of an HTTP address. A service and its clients can use the same address,
+//! because each ignores the other's options.
 
 use std::{path::PathBuf, time::Duration};
 
@@ -6,7 +7,7 @@ use wirecall_core::{
     Result,
     transport::{Address, Options},
 };
-use wirecall_sockets::{address as shared, tls::Tls};
+use wirecall_sockets::{address as shared, tls::TlsOptions};
 
 const OPTIONS: &[&str] = &[
     "read-timeout",
@@ -24,29 +25,29 @@ const OPTIONS: &[&str] = &[
     "anonymous",
     "token",
 ];
-/// What HS256 needs, by RFC 7518.
-const LEAST_SECRET: usize = 32;
+/// The shortest secret that RFC 7518 allows for HS256, in bytes.
+const MIN_SECRET_LEN: usize = 32;
 
 pub(crate) struct Settings {
     pub(crate) address: Address,
-    pub(crate) socket: Socket,
+    pub(crate) socket: SocketSettings,
     pub(crate) wsdl: Option<PathBuf>,
-    pub(crate) bearer: Option<Bearer>,
-    /// What a client presents.
+    pub(crate) bearer: Option<BearerSettings>,
+    /// The bearer token that a client sends.
     pub(crate) token: Option<String>,
 }
 
-/// What the endpoints that share a port must agree on.
+/// The settings that must be equal for all endpoints on one port.
 #[derive(Clone, PartialEq)]
-pub(crate) struct Socket {
-    pub(crate) tls: Option<Tls>,
+pub(crate) struct SocketSettings {
+    pub(crate) tls: Option<TlsOptions>,
     pub(crate) read_timeout: Duration,
     pub(crate) idle_timeout: Option<Duration>,
     pub(crate) max_connections: usize,
 }
 
-/// The tokens that a service takes.
-pub(crate) struct Bearer {
+/// Which bearer tokens a service accepts.
+pub(crate) struct BearerSettings {
     pub(crate) issuer: String,
     pub(crate) audience: String,
     pub(crate) keys: KeySource,
@@ -57,8 +58,8 @@ pub(crate) struct Bearer {
 pub(crate) enum KeySource {
     Secret(String),
     Pem(PathBuf),
-    /// A file, or a URL.
-    Set(String),
+    /// A JSON Web Key Set, in a file or at a URL.
+    Jwks(String),
 }
 
 impl Settings {
@@ -74,11 +75,11 @@ impl Settings {
         }
         let read_timeout =
             shared::duration(options, "read-timeout", Some(Duration::from_secs(10)))?;
-        let socket = Socket {
-            tls: Tls::read(address, options, Some(address.scheme() == "https"))?,
+        let socket = SocketSettings {
+            tls: TlsOptions::read(address, options, Some(address.scheme() == "https"))?,
             read_timeout: read_timeout
                 .ok_or_else(|| address.error("`read-timeout` must be longer than zero"))?,
-            // Longer than .NET and load balancers keep a connection, so that they close it first.
+            // .NET and load balancers drop idle connections sooner, so the client closes first.
             idle_timeout: shared::duration(
                 options,
                 "idle-timeout",
@@ -95,35 +96,35 @@ impl Settings {
         })
     }
 
-    /// The path at which a service is, with no last slash.
+    /// The service's path, with no trailing slash.
     pub(crate) fn path(&self) -> Result<String> {
-        let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._~/".contains(c);
+        let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-._~/".contains(c);
         let path = self.address.path().trim_end_matches('/');
-        if path.chars().all(is_plain) && !path.contains("//") {
+        if path.chars().all(is_allowed) && !path.contains("//") {
             return Ok(path.to_owned());
         }
         Err(self.address.error("a service's path has only letters, digits and `-._~/`"))
     }
 }
 
-fn bearer(address: &Address, options: Options<'_>) -> Result<Option<Bearer>> {
+fn bearer(address: &Address, options: Options<'_>) -> Result<Option<BearerSettings>> {
     let text = |name| options.text(name).map(String::from);
     let sources = [
         text("jwt-secret").map(KeySource::Secret),
         text("jwt-key").map(|path| KeySource::Pem(path.into())),
-        text("jwks").map(KeySource::Set),
+        text("jwks").map(KeySource::Jwks),
     ];
     let (sources, anonymous) =
         (Vec::from_iter(sources.into_iter().flatten()), options.flag("anonymous")?);
-    let given = |name| text(name).filter(|it| !it.is_empty());
-    Err(address.error(match (&sources[..], given("issuer"), given("audience")) {
+    let non_empty = |name| text(name).filter(|it| !it.is_empty());
+    Err(address.error(match (&sources[..], non_empty("issuer"), non_empty("audience")) {
         ([], None, None) if anonymous.is_none() => return Ok(None),
-        ([KeySource::Secret(secret)], ..) if secret.len() < LEAST_SECRET => {
+        ([KeySource::Secret(secret)], ..) if secret.len() < MIN_SECRET_LEN => {
             "`jwt-secret` needs at least 32 bytes"
         }
         ([keys], Some(issuer), Some(audience)) => {
             let is_optional = anonymous.unwrap_or(false);
-            return Ok(Some(Bearer { issuer, audience, keys: keys.clone(), is_optional }));
+            return Ok(Some(BearerSettings { issuer, audience, keys: keys.clone(), is_optional }));
         }
         _ => "tokens need `issuer`, `audience`, and one of `jwks`, `jwt-key` and `jwt-secret`",
     }))

@@ -1,4 +1,4 @@
-//! Calling a service. Each call is a request, on a connection from a pool.
+//! The HTTP client. Each call is one request, on a pooled connection.
 
 use std::sync::Arc;
 
@@ -14,23 +14,24 @@ use wirecall_core::{
     Error, ErrorKind, Message, Peer, RemoteFault, Result, Session,
     transport::{async_trait, header},
 };
-use wirecall_sockets::address::shown;
+use wirecall_sockets::address::display_address;
 use wirecall_wcf::http as soap;
 
-use crate::{address::Settings, fetch, problem};
+use crate::{address::Settings, http_client, problem};
 
-struct Caller {
+struct HttpChannel {
     http: reqwest::Client,
     url: Url,
     token: Option<String>,
     limit: usize,
-    /// The calls that are under way. It is closed with the client.
+    /// The calls in flight. Closing the client closes this tracker.
     calls: TaskTracker,
     closing: tokio_util::sync::CancellationToken,
 }
 
-/// It connects to nothing, since only a call can tell whether a service is there.
-pub(crate) async fn open(callbacks: &Service, codec: &SessionCodec) -> Result<Session> {
+/// Creates a client. No connection is opened, since only a call can tell whether a service is
+/// there.
+pub(crate) async fn connect(callbacks: &Service, codec: &SessionCodec) -> Result<Session> {
     let Settings { address, socket, token, .. } = Settings::read(callbacks.address())?;
     if callbacks.contracts().next().is_some() {
         return Err(Error::new(
@@ -38,16 +39,16 @@ pub(crate) async fn open(callbacks: &Service, codec: &SessionCodec) -> Result<Se
             "HTTP carries no callbacks; use `ws` or `net.tcp`",
         ));
     }
-    let caller = Caller {
-        http: fetch::client(socket.tls.as_ref(), socket.read_timeout)?,
-        url: shown(&address, None).parse().map_err(|_| address.error("it is no URL"))?,
+    let channel = HttpChannel {
+        http: http_client::build(socket.tls.as_ref(), socket.read_timeout)?,
+        url: display_address(&address, None).parse().map_err(|_| address.error("it is no URL"))?,
         token,
         limit: callbacks.limits().max_message_size,
         calls: TaskTracker::new(),
         closing: Default::default(),
     };
-    let session = callbacks.begin(Peer::default(), Arc::new(caller), codec.clone());
-    // It is a session only to the client's own functions, and so is not counted.
+    let session = callbacks.begin(Peer::default(), Arc::new(channel), codec.clone());
+    // HTTP has no sessions. This one only backs the client's API, so it is not counted as open.
     callbacks.end(&session);
     let is_ready = callbacks.connected(&session).await;
     let failed =
@@ -55,7 +56,7 @@ pub(crate) async fn open(callbacks: &Service, codec: &SessionCodec) -> Result<Se
     is_ready.then_some(session).ok_or_else(failed)
 }
 
-impl Caller {
+impl HttpChannel {
     fn request(&self, message: &Message) -> RequestBuilder {
         let content_type = message.content_type().unwrap_or("application/json");
         let action = content_type.contains("xml").then(|| soap::action(message)).flatten();
@@ -75,12 +76,12 @@ impl Caller {
         ];
         let fields = fields.into_iter().filter_map(|(name, value)| Some((name, value?)));
         let headers = message.headers().map(|(name, value)| (name, &value[..]));
-        for (name, value) in fields.chain(headers).filter(|(name, _)| !is_ours(name)) {
+        for (name, value) in fields.chain(headers).filter(|(name, _)| !is_reserved_header(name)) {
             request = request.header(name, value);
         }
-        let has_own =
+        let has_authorization =
             message.headers().any(|(name, _)| name.eq_ignore_ascii_case(AUTHORIZATION.as_str()));
-        self.token.iter().filter(|_| !has_own).fold(request, RequestBuilder::bearer_auth)
+        self.token.iter().filter(|_| !has_authorization).fold(request, RequestBuilder::bearer_auth)
     }
 
     fn soap_request(&self, message: &Message, content_type: &str, action: &str) -> RequestBuilder {
@@ -95,17 +96,17 @@ impl Caller {
         }
     }
 
-    async fn answer(&self, response: Response, is_one_way: bool) -> Result<Answer> {
+    async fn read_answer(&self, response: Response, is_one_way: bool) -> Result<Answer> {
         let status = response.status();
         let content_type = response.headers().get(CONTENT_TYPE).map(HeaderValue::to_str);
         let content_type = content_type.and_then(Result::ok).unwrap_or_default().to_owned();
         let media_type = content_type.parse::<Mime>().ok();
-        let reply =
-            Message::new(fetch::body(response, self.limit).await?).with_content_type(content_type);
+        let reply = Message::new(http_client::read_body(response, self.limit).await?)
+            .with_content_type(content_type);
         // A gateway may answer 200 with a fault, or with its login page.
-        let is_page = media_type.as_ref().is_some_and(|it| it.subtype() == mime::HTML);
+        let is_html = media_type.as_ref().is_some_and(|it| it.subtype() == mime::HTML);
         let is_fault = || is_one_way && soap::read_fault(reply.body(), None).is_some();
-        if status.is_success() && !is_page && !is_fault() {
+        if status.is_success() && !is_html && !is_fault() {
             return Ok(Ok(reply));
         }
         let charset =
@@ -117,20 +118,21 @@ impl Caller {
                 fault
             }),
         };
-        let unexplained = || {
+        let status_fault = || {
             RemoteFault::new(
                 problem::kind_of(status),
                 format!("the answer is no reply; its status is {status}"),
             )
         };
-        Ok(Err(Box::new(fault.unwrap_or_else(unexplained))))
+        Ok(Err(Box::new(fault.unwrap_or_else(status_fault))))
     }
 }
 
-/// A header that would change where the request ends, or what it calls.
-fn is_ours(name: &str) -> bool {
-    let ours = ["content-length", "transfer-encoding", "connection", "host", "soapaction"];
-    ours.iter().any(|it| it.eq_ignore_ascii_case(name))
+/// Whether a message's header must not be sent, because it would change the request's framing or
+/// target.
+fn is_reserved_header(name: &str) -> bool {
+    let reserved = ["content-length", "transfer-encoding", "connection", "host", "soapaction"];
+    reserved.iter().any(|it| it.eq_ignore_ascii_case(name))
 }
 
 fn closed() -> Error {
@@ -138,14 +140,15 @@ fn closed() -> Error {
 }
 
 #[async_trait]
-impl Channel for Caller {
+impl Channel for HttpChannel {
     async fn call(&self, request: Request<'_>) -> Result<Option<Answer>, Missed> {
-        let _under_way = self.calls.token();
+        let _in_flight = self.calls.token();
         if self.calls.is_closed() {
             return Err(Missed::Unsent(closed()));
         }
-        let response = self.request(request.message).send().await.map_err(fetch::failed);
-        self.answer(response.map_err(Missed::Failed)?, request.answer_within.is_none())
+        let response =
+            self.request(request.message).send().await.map_err(http_client::request_error);
+        self.read_answer(response.map_err(Missed::Failed)?, request.answer_within.is_none())
             .await
             .map(Some)
             .map_err(Missed::Failed)

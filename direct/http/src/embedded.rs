@@ -1,4 +1,5 @@
-//! An endpoint inside someone else's server. No type of `axum` shows, so that it can be of any version.
+//! Serves an endpoint inside an application's own HTTP server. The API exposes no `axum` type, so
+//! the application can use any version of `axum`.
 
 use std::{
     convert::Infallible,
@@ -12,20 +13,21 @@ use futures_util::{FutureExt, TryFutureExt, future::BoxFuture};
 use hyper::body::{Body, Frame, SizeHint};
 use wirecall_core::{__private::direct::Service, BoxError, Bytes, Endpoint, Result, Router};
 
-use crate::site::Site;
+use crate::endpoint::HttpEndpoint;
 
 /// One endpoint as a `tower` service, for an application of your own on `axum`, `hyper` or the like.
 ///
-/// It answers at the path of the endpoint's address. The application listens and shuts down, so the
-/// address's host, port and TLS files are not used. If handlers need the caller's address, give each
-/// request a `SocketAddr` as an extension, or the `ConnectInfo<SocketAddr>` of `axum` 0.8.
+/// The service answers at the path of the endpoint's address. The application does the listening
+/// and the shutdown, so the address's host, port and TLS files are not used. If handlers need the
+/// caller's address, give each request a `SocketAddr` as an extension, or the
+/// `ConnectInfo<SocketAddr>` of `axum` 0.8.
 #[derive(Clone)]
 pub struct HttpService(axum::Router);
 
 impl HttpService {
     /// Checks the endpoint's address and settings, and reads the files that it names.
     pub fn new(endpoint: Endpoint, service: impl Into<Router>) -> Result<Self> {
-        Ok(Self(Site::new(Service::alone(endpoint, service.into())?)?.into_router()))
+        Ok(Self(HttpEndpoint::new(Service::alone(endpoint, service.into())?)?.into_router()))
     }
 }
 

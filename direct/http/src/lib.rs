@@ -18,14 +18,17 @@
 //! }
 //! ```
 
+// `server` listens for a host, and `embedded` plugs into an application's server. Both pass
+// requests to an `endpoint`, which checks a `bearer` token and writes a JSON fault as a `problem`.
+// `client` makes calls through `http_client`.
 mod address;
 mod bearer;
 mod client;
 mod embedded;
-mod fetch;
+mod endpoint;
+mod http_client;
 mod problem;
 mod server;
-mod site;
 
 use std::sync::Arc;
 
@@ -56,7 +59,7 @@ impl Direct for Http {
     }
 
     async fn connect(&self, callbacks: &Service, codec: &SessionCodec) -> Result<Session> {
-        client::open(callbacks, codec).await
+        client::connect(callbacks, codec).await
     }
 
     async fn listen(&self, services: Vec<Service>, stop: Stop) -> Result<Listening> {

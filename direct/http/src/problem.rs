@@ -1,4 +1,4 @@
-//! A fault as `application/problem+json`, and what a status means.
+//! Converts a fault to and from `application/problem+json`, and maps error kinds to HTTP statuses.
 
 use axum::http::StatusCode;
 use serde_json::value::RawValue;
@@ -6,7 +6,7 @@ use wirecall_core::{ErrorKind, Message, Problem, RemoteFault};
 
 pub(crate) const CONTENT_TYPE: &str = "application/problem+json";
 
-/// For writing, the first of a kind counts.
+/// A fault is sent with the first status that is listed for its kind.
 const STATUSES: [(StatusCode, ErrorKind); 11] = [
     (StatusCode::UNPROCESSABLE_ENTITY, ErrorKind::Fault),
     (StatusCode::BAD_REQUEST, ErrorKind::InvalidMessage),
@@ -22,19 +22,20 @@ const STATUSES: [(StatusCode, ErrorKind); 11] = [
 ];
 
 pub(crate) fn status_of(fault: &RemoteFault) -> StatusCode {
-    let own = fault.problem().and_then(|problem| StatusCode::from_u16(problem.status()).ok());
-    let usual = STATUSES.iter().find(|(_, kind)| *kind == fault.kind && !fault.is_unexpected());
-    own.or(usual.map(|(status, _)| *status)).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+    let declared = fault.problem().and_then(|problem| StatusCode::from_u16(problem.status()).ok());
+    let by_kind = STATUSES.iter().find(|(_, kind)| *kind == fault.kind && !fault.is_unexpected());
+    declared.or(by_kind.map(|(status, _)| *status)).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
 }
 
 pub(crate) fn kind_of(status: StatusCode) -> ErrorKind {
     STATUSES.iter().find(|(other, _)| *other == status).map_or(ErrorKind::Fault, |(_, kind)| *kind)
 }
 
-/// Beside the standard's members, a declared fault has its name in `fault` and its value in `data`.
+/// Writes a fault as a problem document. A declared fault adds two members to the standard ones:
+/// its name in `fault`, and its value in `data`.
 pub(crate) fn write(fault: &RemoteFault, status: StatusCode) -> String {
     #[derive(serde::Serialize)]
-    struct Written<'a> {
+    struct ProblemBody<'a> {
         #[serde(flatten)]
         problem: Problem,
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -50,8 +51,8 @@ pub(crate) fn write(fault: &RemoteFault, status: StatusCode) -> String {
         fault.trace_id.iter().fold(problem.with_detail(fault.text()), Problem::with_trace_id)
     });
     let data = serde_json::from_slice(fault.body()).ok();
-    let written = Written { problem, fault: fault.name(), version: fault.version(), data };
-    serde_json::to_string(&written).unwrap_or_default()
+    let body = ProblemBody { problem, fault: fault.name(), version: fault.version(), data };
+    serde_json::to_string(&body).unwrap_or_default()
 }
 
 pub(crate) fn read(body: &[u8], status: StatusCode) -> Option<RemoteFault> {

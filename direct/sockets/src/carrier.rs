@@ -1,4 +1,4 @@
-//! Where byte streams come from.
+//! The traits that a source of byte streams implements, and the stream that it yields.
 
 use std::{fmt, io};
 
@@ -10,11 +10,12 @@ use wirecall_core::{
 
 /// A kind of ordered, reliable byte stream, such as a tunnel or a pipe.
 ///
-/// Once it is registered, its addresses have all that `net.tcp` has: the same
-/// options, TLS, and a path for each endpoint. Endpoints with the same hosts share one [`Acceptor`].
+/// Once a carrier is registered, its addresses support everything that `net.tcp` does: the same
+/// options, TLS, and a path for each endpoint. Endpoints with the same hosts share one
+/// [`Acceptor`].
 #[async_trait]
 pub trait Carrier: Send + Sync + 'static {
-    /// The schemes of its addresses, in lower case.
+    /// The schemes of this carrier's addresses, in lower case.
     fn schemes(&self) -> &[&str];
 
     /// Opens a stream to a service. The caller sets the time limit, and reconnects.
@@ -24,10 +25,11 @@ pub trait Carrier: Send + Sync + 'static {
     async fn bind(&self, address: &Address) -> io::Result<Box<dyn Acceptor>>;
 }
 
-/// A place that is listened on.
+/// A listening socket, or its equivalent for another [`Carrier`].
 #[async_trait]
 pub trait Acceptor: Send + 'static {
-    /// Waits for the next stream. It must be cancel-safe. After an error it is called again.
+    /// Waits for the next stream. This method must be cancel-safe, and is called again after an
+    /// error.
     async fn accept(&mut self) -> io::Result<ByteStream>;
 
     /// The port, if the system has chosen one.
@@ -36,7 +38,7 @@ pub trait Acceptor: Send + 'static {
     }
 }
 
-/// One connection, and who is at its other end.
+/// One connection, and the identity of its peer.
 pub struct ByteStream {
     #[doc(hidden)]
     pub io: Io,
@@ -51,7 +53,7 @@ pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Duplex for T {}
 
 impl ByteStream {
-    /// Handlers trust `peer`, so it should have only what the stream proves.
+    /// Wraps a stream. Handlers trust `peer`, so put in it only what the stream proves.
     pub fn new(io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, peer: Peer) -> Self {
         Self { io: Box::new(io), peer }
     }
@@ -63,8 +65,9 @@ impl fmt::Debug for ByteStream {
     }
 }
 
-/// `what` says what has failed.
-pub fn failed(what: &str) -> impl Fn(io::Error) -> Error {
+/// Returns a function that converts an I/O error. `what` names the action that failed, and starts
+/// the error's text.
+pub fn io_error(what: &str) -> impl Fn(io::Error) -> Error {
     move |error| {
         let is_tls = error.get_ref().is_some_and(|it| it.is::<tokio_rustls::rustls::Error>());
         match error.kind() {

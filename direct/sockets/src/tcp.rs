@@ -1,3 +1,5 @@
+//! The TCP carrier, which connects to and listens on every IP address of a host name.
+
 use std::{
     future::poll_fn,
     io,
@@ -19,19 +21,20 @@ use wirecall_core::{
 
 use crate::carrier::{Acceptor, ByteStream, Carrier};
 
-/// The system may cap it.
+/// The length of the listen queue. The system may cap it.
 const BACKLOG: u32 = 4096;
-/// How long each of a service's addresses has to itself, before the next is tried beside it.
-const HEAD_START: Duration = Duration::from_millis(250);
-/// For peers that have no pings.
-const PROBES: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(60));
+/// How long a connection attempt runs alone before the next IP address is tried in parallel.
+const CONNECT_ATTEMPT_DELAY: Duration = Duration::from_millis(250);
+/// TCP keepalive detects a dead peer whose protocol has no pings.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(60));
 
 pub struct Tcp;
 
-struct Listeners {
-    all: Vec<TcpListener>,
-    /// So that a busy one cannot shut out the rest.
-    first: usize,
+struct TcpAcceptor {
+    listeners: Vec<TcpListener>,
+    /// The index of the listener to poll first. It rotates, so that a busy listener cannot starve
+    /// the rest.
+    poll_first: usize,
 }
 
 #[async_trait]
@@ -41,25 +44,25 @@ impl Carrier for Tcp {
     }
 
     async fn connect(&self, address: &Address) -> io::Result<ByteStream> {
-        let (mut places, mut failure) = (Vec::new(), None);
+        let (mut socket_addresses, mut failure) = (Vec::new(), None);
         for host in address.hosts() {
             match resolve(address, host).await {
-                Ok(more) => places.extend(more),
+                Ok(more) => socket_addresses.extend(more),
                 Err(error) => failure = Some(error),
             }
         }
-        let mut tries = FuturesUnordered::new();
-        for place in places {
-            tries.push(TcpStream::connect(place));
-            match timeout(HEAD_START, tries.next()).await {
-                Ok(Some(Ok(stream))) => return wrap(stream),
+        let mut attempts = FuturesUnordered::new();
+        for socket_address in socket_addresses {
+            attempts.push(TcpStream::connect(socket_address));
+            match timeout(CONNECT_ATTEMPT_DELAY, attempts.next()).await {
+                Ok(Some(Ok(stream))) => return into_byte_stream(stream),
                 Ok(Some(Err(error))) => failure = failure.or(Some(error)),
                 Ok(None) | Err(_) => {}
             }
         }
-        while let Some(result) = tries.next().await {
+        while let Some(result) = attempts.next().await {
             match result {
-                Ok(stream) => return wrap(stream),
+                Ok(stream) => return into_byte_stream(stream),
                 Err(error) => failure = failure.or(Some(error)),
             }
         }
@@ -67,27 +70,28 @@ impl Carrier for Tcp {
     }
 
     async fn bind(&self, address: &Address) -> io::Result<Box<dyn Acceptor>> {
-        let mut all = Vec::<TcpListener>::new();
+        let mut listeners = Vec::<TcpListener>::new();
         for host in address.hosts() {
-            for (index, mut place) in resolve(address, host).await?.into_iter().enumerate() {
-                let is_any_port = place.port() == 0;
-                if let Some(first) = all.first().filter(|_| is_any_port) {
-                    place.set_port(first.local_addr()?.port());
+            for (index, mut socket_address) in resolve(address, host).await?.into_iter().enumerate()
+            {
+                let is_any_port = socket_address.port() == 0;
+                if let Some(first) = listeners.first().filter(|_| is_any_port) {
+                    socket_address.set_port(first.local_addr()?.port());
                 }
-                match listen(place) {
-                    Ok(listener) => all.push(listener),
-                    // A machine need not have every kind of address that a name has.
+                match listen(socket_address) {
+                    Ok(listener) => listeners.push(listener),
+                    // A name can resolve to an address family that this machine lacks.
                     Err(e)
                         if index > 0 && (is_any_port || e.kind() != io::ErrorKind::AddrInUse) => {}
                     Err(error) => return Err(error),
                 }
             }
         }
-        Ok(Box::new(Listeners { all, first: 0 }))
+        Ok(Box::new(TcpAcceptor { listeners, poll_first: 0 }))
     }
 }
 
-/// `localhost` is loopback, whatever a name server says.
+/// Resolves a host and port. `localhost` is always loopback, whatever a name server says.
 async fn resolve(
     address: &Address,
     (host, port): (&str, Option<u16>),
@@ -100,45 +104,45 @@ async fn resolve(
     if host.trim_end_matches('.').eq_ignore_ascii_case("localhost") {
         return Ok(vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()]);
     }
-    let mut places: Vec<_> = lookup_host((host, port)).await?.collect();
-    places.dedup();
-    Ok(places)
+    let mut socket_addresses: Vec<_> = lookup_host((host, port)).await?.collect();
+    socket_addresses.dedup();
+    Ok(socket_addresses)
 }
 
-fn listen(place: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if place.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+fn listen(socket_address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if socket_address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(cfg!(unix))?;
-    socket.bind(place)?;
+    socket.bind(socket_address)?;
     socket.listen(BACKLOG)
 }
 
-fn wrap(stream: TcpStream) -> io::Result<ByteStream> {
+fn into_byte_stream(stream: TcpStream) -> io::Result<ByteStream> {
     stream.set_nodelay(true)?;
-    SockRef::from(&stream).set_tcp_keepalive(&PROBES)?;
+    SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE)?;
     let mut peer = Peer::default();
     peer.address = Some(stream.peer_addr()?);
     Ok(ByteStream::new(stream, peer))
 }
 
 #[async_trait]
-impl Acceptor for Listeners {
+impl Acceptor for TcpAcceptor {
     async fn accept(&mut self) -> io::Result<ByteStream> {
         loop {
-            self.first = (self.first + 1) % self.all.len().max(1);
-            let (earlier, later) = self.all.split_at(self.first);
+            self.poll_first = (self.poll_first + 1) % self.listeners.len().max(1);
+            let (earlier, later) = self.listeners.split_at(self.poll_first);
             let (stream, _) = poll_fn(|cx| {
                 let mut polled = later.iter().chain(earlier).map(|it| it.poll_accept(cx));
                 polled.find(Poll::is_ready).unwrap_or(Poll::Pending)
             })
             .await?;
-            // One that was reset while it waited is no fault of the listener's.
-            if let Ok(stream) = wrap(stream) {
+            // A connection that was reset in the listen queue is not an error of the listener.
+            if let Ok(stream) = into_byte_stream(stream) {
                 return Ok(stream);
             }
         }
     }
 
     fn port(&self) -> Option<u16> {
-        Some(self.all.first()?.local_addr().ok()?.port())
+        Some(self.listeners.first()?.local_addr().ok()?.port())
     }
 }

@@ -25,21 +25,22 @@ use x509_cert::{
 };
 
 use crate::{
-    accept::linger,
-    carrier::{ByteStream, failed},
+    carrier::{ByteStream, io_error},
+    listener::linger,
 };
 
-/// What an address says of TLS.
+/// The TLS options of an address.
 #[derive(Clone, Default, PartialEq)]
-pub struct Tls {
+pub struct TlsOptions {
     ca: Option<PathBuf>,
     /// A certificate chain and its key.
     identity: Option<(PathBuf, PathBuf)>,
     server_name: Option<String>,
 }
 
-impl Tls {
-    /// `is_secure` is what the scheme says, if it says anything.
+impl TlsOptions {
+    /// Reads the options, and returns `None` if TLS is off. `is_secure` says whether the scheme
+    /// implies TLS (`https`) or rules it out (`http`), and is `None` if the scheme allows both.
     pub fn read(
         address: &Address,
         options: Options<'_>,
@@ -68,80 +69,87 @@ impl Tls {
         }
     }
 
-    /// A client trusts the `ca` alone, if there is one, and else the system's roots.
+    /// Builds a client's configuration. It trusts only `ca` if that is set, and otherwise the
+    /// system's roots.
     pub fn client_config(&self) -> Result<ClientConfig> {
-        let roots = self.ca.as_deref().map_or_else(|| Ok(system_roots()), roots)?;
+        let roots = self.ca.as_deref().map_or_else(|| Ok(system_roots()), read_roots)?;
         let config = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()));
-        let config = config.with_safe_default_protocol_versions().map_err(wrong)?;
+        let config = config.with_safe_default_protocol_versions().map_err(config_error)?;
         let config = config.with_root_certificates(roots);
         match &self.identity {
             None => Ok(config.with_no_client_auth()),
-            Some((cert, key)) => {
-                config.with_client_auth_cert(chain(cert)?, private_key(key)?).map_err(wrong)
-            }
+            Some((cert, key)) => config
+                .with_client_auth_cert(read_chain(cert)?, read_private_key(key)?)
+                .map_err(config_error),
         }
     }
 }
 
+/// The server side of the TLS handshake.
 pub struct Server(TlsAcceptor);
 
+/// The client side of the TLS handshake, with the server name to verify.
 pub struct Client(TlsConnector, ServerName<'static>);
 
 impl Server {
-    /// With a `ca`, every client needs a certificate from it.
-    pub fn new(tls: &Tls) -> Result<Self> {
+    /// Loads the service's certificate. If `ca` is set, every client needs a certificate that it
+    /// signed.
+    pub fn new(tls: &TlsOptions) -> Result<Self> {
         let identity = tls.identity.as_ref().ok_or("a service needs `cert` and `key`");
-        let (cert, key) = identity.map_err(wrong)?;
+        let (cert, key) = identity.map_err(config_error)?;
         let provider = Arc::new(aws_lc_rs::default_provider());
         let config = ServerConfig::builder_with_provider(Arc::clone(&provider));
-        let config = config.with_safe_default_protocol_versions().map_err(wrong)?;
+        let config = config.with_safe_default_protocol_versions().map_err(config_error)?;
         let config = match &tls.ca {
             None => config.with_no_client_auth(),
             Some(ca) => {
                 let clients =
-                    WebPkiClientVerifier::builder_with_provider(roots(ca)?.into(), provider);
-                config.with_client_cert_verifier(clients.build().map_err(wrong)?)
+                    WebPkiClientVerifier::builder_with_provider(read_roots(ca)?.into(), provider);
+                config.with_client_cert_verifier(clients.build().map_err(config_error)?)
             }
         };
-        let config = config.with_single_cert(chain(cert)?, private_key(key)?).map_err(wrong)?;
+        let config = config
+            .with_single_cert(read_chain(cert)?, read_private_key(key)?)
+            .map_err(config_error)?;
         Ok(Self(Arc::new(config).into()))
     }
 
-    pub async fn secure(&self, ByteStream { io, peer }: ByteStream) -> Result<ByteStream> {
+    pub async fn accept(&self, ByteStream { io, peer }: ByteStream) -> Result<ByteStream> {
         match self.0.accept(io).into_fallible().await {
             Ok(stream) => {
-                let peer = identified(peer, stream.get_ref().1);
+                let peer = with_peer_certificate(peer, stream.get_ref().1);
                 Ok(ByteStream::new(stream, peer))
             }
             Err((error, mut io)) => {
                 linger(&mut io).await;
-                Err(failed("TLS has failed")(error))
+                Err(io_error("TLS has failed")(error))
             }
         }
     }
 }
 
 impl Client {
-    pub fn new(tls: &Tls, address: &Address) -> Result<Self> {
+    pub fn new(tls: &TlsOptions, address: &Address) -> Result<Self> {
         let config = tls.client_config()?;
         if address.hosts().len() > 1 && tls.server_name.is_none() {
-            return Err(wrong(
+            return Err(config_error(
                 "several hosts need the `server-name` that their certificates share",
             ));
         }
         let host = address.hosts().next().map_or("localhost", |(host, _)| host);
         let name = tls.server_name.as_deref().unwrap_or(host).to_owned();
-        Ok(Self(Arc::new(config).into(), name.try_into().map_err(wrong)?))
+        Ok(Self(Arc::new(config).into(), name.try_into().map_err(config_error)?))
     }
 
-    pub async fn secure(&self, ByteStream { io, peer }: ByteStream) -> Result<ByteStream> {
-        let stream = self.0.connect(self.1.clone(), io).await.map_err(failed("TLS has failed"))?;
-        let peer = identified(peer, stream.get_ref().1);
+    pub async fn connect(&self, ByteStream { io, peer }: ByteStream) -> Result<ByteStream> {
+        let stream =
+            self.0.connect(self.1.clone(), io).await.map_err(io_error("TLS has failed"))?;
+        let peer = with_peer_certificate(peer, stream.get_ref().1);
         Ok(ByteStream::new(stream, peer))
     }
 }
 
-fn identified(mut peer: Peer, state: &CommonState) -> Peer {
+fn with_peer_certificate(mut peer: Peer, state: &CommonState) -> Peer {
     if let Some([certificate, ..]) = state.peer_certificates() {
         peer.name = common_name(certificate);
         peer.certificate = Some(Bytes::copy_from_slice(certificate));
@@ -149,7 +157,8 @@ fn identified(mut peer: Peer, state: &CommonState) -> Peer {
     peer
 }
 
-/// A subject that has several has none, since programs disagree on which counts.
+/// Returns the subject's common name. A subject with several common names gives `None`, since
+/// programs disagree on which of them counts.
 fn common_name(certificate: &[u8]) -> Option<String> {
     let subject = Certificate::from_der(certificate).ok()?.tbs_certificate.subject;
     let mut names = subject.0.iter().flat_map(|it| it.0.iter()).filter(|it| it.oid == COMMON_NAME);
@@ -164,26 +173,26 @@ fn system_roots() -> RootCertStore {
     roots
 }
 
-fn roots(path: &Path) -> Result<RootCertStore> {
+fn read_roots(path: &Path) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
-    chain(path)?.into_iter().try_for_each(|it| roots.add(it)).map_err(unreadable(path))?;
+    read_chain(path)?.into_iter().try_for_each(|it| roots.add(it)).map_err(file_error(path))?;
     Ok(roots)
 }
 
-fn chain(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+fn read_chain(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     let all = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    let all = Some(all.map_err(unreadable(path))?).filter(|all| !all.is_empty());
-    all.ok_or("it has no certificate in PEM").map_err(unreadable(path))
+    let all = Some(all.map_err(file_error(path))?).filter(|all| !all.is_empty());
+    all.ok_or("it has no certificate in PEM").map_err(file_error(path))
 }
 
-fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
-    PrivateKeyDer::from_pem_file(path).map_err(unreadable(path))
+fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_file(path).map_err(file_error(path))
 }
 
-fn unreadable<E: Display>(path: &Path) -> impl Fn(E) -> Error {
-    move |error| wrong(format!("cannot use {}: {error}", path.display()))
+fn file_error<E: Display>(path: &Path) -> impl Fn(E) -> Error {
+    move |error| config_error(format!("cannot use {}: {error}", path.display()))
 }
 
-fn wrong(why: impl Display) -> Error {
+fn config_error(why: impl Display) -> Error {
     Error::new(ErrorKind::Config, format!("cannot set up TLS: {why}"))
 }

@@ -1,11 +1,12 @@
-//! What an address says. One address suits both ends, and each passes over the other's options.
+//! Parses the options of a stream address. A service and its clients can use the same address,
+//! because each ignores the other's options.
 
 use std::time::Duration;
 
 use wirecall_core::{Result, transport::Address};
 use wirecall_sockets::{
-    address::{self as shared, MOST_CONNECTIONS},
-    tls::Tls,
+    address::{self as shared, MAX_CONNECTIONS_CAP},
+    tls::TlsOptions,
 };
 
 use crate::wire::MAX_VIA;
@@ -22,65 +23,70 @@ const OPTIONS: &[&str] = &[
     "cert",
     "key",
 ];
-const FOR_CALLS: &[&str] = &["max-sessions", "server-name"];
-const FOR_RAW: &[&str] = &["max-frame"];
+const CALL_OPTIONS: &[&str] = &["max-sessions", "server-name"];
+const RAW_OPTIONS: &[&str] = &["max-frame"];
 
 #[derive(Clone)]
 pub(crate) struct Settings {
     pub(crate) address: Address,
-    pub(crate) socket: Socket,
-    pub(crate) tls: Option<Tls>,
-    /// `None` is off.
+    pub(crate) socket: SocketSettings,
+    pub(crate) tls: Option<TlsOptions>,
+    /// The ping interval, or `None` if pings are off.
     pub(crate) keep_alive: Option<Duration>,
     pub(crate) idle_timeout: Option<Duration>,
-    /// The same for a WCF client, which has no pings to show that it lives.
+    /// The idle timeout for a WCF client, which sends no pings to show that it is alive.
     pub(crate) wcf_idle_timeout: Option<Duration>,
     pub(crate) max_sessions: usize,
     pub(crate) max_frame: usize,
     pub(crate) posix_identity: bool,
 }
 
-/// What the endpoints that share a socket must agree on.
+/// The settings that must be equal for all endpoints on one socket.
 #[derive(Clone, PartialEq)]
-pub(crate) struct Socket {
+pub(crate) struct SocketSettings {
     pub(crate) handshake_timeout: Duration,
     pub(crate) max_connections: usize,
     pub(crate) mode: Option<u32>,
-    /// The pages that may connect, if it is a WebSocket.
+    /// The web origins that may connect. This is `Some` exactly when the socket is a WebSocket.
     pub(crate) origins: Option<Vec<String>>,
 }
 
 impl Settings {
     pub(crate) fn read(address: &Address) -> Result<Self> {
-        Self::with(address, FOR_CALLS, None)
+        Self::read_with(address, CALL_OPTIONS, None)
     }
 
-    /// A protocol of the user's has no pings, so by default its silence has a limit.
+    /// Reads the settings of a raw server. A raw protocol has no pings, so it has an idle timeout
+    /// by default.
     pub(crate) fn read_raw(address: &Address) -> Result<Self> {
-        Self::with(address, FOR_RAW, Some(Duration::from_secs(300)))
+        Self::read_with(address, RAW_OPTIONS, Some(Duration::from_secs(300)))
     }
 
-    fn with(address: &Address, more: &[&str], idle_timeout: Option<Duration>) -> Result<Self> {
+    fn read_with(
+        address: &Address,
+        extra_options: &[&str],
+        idle_timeout: Option<Duration>,
+    ) -> Result<Self> {
         let scheme = address.scheme();
-        let own: &[&str] = match scheme {
+        let scheme_options: &[&str] = match scheme {
             UNIX => &["mode", "posix-identity"],
             "ws" | "wss" => &["origins"],
             _ => &[],
         };
-        let options = address.options(&[OPTIONS, more, own].concat())?;
-        check_place(address)?;
+        let options = address.options(&[OPTIONS, extra_options, scheme_options].concat())?;
+        check_location(address)?;
 
         let is_secure = match scheme {
             "ws" => Some(false),
             "wss" => Some(true),
             _ => None,
         };
-        let tls = Tls::read(address, options, is_secure)?;
-        let duration = |name, usual| shared::duration(options, name, usual);
-        let count = |name, usual| shared::count(options, name, usual);
+        let tls = TlsOptions::read(address, options, is_secure)?;
+        let duration = |name, default| shared::duration(options, name, default);
+        let count = |name, default| shared::count(options, name, default);
         let origins = options.text("origins").into_iter().flat_map(|list| list.split(','));
         let handshake_timeout = duration("handshake-timeout", Some(Duration::from_secs(10)))?;
-        let socket = Socket {
+        let socket = SocketSettings {
             handshake_timeout: handshake_timeout
                 .ok_or_else(|| address.error("`handshake-timeout` must be longer than zero"))?,
             max_connections: shared::max_connections(options)?,
@@ -95,25 +101,25 @@ impl Settings {
             keep_alive: duration("keep-alive", Some(Duration::from_secs(15)))?,
             idle_timeout: duration("idle-timeout", idle_timeout)?,
             wcf_idle_timeout: duration("idle-timeout", Some(Duration::from_secs(600)))?,
-            max_sessions: count("max-sessions", usize::MAX)?.min(MOST_CONNECTIONS),
+            max_sessions: count("max-sessions", usize::MAX)?.min(MAX_CONNECTIONS_CAP),
             max_frame: match options.size("max-frame")? {
                 Some(0) => return Err(address.error("the option `max-frame` must be at least 1")),
                 size => size.unwrap_or(1 << 20),
             },
             posix_identity: options.flag("posix-identity")?.unwrap_or(false),
         };
-        match shared::shown(address, None).len() {
+        match shared::display_address(address, None).len() {
             ..=MAX_VIA => Ok(settings),
             _ => Err(address.error(format!("it has over {MAX_VIA} bytes before its options"))),
         }
     }
 
-    /// How long the other end may show no sign of life.
-    pub(crate) fn patience(&self) -> Option<Duration> {
+    /// How long the peer may be unresponsive before it is disconnected.
+    pub(crate) fn peer_timeout(&self) -> Option<Duration> {
         self.keep_alive.map(|interval| 3 * interval)
     }
 
-    /// Whether the two listen on one socket.
+    /// Whether the two endpoints listen on the same socket.
     pub(crate) fn shares_socket_with(&self, other: &Self) -> bool {
         let (own, other) = (&self.address, &other.address);
         own.scheme() == other.scheme()
@@ -124,7 +130,7 @@ impl Settings {
     }
 }
 
-fn check_place(address: &Address) -> Result<()> {
+fn check_location(address: &Address) -> Result<()> {
     let is_local = address.hosts().all(|(host, _)| host.eq_ignore_ascii_case("localhost"));
     Err(address.error(match address.scheme() {
         _ if address.user().is_some() => "it takes no login; use `cert` and `key`, or a header",
@@ -142,13 +148,14 @@ fn octal(text: &str) -> Option<u32> {
     u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o777)
 }
 
-/// The permissions of a Unix socket, from an address that has been read.
+/// The permissions of a Unix socket, from an address that [`Settings::read`] has accepted.
 pub(crate) fn mode(address: &Address) -> Option<u32> {
     let names: Vec<_> = address.option_names().collect();
     address.options(&names).ok()?.read("mode", "", octal).ok()?
 }
 
-/// What tells apart the endpoints on one socket. As in WCF, letter case and a last slash do not.
+/// The name that selects an endpoint among those on one socket. As in WCF, letter case and a
+/// trailing slash are ignored.
 pub(crate) fn route(address: &Address) -> String {
     let name = match address.scheme() {
         UNIX => address.fragment().unwrap_or_default(),
@@ -166,14 +173,14 @@ mod tests {
     }
 
     #[test]
-    fn what_is_shown_and_sent_has_no_options() {
-        for (address, port, shown) in [
+    fn the_display_address_has_no_options() {
+        for (address, port, expected) in [
             ("net.tcp://a:1,b:2/x/y%20z?cert=c&key=k", None, "net.tcp://a:1/x/y%20z"),
             (" WS://[::1]:0?keep-alive=1s", Some(7), "ws://[::1]:7"),
             ("net.uds:///run/a.sock?mode=600#orders", None, "net.uds:///run/a.sock#orders"),
             ("net.uds:a.sock", None, "net.uds:a.sock"),
         ] {
-            assert_eq!(shared::shown(&read(address).unwrap().address, port), shown);
+            assert_eq!(shared::display_address(&read(address).unwrap().address, port), expected);
         }
     }
 

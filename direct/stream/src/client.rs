@@ -1,4 +1,4 @@
-//! Opening one session at a service.
+//! Connects to a service, and starts one session.
 
 use std::future::pending;
 
@@ -12,8 +12,8 @@ use crate::{
     Carrier,
     address::Settings,
     connection::{Connection, Side},
-    failed, handshake, tls,
-    wire::Room,
+    handshake, io_error, tls,
+    wire::ReceiveLimits,
 };
 
 pub(crate) async fn connect(
@@ -24,18 +24,18 @@ pub(crate) async fn connect(
     let address = callbacks.address();
     let settings = Settings::read(address)?;
     let tls = settings.tls.as_ref().map(|tls| tls::Client::new(tls, address)).transpose()?;
-    let opening = async {
-        let stream = carrier.connect(address).await.map_err(failed("cannot connect"))?;
-        let room = Room::of(callbacks.limits());
-        handshake::client::open(stream, &settings, tls.as_ref(), codec, room).await
+    let connecting = async {
+        let stream = carrier.connect(address).await.map_err(io_error("cannot connect"))?;
+        let limits = ReceiveLimits::of(callbacks.limits());
+        handshake::client::connect(stream, &settings, tls.as_ref(), codec, limits).await
     };
     let limit = settings.socket.handshake_timeout;
-    let agreed = timeout(limit, opening).await.map_err(|_| {
+    let negotiated = timeout(limit, connecting).await.map_err(|_| {
         Error::new(ErrorKind::Timeout, format!("the service did not answer within {limit:?}"))
     })??;
 
-    let (tell_ready, ready) = oneshot::channel();
-    let connection = Connection::new(agreed, callbacks, &settings, Side::Client(tell_ready));
+    let (ready_sender, ready) = oneshot::channel();
+    let connection = Connection::new(negotiated, callbacks, &settings, Side::Client(ready_sender));
     let session = connection.session().clone();
     tokio::spawn(connection.run(pending(), pending()));
     ready.await.map(|()| session).map_err(|_| {

@@ -28,13 +28,14 @@
 //! # host.shutdown().await }
 //! ```
 
-// A `carrier` gives bytes, which `tls` and `websocket` may wrap. A `handshake` agrees on a `dialect`
-// of the `wire` format, and then one task runs the `connection`.
+// A `Carrier` (TCP, `unix` or the user's) gives a byte stream, which TLS and `websocket` may wrap.
+// `client` and `server` run the `handshake`, which chooses a `protocol`. One task then runs the
+// `connection`. `wire` has the byte formats, and `raw` serves a user's own protocol.
 mod address;
 mod client;
 mod connection;
-mod dialect;
 mod handshake;
+mod protocol;
 pub mod raw;
 mod server;
 mod unix;
@@ -51,29 +52,29 @@ use wirecall_core::{
 
 #[doc(inline)]
 pub use wirecall_sockets::{Acceptor, ByteStream, Carrier};
-use wirecall_sockets::{Io, Tcp, accept, failed, tls};
+use wirecall_sockets::{Io, Tcp, io_error, listener, tls};
 
 /// The transport of `net.tcp`, `ws` and `wss`.
 #[doc(hidden)]
 pub fn tcp() -> impl Transport {
-    NoQueue(Arc::new(Over(Tcp)))
+    NoQueue(Arc::new(StreamTransport(Tcp)))
 }
 
 /// The transport of `net.uds`.
 #[doc(hidden)]
 pub fn unix() -> impl Transport {
-    NoQueue(Arc::new(Over(unix::Unix)))
+    NoQueue(Arc::new(StreamTransport(unix::Unix)))
 }
 
 /// Carries direct calls over `carrier` in this process, for the addresses that have its schemes.
 pub fn register(carrier: impl Carrier) {
-    transport::register(NoQueue(Arc::new(Over(carrier))));
+    transport::register(NoQueue(Arc::new(StreamTransport(carrier))));
 }
 
-struct Over<C>(C);
+struct StreamTransport<C>(C);
 
 #[async_trait]
-impl<C: Carrier> Direct for Over<C> {
+impl<C: Carrier> Direct for StreamTransport<C> {
     fn schemes(&self) -> &[&str] {
         self.0.schemes()
     }
@@ -91,7 +92,7 @@ impl<C: Carrier> Direct for Over<C> {
     }
 }
 
-/// Property tests take the same inputs on every run, unless `PROPTEST_RNG_SEED` names others.
+/// Property tests use the same inputs on every run, unless `PROPTEST_RNG_SEED` sets another seed.
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

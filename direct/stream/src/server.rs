@@ -1,4 +1,4 @@
-//! A host's direct endpoints, on as few sockets as their addresses allow.
+//! Listens for a host's stream endpoints. Endpoints share a socket where their addresses allow it.
 
 use std::sync::Arc;
 
@@ -9,13 +9,13 @@ use wirecall_core::{
     __private::direct::{Listening, Service, Stop},
     Error, ErrorKind, Result,
 };
-use wirecall_sockets::serve::Endpoints;
+use wirecall_sockets::endpoints::Endpoints;
 
 use crate::{
     ByteStream, Carrier,
-    accept::{Door, Place},
     connection::{Connection, Side},
-    handshake::service::{self, Route},
+    handshake::server::{self, Route},
+    listener::{ConnectionPermit, Listener},
 };
 
 /// The endpoints on one socket.
@@ -37,10 +37,11 @@ pub(crate) async fn listen(
     let mut serving = Vec::new();
     for routes in sockets {
         let first = &routes.0[0].settings;
-        let door = Door::bind(carrier, &first.address, first.socket.max_connections).await?;
+        let listener =
+            Listener::bind(carrier, &first.address, first.socket.max_connections).await?;
         let endpoints =
-            Endpoints::at(&door, routes.0.iter().map(|it| it.service.clone()).collect());
-        serving.push(serve(door, endpoints, Arc::new(routes), stop.clone()));
+            Endpoints::start(&listener, routes.0.iter().map(|it| it.service.clone()).collect());
+        serving.push(serve(listener, endpoints, Arc::new(routes), stop.clone()));
     }
     Ok(Box::pin(async { _ = join_all(serving).await }))
 }
@@ -48,7 +49,7 @@ pub(crate) async fn listen(
 impl Routes {
     fn add(&mut self, route: Route) -> Result<()> {
         let (first, new) = (&self.0[0].settings, &route.settings);
-        let wrong = if self.0.iter().any(|other| other.is_named_like(&route)) {
+        let problem = if self.0.iter().any(|other| other.has_same_name(&route)) {
             "two endpoints have this address; serve both contracts at one, with a `Router`"
         } else if first.socket != new.socket
             || (new.socket.origins.is_some() && first.tls != new.tls)
@@ -59,35 +60,42 @@ impl Routes {
             self.0.push(route);
             return Ok(());
         };
-        Err(Error::new(ErrorKind::Config, wrong).at(&new.address))
+        Err(Error::new(ErrorKind::Config, problem).at(&new.address))
     }
 }
 
-async fn serve(door: Door, endpoints: Endpoints, routes: Arc<Routes>, stop: Stop) {
+async fn serve(listener: Listener, endpoints: Endpoints, routes: Arc<Routes>, stop: Stop) {
     let handshake_timeout = routes.0[0].settings.socket.handshake_timeout;
-    let serving = endpoints.run(door, &stop, |stream, place, cutoff| {
+    let serving = endpoints.run(listener, &stop, |stream, permit, cutoff| {
         let deadline = Instant::now() + handshake_timeout;
-        converse(stream, place, Arc::clone(&routes), deadline, stop.intake.child_token(), cutoff)
+        serve_connection(
+            stream,
+            permit,
+            Arc::clone(&routes),
+            deadline,
+            stop.intake.child_token(),
+            cutoff,
+        )
     });
     serving.await;
 }
 
-async fn converse(
+async fn serve_connection(
     stream: ByteStream,
-    place: Option<Place>,
+    permit: Option<ConnectionPermit>,
     routes: Arc<Routes>,
     deadline: Instant,
     stopping: CancellationToken,
     cutoff: CancellationToken,
 ) {
     let peer = stream.peer.address.map(tracing::field::display);
-    // In a box, since an idle connection should not keep the room that TLS needs to begin.
+    // The handshake is boxed, so that an idle connection does not hold the memory that TLS needs.
     let accepting =
-        Box::pin(timeout_at(deadline, service::accept(stream, &routes.0, place.is_some())));
+        Box::pin(timeout_at(deadline, server::accept(stream, &routes.0, permit.is_some())));
     let address = &routes.0[0].settings.address;
-    let (connection, _session_place) = match stopping.run_until_cancelled(accepting).await {
-        Some(Ok(Ok((agreed, route, place)))) => {
-            (Connection::new(agreed, &route.service, &route.settings, Side::Service), place)
+    let (connection, _session_permit) = match stopping.run_until_cancelled(accepting).await {
+        Some(Ok(Ok((negotiated, route, permit)))) => {
+            (Connection::new(negotiated, &route.service, &route.settings, Side::Service), permit)
         }
         // Port scans and health checks end like this.
         Some(Ok(Err(error))) if error.kind() == ErrorKind::Connection => {

@@ -1,3 +1,5 @@
+//! The carrier for Unix domain sockets.
+
 use std::{
     fs::{self, Permissions},
     io,
@@ -20,7 +22,7 @@ const BACKLOG: u32 = 4096;
 
 pub(crate) struct Unix;
 
-struct Listener {
+struct UnixAcceptor {
     socket: UnixListener,
     path: PathBuf,
     inode: u64,
@@ -33,33 +35,33 @@ impl Carrier for Unix {
     }
 
     async fn connect(&self, address: &Address) -> io::Result<ByteStream> {
-        wrap(UnixStream::connect(address.path()).await?)
+        into_byte_stream(UnixStream::connect(address.path()).await?)
     }
 
     async fn bind(&self, address: &Address) -> io::Result<Box<dyn Acceptor>> {
         let path = Path::new(address.path());
-        if is_abandoned(path).await {
+        if is_stale_socket(path).await {
             fs::remove_file(path)?;
         }
         let socket = UnixSocket::new_stream()?;
         socket.bind(path)?;
-        // Nobody can connect before it listens.
+        // No client can connect before `listen`, so the permissions are set in time.
         if let Some(mode) = address::mode(address) {
             fs::set_permissions(path, Permissions::from_mode(mode))?;
         }
         let (socket, inode) = (socket.listen(BACKLOG)?, fs::metadata(path)?.ino());
-        Ok(Box::new(Listener { socket, path: path::absolute(path)?, inode }))
+        Ok(Box::new(UnixAcceptor { socket, path: path::absolute(path)?, inode }))
     }
 }
 
-/// Whether it is the socket of a process that has died.
-async fn is_abandoned(path: &Path) -> bool {
+/// Whether `path` is a socket file that was left by a process that has died.
+async fn is_stale_socket(path: &Path) -> bool {
     let is_refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
     fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket())
         && UnixStream::connect(path).await.is_err_and(is_refused)
 }
 
-fn wrap(stream: UnixStream) -> io::Result<ByteStream> {
+fn into_byte_stream(stream: UnixStream) -> io::Result<ByteStream> {
     let (credentials, mut peer) = (stream.peer_cred()?, Peer::default());
     (peer.user, peer.group) = (Some(credentials.uid()), Some(credentials.gid()));
     // A process in another namespace has the id 0.
@@ -68,15 +70,15 @@ fn wrap(stream: UnixStream) -> io::Result<ByteStream> {
 }
 
 #[async_trait]
-impl Acceptor for Listener {
+impl Acceptor for UnixAcceptor {
     async fn accept(&mut self) -> io::Result<ByteStream> {
-        wrap(self.socket.accept().await?.0)
+        into_byte_stream(self.socket.accept().await?.0)
     }
 }
 
-impl Drop for Listener {
+impl Drop for UnixAcceptor {
     fn drop(&mut self) {
-        // A successor may have the path by now.
+        // Another process may have replaced the socket file.
         if fs::symlink_metadata(&self.path).is_ok_and(|file| file.ino() == self.inode) {
             _ = fs::remove_file(&self.path);
         }

@@ -1,4 +1,5 @@
-//! A WebSocket as a byte stream: binary messages, whose bounds mean nothing.
+//! A WebSocket as a byte stream. The bytes travel in binary messages, whose boundaries have no
+//! meaning.
 
 use std::{
     io,
@@ -19,46 +20,48 @@ use tokio_tungstenite::{
 };
 use wirecall_core::{Bytes, Error, ErrorKind, Result};
 
-use crate::{ByteStream, Io, failed};
+use crate::{ByteStream, Io, io_error};
 
-/// The largest message that is written, and that is read.
-const MAX_WRITTEN: usize = 64 << 10;
-const MAX_READ: usize = 1 << 20;
+/// The largest WebSocket message that is written, and the largest that is read.
+const MAX_WRITE_SIZE: usize = 64 << 10;
+const MAX_READ_SIZE: usize = 1 << 20;
 
-struct Socket {
+struct WebSocketIo {
     messages: WebSocketStream<Io>,
     unread: Bytes,
 }
 
 fn config() -> Option<WebSocketConfig> {
     let config = WebSocketConfig::default().read_buffer_size(4096).write_buffer_size(0);
-    let config = config.max_write_buffer_size(4 * MAX_WRITTEN);
-    Some(config.max_message_size(Some(MAX_READ)).max_frame_size(Some(MAX_READ)))
+    let config = config.max_write_buffer_size(4 * MAX_WRITE_SIZE);
+    Some(config.max_message_size(Some(MAX_READ_SIZE)).max_frame_size(Some(MAX_READ_SIZE)))
 }
 
 pub(crate) async fn connect(ByteStream { io, peer }: ByteStream, url: &str) -> Result<ByteStream> {
-    let (messages, _) = client_async_with_config(url, io, config()).await.map_err(refused)?;
-    Ok(ByteStream::new(Socket { messages, unread: Bytes::new() }, peer))
+    let (messages, _) =
+        client_async_with_config(url, io, config()).await.map_err(handshake_error)?;
+    Ok(ByteStream::new(WebSocketIo { messages, unread: Bytes::new() }, peer))
 }
 
-/// Leaves in `url` what the client has asked for.
+/// Runs the server's WebSocket handshake, and stores the URL that the client requested in `url`.
 pub(crate) async fn accept(
     stream: ByteStream,
     origins: &[String],
     url: &mut Option<String>,
 ) -> Result<ByteStream> {
-    let accepting = accept_hdr_async_with_config(stream.io, Porter { origins, url }, config());
-    let messages = accepting.await.map_err(refused)?;
-    Ok(ByteStream::new(Socket { messages, unread: Bytes::new() }, stream.peer))
+    let accepting = accept_hdr_async_with_config(stream.io, OriginCheck { origins, url }, config());
+    let messages = accepting.await.map_err(handshake_error)?;
+    Ok(ByteStream::new(WebSocketIo { messages, unread: Bytes::new() }, stream.peer))
 }
 
-/// A browser lets any page connect, to `localhost` too, and names the page. Programs name none.
-struct Porter<'a> {
+/// Checks the `Origin` header. A browser lets any page connect, even to `localhost`, but sends the
+/// page's origin. Other programs send no origin, and are allowed.
+struct OriginCheck<'a> {
     origins: &'a [String],
     url: &'a mut Option<String>,
 }
 
-impl Callback for Porter<'_> {
+impl Callback for OriginCheck<'_> {
     fn on_request(self, request: &Request, response: Response) -> Result<Response, ErrorResponse> {
         *self.url = Some(format!("ws://host{}", request.uri().path()));
         let is_allowed = |origin: &[u8]| {
@@ -67,13 +70,13 @@ impl Callback for Porter<'_> {
         if request.headers().get_all(ORIGIN).iter().all(|origin| is_allowed(origin.as_bytes())) {
             return Ok(response);
         }
-        let mut refusal = ErrorResponse::new(Some("this page is not among the `origins`".into()));
-        *refusal.status_mut() = StatusCode::FORBIDDEN;
-        Err(refusal)
+        let mut forbidden = ErrorResponse::new(Some("this page is not among the `origins`".into()));
+        *forbidden.status_mut() = StatusCode::FORBIDDEN;
+        Err(forbidden)
     }
 }
 
-fn refused(error: tungstenite::Error) -> Error {
+fn handshake_error(error: tungstenite::Error) -> Error {
     const WHAT: &str = "cannot open the WebSocket";
     match error {
         tungstenite::Error::Http(response) if response.status().is_client_error() => {
@@ -81,7 +84,7 @@ fn refused(error: tungstenite::Error) -> Error {
             let kind = if is_missing { ErrorKind::NotFound } else { ErrorKind::Denied };
             Error::new(kind, format!("{WHAT}: {}", response.status()))
         }
-        other => failed(WHAT)(into_io(other)),
+        other => io_error(WHAT)(into_io(other)),
     }
 }
 
@@ -92,7 +95,7 @@ fn into_io(error: tungstenite::Error) -> io::Error {
     }
 }
 
-impl AsyncRead for Socket {
+impl AsyncRead for WebSocketIo {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -114,14 +117,14 @@ impl AsyncRead for Socket {
     }
 }
 
-impl AsyncWrite for Socket {
+impl AsyncWrite for WebSocketIo {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         ready!(self.messages.poll_ready_unpin(cx)).map_err(into_io)?;
-        let bytes = &bytes[..bytes.len().min(MAX_WRITTEN)];
+        let bytes = &bytes[..bytes.len().min(MAX_WRITE_SIZE)];
         let message = Message::Binary(Bytes::copy_from_slice(bytes));
         Poll::Ready(self.messages.start_send_unpin(message).map(|()| bytes.len()).map_err(into_io))
     }

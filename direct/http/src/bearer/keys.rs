@@ -1,4 +1,5 @@
-//! The issuer's keys: one that is given, or a set that is fetched anew as it changes.
+//! The token issuer's keys: one fixed key, or a JSON Web Key Set (JWKS) that is cached and
+//! refreshed.
 
 use std::{fmt::Display, fs, sync::Arc, time::Duration};
 
@@ -12,32 +13,32 @@ use serde_json::Value;
 use tokio::{sync::Mutex, time::Instant};
 use wirecall_core::{BoxError, Error, ErrorKind, Result};
 
-use crate::{address::KeySource, fetch};
+use crate::{address::KeySource, http_client};
 
-/// How long a set is used before it is fetched anew, and so how long a withdrawn key still counts.
-const FRESH: Duration = Duration::from_secs(600);
-/// The least time between two fetches, since any caller can name a key that we do not have.
-const PAUSE: Duration = Duration::from_secs(10);
-const TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_SET: usize = 1 << 20;
+/// How long a key set is cached, and so how long a revoked key is still accepted.
+const JWKS_TTL: Duration = Duration::from_secs(600);
+/// The least time between two fetches. Any caller can trigger a fetch by naming an unknown key.
+const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(10);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_JWKS_SIZE: usize = 1 << 20;
 const MAX_KEYS: usize = 64;
 
 pub(super) struct Keys {
-    known: Arc<RwLock<Known>>,
-    source: Option<Source>,
-    /// When a fetch last ended. It is locked while one is under way.
-    tried: Arc<Mutex<Option<Instant>>>,
+    cache: Arc<RwLock<KeyCache>>,
+    source: Option<JwksSource>,
+    /// When the last fetch ended. The lock is held during a fetch.
+    last_fetch: Arc<Mutex<Option<Instant>>>,
 }
 
 #[derive(Clone)]
-enum Source {
+enum JwksSource {
     File(String),
-    Web(reqwest::Client, Url),
+    Url(reqwest::Client, Url),
 }
 
-struct Known {
+struct KeyCache {
     keys: Vec<Key>,
-    since: Instant,
+    fetched_at: Instant,
 }
 
 struct Key {
@@ -46,104 +47,114 @@ struct Key {
     key: Arc<DecodingKey>,
 }
 
-fn wrong(why: impl Display) -> Error {
+fn config_error(why: impl Display) -> Error {
     Error::new(ErrorKind::Config, format!("cannot use the keys for tokens: {why}"))
 }
 
 impl Keys {
-    /// A file is read now, and a URL for the first token.
+    /// Reads a key file at once. A URL is not fetched until the first token arrives.
     pub(super) fn new(source: &KeySource) -> Result<Self> {
-        let only = |key| vec![Key { id: None, algorithm: None, key: Arc::new(key) }];
+        let single_key = |key| vec![Key { id: None, algorithm: None, key: Arc::new(key) }];
         let (keys, source) = match source {
-            KeySource::Secret(secret) => {
-                (only(DecodingKey::from_secret(secret.as_bytes()).map_err(wrong)?), None)
-            }
+            KeySource::Secret(secret) => (
+                single_key(DecodingKey::from_secret(secret.as_bytes()).map_err(config_error)?),
+                None,
+            ),
             KeySource::Pem(path) => {
-                let pem =
-                    fs::read(path).map_err(|it| wrong(format!("{}: {it}", path.display())))?;
+                let pem = fs::read(path)
+                    .map_err(|it| config_error(format!("{}: {it}", path.display())))?;
                 let key =
                     DecodingKey::from_rsa_pem(&pem).or_else(|_| DecodingKey::from_ec_pem(&pem));
                 let key = key.or_else(|_| DecodingKey::from_ed_pem(&pem));
-                (only(key.map_err(|_| wrong("`jwt-key` is no public key in PEM"))?), None)
+                (
+                    single_key(key.map_err(|_| config_error("`jwt-key` is no public key in PEM"))?),
+                    None,
+                )
             }
-            KeySource::Set(url) if url.contains("://") => {
-                let url: Url = url.parse().map_err(wrong)?;
+            KeySource::Jwks(url) if url.contains("://") => {
+                let url: Url = url.parse().map_err(config_error)?;
                 let is_local = matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]"));
                 if url.scheme() != "https" && !(url.scheme() == "http" && is_local) {
-                    return Err(wrong("`jwks` must be `https`, unless it is on this machine"));
+                    return Err(config_error(
+                        "`jwks` must be `https`, unless it is on this machine",
+                    ));
                 }
-                (Vec::new(), Some(Source::Web(fetch::client(None, TIMEOUT)?, url)))
+                (Vec::new(), Some(JwksSource::Url(http_client::build(None, FETCH_TIMEOUT)?, url)))
             }
-            KeySource::Set(path) => {
-                let keys = fs::read(path).map_err(BoxError::from).and_then(|it| parse(&it));
+            KeySource::Jwks(path) => {
+                let keys = fs::read(path).map_err(BoxError::from).and_then(|it| parse_jwks(&it));
                 (
-                    keys.map_err(|it| wrong(format!("{path}: {it}")))?,
-                    Some(Source::File(path.clone())),
+                    keys.map_err(|it| config_error(format!("{path}: {it}")))?,
+                    Some(JwksSource::File(path.clone())),
                 )
             }
         };
         Ok(Self {
-            known: Arc::new(Known { keys, since: Instant::now() }.into()),
+            cache: Arc::new(KeyCache { keys, fetched_at: Instant::now() }.into()),
             source,
-            tried: Arc::default(),
+            last_fetch: Arc::default(),
         })
     }
 
-    /// Those that may have signed a token. `None` if we have never had any.
+    /// Returns the keys that may have signed a token, or `None` if no key set was ever fetched.
     pub(super) async fn for_token(&self, header: &Header) -> Option<Vec<Arc<DecodingKey>>> {
-        let (found, is_fresh) = self.look(header);
+        let (found, is_fresh) = self.lookup(header);
         if let Some(source) = self.source.as_ref().filter(|_| found.is_empty() || !is_fresh) {
-            // One with a key at hand does not wait for another's fetch.
-            let tried = Arc::clone(&self.tried);
-            let tried = if found.is_empty() {
-                Some(tried.lock_owned().await)
+            // A request that has a stale matching key does not wait for another request's fetch.
+            let last_fetch = Arc::clone(&self.last_fetch);
+            let last_fetch = if found.is_empty() {
+                Some(last_fetch.lock_owned().await)
             } else {
-                tried.try_lock_owned().ok()
+                last_fetch.try_lock_owned().ok()
             };
-            if let Some(mut tried) = tried.filter(|it| it.is_none_or(|it| it.elapsed() >= PAUSE)) {
-                let (source, known) = (source.clone(), Arc::clone(&self.known));
-                // In a task, or a caller who hangs up could spend every turn to fetch.
+            if let Some(mut last_fetch) =
+                last_fetch.filter(|it| it.is_none_or(|it| it.elapsed() >= MIN_FETCH_INTERVAL))
+            {
+                let (source, cache) = (source.clone(), Arc::clone(&self.cache));
+                // The fetch has its own task, so that a caller cannot cancel it by hanging up.
                 let fetching = tokio::spawn(async move {
                     match source.fetch().await {
-                        Ok(keys) => *known.write() = Known { keys, since: Instant::now() },
+                        Ok(keys) => *cache.write() = KeyCache { keys, fetched_at: Instant::now() },
                         Err(error) => tracing::error!(%error, "cannot fetch the keys for tokens"),
                     }
-                    *tried = Some(Instant::now());
+                    *last_fetch = Some(Instant::now());
                 });
                 _ = fetching.await;
             }
-            let has_any = !self.known.read().keys.is_empty();
-            return has_any.then(|| self.look(header).0);
+            let has_any = !self.cache.read().keys.is_empty();
+            return has_any.then(|| self.lookup(header).0);
         }
         Some(found)
     }
 
-    fn look(&self, header: &Header) -> (Vec<Arc<DecodingKey>>, bool) {
-        let known = self.known.read();
-        let fits = |key: &&Key| {
+    /// Returns the cached keys that match the token's header, and whether the cache is fresh.
+    fn lookup(&self, header: &Header) -> (Vec<Arc<DecodingKey>>, bool) {
+        let cache = self.cache.read();
+        let is_match = |key: &&Key| {
             (key.id.is_none() || header.kid.is_none() || key.id == header.kid)
                 && key.algorithm.is_none_or(|it| it == header.alg)
         };
-        let found = known.keys.iter().filter(fits).map(|it| Arc::clone(&it.key)).collect();
-        (found, known.since.elapsed() < FRESH)
+        let found = cache.keys.iter().filter(is_match).map(|it| Arc::clone(&it.key)).collect();
+        (found, cache.fetched_at.elapsed() < JWKS_TTL)
     }
 }
 
-impl Source {
+impl JwksSource {
     async fn fetch(&self) -> Result<Vec<Key>, BoxError> {
         match self {
-            Self::File(path) => parse(&fs::read(path)?),
-            Self::Web(client, url) => {
-                let response = client.get(url.clone()).timeout(TIMEOUT).send().await;
-                let response = response.map_err(fetch::failed)?.error_for_status()?;
-                parse(&fetch::body(response, MAX_SET).await?)
+            Self::File(path) => parse_jwks(&fs::read(path)?),
+            Self::Url(client, url) => {
+                let response = client.get(url.clone()).timeout(FETCH_TIMEOUT).send().await;
+                let response = response.map_err(http_client::request_error)?.error_for_status()?;
+                parse_jwks(&http_client::read_body(response, MAX_JWKS_SIZE).await?)
             }
         }
     }
 }
 
-/// Passes over keys of unknown kinds, those for encrypting, and shared secrets, which a set makes public.
-fn parse(json: &[u8]) -> Result<Vec<Key>, BoxError> {
+/// Parses a key set. Skips keys of unknown types, encryption keys, and shared secrets, since a
+/// secret in a key set is public.
+fn parse_jwks(json: &[u8]) -> Result<Vec<Key>, BoxError> {
     let usable = |key: &Value| {
         let jwk: Jwk = serde_json::from_value(key.clone()).ok()?;
         let is_for_signing =

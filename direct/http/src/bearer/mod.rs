@@ -1,17 +1,17 @@
-//! JSON Web Tokens in the `Authorization` header.
+//! Verifies the JSON Web Token in a request's `Authorization` header.
 
 mod keys;
 
 use axum::http::{HeaderMap, header::AUTHORIZATION};
-use jsonwebtoken::{Validation, errors::ErrorKind as Flaw};
+use jsonwebtoken::{Validation, errors::ErrorKind as JwtError};
 use keys::Keys;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use wirecall_core::Result;
 
-use crate::address::Bearer;
+use crate::address::BearerSettings;
 
-const MAX_TOKEN: usize = 16 << 10;
+const MAX_TOKEN_LEN: usize = 16 << 10;
 /// How far our clock and the issuer's may differ, in seconds.
 const LEEWAY: u64 = 60;
 
@@ -21,18 +21,18 @@ const LEEWAY: u64 = 60;
 pub struct Claims(Map<String, Value>);
 
 impl Claims {
-    /// Whom the token is about: its `sub`.
+    /// The token's subject: its `sub` claim.
     pub fn subject(&self) -> Option<&str> {
         self.0.get("sub")?.as_str()
     }
 
-    /// A claim, if it is there and is a `T`.
+    /// Returns a claim, if the token has it and it deserializes as a `T`.
     pub fn get<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
         T::deserialize(self.0.get(name)?).ok()
     }
 
-    /// Whether a claim is `value`, or is a list that has it. `scope` and `scp` may also be words with
-    /// spaces between.
+    /// Whether a claim equals `value`, or is a list that contains it. `scope` and `scp` may also be
+    /// space-separated strings.
     pub fn has(&self, name: &str, value: &str) -> bool {
         match self.0.get(name) {
             Some(Value::Array(all)) => all.iter().any(|it| it == value),
@@ -44,7 +44,7 @@ impl Claims {
     }
 }
 
-/// Leaves out the values, which may be private.
+/// Shows only the claims' names, since their values may be private.
 impl std::fmt::Debug for Claims {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_set().entries(self.0.keys()).finish()
@@ -60,12 +60,14 @@ pub(crate) struct Verifier {
 pub(crate) enum Rejection {
     Missing,
     Invalid(&'static str),
-    /// It may be good, but we cannot get the keys.
+    /// The token may be valid, but the issuer's keys cannot be fetched.
     NoKeys,
 }
 
 impl Verifier {
-    pub(crate) fn new(Bearer { issuer, audience, keys, is_optional }: &Bearer) -> Result<Self> {
+    pub(crate) fn new(
+        BearerSettings { issuer, audience, keys, is_optional }: &BearerSettings,
+    ) -> Result<Self> {
         let mut validation = Validation::default();
         validation.set_issuer(&[issuer]);
         validation.set_audience(&[audience]);
@@ -74,13 +76,13 @@ impl Verifier {
         Ok(Self { keys: Keys::new(keys)?, validation, is_optional: *is_optional })
     }
 
-    /// A request that may have no token, and has none, has no claims.
+    /// Returns the token's claims, or `None` if tokens are optional and the request has none.
     pub(crate) async fn verify(&self, headers: &HeaderMap) -> Result<Option<Claims>, Rejection> {
         let mut all = headers.get_all(AUTHORIZATION).iter();
         let value = match (all.next(), all.next()) {
             (None, _) if self.is_optional => return Ok(None),
             (None, _) => return Err(Rejection::Missing),
-            (Some(value), None) if value.len() <= MAX_TOKEN => value,
+            (Some(value), None) if value.len() <= MAX_TOKEN_LEN => value,
             _ => return Err(Rejection::Invalid("there are several tokens, or it is too long")),
         };
         let (scheme, token) =
@@ -99,11 +101,11 @@ impl Verifier {
             why = match jsonwebtoken::decode(token, &key, &validation).map_err(|it| it.into_kind())
             {
                 Ok(token) => return Ok(Some(Claims(token.claims))),
-                Err(Flaw::ExpiredSignature) => "the token has expired",
-                Err(Flaw::ImmatureSignature) => "the token is not valid yet",
-                Err(Flaw::InvalidIssuer) => "the token is from another issuer",
-                Err(Flaw::InvalidAudience) => "the token is for another audience",
-                Err(Flaw::MissingRequiredClaim(_)) => "the token needs exp, iss and aud",
+                Err(JwtError::ExpiredSignature) => "the token has expired",
+                Err(JwtError::ImmatureSignature) => "the token is not valid yet",
+                Err(JwtError::InvalidIssuer) => "the token is from another issuer",
+                Err(JwtError::InvalidAudience) => "the token is for another audience",
+                Err(JwtError::MissingRequiredClaim(_)) => "the token needs exp, iss and aud",
                 Err(_) => why,
             };
         }

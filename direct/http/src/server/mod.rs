@@ -1,6 +1,7 @@
-//! A host's HTTP endpoints, on as few ports as their addresses allow.
+//! Listens for a host's HTTP endpoints. Endpoints with the same scheme, host and port share a
+//! listener.
 
-mod impatient;
+mod write_timeout;
 
 use std::{pin::pin, sync::Arc};
 
@@ -8,7 +9,6 @@ use axum::{Router, http::Request};
 use futures_util::future::join_all;
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use impatient::Impatient;
 use tokio::{
     io::AsyncWriteExt,
     time::{timeout, timeout_at},
@@ -21,106 +21,125 @@ use wirecall_core::{
 };
 use wirecall_sockets::{
     ByteStream, Tcp,
-    accept::{Door, linger},
-    serve::Endpoints,
+    endpoints::Endpoints,
+    listener::{Listener, linger},
     tls,
 };
+use write_timeout::WriteTimeout;
 
 use crate::{
-    address::Socket,
-    site::{OneWay, Site},
+    address::SocketSettings,
+    endpoint::{HttpEndpoint, OneWayTasks},
 };
 
-/// The most bytes of a request's line and headers.
-const MAX_HEAD: usize = 64 << 10;
-const BUSY: &[u8] =
+/// The size limit of a request's line and headers, in bytes.
+const MAX_HEAD_SIZE: usize = 64 << 10;
+const BUSY_RESPONSE: &[u8] =
     b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
 
 /// What the connections of one port share.
 struct Port {
-    socket: Socket,
+    socket: SocketSettings,
     tls: Option<tls::Server>,
     router: Router,
 }
 
-/// Ends the one-way calls when their port is served no more.
-struct Detached(Vec<OneWay>);
+/// Cancels a port's one-way calls when the port's server ends.
+struct CancelOnDrop(Vec<OneWayTasks>);
 
-impl Drop for Detached {
+impl Drop for CancelOnDrop {
     fn drop(&mut self) {
         self.0.iter().for_each(|one_way| one_way.cancel.cancel());
     }
 }
 
 pub(crate) async fn listen(services: Vec<Service>, stop: Stop) -> Result<Listening> {
-    let mut ports = Vec::<Vec<Site>>::new();
+    let mut ports = Vec::<Vec<HttpEndpoint>>::new();
     for service in services {
-        let site = Site::new(service)?;
-        let (own, shares) = (&site.settings.address, |it: &&mut Vec<Site>| {
-            let (own, other) = (&site.settings.address, &it[0].settings.address);
+        let endpoint = HttpEndpoint::new(service)?;
+        let (own, shares_port) = (&endpoint.settings.address, |it: &&mut Vec<HttpEndpoint>| {
+            let (own, other) = (&endpoint.settings.address, &it[0].settings.address);
             own.scheme() == other.scheme() && own.hosts().eq(other.hosts())
         });
-        let wrong = |text| Err(Error::new(ErrorKind::Config, text).at(own));
-        match ports.iter_mut().find(shares) {
-            None => ports.push(vec![site]),
-            Some(others) if others.iter().any(|other| other.path == site.path) => {
-                return wrong(
+        let config_error = |text| Err(Error::new(ErrorKind::Config, text).at(own));
+        match ports.iter_mut().find(shares_port) {
+            None => ports.push(vec![endpoint]),
+            Some(others) if others.iter().any(|other| other.path == endpoint.path) => {
+                return config_error(
                     "two endpoints have this address; serve both contracts at one, with a `Router`",
                 );
             }
-            Some(others) if others[0].settings.socket != site.settings.socket => {
-                return wrong(
+            Some(others) if others[0].settings.socket != endpoint.settings.socket => {
+                return config_error(
                     "endpoints that share a port need the same TLS files, timeouts and `max-connections`",
                 );
             }
-            Some(others) => others.push(site),
+            Some(others) => others.push(endpoint),
         }
     }
 
     let mut serving = Vec::new();
-    for sites in ports {
-        let (address, socket) = (&sites[0].settings.address, sites[0].settings.socket.clone());
+    for http_endpoints in ports {
+        let (address, socket) =
+            (&http_endpoints[0].settings.address, http_endpoints[0].settings.socket.clone());
         let tls =
             socket.tls.as_ref().map(tls::Server::new).transpose().map_err(|it| it.at(address))?;
-        let door = Door::bind(&Tcp, address, socket.max_connections).await?;
+        let listener = Listener::bind(&Tcp, address, socket.max_connections).await?;
         let (services, one_way) =
-            sites.iter().map(|it| (it.service.clone(), it.one_way.clone())).unzip();
-        let (endpoints, detached) = (Endpoints::at(&door, services), Detached(one_way));
-        let router =
-            sites.into_iter().map(Site::into_router).fold(Router::new(), Router::merge::<Router>);
+            http_endpoints.iter().map(|it| (it.service.clone(), it.one_way.clone())).unzip();
+        let (endpoints, one_way_tasks) =
+            (Endpoints::start(&listener, services), CancelOnDrop(one_way));
+        let router = http_endpoints
+            .into_iter()
+            .map(HttpEndpoint::into_router)
+            .fold(Router::new(), Router::merge::<Router>);
         let port = Arc::new(Port { socket, tls, router });
-        serving.push(serve(door, port, endpoints, detached, stop.clone()));
+        serving.push(serve(listener, port, endpoints, one_way_tasks, stop.clone()));
     }
     Ok(Box::pin(async { _ = join_all(serving).await }))
 }
 
-async fn serve(door: Door, port: Arc<Port>, endpoints: Endpoints, detached: Detached, stop: Stop) {
-    let serving = endpoints.run(door, &stop, |stream, place, cutoff| {
+async fn serve(
+    listener: Listener,
+    port: Arc<Port>,
+    endpoints: Endpoints,
+    one_way_tasks: CancelOnDrop,
+    stop: Stop,
+) {
+    let serving = endpoints.run(listener, &stop, |stream, permit, cutoff| {
         let (port, stopping) = (Arc::clone(&port), stop.intake.child_token());
         async move {
-            _ = cutoff.run_until_cancelled(port.converse(stream, place.is_some(), stopping)).await;
-            drop(place)
+            _ = cutoff
+                .run_until_cancelled(port.serve_connection(stream, permit.is_some(), stopping))
+                .await;
+            drop(permit)
         }
     });
     let deadline = serving.await;
-    for OneWay { tasks, .. } in &detached.0 {
+    for OneWayTasks { tasks, .. } in &one_way_tasks.0 {
         tasks.close();
         stop.handlers.run_until_cancelled(timeout_at(deadline, tasks.wait())).await;
     }
 }
 
 impl Port {
-    async fn converse(&self, mut stream: ByteStream, has_room: bool, stopping: CancellationToken) {
-        let patience = self.socket.read_timeout;
+    /// Serves one connection. A connection with no permit is over the limit, and gets a 503.
+    async fn serve_connection(
+        &self,
+        mut stream: ByteStream,
+        has_permit: bool,
+        stopping: CancellationToken,
+    ) {
+        let read_timeout = self.socket.read_timeout;
         if let Some(tls) = &self.tls {
-            let securing = Box::pin(timeout(patience, tls.secure(stream)));
-            let Some(Ok(Ok(secured))) = stopping.run_until_cancelled(securing).await else {
+            let handshake = Box::pin(timeout(read_timeout, tls.accept(stream)));
+            let Some(Ok(Ok(secured))) = stopping.run_until_cancelled(handshake).await else {
                 return;
             };
             stream = secured;
         }
         let ByteStream { mut io, peer } = stream;
-        if has_room {
+        if has_permit {
             let peer = Arc::new(peer);
             let service = service_fn(|mut request: Request<Incoming>| {
                 request.extensions_mut().insert(Arc::clone(&peer));
@@ -130,17 +149,17 @@ impl Port {
             builder
                 .timer(TokioTimer::new())
                 .header_read_timeout(self.socket.idle_timeout)
-                .max_buf_size(MAX_HEAD);
-            let io = TokioIo::new(Impatient::new(&mut io, 3 * patience));
+                .max_buf_size(MAX_HEAD_SIZE);
+            let io = TokioIo::new(WriteTimeout::new(&mut io, 3 * read_timeout));
             let mut connection = pin!(builder.serve_connection(io, service));
             if stopping.run_until_cancelled(connection.as_mut()).await.is_none() {
                 connection.as_mut().graceful_shutdown();
                 _ = connection.await;
             }
         } else {
-            _ = timeout(patience, io.write_all(BUSY)).await;
+            _ = timeout(read_timeout, io.write_all(BUSY_RESPONSE)).await;
         }
-        // A request that was refused unread may still be coming.
+        // The client may still be sending a request that was rejected without being read.
         Box::pin(stopping.run_until_cancelled(linger(&mut io))).await;
     }
 }

@@ -1,95 +1,102 @@
-//! One session, from its handshake to its end.
+//! One session, from the end of its handshake until it closes.
 //!
-//! One task reads, writes and keeps the [`watch`]. What comes in goes to [`calls`], which runs them
-//! in their [`order`]. What goes out comes through the [`line`], from any task.
+//! One task runs the [`driver`], which reads, writes and checks the [`timers`]. Incoming calls go
+//! to [`inbound`], which runs them in the order that the [`scheduler`] allows. Any task can send
+//! calls through [`outbound`].
 
-mod calls;
-mod line;
-mod order;
-mod pump;
-mod watch;
+mod driver;
+mod inbound;
+mod outbound;
+mod scheduler;
+mod timers;
 
 use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 
-use calls::Calls;
-pub(crate) use calls::Side;
+use driver::Driver;
 use futures_util::future::maybe_done;
-use line::Line;
-use pump::Pump;
+use inbound::Inbound;
+pub(crate) use inbound::Side;
+use outbound::Outbound;
+use timers::Timers;
 use tokio::{io::AsyncWriteExt, time::timeout};
-use watch::Watch;
 use wirecall_core::{__private::direct::Service, Error, ErrorKind, Session};
 
 use crate::{
-    accept::linger,
     address::Settings,
-    handshake::{Agreed, refusal},
+    handshake::{Negotiated, fault},
+    listener::linger,
 };
 
-/// For the last bytes of a connection that has ended.
-const LAST_WORDS: Duration = Duration::from_secs(1);
+/// How long the last write or the shutdown of an ended connection may take.
+const FINAL_WRITE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Connection {
-    pump: Pump,
-    calls: Calls,
+    driver: Driver,
+    inbound: Inbound,
 }
 
 impl Connection {
-    pub(crate) fn new(agreed: Agreed, service: &Service, settings: &Settings, side: Side) -> Self {
-        let Agreed { stream, inbox, dialect, codec, peers_room } = agreed;
-        let mut watch = Watch::new(settings, dialect.has_signals());
-        if matches!(side, Side::Service) && !dialect.has_signals() {
-            watch.idle_timeout = settings.wcf_idle_timeout;
+    pub(crate) fn new(
+        negotiated: Negotiated,
+        service: &Service,
+        settings: &Settings,
+        side: Side,
+    ) -> Self {
+        let Negotiated { stream, read_buffer, protocol, codec, peer_limits } = negotiated;
+        let mut timers = Timers::new(settings, protocol.has_control_frames());
+        if matches!(side, Side::Service) && !protocol.has_control_frames() {
+            timers.idle_timeout = settings.wcf_idle_timeout;
         }
-        let line = Arc::new(Line::new(dialect, service.limits(), peers_room));
-        let session = service.begin(stream.peer, Arc::<Line>::clone(&line), codec);
-        let calls = Calls::new(service.clone(), session, Arc::clone(&line), side);
-        Self { pump: Pump::new(stream.io, inbox, line, watch), calls }
+        let outbound = Arc::new(Outbound::new(protocol, service.limits(), peer_limits));
+        let session = service.begin(stream.peer, Arc::<Outbound>::clone(&outbound), codec);
+        let inbound = Inbound::new(service.clone(), session, Arc::clone(&outbound), side);
+        Self { driver: Driver::new(stream.io, read_buffer, outbound, timers), inbound }
     }
 
     pub(crate) fn session(&self) -> &Session {
-        self.calls.session()
+        self.inbound.session()
     }
 
-    /// It closes, as for a restart, once `stopping` is ready, and gives up its calls at `cutoff`.
+    /// Runs the session to its end. When `stopping` completes, the session closes and tells the
+    /// peer to reconnect. When `cutoff` completes, its remaining calls are dropped.
     pub(crate) async fn run(
         self,
         stopping: impl Future<Output = ()>,
         cutoff: impl Future<Output = ()>,
     ) {
-        let Self { mut pump, mut calls } = self;
+        let Self { mut driver, mut inbound } = self;
         let (mut stopping, mut cutoff) = (Some(pin!(stopping)), pin!(maybe_done(cutoff)));
         let ended = poll_fn(|cx| {
             if stopping.take_if(|it| it.as_mut().poll(cx).is_ready()).is_some() {
-                pump.line.retire(true);
+                driver.outbound.begin_close(true);
             }
             if stopping.is_none() && cutoff.as_mut().poll(cx).is_ready() {
                 return Poll::Ready(Err(Error::new(ErrorKind::Connection, "the host has stopped")));
             }
-            pump.poll(cx, &mut calls)
+            driver.poll(cx, &mut inbound)
         })
         .await;
 
-        let (address, session) = (calls.service().address(), calls.session().id());
+        let (address, session) = (inbound.service().address(), inbound.session().id());
         match &ended {
             Ok(()) => tracing::debug!(%address, session, "a session has closed"),
             Err(error) => tracing::info!(%address, session, %error, "a session is lost"),
         }
-        let last_words = pump.end(ended.as_ref().err());
-        calls.cancel_two_way();
-        // In a box, since every idle connection would keep the room for it.
+        let stream = driver.end(ended.as_ref().err());
+        inbound.cancel_two_way();
+        // This future is boxed, or every idle connection would hold the memory for it.
         Box::pin(async {
-            match (last_words, ended.as_ref().map_err(Error::kind)) {
+            match (stream, ended.as_ref().map_err(Error::kind)) {
                 (Some(mut io), Err(ErrorKind::TooLarge)) => {
-                    let mut fault = Vec::new();
-                    refusal::TOO_LARGE.record().put(&mut fault);
-                    _ = timeout(LAST_WORDS, io.write_all(&fault)).await;
+                    let mut record = Vec::new();
+                    fault::TOO_LARGE.record().put(&mut record);
+                    _ = timeout(FINAL_WRITE_TIMEOUT, io.write_all(&record)).await;
                     linger(&mut io).await;
                 }
-                (Some(mut io), Ok(())) => _ = timeout(LAST_WORDS, io.shutdown()).await,
+                (Some(mut io), Ok(())) => _ = timeout(FINAL_WRITE_TIMEOUT, io.shutdown()).await,
                 _ => {}
             }
-            calls.finish(cutoff).await;
+            inbound.finish(cutoff).await;
         })
         .await;
     }

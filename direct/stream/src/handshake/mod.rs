@@ -1,58 +1,59 @@
-//! The preamble, in which a client names an endpoint and a dialect, and asks for TLS.
+//! The handshake (the preamble of .NET Message Framing), in which a client names an endpoint and a
+//! protocol, and asks for TLS.
 
 pub(crate) mod client;
-pub(crate) mod refusal;
-pub(crate) mod service;
+pub(crate) mod fault;
+pub(crate) mod server;
 
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use wirecall_core::{__private::direct::SessionCodec, Error, ErrorKind, Result};
 
 use crate::{
-    ByteStream,
-    dialect::Dialect,
-    failed,
-    wire::{Malformed, Record, Room},
+    ByteStream, io_error,
+    protocol::Protocol,
+    wire::{Malformed, ReceiveLimits, Record},
 };
 
 const TLS: &str = "application/ssl-tls";
 const POSIX_IDENTITY: &str = "application/unixposix";
 const WINDOWS: &str = "application/negotiate";
-/// The known encoding of binary SOAP with a session dictionary.
+/// The "known encoding" code of binary SOAP with a session dictionary.
 const BINARY_SESSION: u8 = 8;
 
-/// A connection on which calls can begin.
-pub(crate) struct Agreed {
+/// A connection that has finished its handshake, and is ready for calls.
+pub(crate) struct Negotiated {
     pub(crate) stream: ByteStream,
-    /// What was read past the preamble.
-    pub(crate) inbox: BytesMut,
-    pub(crate) dialect: Dialect,
+    /// The bytes that were read past the end of the preamble.
+    pub(crate) read_buffer: BytesMut,
+    pub(crate) protocol: Protocol,
     pub(crate) codec: SessionCodec,
-    pub(crate) peers_room: Room,
+    pub(crate) peer_limits: ReceiveLimits,
 }
 
 /// A stream that is read and written a record at a time.
-struct Records {
+struct RecordStream {
     stream: ByteStream,
-    inbox: BytesMut,
+    read_buffer: BytesMut,
 }
 
-impl Records {
+impl RecordStream {
     fn new(stream: ByteStream) -> Self {
-        Self { stream, inbox: BytesMut::new() }
+        Self { stream, read_buffer: BytesMut::new() }
     }
 
     async fn read(&mut self) -> Result<Record> {
         loop {
             // The only envelope of a handshake holds three numbers.
-            match Record::take(&mut self.inbox, 64) {
+            match Record::take(&mut self.read_buffer, 64) {
                 Ok(Some(record)) => return Ok(record),
-                Ok(None) => self.inbox.reserve(256),
-                Err(Malformed::Other(why)) => return Err(broken(why)),
-                Err(Malformed::TooLarge(_)) => return Err(out_of_turn()),
+                Ok(None) => self.read_buffer.reserve(256),
+                Err(Malformed::Other(why)) => return Err(handshake_error(why)),
+                Err(Malformed::TooLarge(_)) => return Err(unexpected_record()),
             }
-            if self.stream.io.read_buf(&mut self.inbox).await.map_err(failed(FAILED))? == 0 {
-                return Err(broken("the other end has hung up"));
+            if self.stream.io.read_buf(&mut self.read_buffer).await.map_err(io_error(FAILED))? == 0
+            {
+                return Err(handshake_error("the other end has hung up"));
             }
         }
     }
@@ -60,26 +61,38 @@ impl Records {
     async fn write(&mut self, records: &[Record]) -> Result<()> {
         let mut bytes = Vec::new();
         records.iter().for_each(|record| record.put(&mut bytes));
-        self.stream.io.write_all(&bytes).await.map_err(failed(FAILED))?;
-        self.stream.io.flush().await.map_err(failed(FAILED))
+        self.stream.io.write_all(&bytes).await.map_err(io_error(FAILED))?;
+        self.stream.io.flush().await.map_err(io_error(FAILED))
     }
 
-    /// The stream, for TLS to take over. What came before that must not pass for secured.
+    /// Returns the stream for a TLS upgrade. Fails if input is buffered, since bytes that arrived
+    /// before the upgrade must not be treated as encrypted.
     fn into_stream(self) -> Result<ByteStream> {
-        if self.inbox.is_empty() { Ok(self.stream) } else { Err(out_of_turn()) }
+        if self.read_buffer.is_empty() { Ok(self.stream) } else { Err(unexpected_record()) }
     }
 
-    fn agreed(self, dialect: Dialect, codec: SessionCodec, peers_room: Room) -> Agreed {
-        Agreed { stream: self.stream, inbox: self.inbox, dialect, codec, peers_room }
+    fn negotiated(
+        self,
+        protocol: Protocol,
+        codec: SessionCodec,
+        peer_limits: ReceiveLimits,
+    ) -> Negotiated {
+        Negotiated {
+            stream: self.stream,
+            read_buffer: self.read_buffer,
+            protocol,
+            codec,
+            peer_limits,
+        }
     }
 }
 
 const FAILED: &str = "the handshake has failed";
 
-fn broken(why: &str) -> Error {
+fn handshake_error(why: &str) -> Error {
     Error::new(ErrorKind::Connection, format!("{FAILED}: {why}"))
 }
 
-fn out_of_turn() -> Error {
-    broken("a record is out of turn")
+fn unexpected_record() -> Error {
+    handshake_error("a record is out of turn")
 }

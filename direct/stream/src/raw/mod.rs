@@ -23,7 +23,7 @@
 //! # Ok(()) }
 //! ```
 
-mod conversation;
+mod connection;
 mod server;
 mod session;
 
@@ -32,8 +32,8 @@ pub use session::{Session, Sessions};
 pub use tokio_util::codec;
 use wirecall_core::Fault;
 
-/// What one connection does. Its methods run one at a time, and a fault or a panic in one closes
-/// this session alone. An implementation writes `async fn`.
+/// Handles one connection. Its methods run one at a time, and a fault or a panic in a method closes
+/// only this session. An implementation can write `async fn`.
 pub trait Handler: Send + 'static {
     /// What the codec decodes.
     type In: Send;
@@ -45,14 +45,15 @@ pub trait Handler: Send + 'static {
         async { Ok(()) }
     }
 
-    /// Takes a message. Nothing more is read meanwhile.
+    /// Handles a message. Nothing more is read until this returns.
     fn message(
         &mut self,
         session: &Session<Self::Out>,
         message: Self::In,
     ) -> impl Future<Output = Result<(), Fault>> + Send;
 
-    /// Runs each time that no whole message has come for the `idle-timeout`. By default it closes.
+    /// Runs each time that no whole message has arrived for the `idle-timeout`. By default it
+    /// closes the session.
     fn timeout(
         &mut self,
         session: &Session<Self::Out>,
@@ -61,7 +62,7 @@ pub trait Handler: Send + 'static {
         async { Ok(()) }
     }
 
-    /// Runs once the connection has ended, with the reason if that was not orderly.
+    /// Runs once the connection has ended, with the reason if the close was not orderly.
     fn close(
         &mut self,
         _: &Session<Self::Out>,

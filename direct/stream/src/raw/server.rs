@@ -1,3 +1,5 @@
+//! The listener for raw sessions.
+
 use std::{fmt, sync::Arc, time::Duration};
 
 use tokio::{
@@ -7,18 +9,19 @@ use tokio::{
 use tokio_util::codec::{Decoder, Encoder};
 use wirecall_core::{__private::direct::Stop, BoxError, Result, transport::Address};
 
-use super::{Handler, Sessions, conversation::converse};
+use super::{Handler, Sessions, connection::serve_connection};
 use crate::{
     Carrier, Tcp,
-    accept::Door,
     address::{Settings, UNIX},
+    listener::Listener,
     tls,
 };
 
 /// How long handlers have to return at shutdown.
 const DRAIN: Duration = Duration::from_secs(30);
 
-/// Listens for raw sessions, to which messages of type `M` are sent. Dropping it ends them at once.
+/// Listens for raw sessions, to which messages of type `M` are sent. Dropping the server ends its
+/// sessions at once.
 #[must_use = "the server stops when this is dropped"]
 pub struct Server<M> {
     address: String,
@@ -52,35 +55,36 @@ impl<M: Send + 'static> Server<M> {
         let settings = Settings::read_raw(&address)?;
         let tls = settings.tls.as_ref().map(tls::Server::new).transpose();
         let tls = tls.map_err(|error| error.at(&address))?;
-        let door = Door::bind(carrier, &address, settings.socket.max_connections).await?;
+        let listener = Listener::bind(carrier, &address, settings.socket.max_connections).await?;
 
-        let (address, sessions, stop) = (door.shown.clone(), Sessions::new(), Stop::default());
+        let (address, sessions, stop) =
+            (listener.local_address.clone(), Sessions::new(), Stop::default());
         let shared = Arc::new((settings, tls, make, sessions.clone()));
         let (own_stop, intake) = (stop.clone(), stop.intake.clone());
-        let serve = move |mut stream, place: Option<_>, cutoff| {
+        let serve = move |mut stream, permit: Option<_>, cutoff| {
             let (shared, codec, closing) =
                 (Arc::clone(&shared), codec.clone(), intake.child_token());
             let deadline = Instant::now() + shared.0.socket.handshake_timeout;
             async move {
-                let ((settings, tls, make, sessions), Some(_place)) = (&*shared, place) else {
+                let ((settings, tls, make, sessions), Some(_permit)) = (&*shared, permit) else {
                     return;
                 };
                 if let Some(tls) = tls {
-                    let securing = Box::pin(timeout_at(deadline, tls.secure(stream)));
-                    let Some(Ok(Ok(secured))) = closing.run_until_cancelled(securing).await else {
+                    let handshake = Box::pin(timeout_at(deadline, tls.accept(stream)));
+                    let Some(Ok(Ok(secured))) = closing.run_until_cancelled(handshake).await else {
                         return;
                     };
                     stream = secured;
                 }
-                let (session, queued) = sessions.join(stream.peer, closing, cutoff);
-                converse(stream.io, codec, make(), session, queued, settings).await;
+                let (session, queued) = sessions.register(stream.peer, closing, cutoff);
+                serve_connection(stream.io, codec, make(), session, queued, settings).await;
             }
         };
-        let task = JoinSet::from_iter([async move { door.run(&own_stop, DRAIN, serve).await }]);
+        let task = JoinSet::from_iter([async move { listener.run(&own_stop, DRAIN, serve).await }]);
         Ok(Self { address, sessions, stop, task })
     }
 
-    /// Where it listens, with the port that it got.
+    /// The address that the server listens at, with the port that the system assigned.
     pub fn address(&self) -> &str {
         &self.address
     }

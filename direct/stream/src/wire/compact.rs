@@ -9,8 +9,8 @@ use wirecall_core::{
 };
 
 use super::{
-    Frame, Load, Room, Signal, Tag,
-    number::{self, put, put_sized},
+    CallId, Control, Frame, ReceiveLimits, Volume,
+    varint::{self, put, put_sized},
 };
 
 const MEDIA_TYPE: &str = "application/x-wirecall";
@@ -25,11 +25,12 @@ const CANCEL: u8 = 4;
 const PING: u8 = 5;
 const PONG: u8 = 6;
 const GOODBYE: u8 = 7;
+/// The frame that gives a service's [`ReceiveLimits`]. The wire format calls those its "room".
 const ROOM: u8 = 8;
 const CREDIT: u8 = 9;
 
-/// A fault's code is its place here. Code 0 is an unexpected error.
-const KINDS: [ErrorKind; 8] = [
+/// A fault's code is the index of its kind here. Code 0 is an unexpected error.
+const FAULT_KINDS: [ErrorKind; 8] = [
     ErrorKind::Fault,
     ErrorKind::Fault,
     ErrorKind::Denied,
@@ -42,8 +43,8 @@ const KINDS: [ErrorKind; 8] = [
 
 type Result<T> = std::result::Result<T, &'static str>;
 
-/// The content type of a client's preamble.
-pub(crate) fn offer(Room { max_body, window }: Room, codec: &str) -> String {
+/// The content type in a client's preamble, which gives its receive limits and its codec.
+pub(crate) fn offer(ReceiveLimits { max_body, window }: ReceiveLimits, codec: &str) -> String {
     format!("{MEDIA_TYPE};v=1;room={max_body},{},{};codec={codec}", window.calls, window.bytes)
 }
 
@@ -51,26 +52,26 @@ pub(crate) fn is_offer(content_type: &str) -> bool {
     content_type.starts_with(MEDIA_TYPE)
 }
 
-pub(crate) fn read_offer(content_type: &str) -> Option<(Room, &str)> {
+pub(crate) fn read_offer(content_type: &str) -> Option<(ReceiveLimits, &str)> {
     let rest = content_type.strip_prefix(MEDIA_TYPE)?.strip_prefix(";v=1;room=")?;
     let (numbers, codec) = rest.split_once(";codec=")?;
     let mut numbers = numbers.split(',');
-    Some((room(|| numbers.next()?.parse().ok())?, codec))
+    Some((read_limits(|| numbers.next()?.parse().ok())?, codec))
 }
 
-/// A service's first frame.
-pub(crate) fn welcome(Room { max_body, window }: Room) -> Vec<u8> {
+/// A service's first frame, which gives its receive limits.
+pub(crate) fn limits_frame(ReceiveLimits { max_body, window }: ReceiveLimits) -> Vec<u8> {
     numbers(ROOM, [max_body, window.calls, window.bytes].map(|it| it as u64))
 }
 
-pub(crate) fn read_welcome(payload: &[u8]) -> Option<Room> {
+pub(crate) fn read_limits_frame(payload: &[u8]) -> Option<ReceiveLimits> {
     let mut input = Input(payload.strip_prefix(&[ROOM])?);
-    room(|| input.number().ok())
+    read_limits(|| input.number().ok())
 }
 
-fn room(mut next: impl FnMut() -> Option<u64>) -> Option<Room> {
+fn read_limits(mut next: impl FnMut() -> Option<u64>) -> Option<ReceiveLimits> {
     let [max_body, calls, bytes] = [next()?, next()?, next()?].map(size);
-    Some(Room { max_body, window: Load { calls, bytes } })
+    Some(ReceiveLimits { max_body, window: Volume { calls, bytes } })
 }
 
 fn numbers<const N: usize>(kind: u8, numbers: [u64; N]) -> Vec<u8> {
@@ -88,7 +89,8 @@ fn size(number: u64) -> usize {
 pub(crate) struct Compact(pub(crate) &'static str);
 
 impl Compact {
-    /// `answer` has its number, from 1, and how long the caller waits.
+    /// Encodes a call. For a two-way call, `answer` has its number, from 1, and how long the caller
+    /// waits.
     pub(crate) fn call(
         self,
         answer: Option<(u64, Duration)>,
@@ -98,7 +100,7 @@ impl Compact {
         let mut out = Vec::with_capacity(24 + op.len() + message.body().len());
         out.push(CALL);
         put(&mut out, answer.map_or(0, |(number, _)| number));
-        // Rounded up, so that the caller's own timer comes first.
+        // The timeout is rounded up, so that the caller's own timer fires first.
         put(&mut out, answer.map_or(0, |(_, timeout)| timeout.as_millis() as u64 + 1));
         put_sized(&mut out, op.as_bytes());
         self.put_message(out, message)
@@ -110,7 +112,7 @@ impl Compact {
         out.push(if answer.is_ok() { REPLY } else { FAULT });
         put(&mut out, number);
         if let Err(fault) = answer {
-            let code = KINDS.iter().rposition(|&kind| kind == fault.kind).unwrap_or(1);
+            let code = FAULT_KINDS.iter().rposition(|&kind| kind == fault.kind).unwrap_or(1);
             put(&mut out, if fault.is_unexpected() { 0 } else { code as u64 });
             for text in [Some(fault.text()), fault.name(), fault.version()] {
                 put_sized(&mut out, text.unwrap_or_default().as_bytes());
@@ -140,17 +142,19 @@ impl Compact {
         Ok(out)
     }
 
-    pub(crate) fn signal(signal: Signal) -> Vec<u8> {
-        match signal {
-            Signal::Ping => vec![PING],
-            Signal::Pong => vec![PONG],
-            Signal::Goodbye { is_restart } => vec![GOODBYE, is_restart.into()],
-            Signal::Cancel(number) => numbers(CANCEL, [number]),
-            Signal::Credit(Load { calls, bytes }) => numbers(CREDIT, [calls as u64, bytes as u64]),
+    pub(crate) fn control(control: Control) -> Vec<u8> {
+        match control {
+            Control::Ping => vec![PING],
+            Control::Pong => vec![PONG],
+            Control::Goodbye { is_restart } => vec![GOODBYE, is_restart.into()],
+            Control::Cancel(number) => numbers(CANCEL, [number]),
+            Control::Credit(Volume { calls, bytes }) => {
+                numbers(CREDIT, [calls as u64, bytes as u64])
+            }
         }
     }
 
-    /// A kind of frame that a later version may add is `None`.
+    /// Decodes a frame. Returns `None` for the kinds of frame that are reserved for later versions.
     pub(crate) fn read(
         self,
         payload: &Bytes,
@@ -160,8 +164,10 @@ impl Compact {
         let mut input = Input(rest);
         Ok(Some(match kind {
             CALL => {
-                let tag = Some(input.number()?).filter(|&number| number > 0).map(Tag::Number);
-                let timeout = Some(input.number()?).filter(|&millis| millis > 0 && tag.is_some());
+                let call_id =
+                    Some(input.number()?).filter(|&number| number > 0).map(CallId::Number);
+                let timeout =
+                    Some(input.number()?).filter(|&millis| millis > 0 && call_id.is_some());
                 let timeout = timeout.map(|millis| Duration::from_millis(millis).min(MAX_WAIT));
                 let name = Some(input.text()?).filter(|name| name.len() <= 255);
                 let name = name.ok_or("an operation's name has over 255 bytes")?;
@@ -170,12 +176,12 @@ impl Compact {
                     Some(operation) => message.with_op(operation.name),
                     None => message.with_op(name.to_owned()),
                 };
-                Frame::Call { tag, timeout, operation, message }
+                Frame::Call { call_id, timeout, operation, message }
             }
             REPLY => Frame::Answer(input.number()?, Ok(self.read_message(input, payload)?)),
             FAULT => {
                 let (number, code) = (input.number()?, size(input.number()?));
-                let kind = KINDS.get(code).copied().unwrap_or(ErrorKind::Other);
+                let kind = FAULT_KINDS.get(code).copied().unwrap_or(ErrorKind::Other);
                 let mut fault = RemoteFault::new(kind, input.text()?);
                 let mut optional = || Ok(Some(input.text()?).filter(|it| !it.is_empty()));
                 let [name, version]: [Result<_>; 2] = [optional(), optional()];
@@ -184,14 +190,14 @@ impl Compact {
                     (code == 0, self.read_message(input, payload)?);
                 Frame::Answer(number, Err(Box::new(fault)))
             }
-            CANCEL => Frame::Signal(Signal::Cancel(input.number()?)),
+            CANCEL => Frame::Control(Control::Cancel(input.number()?)),
             CREDIT => {
                 let [calls, bytes] = [input.number()?, input.number()?].map(size);
-                Frame::Signal(Signal::Credit(Load { calls, bytes }))
+                Frame::Control(Control::Credit(Volume { calls, bytes }))
             }
-            PING => Frame::Signal(Signal::Ping),
-            PONG => Frame::Signal(Signal::Pong),
-            GOODBYE => Frame::Signal(Signal::Goodbye { is_restart: input.number()? == 1 }),
+            PING => Frame::Control(Control::Ping),
+            PONG => Frame::Control(Control::Pong),
+            GOODBYE => Frame::Control(Control::Goodbye { is_restart: input.number()? == 1 }),
             0x40..=0x7f => return Ok(None),
             _ => return Err("a frame is of no known kind"),
         }))
@@ -212,18 +218,18 @@ impl Compact {
 
 struct Input<'a>(&'a [u8]);
 
-const CUT_OFF: &str = "a frame is cut off";
+const TRUNCATED: &str = "a frame is cut off";
 
 impl<'a> Input<'a> {
     fn number(&mut self) -> Result<u64> {
-        let (number, length) = number::read(self.0, 10)?.ok_or(CUT_OFF)?;
+        let (number, length) = varint::read(self.0, 10)?.ok_or(TRUNCATED)?;
         self.0 = &self.0[length..];
         Ok(number)
     }
 
     fn bytes(&mut self) -> Result<&'a [u8]> {
         let length = Some(size(self.number()?)).filter(|&length| length <= MAX_HEAD);
-        self.0.split_off(..length.ok_or("a frame's field is too large")?).ok_or(CUT_OFF)
+        self.0.split_off(..length.ok_or("a frame's field is too large")?).ok_or(TRUNCATED)
     }
 
     fn text(&mut self) -> Result<&'a str> {
@@ -239,7 +245,7 @@ mod tests {
 
     const JSON: Compact = Compact("application/json");
 
-    fn seen(message: &Message) -> String {
+    fn describe(message: &Message) -> String {
         format!("{message:?} {:?} {:?}", Vec::from_iter(message.headers()), message.body())
     }
 
@@ -252,10 +258,10 @@ mod tests {
         assert_eq!(JSON.answer(1, &Ok(json("7"))).unwrap(), b"\x02\x01\x007");
         let denied = Err(Box::new(RemoteFault::new(ErrorKind::Denied, "no")));
         assert_eq!(JSON.answer(1, &denied).unwrap(), b"\x03\x01\x02\x02no\0\0\0");
-        let room = Room { max_body: 5, window: Load { calls: 6, bytes: 7 } };
-        assert_eq!(offer(room, "a/b"), "application/x-wirecall;v=1;room=5,6,7;codec=a/b");
-        assert_eq!(welcome(room), [8, 5, 6, 7]);
-        assert_eq!(Compact::signal(Signal::Credit(room.window)), [9, 6, 7]);
+        let limits = ReceiveLimits { max_body: 5, window: Volume { calls: 6, bytes: 7 } };
+        assert_eq!(offer(limits, "a/b"), "application/x-wirecall;v=1;room=5,6,7;codec=a/b");
+        assert_eq!(limits_frame(limits), [8, 5, 6, 7]);
+        assert_eq!(Compact::control(Control::Credit(limits.window)), [9, 6, 7]);
     }
 
     proptest! {
@@ -271,11 +277,11 @@ mod tests {
             let add = |message: Message, (name, value)| message.with_header(name, value);
             let sent = headers.into_iter().fold(sent.with_content_type(content_type), add);
             let payload = JSON.call(Some((number.max(1), Duration::ZERO)), &sent).unwrap();
-            let Ok(Some(Frame::Call { tag, message, .. })) = JSON.read(&payload.into(), |_| None)
+            let Ok(Some(Frame::Call { call_id, message, .. })) = JSON.read(&payload.into(), |_| None)
             else {
                 panic!("it is no call");
             };
-            prop_assert_eq!((tag, seen(&message)), (Some(Tag::Number(number.max(1))), seen(&sent)));
+            prop_assert_eq!((call_id, describe(&message)), (Some(CallId::Number(number.max(1))), describe(&sent)));
         }
 
         #[test]

@@ -1,4 +1,4 @@
-//! What one envelope says, in either dialect.
+//! The decoded content of one envelope, in either protocol, and the types for flow control.
 
 use std::time::Duration;
 
@@ -10,49 +10,49 @@ use wirecall_core::{
 #[derive(Debug)]
 pub(crate) enum Frame {
     Call {
-        /// `None` if the caller wants no answer.
-        tag: Option<Tag>,
+        /// The id that the answer must carry, or `None` if the caller wants no answer.
+        call_id: Option<CallId>,
         timeout: Option<Duration>,
         operation: Option<Operation>,
         message: Message,
     },
-    /// With the number of our call.
+    /// The answer to our call with this number.
     Answer(u64, Answer),
-    Signal(Signal),
+    Control(Control),
 }
 
-/// What the other end calls a call of its own.
+/// The id that the peer gave to one of its calls.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Tag {
+pub(crate) enum CallId {
     Number(u64),
     #[cfg_attr(not(feature = "wcf"), allow(dead_code, reason = "only SOAP has these"))]
-    Id(String),
+    MessageId(String),
 }
 
-/// SOAP has none of these.
+/// A control frame. Only the compact protocol has these.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Signal {
+pub(crate) enum Control {
     /// The caller has given up on the call with this number.
     Cancel(u64),
-    /// So much of what we have sent has ended, and makes room for more.
-    Credit(Load),
+    /// This many of the receiver's calls and bytes have ended, so it may send as many more.
+    Credit(Volume),
     Ping,
     Pong,
-    /// The sender starts no new calls, but for those that the calls under way need.
+    /// The sender will start no new calls, except those that its calls in flight need.
     Goodbye {
-        /// A service is going down, so its client should look for its successor.
+        /// The service is shutting down, so its client should reconnect to the next instance.
         is_restart: bool,
     },
 }
 
 /// A number of calls, and the bytes of their envelopes.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Load {
+pub(crate) struct Volume {
     pub(crate) calls: usize,
     pub(crate) bytes: usize,
 }
 
-impl Load {
+impl Volume {
     pub(crate) fn add(&mut self, bytes: usize) {
         (self.calls, self.bytes) = (self.calls.saturating_add(1), self.bytes.saturating_add(bytes));
     }
@@ -67,21 +67,22 @@ impl Load {
     }
 }
 
-/// What one end takes.
+/// What one end of a session is willing to receive.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Room {
+pub(crate) struct ReceiveLimits {
     pub(crate) max_body: usize,
-    /// The other end sends a call only while less than this is without credit. So this end need
-    /// never stop reading, and an answer is never stuck behind calls that wait for it.
-    pub(crate) window: Load,
+    /// The flow-control window. The peer sends a call only while its uncredited calls are below
+    /// this. So the receiver never has to stop reading, and an answer is never stuck behind calls
+    /// that wait for it.
+    pub(crate) window: Volume,
 }
 
-impl Room {
-    /// That of a WCF peer.
+impl ReceiveLimits {
+    /// The limits of a WCF peer, which announces none.
     pub(crate) const UNKNOWN: Self =
-        Self { max_body: usize::MAX, window: Load { calls: usize::MAX, bytes: usize::MAX } };
+        Self { max_body: usize::MAX, window: Volume { calls: usize::MAX, bytes: usize::MAX } };
 
     pub(crate) fn of(Limits { max_message_size, calls, bytes, .. }: Limits) -> Self {
-        Self { max_body: max_message_size, window: Load { calls, bytes } }
+        Self { max_body: max_message_size, window: Volume { calls, bytes } }
     }
 }

@@ -1,9 +1,10 @@
-//! Bytes, with no I/O: the records of .NET Message Framing, and wirecall's frames inside them.
+//! The byte formats: the records of .NET Message Framing, and wirecall's frames inside them. This
+//! module does no I/O.
 
 pub(crate) mod compact;
 mod frame;
-mod number;
 mod record;
+mod varint;
 
-pub(crate) use frame::{Frame, Load, Room, Signal, Tag};
+pub(crate) use frame::{CallId, Control, Frame, ReceiveLimits, Volume};
 pub(crate) use record::{DUPLEX, MAX_FAULT, MAX_VIA, Malformed, Record, put_envelope};

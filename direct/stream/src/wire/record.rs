@@ -2,17 +2,18 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::number;
+use super::varint;
 
 /// The mode in which both ends send sized envelopes.
 pub(crate) const DUPLEX: u8 = 2;
-// WCF's limits.
+// These three limits are WCF's.
 pub(crate) const MAX_VIA: usize = 2048;
 pub(crate) const MAX_FAULT: usize = 256;
 const MAX_NAME: usize = 256;
 const ENVELOPE: u8 = 0x06;
-/// A larger record takes its buffer along.
-const COPIED: usize = 64 << 10;
+/// A record up to this size is copied out of the read buffer. A larger record takes the buffer
+/// over.
+const MAX_COPIED_SIZE: usize = 64 << 10;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Record {
@@ -32,13 +33,14 @@ pub(crate) enum Record {
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Malformed {
-    /// With the size that the envelope claims.
+    /// An envelope declares this size, which is over the limit.
     TooLarge(u64),
     Other(&'static str),
 }
 
 impl Record {
-    /// Takes the first record, if all of it is there. A length is checked as soon as it is read.
+    /// Removes the first record from `input`, if all of it has arrived. A length is checked as soon
+    /// as it is read.
     pub(crate) fn take(
         input: &mut BytesMut,
         max_envelope: usize,
@@ -66,7 +68,7 @@ impl Record {
     pub(crate) fn put(&self, out: &mut Vec<u8>) {
         let mut sized = |kind, bytes: &[u8]| {
             out.push(kind);
-            number::put_sized(out, bytes);
+            varint::put_sized(out, bytes);
         };
         match self {
             Self::Via(via) => sized(0x02, via.as_bytes()),
@@ -87,21 +89,21 @@ impl Record {
 
 pub(crate) fn put_envelope(out: &mut Vec<u8>, payload: &[u8]) {
     out.push(ENVELOPE);
-    number::put_sized(out, payload);
+    varint::put_sized(out, payload);
 }
 
-fn sized(input: &mut BytesMut, most: usize) -> Result<Option<Bytes>, Malformed> {
-    let Some((size, length)) = number::read(&input[1..], 5).map_err(Malformed::Other)? else {
+fn sized(input: &mut BytesMut, max_len: usize) -> Result<Option<Bytes>, Malformed> {
+    let Some((size, length)) = varint::read(&input[1..], 5).map_err(Malformed::Other)? else {
         return Ok(None);
     };
     let size =
-        usize::try_from(size).ok().filter(|&it| it <= most).ok_or(Malformed::TooLarge(size))?;
+        usize::try_from(size).ok().filter(|&it| it <= max_len).ok_or(Malformed::TooLarge(size))?;
     if input.len() - 1 - length < size {
         return Ok(None);
     }
     input.advance(1 + length);
-    // What is kept of a record must not keep much more alive.
-    if size <= COPIED {
+    // A record gets its own allocation, so that keeping it does not keep a larger buffer alive.
+    if size <= MAX_COPIED_SIZE {
         let bytes = Bytes::copy_from_slice(&input[..size]);
         input.advance(size);
         return Ok(Some(bytes));
@@ -113,10 +115,11 @@ fn sized(input: &mut BytesMut, most: usize) -> Result<Option<Bytes>, Malformed> 
 
 fn text(
     input: &mut BytesMut,
-    most: usize,
+    max_len: usize,
     make: fn(String) -> Record,
 ) -> Result<Option<Record>, Malformed> {
-    let bytes = sized(input, most).map_err(|_| Malformed::Other("a record's text is too long"))?;
+    let bytes =
+        sized(input, max_len).map_err(|_| Malformed::Other("a record's text is too long"))?;
     let text = bytes.map(|bytes| String::from_utf8(bytes.into())).transpose();
     Ok(text.map_err(|_| Malformed::Other("a record's text is not UTF-8"))?.map(make))
 }
@@ -144,20 +147,21 @@ mod tests {
         ]
     }
 
-    /// The records up to the first error, and the most bytes that were ever held.
+    /// Returns the records up to the first error, that error, and the most bytes that were ever
+    /// buffered.
     fn read(bytes: &[u8], piece: usize) -> (Vec<Record>, Option<Malformed>, usize) {
-        let (mut input, mut records, mut held) = (BytesMut::new(), Vec::new(), 0);
+        let (mut input, mut records, mut max_buffered) = (BytesMut::new(), Vec::new(), 0);
         for piece in bytes.chunks(piece) {
             input.extend_from_slice(piece);
             loop {
                 match Record::take(&mut input, 300) {
                     Ok(Some(record)) => records.push(record),
-                    Ok(None) => break held = input.len().max(held),
-                    Err(why) => return (records, Some(why), held),
+                    Ok(None) => break max_buffered = input.len().max(max_buffered),
+                    Err(why) => return (records, Some(why), max_buffered),
                 }
             }
         }
-        (records, None, held)
+        (records, None, max_buffered)
     }
 
     #[test]
@@ -192,9 +196,9 @@ mod tests {
             bytes in vec(prop_oneof![0..14u8, any::<u8>()], 0..400),
             piece in 1..40usize,
         ) {
-            let ((whole, why, _), (pieces, other, held)) = (read(&bytes, 400), read(&bytes, piece));
+            let ((whole, why, _), (pieces, other, max_buffered)) = (read(&bytes, 400), read(&bytes, piece));
             prop_assert_eq!((whole, why), (pieces, other));
-            prop_assert!(held <= MAX_VIA + 6);
+            prop_assert!(max_buffered <= MAX_VIA + 6);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The life of the endpoints that share a socket.
+//! Starts, drains and stops the endpoints that share a listener.
 
 use futures_util::future::join;
 use tokio::time::Instant;
@@ -6,41 +6,43 @@ use tokio_util::sync::CancellationToken;
 use wirecall_core::__private::direct::{Service, Stop};
 
 use crate::{
-    accept::{Door, Place},
-    address::shown,
+    address::display_address,
     carrier::ByteStream,
+    listener::{ConnectionPermit, Listener},
 };
 
-/// Endpoints that are listened for. Their status says that they have stopped once this is dropped.
+/// The endpoints of one listener. Dropping this sets their status to stopped.
 pub struct Endpoints(Vec<Service>);
 
 impl Endpoints {
-    pub fn at(door: &Door, services: Vec<Service>) -> Self {
+    /// Logs each endpoint's bound address, and publishes it in the endpoint's status.
+    pub fn start(listener: &Listener, services: Vec<Service>) -> Self {
         for service in &services {
-            let address = shown(service.address(), door.port);
+            let address = display_address(service.address(), listener.port);
             tracing::info!(address, "listening");
             service.set_bound(address);
         }
         Self(services)
     }
 
-    /// As [`Door::run`], with the longest drain of the endpoints. Returns that drain's deadline.
+    /// Calls [`Listener::run`] with the longest drain time of the endpoints. Returns the drain's
+    /// deadline.
     pub async fn run<F>(
         &self,
-        door: Door,
+        listener: Listener,
         stop: &Stop,
-        serve: impl FnMut(ByteStream, Option<Place>, CancellationToken) -> F,
+        serve: impl FnMut(ByteStream, Option<ConnectionPermit>, CancellationToken) -> F,
     ) -> Instant
     where
         F: Future<Output = ()> + Send + 'static,
     {
         let drain = self.0.iter().map(|service| service.limits().drain).max().unwrap_or_default();
-        let resuming = async {
+        let draining = async {
             stop.intake.cancelled().await;
             self.0.iter().for_each(Service::drain);
             Instant::now() + drain
         };
-        join(door.run(stop, drain, serve), resuming).await.1
+        join(listener.run(stop, drain, serve), draining).await.1
     }
 }
 

@@ -1,4 +1,5 @@
-//! How a request names its operation, and how it is answered: in SOAP, or plainly.
+//! The two request formats, SOAP and plain (JSON or Protobuf): how each names its operation, and
+//! how each is answered.
 
 use std::sync::Arc;
 
@@ -17,47 +18,49 @@ use crate::problem;
 
 const SOAP_11: &str = "text/xml";
 const SOAP_12: &str = "application/soap+xml";
-const MAX_ID: usize = 255;
+const MAX_ID_LEN: usize = 255;
 
 pub(super) type Response = axum::http::Response<Bytes>;
 
-pub(super) struct Form {
+/// The format of one request, which its response must match.
+pub(super) struct Format {
     media_type: Option<Mime>,
     kind: Kind,
 }
 
 enum Kind {
-    /// With the operation's name.
+    /// A plain call, with the operation's name from the path.
     Plain(String),
-    /// With the id that the answer relates to.
+    /// A SOAP call, with its `MessageID` for the response's `RelatesTo`.
     Soap(MessageVersion, Option<String>),
 }
 
-/// Why a request gets no further than HTTP.
-pub(super) struct Refusal {
+/// An error of the HTTP layer, such as a bad token or content type, as opposed to a handler's
+/// fault.
+pub(super) struct HttpError {
     status: StatusCode,
     why: String,
-    /// One of SOAP's own.
+    /// A standard SOAP fault code, such as `VersionMismatch`.
     code: Option<&'static str>,
     header: Option<Box<(HeaderName, HeaderValue)>>,
 }
 
-impl Refusal {
+impl HttpError {
     pub(super) fn new(status: StatusCode, why: impl Into<String>) -> Self {
         Self { status, why: why.into(), code: None, header: None }
     }
 
-    pub(super) fn with(self, name: HeaderName, value: HeaderValue) -> Self {
+    pub(super) fn with_header(self, name: HeaderName, value: HeaderValue) -> Self {
         Self { header: Some(Box::new((name, value))), ..self }
     }
 }
 
-impl Form {
+impl Format {
     pub(super) fn new(name: Option<String>, headers: &HeaderMap) -> Self {
         let media_type =
             headers.get(CONTENT_TYPE).and_then(|it| it.to_str().ok()?.parse::<Mime>().ok());
-        let is_new = media_type.as_ref().is_some_and(|it| it.essence_str() == SOAP_12);
-        let version = if is_new { MessageVersion::Soap12 } else { MessageVersion::Soap11 };
+        let is_soap12 = media_type.as_ref().is_some_and(|it| it.essence_str() == SOAP_12);
+        let version = if is_soap12 { MessageVersion::Soap12 } else { MessageVersion::Soap11 };
         Self { media_type, kind: name.map_or(Kind::Soap(version, None), Kind::Plain) }
     }
 
@@ -69,9 +72,10 @@ impl Form {
         Some(self.media_type.as_ref()?.get_param(name)?.as_str())
     }
 
-    /// Refuses a body that we could not read. A web page can send any site a form or plain text, so
-    /// a call must say what it is.
-    pub(super) fn check(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+    /// Rejects a content type or encoding that is not supported. Any web page can make a browser
+    /// post a form or plain text to any site, so requiring a specific type also blocks cross-site
+    /// calls.
+    pub(super) fn check(&self, headers: &HeaderMap) -> Result<(), HttpError> {
         let essence = self.essence();
         let is_plain = ["application/json", "application/x-protobuf"].contains(&essence)
             || essence.ends_with("+json");
@@ -86,59 +90,62 @@ impl Form {
             }
             _ => return Ok(()),
         };
-        Err(Refusal::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, why))
+        Err(HttpError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, why))
     }
 
-    /// The operation, and its arguments.
+    /// Finds the request's operation, and returns it with the body that holds its arguments.
     pub(super) fn route(
         &mut self,
         service: &Service,
         headers: &HeaderMap,
         body: Bytes,
-    ) -> Result<(Operation, Bytes), Refusal> {
-        let missing = |what, name: &str| {
-            let name = &name[..name.floor_char_boundary(MAX_ID)];
-            Refusal::new(StatusCode::NOT_FOUND, format!("no operation has the {what} {name:?}"))
+    ) -> Result<(Operation, Bytes), HttpError> {
+        let not_found = |what, name: &str| {
+            let name = &name[..name.floor_char_boundary(MAX_ID_LEN)];
+            HttpError::new(StatusCode::NOT_FOUND, format!("no operation has the {what} {name:?}"))
         };
         if let Kind::Plain(name) = &self.kind {
-            let is_bare = body.is_empty() && self.essence().ends_with("json");
-            let operation = service.operation(name).or_else(|| by_own_name(service, name));
+            let is_empty_json = body.is_empty() && self.essence().ends_with("json");
+            let operation = service.operation(name).or_else(|| by_unqualified_name(service, name));
             return Ok((
-                operation.ok_or_else(|| missing("name", name))?,
-                if is_bare { "{}".into() } else { body },
+                operation.ok_or_else(|| not_found("name", name))?,
+                if is_empty_json { "{}".into() } else { body },
             ));
         }
         let action = self.action(headers, &body)?;
         Ok((
-            service.operation_with_action(&action).ok_or_else(|| missing("action", &action))?,
+            service.operation_with_action(&action).ok_or_else(|| not_found("action", &action))?,
             body,
         ))
     }
 
-    /// From here on, answers have the envelope's own addressing.
-    fn action(&mut self, headers: &HeaderMap, body: &[u8]) -> Result<String, Refusal> {
-        let bad = |why: String| Refusal::new(StatusCode::BAD_REQUEST, why);
+    /// Reads the SOAP action. It also records the envelope's version and message id for the
+    /// response.
+    fn action(&mut self, headers: &HeaderMap, body: &[u8]) -> Result<String, HttpError> {
+        let bad_request = |why: String| HttpError::new(StatusCode::BAD_REQUEST, why);
         let head = soap::head(body, self.parameter("charset"));
-        let head = head.map_err(|why| bad(format!("cannot read the envelope: {why}")))?;
+        let head = head.map_err(|why| bad_request(format!("cannot read the envelope: {why}")))?;
         if head.is_old != (self.essence() == SOAP_11) {
             let why = "SOAP 1.1 goes with the content type text/xml, and SOAP 1.2 with application/soap+xml";
-            let refusal = Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, why);
-            return Err(Refusal { code: Some("VersionMismatch"), ..refusal });
+            let error = HttpError::new(StatusCode::INTERNAL_SERVER_ERROR, why);
+            return Err(HttpError { code: Some("VersionMismatch"), ..error });
         }
-        self.kind = Kind::Soap(head.version, head.id.filter(|id| id.len() <= MAX_ID));
+        self.kind = Kind::Soap(head.version, head.id.filter(|id| id.len() <= MAX_ID_LEN));
 
         let header = headers.get("soapaction").and_then(|it| it.to_str().ok());
-        let outer = if head.is_old { header } else { self.parameter("action").or(header) };
-        match (head.action, outer.map(|it| it.trim().trim_matches('"')).filter(|it| !it.is_empty()))
-        {
-            // A gateway may have let it through for the outer one.
-            (Some(inner), Some(outer)) if inner != outer => {
-                Err(bad("the envelope's action is not that of the HTTP header".into()))
+        let http_action = if head.is_old { header } else { self.parameter("action").or(header) };
+        match (
+            head.action,
+            http_action.map(|it| it.trim().trim_matches('"')).filter(|it| !it.is_empty()),
+        ) {
+            // A gateway may have authorized the request by the action in the HTTP header.
+            (Some(envelope_action), Some(http_action)) if envelope_action != http_action => {
+                Err(bad_request("the envelope's action is not that of the HTTP header".into()))
             }
-            (Some(inner), _) => Ok(inner),
-            (None, Some(outer)) => Ok(outer.to_owned()),
+            (Some(envelope_action), _) => Ok(envelope_action),
+            (None, Some(http_action)) => Ok(http_action.to_owned()),
             (None, None) => {
-                Err(bad("it names no action; send `SOAPAction`, or WS-Addressing's".into()))
+                Err(bad_request("it names no action; send `SOAPAction`, or WS-Addressing's".into()))
             }
         }
     }
@@ -168,7 +175,10 @@ impl Form {
         }
     }
 
-    pub(super) fn refuse(&self, Refusal { status, why, code, header }: Refusal) -> Response {
+    pub(super) fn error_response(
+        &self,
+        HttpError { status, why, code, header }: HttpError,
+    ) -> Response {
         let mut fault = RemoteFault::new(problem::kind_of(status), why);
         if let Kind::Soap(version, _) = self.kind {
             fault.message = Message::new(soap::write_fault(&fault, code, version));
@@ -189,19 +199,19 @@ impl Form {
     }
 }
 
-/// WCF reads a fault only under 500, and takes a 404 for a wrong address. A problem has its own
-/// status inside.
+/// Chooses the status of a SOAP fault. WCF reads a fault only if the status is 500, and takes a 404
+/// to mean a wrong address. A problem document inside the fault keeps its own status.
 fn soap_status(fault: &RemoteFault, status: StatusCode) -> StatusCode {
-    let is_soaps = matches!(fault.kind, ErrorKind::Fault | ErrorKind::NotFound)
+    let is_soap_fault = matches!(fault.kind, ErrorKind::Fault | ErrorKind::NotFound)
         || status == StatusCode::GATEWAY_TIMEOUT;
-    if is_soaps { StatusCode::INTERNAL_SERVER_ERROR } else { status }
+    if is_soap_fault { StatusCode::INTERNAL_SERVER_ERROR } else { status }
 }
 
-/// The operation that has this name within its contract, if only one has.
-fn by_own_name(service: &Service, name: &str) -> Option<Operation> {
+/// Finds an operation by its name without the contract's prefix, if exactly one operation matches.
+fn by_unqualified_name(service: &Service, name: &str) -> Option<Operation> {
     let mut all = service.contracts().filter_map(|contract| {
-        let own = |it: &&str| it.get(contract.name.len() + 1..) == Some(name);
-        contract.operations.iter().map(|operation| operation.name).find(own)
+        let is_match = |it: &&str| it.get(contract.name.len() + 1..) == Some(name);
+        contract.operations.iter().map(|operation| operation.name).find(is_match)
     });
     service.operation(all.next().filter(|_| all.next().is_none())?)
 }

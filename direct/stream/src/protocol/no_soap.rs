@@ -1,4 +1,4 @@
-//! What stands for SOAP in a build without the `wcf` feature.
+//! An uninhabited stand-in for the SOAP protocol, for builds without the `wcf` feature.
 
 use wirecall_core::{
     __private::direct::{Answer, Service, SessionCodec},

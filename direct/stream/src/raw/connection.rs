@@ -1,4 +1,4 @@
-//! One raw connection, read and written at once.
+//! Serves one raw connection, reading and writing concurrently.
 
 use std::{panic::AssertUnwindSafe, pin::pin, time::Duration};
 
@@ -16,9 +16,9 @@ use tokio_util::{
 use wirecall_core::{BoxError, Fault};
 
 use super::{Handler, Session, session::Queued};
-use crate::{Io, accept::linger, address::Settings};
+use crate::{Io, address::Settings, listener::linger};
 
-pub(super) async fn converse<C, H>(
+pub(super) async fn serve_connection<C, H>(
     io: Io,
     codec: C,
     mut handler: H,
@@ -32,12 +32,16 @@ pub(super) async fn converse<C, H>(
         + Clone,
 {
     let (input, output) = split(io);
-    let mut input =
-        Input { io: input, codec: codec.clone(), inbox: BytesMut::new(), has_ended: false };
+    let mut input = FrameReader {
+        io: input,
+        codec: codec.clone(),
+        read_buffer: BytesMut::new(),
+        has_ended: false,
+    };
     let mut output = FramedWrite::new(output, codec);
-    let talking = async {
+    let serving = async {
         let has_read_all = CancellationToken::new();
-        let mut writing = pin!(write(&mut output, queued, &has_read_all, settings.patience()));
+        let mut writing = pin!(write(&mut output, queued, &has_read_all, settings.peer_timeout()));
         let read = tokio::select! {
             read = read(&mut input, &mut handler, &session, settings) => read,
             written = &mut writing => return written,
@@ -45,13 +49,13 @@ pub(super) async fn converse<C, H>(
         has_read_all.cancel();
         read.and(writing.await)
     };
-    let talking = AssertUnwindSafe(talking).catch_unwind();
-    let fault = match session.outlet.evicted.run_until_cancelled(talking).await {
+    let serving = AssertUnwindSafe(serving).catch_unwind();
+    let fault = match session.handle.evicted.run_until_cancelled(serving).await {
         Some(Ok(result)) => result.err(),
         Some(Err(_)) => Some(Fault::new("the handler or the codec has panicked")),
         None => Some(Fault::new("it has fallen too far behind, or has outlasted the shutdown")),
     };
-    session.leave();
+    session.unregister();
     if let Some(fault) = &fault {
         let (address, error) = (&settings.address, fault.to_string());
         tracing::info!(%address, session = session.id(), error, "a session is lost");
@@ -61,15 +65,15 @@ pub(super) async fn converse<C, H>(
 }
 
 async fn read<H: Handler>(
-    input: &mut Input<impl Decoder<Item = H::In, Error: Into<BoxError>>>,
+    input: &mut FrameReader<impl Decoder<Item = H::In, Error: Into<BoxError>>>,
     handler: &mut H,
     session: &Session<H::Out>,
     settings: &Settings,
 ) -> Result<(), Fault> {
     handler.start(session).await?;
     loop {
-        let next = within(settings.idle_timeout, input.next(settings.max_frame));
-        match session.outlet.closing.run_until_cancelled(next).await {
+        let next = with_timeout(settings.idle_timeout, input.next(settings.max_frame));
+        match session.handle.closing.run_until_cancelled(next).await {
             None => return Ok(()),
             Some(None) => handler.timeout(session).await?,
             Some(Some(next)) => match next? {
@@ -77,66 +81,68 @@ async fn read<H: Handler>(
                 None => return Ok(()),
             },
         }
-        // So that a handler which never waits lets the writers run.
+        // Yield at times, so that a handler which never waits does not starve the writers.
         tokio::task::consume_budget().await;
     }
 }
 
-/// Ends once `has_read_all` is cancelled, and all that was queued before is written.
+/// Writes queued messages. Ends once `has_read_all` is cancelled and the queue is empty.
 async fn write<M>(
     output: &mut FramedWrite<WriteHalf<Io>, impl Encoder<M, Error: Into<BoxError>>>,
     mut queued: mpsc::Receiver<Queued<M>>,
     has_read_all: &CancellationToken,
-    patience: Option<Duration>,
+    peer_timeout: Option<Duration>,
 ) -> Result<(), Fault> {
     loop {
         let Some(next) = has_read_all.run_until_cancelled(queued.recv()).await else { break };
         let Some((message, _)) = next else { return Ok(()) };
-        put(output, message, queued.is_empty(), patience).await?;
+        write_one(output, message, queued.is_empty(), peer_timeout).await?;
     }
     queued.close();
     while let Some((message, _)) = queued.recv().await {
-        put(output, message, queued.is_empty(), patience).await?;
+        write_one(output, message, queued.is_empty(), peer_timeout).await?;
     }
     Ok(())
 }
 
-async fn put<M>(
+async fn write_one<M>(
     output: &mut FramedWrite<WriteHalf<Io>, impl Encoder<M, Error: Into<BoxError>>>,
     message: M,
     is_last: bool,
-    patience: Option<Duration>,
+    peer_timeout: Option<Duration>,
 ) -> Result<(), Fault> {
-    let putting =
+    let writing =
         async { if is_last { output.send(message).await } else { output.feed(message).await } };
-    Ok(within(patience, putting).await.ok_or("the other end has stopped reading")??)
+    Ok(with_timeout(peer_timeout, writing).await.ok_or("the other end has stopped reading")??)
 }
 
-async fn within<T>(limit: Option<Duration>, work: impl Future<Output = T>) -> Option<T> {
+async fn with_timeout<T>(limit: Option<Duration>, work: impl Future<Output = T>) -> Option<T> {
     timeout(limit.unwrap_or(Duration::MAX), work).await.ok()
 }
 
-struct Input<C> {
+struct FrameReader<C> {
     io: ReadHalf<Io>,
     codec: C,
-    inbox: BytesMut,
+    read_buffer: BytesMut,
     has_ended: bool,
 }
 
-impl<C: Decoder<Error: Into<BoxError>>> Input<C> {
-    /// It is cancel-safe, and holds at most `max_frame` bytes that the codec has not decoded.
+impl<C: Decoder<Error: Into<BoxError>>> FrameReader<C> {
+    /// Reads the next message. This is cancel-safe, and buffers at most `max_frame` undecoded
+    /// bytes.
     async fn next(&mut self, max_frame: usize) -> Result<Option<C::Item>, Fault> {
         while !self.has_ended {
-            if let Some(message) = self.codec.decode(&mut self.inbox)? {
+            if let Some(message) = self.codec.decode(&mut self.read_buffer)? {
                 return Ok(Some(message));
             }
-            let room = max_frame.saturating_sub(self.inbox.len());
-            if room == 0 {
+            let capacity = max_frame.saturating_sub(self.read_buffer.len());
+            if capacity == 0 {
                 return Err(Fault::new(format!("a message has over {max_frame} bytes")));
             }
-            self.inbox.reserve(1024);
-            self.has_ended = (&mut self.io).take(room as u64).read_buf(&mut self.inbox).await? == 0;
+            self.read_buffer.reserve(1024);
+            self.has_ended =
+                (&mut self.io).take(capacity as u64).read_buf(&mut self.read_buffer).await? == 0;
         }
-        Ok(self.codec.decode_eof(&mut self.inbox)?)
+        Ok(self.codec.decode_eof(&mut self.read_buffer)?)
     }
 }

@@ -1,4 +1,4 @@
-//! `GET ?wsdl`, which needs no token.
+//! Serves `GET ?wsdl`, which needs no token.
 
 use axum::{
     extract::OriginalUri,
@@ -9,25 +9,30 @@ use axum::{
 use wirecall_core::{__private::direct::Service, Bytes};
 use wirecall_wcf::http::describe;
 
-use super::form::{Response, response};
+use super::format::{Response, response};
 
-/// `None` if the request is for something else.
-pub(super) fn serve(service: &Service, frozen: Option<&Bytes>, parts: &Parts) -> Option<Response> {
+/// Returns the WSDL response, or `None` if the request is for something else.
+pub(super) fn serve(
+    service: &Service,
+    static_wsdl: Option<&Bytes>,
+    parts: &Parts,
+) -> Option<Response> {
     let query = parts.uri.query().filter(|_| matches!(parts.method, Method::GET | Method::HEAD))?;
     let query = query.trim_end_matches('=');
     ["wsdl", "singleWsdl"].into_iter().find(|it| it.eq_ignore_ascii_case(query))?;
-    let generated = || describe(service.contracts(), &reached_at(service, parts)).map(Into::into);
-    let mut response = match frozen.cloned().map_or_else(generated, Ok) {
-        // The document itself says how it is encoded.
+    let generated = || describe(service.contracts(), &request_url(service, parts)).map(Into::into);
+    let mut response = match static_wsdl.cloned().map_or_else(generated, Ok) {
+        // The content type has no charset, since the document declares its own encoding.
         Ok(wsdl) => response(StatusCode::OK, "text/xml", wsdl),
         Err(why) => response(StatusCode::NOT_FOUND, "text/plain; charset=utf-8", why.into()),
     };
-    // It has what this caller has said of the address.
+    // The document's address comes from this request's headers, so it must not be cached.
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     Some(response)
 }
 
-fn reached_at(service: &Service, parts: &Parts) -> String {
+/// The URL that the client used, allowing for a reverse proxy.
+fn request_url(service: &Service, parts: &Parts) -> String {
     let header =
         |name: &str| Some(parts.headers.get(name)?.to_str().ok()?.split(',').next()?.trim());
     let scheme = header("x-forwarded-proto").filter(|it| ["http", "https"].contains(it));

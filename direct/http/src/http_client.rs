@@ -1,25 +1,31 @@
-//! Making a request, and reading its response within a bound.
+//! The `reqwest` client that makes calls and fetches key sets, and a size limit on its responses.
 
 use std::{error::Error as _, iter, time::Duration};
 
 use reqwest::{Client, Response, redirect, retry};
 use wirecall_core::{Bytes, Error, ErrorKind, Result};
-use wirecall_sockets::tls::Tls;
+use wirecall_sockets::tls::TlsOptions;
 
-/// Shorter than services usually keep an idle connection, so that a call seldom meets a close.
-const KEPT_IDLE: Duration = Duration::from_secs(4);
+/// Servers usually keep an idle connection for longer, so a call seldom races with the server's
+/// close.
+const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// It repeats nothing, follows no redirect, and uses no proxy.
-pub(crate) fn client(tls: Option<&Tls>, connect_timeout: Duration) -> Result<Client> {
+/// Builds a client that never retries, follows no redirect, and uses no proxy.
+pub(crate) fn build(tls: Option<&TlsOptions>, connect_timeout: Duration) -> Result<Client> {
     let tls = tls.cloned().unwrap_or_default().client_config()?;
     let builder = Client::builder().tls_backend_preconfigured(tls).http1_only().no_proxy();
     let builder = builder.redirect(redirect::Policy::none()).retry(retry::never());
-    builder.connect_timeout(connect_timeout).pool_idle_timeout(KEPT_IDLE).build().map_err(failed)
+    builder
+        .connect_timeout(connect_timeout)
+        .pool_idle_timeout(POOL_IDLE_TIMEOUT)
+        .build()
+        .map_err(request_error)
 }
 
-pub(crate) async fn body(mut response: Response, limit: usize) -> Result<Bytes> {
+/// Reads the whole body, and fails if it has more than `limit` bytes.
+pub(crate) async fn read_body(mut response: Response, limit: usize) -> Result<Bytes> {
     let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(failed)? {
+    while let Some(chunk) = response.chunk().await.map_err(request_error)? {
         if chunk.len() > limit - body.len() {
             return Err(Error::new(
                 ErrorKind::TooLarge,
@@ -31,7 +37,7 @@ pub(crate) async fn body(mut response: Response, limit: usize) -> Result<Bytes> 
     Ok(body.into())
 }
 
-pub(crate) fn failed(error: reqwest::Error) -> Error {
+pub(crate) fn request_error(error: reqwest::Error) -> Error {
     let cause = iter::successors(error.source(), |&it| it.source()).last();
     let cause = cause.map_or_else(|| "the request has failed".into(), ToString::to_string);
     let (kind, what) = if error.is_builder() {

@@ -1,4 +1,4 @@
-//! SOAP 1.2 in binary XML, in which WS-Addressing ties an answer to its call.
+//! SOAP 1.2 in binary XML, in which WS-Addressing correlates an answer with its call.
 
 use std::sync::Arc;
 
@@ -9,15 +9,15 @@ use wirecall_core::{
 };
 use wirecall_wcf::session::{self, ANONYMOUS, Addressing, Reader, Received};
 
-use crate::wire::{Frame, Tag};
+use crate::wire::{CallId, Frame};
 
-const MAX_ID: usize = 255;
-const MAX_ACTION: usize = 2048;
+const MAX_ID_LEN: usize = 255;
+const MAX_ACTION_LEN: usize = 2048;
 
 pub(crate) struct Soap {
-    /// Where our calls are addressed.
+    /// The `To` header of our calls.
     to: String,
-    /// What the ids of our calls begin with. The rest is the call's number.
+    /// The start of each `MessageID` that we send. The rest of the id is the call's number.
     prefix: String,
     reader: Mutex<Reader>,
 }
@@ -27,13 +27,13 @@ fn codec() -> wirecall_wcf::Soap {
 }
 
 impl Soap {
-    /// `None` unless the codec is SOAP.
+    /// Returns `None` unless the client's codec is SOAP.
     pub(crate) fn for_client(chosen: &SessionCodec, via: &str) -> Option<Self> {
         let kinds = [codec().media_type(), wirecall_wcf::Soap::text().media_type()];
         kinds.contains(&super::content_type(chosen)).then(|| Self::new(via))
     }
 
-    /// `None` unless the service has a WCF contract.
+    /// Returns `None` unless the service has a WCF contract.
     pub(crate) fn for_service(service: &Service) -> Option<(Self, SessionCodec)> {
         service.codec(codec().media_type())?;
         Some((Self::new(ANONYMOUS), Some(Arc::new(codec()))))
@@ -78,12 +78,13 @@ impl Soap {
         if let Some(fault) = fault {
             return Err(format!("a fault has come that names no call: {:?}", fault.text()));
         }
-        if id.as_ref().is_some_and(|id| id.len() > MAX_ID) {
+        if id.as_ref().is_some_and(|id| id.len() > MAX_ID_LEN) {
             return Err("a message's id is too long".into());
         }
         let mut action = action.unwrap_or_default();
-        action.truncate(action.floor_char_boundary(MAX_ACTION));
-        // The action stands in for an unknown name, and so may be a known one.
+        action.truncate(action.floor_char_boundary(MAX_ACTION_LEN));
+        // An unknown action is used as the operation's name below, so it may also match an
+        // operation by name.
         let operation =
             service.operation_with_action(&action).or_else(|| service.operation(&action));
         let message = message.with_id(id.clone().unwrap_or_default());
@@ -92,7 +93,8 @@ impl Soap {
             None => message.with_op(action),
         };
         // A one-way call may have an id too.
-        let tag = id.filter(|_| operation.is_none_or(|it| !it.is_one_way)).map(Tag::Id);
-        Ok(Some(Frame::Call { tag, timeout: None, operation, message }))
+        let call_id =
+            id.filter(|_| operation.is_none_or(|it| !it.is_one_way)).map(CallId::MessageId);
+        Ok(Some(Frame::Call { call_id, timeout: None, operation, message }))
     }
 }

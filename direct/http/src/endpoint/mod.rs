@@ -1,10 +1,10 @@
-//! One endpoint as `axum` routes.
+//! One endpoint, as `axum` routes.
 //!
-//! A request has its token checked, its [`body`] read, and its operation found by the rules of its
-//! [`form`]. Then the core answers it.
+//! For each request, the endpoint checks the token, reads the [`body`], and finds the operation by
+//! the rules of the request's [`mod@format`]. Then the core runs the call.
 
 mod body;
-mod form;
+mod format;
 mod wsdl;
 
 use std::{any::Any, net::SocketAddr, sync::Arc};
@@ -19,8 +19,8 @@ use axum::{
     },
     routing::any,
 };
-use body::Budget;
-use form::{Form, Refusal, Response};
+use body::BodyReader;
+use format::{Format, HttpError, Response};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use wirecall_core::{
     __private::direct::{Incoming, Origin, Service},
@@ -33,71 +33,76 @@ use crate::{
     problem,
 };
 
-pub(crate) struct Site {
+pub(crate) struct HttpEndpoint {
     pub(crate) service: Service,
     pub(crate) settings: Settings,
     pub(crate) path: String,
     verifier: Option<Verifier>,
-    frozen_wsdl: Option<Bytes>,
-    budget: Budget,
-    pub(crate) one_way: OneWay,
+    static_wsdl: Option<Bytes>,
+    body_reader: BodyReader,
+    pub(crate) one_way: OneWayTasks,
 }
 
-/// The one-way calls that run. Each has a task, so that it ends even if its caller has left.
+/// The running one-way calls. Each has its own task, so that it finishes even if its caller
+/// disconnects.
 #[derive(Clone, Default)]
-pub(crate) struct OneWay {
+pub(crate) struct OneWayTasks {
     pub(crate) tasks: TaskTracker,
     pub(crate) cancel: CancellationToken,
 }
 
-impl Site {
+impl HttpEndpoint {
     pub(crate) fn new(service: Service) -> Result<Self> {
         let address = service.address().clone();
-        let wrong = |text: String| Error::new(ErrorKind::Config, text).at(&address);
+        let config_error = |text: String| Error::new(ErrorKind::Config, text).at(&address);
         if service.needs_sessions() {
-            return Err(wrong(
+            return Err(config_error(
                 "HTTP has no sessions, so no `per_session` or `starts_session`".into(),
             ));
         }
         let settings = Settings::read(&address)?;
-        let read =
-            |path| std::fs::read(path).map_err(|it| wrong(format!("cannot read the WSDL: {it}")));
+        let read = |path| {
+            std::fs::read(path).map_err(|it| config_error(format!("cannot read the WSDL: {it}")))
+        };
         let verifier = settings.bearer.as_ref().map(Verifier::new).transpose();
         Ok(Self {
             path: settings.path()?,
             verifier: verifier.map_err(|error| error.at(&address))?,
-            frozen_wsdl: settings.wsdl.as_ref().map(read).transpose()?.map(Bytes::from),
-            budget: Budget::new(service.limits(), settings.socket.read_timeout),
-            one_way: OneWay::default(),
+            static_wsdl: settings.wsdl.as_ref().map(read).transpose()?.map(Bytes::from),
+            body_reader: BodyReader::new(service.limits(), settings.socket.read_timeout),
+            one_way: OneWayTasks::default(),
             service,
             settings,
         })
     }
 
     pub(crate) fn into_router(self) -> Router {
-        let (path, site) = (self.path.clone(), Arc::new(self));
-        let own = Arc::clone(&site);
-        let soap = any(async move |request: Request| own.serve(None, request).await);
-        let json =
-            any(async move |name: Result<Path<Operation>, PathRejection>, request: Request| {
-                site.serve(Some(name.map(|it| it.0.operation).unwrap_or_default()), request).await
-            });
+        let (path, endpoint) = (self.path.clone(), Arc::new(self));
+        let soap_endpoint = Arc::clone(&endpoint);
+        let soap = any(async move |request: Request| soap_endpoint.serve(None, request).await);
+        let json = any(
+            async move |name: Result<Path<OperationParam>, PathRejection>, request: Request| {
+                endpoint
+                    .serve(Some(name.map(|it| it.0.operation).unwrap_or_default()), request)
+                    .await
+            },
+        );
         let router = Router::new().route(&format!("{path}/{{operation}}"), json);
         let router = if path.is_empty() { router } else { router.route(&path, soap.clone()) };
         router.route(&format!("{path}/"), soap)
     }
 
-    /// `name` is the last part of the path of a plain call.
+    /// Answers a request. `name` is the last path segment of a plain call, and `None` for SOAP.
     async fn serve(&self, name: Option<String>, request: Request) -> axum::response::Response {
         let (parts, body) = request.into_parts();
         if name.is_none()
-            && let Some(response) = wsdl::serve(&self.service, self.frozen_wsdl.as_ref(), &parts)
+            && let Some(response) = wsdl::serve(&self.service, self.static_wsdl.as_ref(), &parts)
         {
             return response.map(Into::into);
         }
-        let mut form = Form::new(name, &parts.headers);
-        let called = self.call(&mut form, parts, body).await;
-        let mut response = called.unwrap_or_else(|refusal| form.refuse(refusal));
+        let mut format = Format::new(name, &parts.headers);
+        let called = self.call(&mut format, parts, body).await;
+        let mut response = called.unwrap_or_else(|error| format.error_response(error));
         if response.status() == StatusCode::UNAUTHORIZED {
             response
                 .headers_mut()
@@ -109,18 +114,18 @@ impl Site {
 
     async fn call(
         &self,
-        form: &mut Form,
+        format: &mut Format,
         parts: Parts,
         body: axum::body::Body,
-    ) -> Result<Response, Refusal> {
+    ) -> Result<Response, HttpError> {
         if parts.method != Method::POST {
-            let refusal = Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "a call is a POST");
-            return Err(refusal.with(ALLOW, HeaderValue::from_static("POST")));
+            let error = HttpError::new(StatusCode::METHOD_NOT_ALLOWED, "a call is a POST");
+            return Err(error.with_header(ALLOW, HeaderValue::from_static("POST")));
         }
         let claims = self.authenticate(&parts).await?;
-        form.check(&parts.headers)?;
-        let (body, held) = self.budget.read(body).await?;
-        let (operation, body) = form.route(&self.service, &parts.headers, body)?;
+        format.check(&parts.headers)?;
+        let (body, permits) = self.body_reader.read(body).await?;
+        let (operation, body) = format.route(&self.service, &parts.headers, body)?;
 
         let is_anonymous = claims.is_none() && self.verifier.is_some();
         let mut values: Vec<Arc<dyn Any + Send + Sync>> = vec![peer(&parts)];
@@ -135,26 +140,27 @@ impl Site {
                 false => CancellationToken::new(),
             },
         };
-        let (service, origin) = (self.service.clone(), Origin::Alone(form.codec(), values));
-        let answering = async move { Some((service.answer(origin, call).await?, held)) };
+        let (service, origin) = (self.service.clone(), Origin::Alone(format.codec(), values));
+        let answering = async move { Some((service.answer(origin, call).await?, permits)) };
         let answered = match operation.is_one_way {
             true => self.one_way.tasks.spawn(answering).await.ok().flatten(),
             false => answering.await,
         };
-        let cancelled = || Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the service has stopped");
-        let (answer, held) = answered.ok_or_else(cancelled)?;
+        let cancelled =
+            || HttpError::new(StatusCode::SERVICE_UNAVAILABLE, "the service has stopped");
+        let (answer, permits) = answered.ok_or_else(cancelled)?;
         let response = match answer {
-            Ok(_) if operation.is_one_way => form::empty(StatusCode::ACCEPTED),
-            Ok(reply) => form.reply(&reply),
+            Ok(_) if operation.is_one_way => format::empty(StatusCode::ACCEPTED),
+            Ok(reply) => format.reply(&reply),
             Err(fault) if fault.kind == ErrorKind::Denied && is_anonymous => {
                 return Err(unauthorized(Rejection::Missing));
             }
-            Err(fault) => form.fault(&fault, problem::status_of(&fault)),
+            Err(fault) => format.fault(&fault, problem::status_of(&fault)),
         };
-        Ok(response.map(|body| body::holding(body, held)))
+        Ok(response.map(|body| body::with_permits(body, permits)))
     }
 
-    async fn authenticate(&self, parts: &Parts) -> Result<Option<Claims>, Refusal> {
+    async fn authenticate(&self, parts: &Parts) -> Result<Option<Claims>, HttpError> {
         match &self.verifier {
             Some(verifier) => verifier.verify(&parts.headers).await.map_err(unauthorized),
             None => Ok(None),
@@ -162,39 +168,41 @@ impl Site {
     }
 }
 
-/// By name, since the application may have nested us under parameters of its own.
+/// The path parameter. It is extracted by name, since the application may have nested the endpoint
+/// under path parameters of its own.
 #[derive(serde::Deserialize)]
-struct Operation {
+struct OperationParam {
     operation: String,
 }
 
-fn unauthorized(rejection: Rejection) -> Refusal {
+fn unauthorized(rejection: Rejection) -> HttpError {
     let (why, challenge) = match rejection {
         Rejection::Missing => ("this needs a bearer token", "Bearer"),
         Rejection::Invalid(why) => (why, r#"Bearer error="invalid_token""#),
         Rejection::NoKeys => {
-            return Refusal::new(
+            return HttpError::new(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "the service cannot check tokens now",
             );
         }
     };
-    Refusal::new(StatusCode::UNAUTHORIZED, why)
-        .with(WWW_AUTHENTICATE, HeaderValue::from_static(challenge))
+    HttpError::new(StatusCode::UNAUTHORIZED, why)
+        .with_header(WWW_AUTHENTICATE, HeaderValue::from_static(challenge))
 }
 
 fn peer(parts: &Parts) -> Arc<Peer> {
     parts.extensions.get::<Arc<Peer>>().cloned().unwrap_or_else(|| {
         let mut peer = Peer::default();
-        let axums = || parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|it| it.0);
-        peer.address = parts.extensions.get().copied().or_else(axums);
+        let from_axum = || parts.extensions.get::<ConnectInfo<SocketAddr>>().map(|it| it.0);
+        peer.address = parts.extensions.get().copied().or_else(from_axum);
         Arc::new(peer)
     })
 }
 
-/// It has the request's headers, in lower case, but for credentials and those of the connection.
+/// Builds the call's message. It gets the request's headers, in lower case, except for credentials
+/// and the headers that describe the connection.
 fn message(parts: &Parts, body: Bytes) -> Message {
-    let left_out = [
+    let excluded = [
         header::AUTHORIZATION,
         header::PROXY_AUTHORIZATION,
         header::COOKIE,
@@ -203,7 +211,7 @@ fn message(parts: &Parts, body: Bytes) -> Message {
         header::TRANSFER_ENCODING,
         header::HOST,
     ];
-    let headers = parts.headers.iter().filter(|(name, _)| !left_out.contains(name));
+    let headers = parts.headers.iter().filter(|(name, _)| !excluded.contains(name));
     headers.fold(Message::new(body), |it, (name, value)| {
         it.with_header(name.as_str().to_owned(), value)
     })
