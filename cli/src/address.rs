@@ -7,7 +7,7 @@ use crate::failure::Failure;
 pub(crate) const HELP: &str =
     "The queue, such as net.sqlite:queues.db#orders or net.amqp://localhost/orders";
 
-/// Checks an address without any I/O. What it returns is safe to show.
+/// Parses and checks an address without any I/O. The result displays with no password.
 pub(crate) fn check(text: &str) -> Result<Address, Failure> {
     let address = text.parse()?;
     transport::find(&address)?.capabilities(&address)?;

@@ -55,7 +55,7 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
     let calling = async {
         let producer = Producer::connect(&args.address).await?;
         let result = producer.request(message).timeout(args.timeout).await;
-        // A courtesy, which must not wait for a handler that has outlasted its time.
+        // Closing is only a courtesy, so it must not wait for a handler that has timed out.
         _ = tokio::time::timeout(Duration::from_secs(1), producer.close()).await;
         result
     };
@@ -67,11 +67,11 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
                 reply.ok_or_else(|| Failure::new("it has run, but its reply is not JSON"))?;
             stdout::print(printable(reply.get()), &mut signals).await
         }
-        Err(error) => Err(report(error, &mut signals).await?),
+        Err(error) => Err(print_fault(error, &mut signals).await?),
     }
 }
 
-async fn report(error: Error, signals: &mut Signals) -> Result<Failure, Failure> {
+async fn print_fault(error: Error, signals: &mut Signals) -> Result<Failure, Failure> {
     let Some(fault) = error.fault() else { return Ok(error.into()) };
     let [name, text, version] = [json!(fault.name()), json!(fault.text()), json!(fault.version())];
     let detail = as_json(fault.body()).unwrap_or(RawValue::NULL);
@@ -81,12 +81,12 @@ async fn report(error: Error, signals: &mut Signals) -> Result<Failure, Failure>
     Ok(Failure::new(error.to_string()))
 }
 
-/// As it came, so that no number loses a digit. An empty body is `null`.
+/// Returns the body as unparsed JSON, so that no number loses a digit. An empty body is `null`.
 fn as_json(body: &[u8]) -> Option<&RawValue> {
     if body.is_empty() { Some(RawValue::NULL) } else { serde_json::from_slice(body).ok() }
 }
 
-/// The same JSON on one line, with nothing in it that could drive a terminal.
+/// Returns the same JSON on one line, with the characters that a terminal would interpret escaped.
 fn printable(json: &str) -> String {
     let escape = |c: char| match c {
         '\n' | '\r' | '\t' => " ".to_owned(),

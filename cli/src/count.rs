@@ -1,4 +1,4 @@
-//! Counts in words.
+//! Formats a count with its noun.
 
 use std::fmt;
 

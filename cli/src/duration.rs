@@ -1,4 +1,4 @@
-//! Durations as arguments.
+//! Parses the durations that flags take.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! How a command ends badly.
+//! The error with which a command exits.
 
 use std::{fmt, io::Write, process::ExitCode};
 
@@ -9,7 +9,7 @@ use crate::{stderr::Stderr, terminal::Printable};
 /// The exit code for wrong usage.
 pub(crate) const USAGE: u8 = 2;
 
-/// A command's last words, and its exit code.
+/// An error message and an exit code.
 #[derive(Debug)]
 pub(crate) struct Failure {
     text: String,
@@ -21,7 +21,7 @@ impl Failure {
         Self { text: text.into(), code: ExitCode::FAILURE }
     }
 
-    /// A failure that only other arguments can mend.
+    /// A failure that is caused by wrong arguments.
     pub(crate) fn usage(text: impl Into<String>) -> Self {
         Self { text: text.into(), code: USAGE.into() }
     }
@@ -30,8 +30,8 @@ impl Failure {
         Self::new("interrupted")
     }
 
-    /// Says more, and keeps the exit code.
-    pub(crate) fn reword(self, words: impl FnOnce(&str) -> String) -> Self {
+    /// Changes the text, and keeps the exit code.
+    pub(crate) fn map_text(self, words: impl FnOnce(&str) -> String) -> Self {
         Self { text: words(&self.text), ..self }
     }
 

@@ -1,4 +1,4 @@
-//! Logs, on standard error, and the subscriber that they share with spans.
+//! Sets up `tracing`: logs go to standard error, and spans to the exporter if there is one.
 
 use std::{
     env,
@@ -15,7 +15,7 @@ use tracing_subscriber::{
 
 use crate::{stderr::Stderr, terminal::Printable};
 
-/// Other crates, `lapin` above all, would only repeat what a transport says better.
+/// Other crates, `lapin` above all, would only repeat what a transport logs more clearly.
 const DEFAULT_FILTER: &str = "wirecall=info";
 /// The target of the library's span for each send and each attempt.
 const SPANS: &str = "wirecall::span";
@@ -37,12 +37,12 @@ pub(crate) fn init() -> impl Sized {
 }
 
 fn subscribe(spans: Option<SpanLayer>) {
-    let wanted = env::var("RUST_LOG").ok().filter(|filter| !filter.trim().is_empty());
-    let wanted = EnvFilter::new(wanted.as_deref().unwrap_or(DEFAULT_FILTER));
-    // RUST_LOG has no say over spans: they are made if they are used.
+    let filter = env::var("RUST_LOG").ok().filter(|filter| !filter.trim().is_empty());
+    let filter = EnvFilter::new(filter.as_deref().unwrap_or(DEFAULT_FILTER));
+    // RUST_LOG does not control spans: they are enabled exactly when a layer uses them.
     let level = if spans.is_some() { LevelFilter::INFO } else { LevelFilter::OFF };
-    let wanted = wanted.add_directive(format!("{SPANS}={level}").parse().expect("a directive"));
-    // At its finer levels a broker's client logs whole frames, the login among them.
+    let filter = filter.add_directive(format!("{SPANS}={level}").parse().expect("a directive"));
+    // At debug and trace level, a broker's client logs whole frames, which include the password.
     let allowed =
         Targets::new().with_target("wirecall", LevelFilter::TRACE).with_default(Level::INFO);
 
@@ -59,9 +59,9 @@ fn subscribe(spans: Option<SpanLayer>) {
         .with_target(false)
         .with_ansi(io::stderr().is_terminal() && !no_colour)
         .with_writer(|| Stderr)
-        // A span's fields would go before every line in it.
+        // Otherwise a span's fields would be printed before every log line inside the span.
         .with_filter(filter_fn(|metadata| !metadata.is_span()));
     let spans =
         spans.map(|spans| spans.with_filter(filter_fn(|metadata| metadata.target() == SPANS)));
-    tracing_subscriber::registry().with(spans).with(lines).with(wanted).with(allowed).init();
+    tracing_subscriber::registry().with(spans).with(lines).with(filter).with(allowed).init();
 }

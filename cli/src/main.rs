@@ -53,7 +53,7 @@ enum Command {
     Stats(admin::stats::Args),
     Peek(admin::peek::Args),
     Dlq(admin::dlq::Args),
-    Move(admin::moving::Args),
+    Move(admin::move_queue::Args),
     Call(call::Args),
     Completions(completions::Args),
 }
@@ -65,7 +65,7 @@ fn main() -> ExitCode {
 }
 
 fn start() -> Result<ExitCode, Failure> {
-    // One thread is enough, as all that blocks goes to the pool.
+    // One thread is enough, since all blocking work goes to the blocking pool.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.map_err(|error| Failure::new(format!("cannot start: {error}")))?;
     let code = runtime.block_on(run());
@@ -76,7 +76,7 @@ fn start() -> Result<ExitCode, Failure> {
 
 async fn run() -> Result<ExitCode, Failure> {
     let signals = Signals::listen()?;
-    // Not a subcommand, since clap would suggest even a hidden one.
+    // The reaper is not a subcommand, since clap would suggest even a hidden one.
     if env::args_os().nth(1).is_some_and(|first| first == work::reaper::ARGUMENT) {
         work::reaper::run();
         return Ok(ExitCode::SUCCESS);
@@ -93,7 +93,7 @@ async fn run() -> Result<ExitCode, Failure> {
         Command::Stats(args) => admin::stats::run(args, signals).await?,
         Command::Peek(args) => admin::peek::run(args, signals).await?,
         Command::Dlq(args) => admin::dlq::run(args, signals).await?,
-        Command::Move(args) => admin::moving::run(args, signals).await?,
+        Command::Move(args) => admin::move_queue::run(args, signals).await?,
         Command::Call(args) => call::run(args, signals).await?,
         Command::Completions(args) => {
             completions::run(args, <Cli as clap::CommandFactory>::command(), signals).await?

@@ -4,7 +4,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::failure::Failure;
 
-/// SIGINT and SIGTERM. Once this exists, neither kills the process.
+/// A listener for SIGINT and SIGTERM. Once it exists, neither signal kills the process.
 pub(crate) struct Signals {
     interrupt: Signal,
     terminate: Signal,

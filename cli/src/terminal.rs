@@ -1,4 +1,4 @@
-//! What may be shown, and how.
+//! Makes text safe to print, and queries the terminal.
 
 use std::{
     borrow::Cow,
@@ -11,8 +11,8 @@ use std::{
 /// Stands in for what may be a password.
 pub(crate) const HIDDEN: &str = "***";
 
-/// Shows text with its control codes escaped, so that it can neither drive a terminal nor forge a
-/// line of the log.
+/// Displays text with its control codes escaped, so that it can neither control a terminal nor
+/// forge a log line.
 pub(crate) struct Printable<'a>(pub(crate) &'a str);
 
 impl fmt::Display for Printable<'_> {
@@ -24,14 +24,14 @@ impl fmt::Display for Printable<'_> {
     }
 }
 
-/// Whether it is a control code, a line break, or a mark that reorders the text around it.
+/// Whether `c` is a control code, a line break, or a mark that reorders the text around it.
 pub(crate) fn is_unsafe(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}')
         || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// The columns of standard output, if that is a terminal.
+/// The width of standard output in columns, if it is a terminal.
 pub(crate) fn width() -> Option<usize> {
     let columns = rustix::termios::tcgetwinsize(io::stdout()).ok()?.ws_col;
     Some(if columns == 0 { 80 } else { columns.into() })
@@ -42,8 +42,9 @@ pub(crate) fn can_redraw() -> bool {
     width().is_some() && env::var_os("TERM").is_some_and(|kind| kind != "dumb")
 }
 
-/// An argument, unless it looks like an address in the wrong place.
-pub(crate) fn shown(argument: &Path) -> Cow<'_, str> {
+/// Returns the argument for display, or [`HIDDEN`] if it looks like a misplaced address, which may
+/// hold a password.
+pub(crate) fn redacted(argument: &Path) -> Cow<'_, str> {
     let text = argument.to_string_lossy();
     let may_have_login = text.contains("://") || (text.contains(':') && text.contains('@'));
     if may_have_login { HIDDEN.into() } else { text }

@@ -1,7 +1,7 @@
-//! Spans, exported by OTLP as OpenTelemetry's standard variables say.
+//! Exports spans by OTLP, as OpenTelemetry's standard environment variables configure it.
 //!
-//! Spans wait in a bounded queue for a thread of their own, so a collector can neither hold up a
-//! command's work nor fail it.
+//! Spans wait in a bounded queue for a thread of their own, so a collector can neither delay a
+//! command nor make it fail.
 
 use std::{
     collections::HashMap,
@@ -38,7 +38,7 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Dropping this exports the last spans.
 pub(crate) struct Traces {
-    /// An error says why spans are not exported, though they were asked for.
+    /// An error says why spans are not exported although the environment asks for that.
     provider: Result<Option<SdkTracerProvider>, &'static str>,
     /// Makes the span in `TRACEPARENT` the parent of what this thread sends.
     parent: Option<ContextGuard>,
@@ -47,20 +47,21 @@ pub(crate) struct Traces {
 impl Traces {
     pub(crate) fn start() -> Self {
         let variable = |name: &str| env::var(name).ok();
-        let provider = Export::asked_for(variable).and_then(|it| it.map(provider).transpose());
-        Self { provider, parent: inherited().map(Context::attach) }
+        let provider = ExportConfig::from_env(variable).and_then(|it| it.map(provider).transpose());
+        Self { provider, parent: parent_from_env().map(Context::attach) }
     }
 
-    /// `None` if spans are of no use.
+    /// The layer that records spans, or `None` if there is neither an exporter nor a parent
+    /// context.
     pub(crate) fn layer(&self) -> Option<Box<dyn Layer<Registry> + Send + Sync>> {
         match &self.provider {
             Ok(Some(provider)) => Some(layer(provider.tracer("wirecall"))),
-            // This one's spans are their parents, so the context is still passed on.
+            // A no-op span has its parent's context, so the context is still propagated.
             _ => self.parent.is_some().then(|| layer(NoopTracer::new())),
         }
     }
 
-    /// Logs what went wrong at the start, which was before there were logs.
+    /// Logs an error from [`start`](Self::start), which runs before logging is set up.
     pub(crate) fn report(&self) {
         if let Err(why) = self.provider {
             tracing::warn!("spans are not exported: {why}");
@@ -87,7 +88,7 @@ pub(crate) fn current() -> HashMap<String, String> {
     headers
 }
 
-fn inherited() -> Option<Context> {
+fn parent_from_env() -> Option<Context> {
     let read = |name: &str| Some((name.to_lowercase(), env::var(name).ok()?));
     let headers: HashMap<_, _> =
         ["TRACEPARENT", "TRACESTATE"].into_iter().filter_map(read).collect();
@@ -106,15 +107,15 @@ fn layer(
         .boxed()
 }
 
-/// What the exporter does not work out from the variables by itself.
+/// The settings that the OTLP exporter does not read from the environment by itself.
 #[derive(Debug, PartialEq)]
-struct Export {
+struct ExportConfig {
     protocol: Protocol,
     plain_text: bool,
 }
 
-impl Export {
-    fn asked_for(variable: impl Fn(&str) -> Option<String>) -> Result<Option<Self>, &'static str> {
+impl ExportConfig {
+    fn from_env(variable: impl Fn(&str) -> Option<String>) -> Result<Option<Self>, &'static str> {
         let get =
             |name: &str| Some(variable(name)?.trim().to_lowercase()).filter(|it| !it.is_empty());
         let otlp = |name| {
@@ -141,10 +142,11 @@ impl Export {
     }
 }
 
-fn provider(export: Export) -> Result<SdkTracerProvider, &'static str> {
+fn provider(export: ExportConfig) -> Result<SdkTracerProvider, &'static str> {
     let builder = opentelemetry_otlp::SpanExporter::builder();
     let exporter = if export.protocol == Protocol::Grpc {
-        // The connection is a task, which must run while the command's thread waits for the flush.
+        // The gRPC connection is a task, which must keep running while the main thread waits for
+        // the flush.
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|_| "the exporter cannot start")?;
         let handle = runtime.handle().clone();
@@ -168,18 +170,18 @@ fn provider(export: Export) -> Result<SdkTracerProvider, &'static str> {
     if service.is_none_or(|name| name.as_str().starts_with("unknown_service")) {
         resource = Resource::builder().with_service_name("wirecall").build();
     }
-    let exporter = Watched { exporter, failing: AtomicBool::new(false) };
+    let exporter = LoggingExporter { exporter, failing: AtomicBool::new(false) };
     Ok(SdkTracerProvider::builder().with_resource(resource).with_batch_exporter(exporter).build())
 }
 
-/// Logs the first failure of each outage.
+/// Wraps the exporter, and logs the first failure of each outage.
 #[derive(Debug)]
-struct Watched {
+struct LoggingExporter {
     exporter: opentelemetry_otlp::SpanExporter,
     failing: AtomicBool,
 }
 
-impl SpanExporter for Watched {
+impl SpanExporter for LoggingExporter {
     async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
         let result = self.exporter.export(batch).await;
         if let (false, Err(error)) =
@@ -203,7 +205,7 @@ mod tests {
         let variable = |name: &str| {
             set.iter().find_map(|pair| pair.strip_prefix(&format!("{name}="))).map(Into::into)
         };
-        Ok(Export::asked_for(variable)?.map(|export| export.protocol))
+        Ok(ExportConfig::from_env(variable)?.map(|export| export.protocol))
     }
 
     #[test]

@@ -1,7 +1,7 @@
-//! Reporting wrong arguments without repeating a password.
+//! Reports wrong arguments without printing a password.
 //!
-//! clap quotes what it cannot place, and that may be an address, or the half of one that follows
-//! an unquoted space. So an argument is quoted only if its shape rules that out.
+//! clap quotes an argument that it does not recognize. That may be an address, or the part of an
+//! address that follows an unquoted space. So an argument is quoted only if it is a plain word.
 
 use std::process::ExitCode;
 

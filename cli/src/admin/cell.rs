@@ -1,4 +1,4 @@
-//! A message's bytes as one line of text that is safe to show.
+//! Formats a message's bytes as a table cell: one line of text that is safe to print on a terminal.
 
 use std::fmt::Write;
 
@@ -6,7 +6,8 @@ use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 use crate::terminal::is_unsafe;
 
-/// Escapes what is not UTF-8 or is unsafe, with tabs and line ends. Nothing shows as `-`.
+/// Escapes invalid UTF-8 and unsafe characters, including tabs and line ends. Empty input gives
+/// `-`.
 pub(super) fn escape(bytes: &[u8]) -> String {
     if bytes.is_empty() {
         return "-".into();
@@ -21,12 +22,13 @@ pub(super) fn escape(bytes: &[u8]) -> String {
     text
 }
 
-/// The columns that it takes. Terminals differ on joined emoji, so this is the larger answer.
+/// The width of `text` in terminal columns. Terminals differ on joined emoji, so this is the larger
+/// of the two widths.
 pub(super) fn width(text: &str) -> usize {
     text.width().max(text.chars().filter_map(UnicodeWidthChar::width).sum())
 }
 
-/// Cuts it to `columns`, with an ellipsis if anything is missing.
+/// Truncates `text` to `columns`, with an ellipsis if anything was removed.
 pub(super) fn clip(text: &str, columns: usize) -> String {
     if width(text) <= columns {
         return text.into();
@@ -38,7 +40,7 @@ pub(super) fn clip(text: &str, columns: usize) -> String {
     }
 }
 
-/// Breaks it into lines of at most `columns`, so that their number is known.
+/// Wraps `text` into lines of at most `columns`, so that the caller knows how many lines it takes.
 pub(super) fn wrap(text: &str, columns: usize) -> String {
     let (mut lines, mut used) = (String::new(), 0);
     for c in text.chars() {

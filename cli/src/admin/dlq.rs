@@ -8,12 +8,12 @@ use wirecall::{
 };
 
 use super::{
-    json,
+    interruptible, json,
     listing::{self, Row},
-    moment, prepare,
     selection::{self, Selection},
     table::{Column, Table},
-    transfer::{self, Job},
+    timestamp,
+    transfer::{self, TransferKind},
 };
 use crate::{address, failure::Failure, signals::Signals, soap, stderr::note};
 
@@ -54,7 +54,7 @@ enum Command {
     #[command(after_help = LIST_EXAMPLES)]
     List {
         #[command(flatten)]
-        which: selection::Args,
+        filter: selection::Args,
 
         /// Show at most this many
         #[arg(long, value_name = "N")]
@@ -72,7 +72,7 @@ enum Command {
     #[command(after_help = REDRIVE_EXAMPLES)]
     Redrive {
         #[command(flatten)]
-        which: selection::Args,
+        filter: selection::Args,
 
         /// Send them to this other queue, on any broker
         #[arg(long, value_name = "ADDRESS")]
@@ -83,7 +83,7 @@ enum Command {
     #[command(after_help = PURGE_EXAMPLES)]
     Purge {
         #[command(flatten)]
-        which: selection::Args,
+        filter: selection::Args,
 
         /// Confirm it; without this, nothing is deleted
         #[arg(long)]
@@ -94,18 +94,36 @@ enum Command {
 pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure> {
     let signals = &mut signals;
     match args.command {
-        Command::List { which, limit, json } => {
-            list(which, limit.map_or(usize::MAX, NonZeroUsize::get), json, signals).await
+        Command::List { filter, limit, json } => {
+            list(filter, limit.map_or(usize::MAX, NonZeroUsize::get), json, signals).await
         }
-        Command::Redrive { which, to: None } => {
-            sweep(which, Job::Redrive, async |all| all.redrive().await, signals).await
+        Command::Redrive { filter, to: None } => {
+            run_transfer(
+                filter,
+                TransferKind::Redrive,
+                async |letters| letters.redrive().await,
+                signals,
+            )
+            .await
         }
-        Command::Redrive { which, to: Some(to) } => {
+        Command::Redrive { filter, to: Some(to) } => {
             address::check(&to)?;
-            sweep(which, Job::Redrive, async |all| all.redrive_to(to).await, signals).await
+            run_transfer(
+                filter,
+                TransferKind::Redrive,
+                async |letters| letters.redrive_to(to).await,
+                signals,
+            )
+            .await
         }
-        Command::Purge { which, yes: true } => {
-            sweep(which, Job::Purge, async |all| all.purge().await, signals).await
+        Command::Purge { filter, yes: true } => {
+            run_transfer(
+                filter,
+                TransferKind::Purge,
+                async |letters| letters.purge().await,
+                signals,
+            )
+            .await
         }
         Command::Purge { yes: false, .. } => Err(Failure::usage(
             "a purge deletes for good, so it needs --yes; `dlq list` shows what it would delete",
@@ -114,50 +132,51 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
 }
 
 async fn list(
-    which: selection::Args,
+    filter: selection::Args,
     limit: usize,
     json: bool,
     signals: &mut Signals,
 ) -> Result<(), Failure> {
-    let selection = Selection::connect(which, signals).await?;
-    let letters = prepare(selection.letters().list(), signals).await?;
+    let selection = Selection::connect(filter, signals).await?;
+    let letters = interruptible(selection.letters().list(), signals).await?;
     let mut ids = selection.ids();
-    let shown = listing::show(letters, json, limit, |letter| ids.strike(letter), signals).await?;
-    // One that was cut short cannot tell what is missing.
+    let shown =
+        listing::show(letters, json, limit, |letter| ids.mark_seen(letter), signals).await?;
+    // A listing that was cut short cannot tell which ids are missing.
     let Some(count) = shown.filter(|&count| count < limit) else { return Ok(()) };
-    ids.report()?;
+    ids.check()?;
     if count == 0 && !json {
         note("no dead letter was found");
     }
     Ok(())
 }
 
-async fn sweep(
-    which: selection::Args,
-    job: Job,
+async fn run_transfer(
+    filter: selection::Args,
+    kind: TransferKind,
     start: impl AsyncFnOnce(DeadLetters<'_>) -> wirecall::Result<Transfer>,
     signals: &mut Signals,
 ) -> Result<(), Failure> {
-    let selection = Selection::connect(which, signals).await?;
-    let transfer = prepare(start(selection.letters()), signals).await?;
-    transfer::carry_out(transfer, job, signals).await
+    let selection = Selection::connect(filter, signals).await?;
+    let transfer = interruptible(start(selection.letters()), signals).await?;
+    transfer::run(transfer, kind, signals).await
 }
 
 impl Row for DeadLetter {
     const COLUMNS: &[Column] = &[
-        Column { title: "ID", rank: 0, least: 48 },
-        Column { title: "AGE", rank: 3, least: 6 },
-        Column { title: "REASON", rank: 2, least: 17 },
-        Column { title: "ATTEMPTS", rank: 6, least: 10 },
-        Column { title: "OP", rank: 4, least: 16 },
-        Column { title: "KEY", rank: 5, least: 12 },
-        Column { title: "ERROR", rank: 1, least: 24 },
-        Column { title: "BODY", rank: 7, least: 24 },
+        Column { title: "ID", drop_order: 0, min_width: 48 },
+        Column { title: "AGE", drop_order: 3, min_width: 6 },
+        Column { title: "REASON", drop_order: 2, min_width: 17 },
+        Column { title: "ATTEMPTS", drop_order: 6, min_width: 10 },
+        Column { title: "OP", drop_order: 4, min_width: 16 },
+        Column { title: "KEY", drop_order: 5, min_width: 12 },
+        Column { title: "ERROR", drop_order: 1, min_width: 24 },
+        Column { title: "BODY", drop_order: 7, min_width: 24 },
     ];
 
     fn push_to(&self, table: &mut Table) -> usize {
         let (message, at) = (self.message(), self.at());
-        let age = at.map(|at| moment::age(at.elapsed().unwrap_or_default()));
+        let age = at.map(|at| timestamp::age(at.elapsed().unwrap_or_default()));
         table.push(&[
             message.id().unwrap_or_default().as_bytes(),
             age.unwrap_or_default().as_bytes(),
@@ -170,7 +189,7 @@ impl Row for DeadLetter {
         ])
     }
 
-    fn json(&self) -> json::Line<'_> {
+    fn json(&self) -> json::JsonLine<'_> {
         self.into()
     }
 }

@@ -1,4 +1,4 @@
-//! The lines of `--json`.
+//! The output of `--json`: one JSON object on each line.
 
 use std::{
     borrow::Cow,
@@ -15,7 +15,7 @@ use crate::{soap, terminal::is_unsafe};
 
 /// A message or a dead letter. Bytes that are not UTF-8 go to a `_base64` field.
 #[derive(Serialize)]
-pub(super) struct Line<'a> {
+pub(super) struct JsonLine<'a> {
     id: Option<&'a str>,
     op: Option<Cow<'a, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -52,7 +52,7 @@ enum Body<'a> {
     Binary(String),
 }
 
-impl<'a> From<&'a Message> for Line<'a> {
+impl<'a> From<&'a Message> for JsonLine<'a> {
     fn from(message: &'a Message) -> Self {
         let (mut headers, mut headers_base64) = (BTreeMap::new(), BTreeMap::new());
         for (name, value) in message.headers() {
@@ -77,7 +77,7 @@ impl<'a> From<&'a Message> for Line<'a> {
     }
 }
 
-impl<'a> From<&'a DeadLetter> for Line<'a> {
+impl<'a> From<&'a DeadLetter> for JsonLine<'a> {
     fn from(letter: &'a DeadLetter) -> Self {
         let fault = Fault {
             reason: letter.reason(),
@@ -94,24 +94,25 @@ fn text_or_base64(bytes: &[u8]) -> Result<&str, String> {
     str::from_utf8(bytes).map_err(|_| BASE64_STANDARD.encode(bytes))
 }
 
-/// Adds `value` to `lines`.
+/// Appends `value` to `lines`, as one line of JSON.
 pub(super) fn push(lines: &mut Vec<u8>, value: &impl Serialize) {
-    let written = value.serialize(&mut Serializer::with_formatter(&mut *lines, Escaping));
+    let written =
+        value.serialize(&mut Serializer::with_formatter(&mut *lines, TerminalSafeFormatter));
     written.expect("text and numbers always serialize");
     lines.push(b'\n');
 }
 
-/// Also escapes what JSON allows in a string, but a terminal would obey.
-struct Escaping;
+/// Also escapes the characters that JSON allows in a string but that a terminal would interpret.
+struct TerminalSafeFormatter;
 
-impl Formatter for Escaping {
+impl Formatter for TerminalSafeFormatter {
     fn write_string_fragment<W>(&mut self, out: &mut W, text: &str) -> io::Result<()>
     where
         W: Write + ?Sized,
     {
         let mut written = 0;
         for (at, c) in text.char_indices().filter(|&(_, c)| is_unsafe(c)) {
-            // Each of them is one unit of UTF-16.
+            // Every unsafe character is a single UTF-16 unit, so one escape is enough.
             write!(out, "{}\\u{:04x}", &text[written..at], u32::from(c))?;
             written = at + c.len_utf8();
         }

@@ -1,4 +1,4 @@
-//! Showing messages as they are read, in constant memory.
+//! Prints messages as they are read, in constant memory.
 
 use std::{mem, pin::pin};
 
@@ -12,30 +12,30 @@ use super::{
 use crate::{
     failure::Failure,
     signals::Signals,
-    stdout::{self, Reader},
+    stdout::{self, ReaderState},
     terminal,
 };
 
-/// The bytes at which a page is written, if the broker has not paused before.
+/// A page is written when it reaches this many bytes, or sooner if the broker has no row ready.
 const PAGE_BYTES: usize = 64 << 10;
 
-/// What a listing shows.
+/// A message or a dead letter, as one row of a listing.
 pub(super) trait Row {
     const COLUMNS: &[Column];
 
-    /// Pushes its values, and returns what [`Table::push`] does.
+    /// Adds this row to the table, and returns the result of [`Table::push`].
     fn push_to(&self, table: &mut Table) -> usize;
 
-    fn json(&self) -> json::Line<'_>;
+    fn json(&self) -> json::JsonLine<'_>;
 }
 
-/// Shows up to `limit` rows, passing each to `seen`, and closes the listing however that ends.
-/// Returns how many there were, or `None` if the reader has left.
+/// Prints up to `limit` rows, passing each to `on_row`, and always closes the listing. Returns the
+/// number of rows, or `None` if the reader of standard output has closed it.
 pub(super) async fn show<T: Row>(
     mut listing: Listing<T>,
     as_json: bool,
     limit: usize,
-    seen: impl FnMut(&T),
+    on_row: impl FnMut(&T),
     signals: &mut Signals,
 ) -> Result<Option<usize>, Failure> {
     let page = if as_json {
@@ -46,8 +46,8 @@ pub(super) async fn show<T: Row>(
     let shown = tokio::select! {
         biased;
         () = signals.next() => Err(Failure::interrupted()),
-        () = stdout::reader_left() => Ok(None),
-        shown = copy(&mut listing, page, limit, seen) => shown,
+        () = stdout::reader_closed() => Ok(None),
+        shown = write_rows(&mut listing, page, limit, on_row) => shown,
     };
     let closed = signals.race(listing.close()).await;
     let shown = shown?;
@@ -55,35 +55,36 @@ pub(super) async fn show<T: Row>(
     Ok(shown)
 }
 
-async fn copy<T: Row>(
+async fn write_rows<T: Row>(
     listing: &mut Listing<T>,
     mut page: Page,
     limit: usize,
-    mut seen: impl FnMut(&T),
+    mut on_row: impl FnMut(&T),
 ) -> Result<Option<usize>, Failure> {
-    let (mut count, mut ending) = (0, Ok(()));
+    let (mut count, mut outcome) = (0, Ok(()));
     while count < limit {
         let mut next = pin!(listing.next());
-        let at_hand = if page.is_full() { None } else { next.as_mut().now_or_never() };
-        let next = match at_hand {
+        let ready = if page.is_full() { None } else { next.as_mut().now_or_never() };
+        let next = match ready {
             Some(next) => next,
-            // Both at once, so that a reader who stalls cannot make the broker seem slow.
+            // Write and fetch concurrently, so that a stalled reader cannot make the broker seem
+            // slow.
             None => match join(page.write(), next).await {
-                (Ok(Reader::Reads), next) => next,
+                (Ok(ReaderState::Open), next) => next,
                 (written, _) => return written.map(|_| None),
             },
         };
         let Ok(Some(row)) = next else {
-            ending = next.map(drop);
+            outcome = next.map(drop);
             break;
         };
-        seen(&row);
+        on_row(&row);
         page.push(&row);
         count += 1;
     }
     let reader = page.write().await?;
-    ending?;
-    Ok((reader == Reader::Reads).then_some(count))
+    outcome?;
+    Ok((reader == ReaderState::Open).then_some(count))
 }
 
 /// The rows that are not yet written.
@@ -107,7 +108,7 @@ impl Page {
         }
     }
 
-    async fn write(&mut self) -> Result<Reader, Failure> {
+    async fn write(&mut self) -> Result<ReaderState, Failure> {
         let lines = match self {
             Self::Json(lines) => mem::take(lines),
             Self::Table { table, bytes } => {

@@ -1,18 +1,18 @@
-//! The operator's commands: [`stats`], [`peek`], [`dlq`] and [`moving`].
+//! The operator's commands: [`stats`], [`peek`], [`dlq`] and [`move_queue`].
 //!
-//! Those that look go through [`listing`], as a [`table`] or as [`json`]. Those that change a queue
-//! go through [`transfer`].
+//! Commands that list messages print them through [`listing`], as a [`table`] or as [`json`].
+//! Commands that change a queue run a [`transfer`].
 
 mod cell;
 pub(crate) mod dlq;
 mod json;
 mod listing;
-mod moment;
-pub(crate) mod moving;
+pub(crate) mod move_queue;
 pub(crate) mod peek;
 mod selection;
 pub(crate) mod stats;
 mod table;
+mod timestamp;
 mod transfer;
 
 use wirecall::admin::Queue;
@@ -23,12 +23,12 @@ const FORCE_HELP: &str = "Go ahead on a broker where looking affects the message
 
 async fn connect(address: &str, force: bool, signals: &mut Signals) -> Result<Queue, Failure> {
     address::check(address)?;
-    let queue = prepare(Queue::connect(address), signals).await?;
+    let queue = interruptible(Queue::connect(address), signals).await?;
     Ok(if force { queue.force() } else { queue })
 }
 
-/// Takes a step that changes nothing, and so can be dropped at a signal.
-async fn prepare<T>(
+/// Runs a step that changes nothing, and so can safely be dropped when a signal arrives.
+async fn interruptible<T>(
     step: impl Future<Output = wirecall::Result<T>>,
     signals: &mut Signals,
 ) -> Result<T, Failure> {

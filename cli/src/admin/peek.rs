@@ -5,9 +5,8 @@ use std::num::NonZeroUsize;
 use wirecall::Message;
 
 use super::{
-    FORCE_HELP, connect, json,
+    FORCE_HELP, connect, interruptible, json,
     listing::{self, Row},
-    prepare,
     table::{Column, Table},
 };
 use crate::{address, failure::Failure, signals::Signals, soap, stderr::note};
@@ -39,7 +38,7 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure> {
     let limit = args.limit.get();
     let queue = connect(&args.address, args.force, &mut signals).await?;
-    let messages = prepare(queue.peek(limit), &mut signals).await?;
+    let messages = interruptible(queue.peek(limit), &mut signals).await?;
     match listing::show(messages, args.json, limit, |_| {}, &mut signals).await? {
         Some(0) if !args.json => note("no message waits"),
         Some(count) if !args.json && count == limit => note("there may be more; raise --limit"),
@@ -50,11 +49,11 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
 
 impl Row for Message {
     const COLUMNS: &[Column] = &[
-        Column { title: "ID", rank: 0, least: 48 },
-        Column { title: "OP", rank: 3, least: 12 },
-        Column { title: "KEY", rank: 2, least: 10 },
-        Column { title: "BYTES", rank: 4, least: 10 },
-        Column { title: "BODY", rank: 1, least: 16 },
+        Column { title: "ID", drop_order: 0, min_width: 48 },
+        Column { title: "OP", drop_order: 3, min_width: 12 },
+        Column { title: "KEY", drop_order: 2, min_width: 10 },
+        Column { title: "BYTES", drop_order: 4, min_width: 10 },
+        Column { title: "BODY", drop_order: 1, min_width: 16 },
     ];
 
     fn push_to(&self, table: &mut Table) -> usize {
@@ -67,7 +66,7 @@ impl Row for Message {
         ])
     }
 
-    fn json(&self) -> json::Line<'_> {
+    fn json(&self) -> json::JsonLine<'_> {
         self.into()
     }
 }

@@ -1,4 +1,4 @@
-//! The arguments that pick dead letters.
+//! The arguments that select dead letters.
 
 use std::{collections::BTreeSet, time::SystemTime};
 
@@ -8,8 +8,8 @@ use wirecall::{
     admin::{DeadLetters, Queue, Transfer},
 };
 
-use super::{FORCE_HELP, connect, moment};
-use crate::{address, failure::Failure, signals::Signals, terminal::shown};
+use super::{FORCE_HELP, connect, timestamp};
+use crate::{address, failure::Failure, signals::Signals, terminal::redacted};
 
 const REASONS: [&str; 10] = [
     "exhausted",
@@ -42,11 +42,11 @@ pub(super) struct Args {
     reason: Option<Reason>,
 
     /// Only those that failed at this time or later: 2h (ago), 2026-03-14 (UTC) or RFC 3339
-    #[arg(long, value_name = "TIME", value_parser = moment::parse)]
+    #[arg(long, value_name = "TIME", value_parser = timestamp::parse)]
     since: Option<SystemTime>,
 
     /// Only those that failed before this time
-    #[arg(long, value_name = "TIME", value_parser = moment::parse)]
+    #[arg(long, value_name = "TIME", value_parser = timestamp::parse)]
     until: Option<SystemTime>,
 
     /// The dead letters are all that is in this other queue, and not in the usual place
@@ -86,30 +86,30 @@ impl Selection {
         self.kept_in.iter().fold(letters, DeadLetters::kept_in)
     }
 
-    pub(super) fn ids(&self) -> Unmatched<'_> {
-        Unmatched(self.args.ids.iter().map(String::as_str).collect())
+    pub(super) fn ids(&self) -> UnmatchedIds<'_> {
+        UnmatchedIds(self.args.ids.iter().map(String::as_str).collect())
     }
 }
 
 /// The `--id`s that no dead letter has matched so far.
-pub(super) struct Unmatched<'a>(BTreeSet<&'a str>);
+pub(super) struct UnmatchedIds<'a>(BTreeSet<&'a str>);
 
-impl<'a> Unmatched<'a> {
+impl<'a> UnmatchedIds<'a> {
     pub(super) fn of(transfer: &'a Transfer) -> Self {
         Self(transfer.unmatched_ids().collect())
     }
 
-    pub(super) fn strike(&mut self, letter: &DeadLetter) {
+    pub(super) fn mark_seen(&mut self, letter: &DeadLetter) {
         letter.message().id().inspect(|id| _ = self.0.remove(*id));
     }
 
-    /// Fails if any is left.
-    pub(super) fn report(self) -> Result<(), Failure> {
+    /// Fails if any id is still unmatched.
+    pub(super) fn check(self) -> Result<(), Failure> {
         if self.0.is_empty() {
             return Ok(());
         }
         let ids: Vec<_> =
-            self.0.into_iter().map(|id| format!("`{}`", shown(id.as_ref()))).collect();
+            self.0.into_iter().map(|id| format!("`{}`", redacted(id.as_ref()))).collect();
         Err(Failure::new(format!("no dead letter matched --id {}", ids.join(", "))))
     }
 }

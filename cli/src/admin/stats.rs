@@ -6,14 +6,14 @@ use tokio::time::{MissedTickBehavior, interval};
 use wirecall::admin::{Queue, Stats};
 
 use super::{
-    cell, connect, json, prepare,
+    cell, connect, interruptible, json,
     table::{Column, Table},
 };
 use crate::{
     address,
     failure::Failure,
     signals::Signals,
-    stdout::{self, Reader},
+    stdout::{self, ReaderState},
     terminal,
 };
 
@@ -23,14 +23,14 @@ Examples:
   wirecall stats net.kafka://localhost/orders --watch
   wirecall stats net.sqlite:queues.db#orders --json | jq -e '.dead == 0'";
 
-const TICK: Duration = Duration::from_secs(1);
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
-const WATCHED: &[Column] = &[
-    Column { title: "TIME", rank: 4, least: 20 },
-    Column { title: "READY", rank: 0, least: 20 },
-    Column { title: "IN-FLIGHT", rank: 2, least: 20 },
-    Column { title: "DELAYED", rank: 3, least: 20 },
-    Column { title: "DEAD", rank: 1, least: 20 },
+const WATCH_COLUMNS: &[Column] = &[
+    Column { title: "TIME", drop_order: 4, min_width: 20 },
+    Column { title: "READY", drop_order: 0, min_width: 20 },
+    Column { title: "IN-FLIGHT", drop_order: 2, min_width: 20 },
+    Column { title: "DELAYED", drop_order: 3, min_width: 20 },
+    Column { title: "DEAD", drop_order: 1, min_width: 20 },
 ];
 
 /// Count a queue's messages: ready, in flight, delayed and dead
@@ -51,11 +51,11 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure> {
     let queue = connect(&args.address, false, &mut signals).await?;
-    let stats = prepare(queue.stats(), &mut signals).await?;
+    let stats = interruptible(queue.stats(), &mut signals).await?;
     if args.watch {
         return tokio::select! {
             () = signals.next() => Ok(()),
-            () = stdout::reader_left() => Ok(()),
+            () = stdout::reader_closed() => Ok(()),
             ended = watch(&args, queue, stats) => ended,
         };
     }
@@ -63,7 +63,7 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
     if args.json {
         json::push(&mut lines, &stats);
     } else {
-        lines = row(&mut Table::new(&WATCHED[1..], terminal::width()), None, stats).into();
+        lines = row(&mut Table::new(&WATCH_COLUMNS[1..], terminal::width()), None, stats).into();
     }
     signals.race(stdout::write(lines)).await.ok_or_else(Failure::interrupted)?.map(drop)
 }
@@ -72,50 +72,50 @@ async fn watch(args: &Args, queue: Queue, first: Stats) -> Result<(), Failure> {
     let mut view = match args.json {
         true => View::Json,
         false if terminal::can_redraw() => View::InPlace { height: 0 },
-        false => View::Rows(Table::new(WATCHED, terminal::width())),
+        false => View::Rows(Table::new(WATCH_COLUMNS, terminal::width())),
     };
-    let mut ticks = interval(TICK);
+    let mut ticks = interval(WATCH_INTERVAL);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     ticks.reset();
 
-    let (mut queue, mut counted) = (Some(queue), Ok(first));
-    while stdout::write(view.draw(&counted)).await? == Reader::Reads {
+    let (mut queue, mut latest) = (Some(queue), Ok(first));
+    while stdout::write(view.draw(&latest)).await? == ReaderState::Open {
         ticks.tick().await;
-        let was_well = counted.is_ok();
-        counted = count(&mut queue, &args.address).await;
-        match (&counted, &view) {
-            // It shows the error itself, and a log line would break up its drawing.
+        let was_ok = latest.is_ok();
+        latest = count(&mut queue, &args.address).await;
+        match (&latest, &view) {
+            // This view shows the error itself, and a log line would corrupt its drawing.
             (_, View::InPlace { .. }) => {}
-            (Err(error), _) if was_well => tracing::warn!(%error, "cannot count; will try again"),
-            (Ok(_), _) if !was_well => tracing::info!("counting again"),
+            (Err(error), _) if was_ok => tracing::warn!(%error, "cannot count; will try again"),
+            (Ok(_), _) if !was_ok => tracing::info!("counting again"),
             _ => {}
         }
     }
     Ok(())
 }
 
-/// Keeps the connection only while it works.
-async fn count(kept: &mut Option<Queue>, address: &str) -> wirecall::Result<Stats> {
-    let queue = match kept.take() {
+/// Fetches the counts. After an error the connection is dropped, and the next call reconnects.
+async fn count(connection: &mut Option<Queue>, address: &str) -> wirecall::Result<Stats> {
+    let queue = match connection.take() {
         Some(queue) => queue,
         None => Queue::connect(address).await?,
     };
-    queue.stats().await.inspect(|_| *kept = Some(queue))
+    queue.stats().await.inspect(|_| *connection = Some(queue))
 }
 
-/// How each tick of a watch is shown.
+/// How `--watch` shows each update.
 enum View {
     Json,
     Rows(Table),
-    /// Over the last one, which had so many lines.
+    /// Redraws over the previous update, which was `height` lines high.
     InPlace {
         height: usize,
     },
 }
 
 impl View {
-    fn draw(&mut self, counted: &wirecall::Result<Stats>) -> Vec<u8> {
-        let (now, stats) = (Some(SystemTime::now()), counted.clone().unwrap_or_default());
+    fn draw(&mut self, latest: &wirecall::Result<Stats>) -> Vec<u8> {
+        let (now, stats) = (Some(SystemTime::now()), latest.clone().unwrap_or_default());
         match self {
             Self::Json => {
                 let mut line = Vec::new();
@@ -125,8 +125,8 @@ impl View {
             Self::Rows(table) => row(table, now, stats).into(),
             Self::InPlace { height } => {
                 let width = terminal::width();
-                let mut frame = row(&mut Table::new(WATCHED, width), now, stats);
-                if let Err(error) = counted {
+                let mut frame = row(&mut Table::new(WATCH_COLUMNS, width), now, stats);
+                if let Err(error) = latest {
                     let error = cell::escape(error.to_string().as_bytes());
                     frame += &cell::wrap(&error, width.unwrap_or(usize::MAX));
                 }

@@ -1,47 +1,49 @@
-//! Laying out rows a page at a time. Nothing here does I/O.
+//! Lays out rows as a table, a page at a time. This module does no I/O.
 //!
-//! On a terminal the columns are aligned and cut to fit. Elsewhere they are whole, between tabs.
+//! On a terminal, the columns are aligned and truncated to fit. Elsewhere, whole values are
+//! separated by tabs.
 
 use std::iter;
 
 use super::cell;
 
 const GAP: &str = "  ";
-/// The most of a value that is looked at for each column of the terminal.
+/// How many bytes of a value are examined for each column of the terminal's width.
 const BYTES_PER_COLUMN: usize = 16;
 
 pub(super) struct Column {
     pub(super) title: &'static str,
-    /// A narrow terminal loses the column with the highest rank first.
-    pub(super) rank: u8,
-    /// The column is left out rather than cut to less than this.
-    pub(super) least: usize,
+    /// A narrow terminal drops the column with the highest number first.
+    pub(super) drop_order: u8,
+    /// The column is dropped rather than made narrower than this.
+    pub(super) min_width: usize,
 }
 
 pub(super) struct Table {
     columns: &'static [Column],
     terminal: Option<usize>,
     /// The widest cell of each column so far.
-    wanted: Vec<usize>,
-    /// The widths under the last line of titles, once there is one. Zero leaves a column out.
+    content_widths: Vec<usize>,
+    /// The column widths when the titles were last printed. A width of zero drops the column.
     widths: Option<Vec<usize>>,
     page: Vec<Vec<String>>,
 }
 
 impl Table {
-    /// `terminal` is its width, if there is one.
+    /// `terminal` is the terminal's width, or `None` if the output is not a terminal.
     pub(super) fn new(columns: &'static [Column], terminal: Option<usize>) -> Self {
-        let wanted = columns.iter().map(|column| column.title.len()).collect();
-        Self { columns, terminal, wanted, widths: None, page: Vec::new() }
+        let content_widths = columns.iter().map(|column| column.title.len()).collect();
+        Self { columns, terminal, content_widths, widths: None, page: Vec::new() }
     }
 
-    /// Adds a row to the page, and returns the bytes that it takes.
+    /// Adds a row to the page, and returns the row's size in bytes.
     pub(super) fn push(&mut self, values: &[&[u8]]) -> usize {
-        let most = self.terminal.map_or(usize::MAX, |width| width * BYTES_PER_COLUMN);
-        let row: Vec<_> = values.iter().map(|it| cell::escape(&it[..it.len().min(most)])).collect();
+        let max_bytes = self.terminal.map_or(usize::MAX, |width| width * BYTES_PER_COLUMN);
+        let row: Vec<_> =
+            values.iter().map(|it| cell::escape(&it[..it.len().min(max_bytes)])).collect();
         if self.terminal.is_some() {
-            for (wanted, text) in iter::zip(&mut self.wanted, &row) {
-                *wanted = cell::width(text).max(*wanted);
+            for (content_widths, text) in iter::zip(&mut self.content_widths, &row) {
+                *content_widths = cell::width(text).max(*content_widths);
             }
         }
         let size = row.iter().map(String::len).sum();
@@ -49,12 +51,13 @@ impl Table {
         size
     }
 
-    /// Takes the page as text. The titles come first, and again if a wider cell moves the columns.
+    /// Removes the page and returns it as text. The titles are printed on the first page, and again
+    /// whenever the column widths change.
     pub(super) fn take_page(&mut self) -> String {
         if self.page.is_empty() {
             return String::new();
         }
-        let widths = self.terminal.map(|room| self.fit(room)).unwrap_or_default();
+        let widths = self.terminal.map(|width| self.fit(width)).unwrap_or_default();
         let titles = (self.widths.as_ref() != Some(&widths))
             .then(|| self.columns.iter().map(|column| column.title.into()).collect());
         let line = |row: Vec<String>| match self.terminal {
@@ -67,25 +70,27 @@ impl Table {
     }
 
     fn fit(&self, terminal: usize) -> Vec<usize> {
-        let mut by_rank: Vec<usize> = (0..self.columns.len()).collect();
-        by_rank.sort_by_key(|&index| self.columns[index].rank);
+        let mut by_drop_order: Vec<usize> = (0..self.columns.len()).collect();
+        by_drop_order.sort_by_key(|&index| self.columns[index].drop_order);
 
         let (mut widths, mut spare) = (vec![0; self.columns.len()], terminal + GAP.len());
-        for &index in &by_rank {
-            let least = self.columns[index].least.min(self.wanted[index]).min(terminal);
-            let Some(rest) = spare.checked_sub(least + GAP.len()) else { break };
-            (widths[index], spare) = (least, rest);
+        for &index in &by_drop_order {
+            let min_width =
+                self.columns[index].min_width.min(self.content_widths[index]).min(terminal);
+            let Some(rest) = spare.checked_sub(min_width + GAP.len()) else { break };
+            (widths[index], spare) = (min_width, rest);
         }
-        // The narrowest that wants more gets it, so that a long body cannot crowd out an error.
+        // Spare width goes to the narrowest truncated column, so that a long body cannot crowd out
+        // an error.
         while spare > 0
-            && let Some(&index) = (by_rank.iter())
-                .filter(|&&index| (1..self.wanted[index]).contains(&widths[index]))
+            && let Some(&index) = (by_drop_order.iter())
+                .filter(|&&index| (1..self.content_widths[index]).contains(&widths[index]))
                 .min_by_key(|&&index| widths[index])
         {
             widths[index] += 1;
             spare -= 1;
         }
-        // The last can grow without moving any other.
+        // The last column can grow without moving any other.
         if let Some(last) = widths.iter_mut().rfind(|width| **width > 0) {
             *last += spare;
         }
@@ -109,9 +114,9 @@ mod tests {
     use super::*;
 
     const COLUMNS: &[Column] = &[
-        Column { title: "ID", rank: 0, least: 8 },
-        Column { title: "OP", rank: 2, least: 4 },
-        Column { title: "BODY", rank: 1, least: 6 },
+        Column { title: "ID", drop_order: 0, min_width: 8 },
+        Column { title: "OP", drop_order: 2, min_width: 4 },
+        Column { title: "BODY", drop_order: 1, min_width: 6 },
     ];
 
     fn page(table: &mut Table, rows: &[[&str; 3]]) -> String {

@@ -1,10 +1,10 @@
-//! Carrying out a redrive, a purge or a move, and giving an account of it however it ends.
+//! Runs a redrive, a purge or a move, and reports its count however it ends.
 
 use std::{io::Write, pin::pin};
 
 use wirecall::admin::Transfer;
 
-use super::selection::Unmatched;
+use super::selection::UnmatchedIds;
 use crate::{
     count::Count,
     failure::Failure,
@@ -14,16 +14,16 @@ use crate::{
 };
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Job {
+pub(super) enum TransferKind {
     Redrive,
     Purge,
     Move,
-    /// A move whose only way to end well is a signal.
+    /// `move --follow`, for which a signal is the normal way to end.
     Follow,
 }
 
-impl Job {
-    fn account(self, count: u64) -> String {
+impl TransferKind {
+    fn summary(self, count: u64) -> String {
         match self {
             Self::Redrive => format!("redrove {}", Count(count, "dead letter")),
             Self::Purge => format!("purged {}", Count(count, "dead letter")),
@@ -32,63 +32,67 @@ impl Job {
     }
 }
 
-enum Ending {
+enum Outcome {
     Finished,
-    /// By a signal, between two batches.
+    /// A signal stopped the transfer between two batches.
     Stopped,
-    /// By a second signal, in the middle of one.
+    /// A second signal stopped the transfer in the middle of a batch.
     Abandoned,
     Failed(wirecall::Error),
 }
 
-/// Prints the count. A failure has it in its text.
-pub(super) async fn carry_out(
+/// Runs the transfer and prints its count. On a failure, the count is in the error's text.
+pub(super) async fn run(
     mut transfer: Transfer,
-    job: Job,
+    kind: TransferKind,
     signals: &mut Signals,
 ) -> Result<(), Failure> {
-    let mut ending = advance(&mut transfer, signals).await;
+    let mut outcome = advance(&mut transfer, signals).await;
     let count = transfer.count();
-    let matched = Unmatched::of(&transfer).report();
-    if let Ending::Stopped = ending {
-        ending = match signals.race(transfer.close()).await {
-            Some(closed) => closed.map_or_else(Ending::Failed, |_| Ending::Stopped),
-            None => Ending::Abandoned,
+    let matched = UnmatchedIds::of(&transfer).check();
+    if let Outcome::Stopped = outcome {
+        outcome = match signals.race(transfer.close()).await {
+            Some(closed) => closed.map_or_else(Outcome::Failed, |_| Outcome::Stopped),
+            None => Outcome::Abandoned,
         };
     }
     // The progress bar must be gone before standard output writes to the same terminal.
     _ = tokio::task::spawn_blocking(|| Stderr.flush()).await;
 
-    let account = job.account(count);
-    let why = match ending {
-        Ending::Stopped if job != Job::Follow => "interrupted; run it again for the rest".into(),
-        Ending::Finished | Ending::Stopped => return print(account, signals).await.and(matched),
-        Ending::Abandoned if job == Job::Purge => "interrupted; one more batch may be gone".into(),
-        Ending::Abandoned => "interrupted; one more batch may be in both places".into(),
-        Ending::Failed(error) => error.to_string(),
+    let summary = kind.summary(count);
+    let why = match outcome {
+        Outcome::Stopped if kind != TransferKind::Follow => {
+            "interrupted; run it again for the rest".into()
+        }
+        Outcome::Finished | Outcome::Stopped => return print(summary, signals).await.and(matched),
+        Outcome::Abandoned if kind == TransferKind::Purge => {
+            "interrupted; one more batch may be gone".into()
+        }
+        Outcome::Abandoned => "interrupted; one more batch may be in both places".into(),
+        Outcome::Failed(error) => error.to_string(),
     };
-    Err(Failure::new(format!("stopped ({account}): {why}")))
+    Err(Failure::new(format!("stopped ({summary}): {why}")))
 }
 
-async fn advance(transfer: &mut Transfer, signals: &mut Signals) -> Ending {
+async fn advance(transfer: &mut Transfer, signals: &mut Signals) -> Outcome {
     loop {
         let (seen, total) = (transfer.seen(), transfer.total());
         stderr::progress(seen, total);
 
         let mut batch = pin!(transfer.advance());
-        let (result, stops) = match signals.race(&mut batch).await {
+        let (result, must_stop) = match signals.race(&mut batch).await {
             Some(result) => (result, false),
             None => {
                 note("finishing this batch; a second signal stops at once");
-                let Some(result) = signals.race(batch).await else { return Ending::Abandoned };
+                let Some(result) = signals.race(batch).await else { return Outcome::Abandoned };
                 (result, true)
             }
         };
         match result {
-            Ok(true) if stops => return Ending::Stopped,
+            Ok(true) if must_stop => return Outcome::Stopped,
             Ok(true) => {}
-            Ok(false) => return Ending::Finished,
-            Err(error) => return Ending::Failed(error),
+            Ok(false) => return Outcome::Finished,
+            Err(error) => return Outcome::Failed(error),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Where bodies come from.
+//! Reads message bodies from an argument, a file or standard input.
 
 use std::{
     fs::File,
@@ -9,7 +9,7 @@ use std::{
 use tokio::task::spawn_blocking;
 
 use super::lines::MAX_BODY;
-use crate::{failure::Failure, terminal::shown};
+use crate::{failure::Failure, terminal::redacted};
 
 /// A file, standard input or an argument.
 pub(super) struct Input {
@@ -27,20 +27,20 @@ impl Input {
         if path.as_os_str() == "-" {
             return Ok(Self { name: "standard input".into(), reader: Box::new(io::stdin()) });
         }
-        let name = format!("`{}`", shown(&path));
+        let name = format!("`{}`", redacted(&path));
         // Opening a named pipe waits for its writer.
-        let file = off_thread(|| File::open(path)).await.map_err(|e| unreadable(&name, &e))?;
+        let file = run_blocking(|| File::open(path)).await.map_err(|e| read_error(&name, &e))?;
         Ok(Self { name, reader: Box::new(file) })
     }
 
-    /// Reads one body, and at most one byte more than a body may have.
+    /// Reads the whole input as one body. Stops and fails as soon as it is over the size limit.
     pub(super) async fn read_whole(self) -> Result<Vec<u8>, Failure> {
         let Self { name, reader } = self;
-        let read = off_thread(|| {
+        let read = run_blocking(|| {
             let mut body = Vec::new();
             reader.take(MAX_BODY as u64 + 1).read_to_end(&mut body).map(|_| body)
         });
-        let body = read.await.map_err(|error| unreadable(&name, &error))?;
+        let body = read.await.map_err(|error| read_error(&name, &error))?;
         if body.len() > MAX_BODY {
             let limit = MAX_BODY >> 20;
             return Err(Failure::new(format!("{name} is over a message's limit of {limit} MiB")));
@@ -48,23 +48,23 @@ impl Input {
         Ok(body)
     }
 
-    /// Blocks until there is something to read, and returns its length: zero at the end.
+    /// Blocks until some bytes are read, and returns how many. Zero is the end of the input.
     pub(super) fn read_some(&mut self, buffer: &mut [u8]) -> Result<usize, Failure> {
         loop {
             match self.reader.read(buffer) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                read => return read.map_err(|error| unreadable(&self.name, &error)),
+                read => return read.map_err(|error| read_error(&self.name, &error)),
             }
         }
     }
 }
 
-async fn off_thread<T: Send + 'static>(
+async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
     spawn_blocking(work).await?
 }
 
-fn unreadable(name: &str, error: &io::Error) -> Failure {
+fn read_error(name: &str, error: &io::Error) -> Failure {
     Failure::new(format!("cannot read {name}: {error}"))
 }

@@ -1,4 +1,4 @@
-//! Cutting text into lines as it arrives. Nothing here does I/O.
+//! Splits text into lines as it arrives. This module does no I/O.
 
 use std::mem;
 
@@ -7,15 +7,16 @@ use encoding_rs::{Decoder, DecoderResult};
 use super::encoding;
 use crate::failure::Failure;
 
-/// A line that is not blank, in UTF-8 and without its end.
+/// A line that is not blank, in UTF-8 and without its line end.
 #[derive(Debug, PartialEq)]
 pub(super) struct Line {
-    /// From 1, with the blank lines counted, as an editor shows it.
+    /// The line's number as an editor shows it: from 1, and counting blank lines.
     pub(super) number: u64,
     pub(super) text: String,
 }
 
-/// The largest body, in bytes. It is the library's default, and bounds what is read for a message.
+/// The largest body, in bytes. This is the library's default, and it limits how much is read for
+/// one message.
 pub(super) const MAX_BODY: usize = 16 << 20;
 
 /// Turns chunks of bytes into lines. It holds one unfinished line, of at most [`MAX_BODY`] bytes.
@@ -26,7 +27,8 @@ pub(super) struct Splitter {
     decoder: Option<Decoder>,
     unfinished: String,
     finished: u64,
-    /// A CR ends its line at once, since a slow pipe may be long in showing whether an LF follows.
+    /// A CR ends its line at once, since on a slow pipe the LF that may follow can take long to
+    /// arrive.
     after_cr: bool,
 }
 
@@ -36,7 +38,8 @@ impl Splitter {
         self.finished + 1
     }
 
-    /// Adds to `lines` those that `chunk` finishes, up to any error. An empty chunk is the end.
+    /// Appends to `lines` the lines that `chunk` completes, up to any error. An empty chunk is the
+    /// end of the input.
     pub(super) fn feed(&mut self, chunk: &[u8], lines: &mut Vec<Line>) -> Result<(), Failure> {
         let is_last = chunk.is_empty();
         let sample;
@@ -53,14 +56,14 @@ impl Splitter {
             }
         };
 
-        let room = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
-        let mut text = String::with_capacity(room.expect("a chunk is far smaller than memory"));
+        let capacity = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
+        let mut text = String::with_capacity(capacity.expect("a chunk is far smaller than memory"));
         let (result, _) = decoder.decode_to_string_without_replacement(bytes, &mut text, is_last);
         let encoding = decoder.encoding().name();
 
         self.split(&text, lines)?;
         if result != DecoderResult::InputEmpty {
-            // A code page cannot be told from another, and a wrong guess would change the text.
+            // Legacy code pages cannot be told apart, and a wrong guess would change the text.
             let text = format!("it is not valid {encoding}; convert the file to UTF-8");
             return Err(Failure::new(text));
         }
@@ -90,7 +93,7 @@ impl Splitter {
     }
 
     fn extend_line(&mut self, mut text: &str) -> Result<(), Failure> {
-        // On any line, because files that were joined keep their byte-order marks.
+        // Any line may start with a byte-order mark, because concatenated files keep theirs.
         if self.unfinished.is_empty() {
             text = text.trim_start_matches('\u{feff}');
         }

@@ -1,15 +1,16 @@
 //! `wirecall send`.
 //!
-//! A body comes from the [`input`], and the [`template`] makes it a message. With `--lines`, the
-//! input goes through [`encoding`] and [`lines`], and [`stream`] sends it through a [`window`].
+//! A body comes from the [`input`], and the [`template`] turns it into a message. With `--lines`,
+//! the input goes through [`encoding`] and [`lines`], and [`stream`] sends each line, with a limit
+//! on the sends that are [`in_flight`].
 
 mod args;
 mod encoding;
+mod in_flight;
 mod input;
 mod lines;
 mod stream;
 mod template;
-mod window;
 
 pub(crate) use args::parse_header;
 
@@ -26,7 +27,7 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
     address::check(&args.address)?;
     let template = Template::new(&args)?;
     let delay = args.delay.unwrap_or_default();
-    let too_soon = || Failure::new("interrupted; no message was sent");
+    let interrupted = || Failure::new("interrupted; no message was sent");
 
     // The input is opened first, so that a misspelt file creates no embedded queue.
     let opening = async {
@@ -38,16 +39,16 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
             Producer::builder(&args.address).max_message_size(lines::MAX_BODY).connect().await?;
         Ok::<_, Failure>((input, producer))
     };
-    let (input, producer) = signals.race(opening).await.ok_or_else(too_soon)??;
+    let (input, producer) = signals.race(opening).await.ok_or_else(interrupted)??;
 
     if args.lines.is_some() {
         let sent = stream::send(input, &template, &producer, delay, &mut signals).await?;
         return print(format!("sent {sent}"), &mut signals).await;
     }
 
-    let body = signals.race(input.read_whole()).await.ok_or_else(too_soon)??;
-    let message = template.fill(body.into())?;
-    // The id is made here, since the library does not tell the one that it makes.
+    let body = signals.race(input.read_whole()).await.ok_or_else(interrupted)??;
+    let message = template.build(body.into())?;
+    // The id is generated here, since the library does not return the id that it would generate.
     let id = message.id().map_or_else(|| uuid::Uuid::now_v7().to_string(), str::to_owned);
     let call = producer.send(message).id(id.clone()).delay(delay);
     let stored = signals.race(call.into_future()).await;

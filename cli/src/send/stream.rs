@@ -1,4 +1,4 @@
-//! Sending a message for each line, in order and in constant memory.
+//! Sends a message for each line, in order and in constant memory.
 
 use std::time::Duration;
 
@@ -6,20 +6,21 @@ use tokio::{sync::mpsc, task};
 use wirecall::Producer;
 
 use super::{
+    in_flight::{InFlightSends, StopReason},
     input::Input,
     lines::{Line, Splitter},
     template::Template,
-    window::{Stop, Window},
 };
 use crate::{count::Count, failure::Failure, signals::Signals};
 
 /// The most bytes in one read.
 const CHUNK: usize = 64 << 10;
 
-/// The lines that one read has finished, or why there will be no more.
-type Batch = Result<Vec<Line>, Stop>;
+/// The lines that one read has completed, or the reason why reading has stopped.
+type Batch = Result<Vec<Line>, StopReason>;
 
-/// Returns how many were sent. After a failure or a signal, it first waits for those in flight.
+/// Sends every line, and returns how many were sent. After a failure or a signal, it still waits
+/// for the sends in flight.
 pub(super) async fn send(
     input: Input,
     template: &Template,
@@ -27,38 +28,39 @@ pub(super) async fn send(
     delay: Duration,
     signals: &mut Signals,
 ) -> Result<Count, Failure> {
-    // So there are three batches at most: one being read, one waiting and one being sent.
+    // With a capacity of one, there are at most three batches: one being read, one waiting and one
+    // being sent.
     let (sender, mut batches) = mpsc::channel(1);
     let reader = task::spawn_blocking(move || read(input, &sender));
 
-    let mut window = Window::default();
+    let mut in_flight = InFlightSends::default();
     let mut lines = Vec::<Line>::new().into_iter();
     let mut next_line = 1;
-    while !window.has_stopped() {
-        if window.has_room()
+    while !in_flight.has_stopped() {
+        if in_flight.has_capacity()
             && let Some(Line { number, text }) = lines.next()
         {
             next_line = number + 1;
             let size = text.len();
-            match template.fill(text.into()) {
-                Ok(message) => window.start(number, size, producer.send(message).delay(delay)),
-                Err(why) => window.stop(Stop { line: number, why }),
+            match template.build(text.into()) {
+                Ok(message) => in_flight.start(number, size, producer.send(message).delay(delay)),
+                Err(why) => in_flight.stop(StopReason { line: number, why }),
             }
             continue;
         }
         tokio::select! {
             biased;
             () = signals.next() => {
-                window.stop(Stop { line: next_line, why: Failure::interrupted() });
+                in_flight.stop(StopReason { line: next_line, why: Failure::interrupted() });
             }
-            Some(()) = window.finish_one() => {}
+            Some(()) = in_flight.finish_one() => {}
             batch = batches.recv(), if lines.as_slice().is_empty() => match batch {
                 Some(Ok(batch)) => lines = batch.into_iter(),
-                Some(Err(stop)) => window.stop(stop),
+                Some(Err(stop)) => in_flight.stop(stop),
                 None => {
-                    // A reader that has panicked must not pass for the end of the file.
+                    // A panic in the reader must not be mistaken for the end of the file.
                     if let Err(error) = reader.await {
-                        window.stop(Stop { line: next_line, why: Failure::new(error.to_string()) });
+                        in_flight.stop(StopReason { line: next_line, why: Failure::new(error.to_string()) });
                     }
                     break;
                 }
@@ -66,15 +68,15 @@ pub(super) async fn send(
         }
     }
 
-    // It takes a second signal to give up on knowing the exact count.
-    let mut signals_left = if window.has_stopped() { 1 } else { 2 };
-    while signals_left > 0 && signals.race(window.finish_all()).await.is_none() {
+    // Waiting gives an exact count, and only a second signal cuts the wait short.
+    let mut signals_left = if in_flight.has_stopped() { 1 } else { 2 };
+    while signals_left > 0 && signals.race(in_flight.finish_all()).await.is_none() {
         signals_left -= 1;
     }
-    window.close()
+    in_flight.close()
 }
 
-/// Reads to the end, or until nobody listens.
+/// Reads until the input ends, or until the receiver of `batches` is dropped.
 fn read(mut input: Input, batches: &mpsc::Sender<Batch>) {
     let mut splitter = Splitter::default();
     let mut chunk = vec![0; CHUNK];
@@ -91,7 +93,7 @@ fn read(mut input: Input, batches: &mpsc::Sender<Batch>) {
             Ok(0) => return,
             Ok(_) => {}
             Err(why) => {
-                _ = batches.blocking_send(Err(Stop { line: splitter.line_number(), why }));
+                _ = batches.blocking_send(Err(StopReason { line: splitter.line_number(), why }));
                 return;
             }
         }

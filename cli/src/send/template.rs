@@ -1,4 +1,4 @@
-//! Making a message of a body.
+//! Builds a message from a body and the command's flags.
 
 use std::{collections::BTreeMap, os::unix::ffi::OsStrExt};
 
@@ -8,11 +8,11 @@ use wirecall::{Bytes, Message, transport::header};
 use super::Args;
 use crate::failure::Failure;
 
-/// What the flags say of every message.
+/// The fields and headers that the flags set on every message.
 pub(super) struct Template {
     message: Message,
     key_field: Option<String>,
-    /// Whether a header gives the content type. An empty one asks for none.
+    /// Whether a header sets the content type. An empty header means no content type.
     has_content_type: bool,
 }
 
@@ -36,11 +36,11 @@ impl Template {
         Ok(Self { message, key_field: args.key_field.clone(), has_content_type })
     }
 
-    pub(super) fn fill(&self, body: Bytes) -> Result<Message, Failure> {
+    pub(super) fn build(&self, body: Bytes) -> Result<Message, Failure> {
         let mut message = self.message.clone();
         if let Some(field) = &self.key_field {
             let no_key = |why| Failure::new(format!("cannot take the key from `{field}`: {why}"));
-            message = message.with_key(key_in(&body, field).map_err(no_key)?);
+            message = message.with_key(extract_key(&body, field).map_err(no_key)?);
         }
         if !self.has_content_type && serde_json::from_slice::<&RawValue>(&body).is_ok() {
             message = message.with_content_type("application/json");
@@ -49,8 +49,9 @@ impl Template {
     }
 }
 
-/// A top-level field of a JSON object. The errors quote nothing of the body, which may be private.
-fn key_in(body: &[u8], field: &str) -> Result<String, &'static str> {
+/// Reads a top-level field of a JSON object. The errors quote nothing of the body, which may be
+/// private.
+fn extract_key(body: &[u8], field: &str) -> Result<String, &'static str> {
     let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
     let fields: BTreeMap<String, &RawValue> =
         serde_json::from_slice(json).map_err(|_| "the body is not a JSON object")?;
@@ -60,7 +61,8 @@ fn key_in(body: &[u8], field: &str) -> Result<String, &'static str> {
         return Ok(value.to_owned());
     }
     match serde_json::from_str::<String>(value) {
-        // The library would take it as no key, and the message would quietly lose its order.
+        // The library would treat an empty key as no key, and the message would silently lose its
+        // order.
         Ok(key) if key.is_empty() => Err("it is empty"),
         Ok(key) => Ok(key),
         Err(_) => Err("it is neither a string nor a number"),

@@ -80,8 +80,8 @@ pub(crate) struct Args {
 }
 
 impl Args {
-    /// The endpoint, without the timeout. An attempt times itself, so that it can wait for its
-    /// command to die, and tell what the command wrote.
+    /// Builds the endpoint, without the timeout. An attempt enforces the timeout itself, so that it
+    /// can wait for its command to die and report what the command wrote.
     pub(super) fn endpoint(&self) -> Endpoint {
         let mut endpoint = Endpoint::new(&self.address);
         if let Some(commands) = self.concurrency {
@@ -119,9 +119,9 @@ impl Args {
 }
 
 fn parse_rate(text: &str) -> Result<(u32, Duration), &'static str> {
-    const FORM: &str = "write a count from 1 and a duration, as in 10/30s";
-    let (count, period) = text.split_once('/').ok_or(FORM)?;
-    let count = count.trim().parse::<NonZeroU32>().map_err(|_| FORM)?;
+    const HINT: &str = "write a count from 1 and a duration, as in 10/30s";
+    let (count, period) = text.split_once('/').ok_or(HINT)?;
+    let count = count.trim().parse::<NonZeroU32>().map_err(|_| HINT)?;
     Ok((count.get(), duration::parse_positive(period.trim())?))
 }
 

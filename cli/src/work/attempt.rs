@@ -9,17 +9,17 @@ use wirecall::{Context, Fault};
 
 use super::{
     environment,
-    group::Group,
-    output::{self, Reader, Stdout},
+    output::{self, LineReader, Stdout},
+    process_group::ProcessGroup,
     program::Program,
     reaper::Reaper,
     tail::Tail,
 };
 
 /// `EX_DATAERR` of `sysexits.h`: the input is wrong, so no retry can help.
-const PERMANENT: i32 = 65;
-/// How long a command's pipes are read after its exit, if something that it started holds them
-/// open. It lets a filter such as `tee` finish, and does not wait for a daemon.
+const EXIT_PERMANENT: i32 = 65;
+/// How long a command's pipes are read after it exits, if one of its children holds them open. This
+/// lets a filter such as `tee` finish, and does not wait for a daemon.
 const LINGER: Duration = Duration::from_millis(100);
 
 /// What all attempts share.
@@ -30,7 +30,7 @@ pub(super) struct Runner {
     pub(super) stdout: Arc<Stdout>,
 }
 
-enum Ending {
+enum Outcome {
     Exited(ExitStatus),
     TimedOut(Duration),
     Cancelled,
@@ -47,89 +47,94 @@ impl Runner {
             };
         }
         let reaper = Arc::clone(&self.reaper);
-        let spawned = spawn_blocking(|| Group::spawn(command, reaper)).await?;
+        let spawned = spawn_blocking(|| ProcessGroup::spawn(command, reaper)).await?;
         let (group, pipes) = spawned.map_err(|e| format!("cannot start the command: {e}"))?;
 
         let ended = SetOnce::new();
-        let cut_off = || async {
+        let cutoff = || async {
             ended.wait().await;
             sleep(LINGER).await;
         };
         let supervise = async {
-            let ending = self.supervise(group, pipes.stdin, &cx).await;
+            let outcome = self.supervise(group, pipes.stdin, &cx).await;
             _ = ended.set(());
-            ending
+            outcome
         };
-        let pass_stdout = async {
-            let (mut reader, mut passed) = (Reader::new(pipes.stdout, cut_off()), Ok(()));
+        let forward_stdout = async {
+            let (mut reader, mut forwarded) = (LineReader::new(pipes.stdout, cutoff()), Ok(()));
             while let Some(data) = reader.next().await {
-                passed = self.stdout.write(data).await;
+                forwarded = self.stdout.write(data).await;
             }
-            passed
+            forwarded
         };
-        let pass_stderr = async {
-            let (mut reader, mut tail) = (Reader::new(pipes.stderr, cut_off()), Tail::default());
+        let forward_stderr = async {
+            let (mut reader, mut tail) = (LineReader::new(pipes.stderr, cutoff()), Tail::default());
             while let Some(lines) = reader.next().await {
                 tail.push(&lines);
                 output::write_stderr(lines).await;
             }
             tail
         };
-        // All at once, or a command that writes before it has read everything would deadlock.
-        let (ending, passed, tail) = tokio::join!(supervise, pass_stdout, pass_stderr);
-        judge(ending?, tail)?;
-        Ok(passed?)
+        // These run concurrently, or a command that writes before it has read all its input would
+        // deadlock.
+        let (outcome, forwarded, tail) = tokio::join!(supervise, forward_stdout, forward_stderr);
+        to_result(outcome?, tail)?;
+        Ok(forwarded?)
     }
 
-    /// Feeds the command until it exits or has to be killed. Either way, it is gone on return.
+    /// Writes the body to the command, and waits until the command exits or has to be killed. In
+    /// both cases the command has ended when this returns.
     async fn supervise(
         &self,
-        mut group: Group,
+        mut group: ProcessGroup,
         mut stdin: ChildStdin,
         cx: &Context,
-    ) -> io::Result<Ending> {
-        // This outlives the kill, so that the command never takes half of a body for the whole.
+    ) -> io::Result<Outcome> {
+        // Standard input stays open until after the kill, so that the command never mistakes part
+        // of a body for the whole.
         let mut feed = pin!(async move {
-            // A command is free not to read.
+            // A command need not read its input.
             _ = stdin.write_all(cx.message().body()).await;
             drop(stdin);
             pending().await
         });
-        let time_is_up = async {
+        let timed_out = async {
             let Some(limit) = self.timeout else { return pending().await };
             sleep(limit).await;
-            Ending::TimedOut(limit)
+            Outcome::TimedOut(limit)
         };
-        let ending = tokio::select! {
+        let outcome = tokio::select! {
             biased;
-            status = group.wait() => return status.map(Ending::Exited),
-            () = cx.cancelled() => Ending::Cancelled,
-            ending = time_is_up => ending,
+            status = group.wait() => return status.map(Outcome::Exited),
+            () = cx.cancelled() => Outcome::Cancelled,
+            outcome = timed_out => outcome,
             never = &mut feed => never,
         };
         group.kill();
         group.wait().await?;
-        Ok(ending)
+        Ok(outcome)
     }
 }
 
-fn judge(ending: Ending, tail: Tail) -> Result<(), Fault> {
-    let what = match ending {
-        Ending::Exited(status) if status.success() => return Ok(()),
-        Ending::Exited(status) => match status.code() {
+fn to_result(outcome: Outcome, tail: Tail) -> Result<(), Fault> {
+    let what = match outcome {
+        Outcome::Exited(status) if status.success() => return Ok(()),
+        Outcome::Exited(status) => match status.code() {
             Some(code) => format!("exit code {code}"),
             None => format!("killed by {status}"),
         },
-        Ending::TimedOut(limit) => format!("timed out after {}", humantime::format_duration(limit)),
-        // The library charges no fault that comes after the drain deadline.
-        Ending::Cancelled => "cancelled at shutdown".into(),
+        Outcome::TimedOut(limit) => {
+            format!("timed out after {}", humantime::format_duration(limit))
+        }
+        // The library does not count a fault after the drain deadline as an attempt.
+        Outcome::Cancelled => "cancelled at shutdown".into(),
     };
     let text = match tail.into_text() {
         tail if tail.is_empty() => what,
         tail => format!("{what}: {tail}"),
     };
-    Err(match ending {
-        Ending::Exited(status) if status.code() == Some(PERMANENT) => Fault::permanent(text),
+    Err(match outcome {
+        Outcome::Exited(status) if status.code() == Some(EXIT_PERMANENT) => Fault::permanent(text),
         _ => Fault::new(text),
     })
 }

@@ -1,15 +1,15 @@
 //! `wirecall work`.
 //!
-//! Each [`attempt`] starts the [`program`] in a process [`group`] with the message's
-//! [`environment`], passes its [`output`] on, and keeps the [`tail`] of its errors. The [`reaper`]
-//! outlives a killed worker.
+//! Each [`attempt`] starts the [`program`] in a [`process_group`] with the message's
+//! [`environment`], forwards its [`output`], and keeps the [`tail`] of its standard error. If the
+//! worker is killed, the [`reaper`] kills the running commands.
 
 mod args;
 mod attempt;
 mod environment;
-mod group;
 mod open_files;
 mod output;
+mod process_group;
 mod program;
 pub(crate) mod reaper;
 mod tail;
@@ -32,7 +32,7 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
     }
     let program = Program::find(&args.command)?;
     if let Some(commands) = args.concurrency {
-        open_files::make_room_for(commands)?;
+        open_files::raise_limit_for(commands)?;
     }
     let (reaper, stdout) = (Arc::new(Reaper::start()?), Arc::new(Stdout::default()));
     let runner = Arc::new(Runner {

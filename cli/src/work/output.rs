@@ -1,7 +1,7 @@
-//! Passing on what a command writes.
+//! Forwards what a command writes.
 //!
-//! Commands do not inherit our streams. If they did, their lines would mingle, and a reader that
-//! left would fail every message in the queue with SIGPIPE.
+//! Commands do not inherit the worker's streams. If they did, their lines would interleave, and a
+//! reader that closed its pipe would fail every message in the queue with SIGPIPE.
 
 use std::{
     io::{self, Write},
@@ -19,44 +19,45 @@ use tokio::{
 
 use crate::terminal::Printable;
 
-/// The most bytes held from one pipe. A longer line is passed on in pieces.
-const MAX_PIECE: usize = 64 << 10;
+/// The most bytes buffered from one pipe. A longer line is forwarded in chunks.
+const MAX_CHUNK: usize = 64 << 10;
 
 /// Reads one of a command's pipes in whole lines.
-pub(super) struct Reader<'a, P> {
+pub(super) struct LineReader<'a, P> {
     pipe: Take<P>,
-    held: Vec<u8>,
-    cut_off: Pin<Box<dyn FusedFuture<Output = ()> + Send + 'a>>,
+    buffer: Vec<u8>,
+    cutoff: Pin<Box<dyn FusedFuture<Output = ()> + Send + 'a>>,
 }
 
-impl<'a, P: AsyncRead + AsFd + Unpin> Reader<'a, P> {
-    /// Once `cut_off` is ready, the reader ends with what is in the pipe at that moment.
-    pub(super) fn new(pipe: P, cut_off: impl Future<Output = ()> + Send + 'a) -> Self {
-        Self { pipe: pipe.take(u64::MAX), held: Vec::new(), cut_off: Box::pin(cut_off.fuse()) }
+impl<'a, P: AsyncRead + AsFd + Unpin> LineReader<'a, P> {
+    /// Once `cutoff` completes, the reader returns what is in the pipe at that moment, and then
+    /// ends.
+    pub(super) fn new(pipe: P, cutoff: impl Future<Output = ()> + Send + 'a) -> Self {
+        Self { pipe: pipe.take(u64::MAX), buffer: Vec::new(), cutoff: Box::pin(cutoff.fuse()) }
     }
 
     /// The next lines, or `None` at the end.
     pub(super) async fn next(&mut self) -> Option<Vec<u8>> {
         loop {
-            let start = self.held.len();
-            let room = MAX_PIECE - start;
-            self.held.reserve_exact(room);
-            let mut pipe = (&mut self.pipe).take(room as u64);
+            let start = self.buffer.len();
+            let capacity = MAX_CHUNK - start;
+            self.buffer.reserve_exact(capacity);
+            let mut pipe = (&mut self.pipe).take(capacity as u64);
             let read = tokio::select! {
                 biased;
-                () = &mut self.cut_off, if !self.cut_off.is_terminated() => {
+                () = &mut self.cutoff, if !self.cutoff.is_terminated() => {
                     let waiting = rustix::io::ioctl_fionread(self.pipe.get_ref());
                     self.pipe.set_limit(waiting.unwrap_or(0));
                     continue;
                 }
-                read = pipe.read_buf(&mut self.held) => read.unwrap_or(0),
+                read = pipe.read_buf(&mut self.buffer) => read.unwrap_or(0),
             };
-            if let Some(end) = memchr::memrchr(b'\n', &self.held[start..]) {
-                let rest = self.held.split_off(start + end + 1);
-                return Some(mem::replace(&mut self.held, rest));
+            if let Some(end) = memchr::memrchr(b'\n', &self.buffer[start..]) {
+                let rest = self.buffer.split_off(start + end + 1);
+                return Some(mem::replace(&mut self.buffer, rest));
             }
-            if read == 0 || read == room {
-                return Some(mem::take(&mut self.held)).filter(|piece| !piece.is_empty());
+            if read == 0 || read == capacity {
+                return Some(mem::take(&mut self.buffer)).filter(|chunk| !chunk.is_empty());
             }
         }
     }
@@ -69,7 +70,7 @@ pub(super) struct Stdout {
 }
 
 impl Stdout {
-    /// Fails if the data is lost, unless that is because the reader wants no more.
+    /// Fails if the data could not be written, unless the reader has closed the pipe.
     pub(super) async fn write(&self, data: Vec<u8>) -> Result<(), String> {
         let written = spawn_blocking(move || {
             let mut stdout = io::stdout().lock();
@@ -94,13 +95,14 @@ impl Stdout {
     }
 }
 
-/// Writes a command's errors among our logs, and so by their rules: whole lines, no control codes.
+/// Writes a command's standard error among the worker's logs, and so by the same rules: whole
+/// lines, with control codes escaped.
 pub(super) async fn write_stderr(lines: Vec<u8>) {
     let written = spawn_blocking(move || {
         let text = String::from_utf8_lossy(&lines);
         let text: String = text.lines().map(|line| format!("{}\n", Printable(line))).collect();
         io::stderr().write_all(text.as_bytes())
     });
-    // As with a log, nothing depends on it.
+    // As with a log line, a failed write is ignored.
     _ = written.await;
 }

@@ -1,4 +1,5 @@
-//! Finding COMMAND at start-up. One that cannot run would use up the attempts of every message.
+//! Finds and checks COMMAND at start-up. A command that cannot run would use up the attempts of
+//! every message.
 
 use std::{
     env,
@@ -12,11 +13,11 @@ use std::{
 use rustix::fs::{Access, access};
 use tokio::process::Command;
 
-use crate::{failure::Failure, terminal::shown};
+use crate::{failure::Failure, terminal::redacted};
 
 /// Where to look if `PATH` is not set.
 const DEFAULT_PATH: &str = "/usr/bin:/bin";
-/// As much of a file as Linux reads to tell how to run it.
+/// How many bytes of a file Linux reads to decide how to run it.
 const HEAD: u64 = 256;
 
 /// A program that could be run when the worker started.
@@ -31,7 +32,9 @@ impl Program {
         let (name, args) = command.split_first().ok_or_else(|| Failure::usage("no COMMAND"))?;
         match locate(name).and_then(|path| check_script(&path).map(|()| path)) {
             Ok(path) => Ok(Self { path, name: name.clone(), args: args.to_vec() }),
-            Err(why) => Err(Failure::new(format!("cannot run `{}`: {why}", shown(name.as_ref())))),
+            Err(why) => {
+                Err(Failure::new(format!("cannot run `{}`: {why}", redacted(name.as_ref()))))
+            }
         }
     }
 
@@ -79,6 +82,7 @@ fn check_script(path: &Path) -> io::Result<()> {
     }
     let interpreter = line.trim_ascii_start().split(u8::is_ascii_whitespace).next();
     let interpreter = Path::new(OsStr::from_bytes(interpreter.unwrap_or_default()));
-    check_executable(interpreter)
-        .map_err(|why| io::Error::other(format!("its interpreter `{}`: {why}", shown(interpreter))))
+    check_executable(interpreter).map_err(|why| {
+        io::Error::other(format!("its interpreter `{}`: {why}", redacted(interpreter)))
+    })
 }

@@ -1,11 +1,12 @@
 //! A second process, which kills the running commands if the worker dies.
 //!
-//! After a SIGKILL the worker's messages are delivered anew. Its commands would run on beside
-//! their successors, with no timeout and out of key order. `PR_SET_PDEATHSIG` is no answer: it
-//! needs `unsafe`, exists only on Linux, and spares a command's own children.
+//! After a SIGKILL, the worker's messages are redelivered. Its old commands would keep running
+//! beside the new ones, with no timeout and out of key order. `PR_SET_PDEATHSIG` does not solve
+//! this: it needs `unsafe`, exists only on Linux, and does not kill a command's own children.
 //!
-//! So the worker writes the id of each group down a pipe, and the negated id when it has ended. The
-//! kernel closes the pipe however the worker dies, and the reaper kills the groups that are left.
+//! So the worker writes the id of each process group to a pipe, and the negated id when the command
+//! has ended. The kernel closes the pipe however the worker dies, and the reaper then kills the
+//! groups that are left.
 
 use std::{
     collections::HashSet,
@@ -31,19 +32,19 @@ impl Reaper {
         let child = env::current_exe().and_then(|this| {
             let mut command = Command::new(this);
             command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-            // In a group of its own, it survives a signal to the worker's.
+            // In its own process group, the reaper survives a signal to the worker's group.
             command.arg(ARGUMENT).process_group(0).spawn()
         });
         let child = child.map_err(|e| Failure::new(format!("cannot start the reaper: {e}")))?;
         Ok(Self(Mutex::new(child)))
     }
 
-    pub(super) fn watch(&self, group: Pid) {
-        self.tell(group.as_raw_pid());
+    pub(super) fn register(&self, group: Pid) {
+        self.send(group.as_raw_pid());
     }
 
-    pub(super) fn forget(&self, group: Pid) {
-        self.tell(-group.as_raw_pid());
+    pub(super) fn unregister(&self, group: Pid) {
+        self.send(-group.as_raw_pid());
     }
 
     /// Closes the pipe, and waits for the reaper, so that the worker leaves no process behind.
@@ -51,7 +52,7 @@ impl Reaper {
         _ = self.0.lock().wait();
     }
 
-    fn tell(&self, record: i32) {
+    fn send(&self, record: i32) {
         let pipe = &mut self.0.lock().stdin;
         if let Some(Err(error)) = pipe.as_mut().map(|pipe| pipe.write_all(&record.to_ne_bytes())) {
             *pipe = None;
@@ -60,9 +61,9 @@ impl Reaper {
     }
 }
 
-/// The reaper's own life.
+/// The main function of the reaper process.
 pub(crate) fn run() {
-    // At most one for each unit of the worker's concurrency.
+    // The set has at most as many groups as the worker's concurrency.
     let mut groups = HashSet::new();
     let mut record = [0; 4];
     while io::stdin().read_exact(&mut record).is_ok() {

@@ -1,7 +1,7 @@
 //! The end of a command's standard error.
 
-/// The most bytes that are kept. With the exit status before them, they stay under the 2 KiB at
-/// which the library cuts a fault's text.
+/// The most bytes that are kept. Together with the exit status, they stay under the 2 KiB at which
+/// the library truncates a fault's text.
 const MAX_TAIL: usize = 1900;
 
 #[derive(Default)]
@@ -15,7 +15,7 @@ impl Tail {
 
     pub(super) fn into_text(self) -> String {
         let text = String::from_utf8_lossy(&self.0);
-        // Each byte that is not UTF-8 has grown to three.
+        // Each invalid byte has become a replacement character of three bytes, so truncate again.
         let start = text.ceil_char_boundary(text.len().saturating_sub(MAX_TAIL));
         text[start..].trim().to_owned()
     }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 use wirecall::{Context, Endpoint, Fault, Host};
 
-use crate::sandbox::Sandbox;
+use crate::fixture::Fixture;
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Odd {
@@ -30,9 +30,9 @@ trait Sums {
     async fn forget(&self) -> Result<(), Fault>;
 }
 
-struct Slate;
+struct SumsImpl;
 
-impl Sums for Slate {
+impl Sums for SumsImpl {
     async fn halve(&self, number: u64) -> Result<u64, Fault> {
         if number % 2 == 1 { Err(Odd { number }.into()) } else { Ok(number / 2) }
     }
@@ -49,7 +49,7 @@ impl Sums for Slate {
 #[tokio::test]
 async fn a_call_prints_its_result_or_its_fault_as_json() {
     let endpoint = Endpoint::new("net.tcp://localhost:0/sums");
-    let host = Host::new().serve(endpoint, SumsService::new(Slate)).start().await.unwrap();
+    let host = Host::new().serve(endpoint, SumsService::new(SumsImpl)).start().await.unwrap();
     let address = host.status().remove(0).address;
     let odd = r#"{"fault":"Odd","error":"7 is odd","version":"3","detail":{"number":7}}"#;
     let cases = [
@@ -67,7 +67,7 @@ async fn a_call_prints_its_result_or_its_fault_as_json() {
     let calling = move || {
         for (args, code, stdout, stderr) in cases {
             let mut command =
-                Sandbox::new().command(&args.replacen(" A", &format!(" {address}"), 1));
+                Fixture::new().command(&args.replacen(" A", &format!(" {address}"), 1));
             let output = command.current_dir(std::env::temp_dir()).output().unwrap();
             let [out, err] =
                 [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());

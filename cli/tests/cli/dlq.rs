@@ -6,40 +6,45 @@ use serde_json::json;
 use wirecall::Message;
 
 use crate::{
+    fixture::{Fixture, ids, numbered, numbers, with_fault_record},
     process::until,
-    sandbox::{Sandbox, failed, ids, numbered, numbers},
 };
 
-fn listed(sandbox: &Sandbox, flags: &str) -> String {
-    let lines = sandbox.run(&format!("dlq list Q --json {flags}")).json();
+fn listed(fixture: &Fixture, flags: &str) -> String {
+    let lines = fixture.run(&format!("dlq list Q --json {flags}")).json();
     lines.iter().map(|line| line["id"].as_str().unwrap()).collect()
 }
 
 /// Four dead letters, `a` to `d`. The last has no record of its fault.
-fn assorted() -> Sandbox {
+fn with_four_dead_letters() -> Fixture {
     let an_hour_ago = SystemTime::now() - Duration::from_secs(3600);
     let message = |id: &'static str| Message::default().with_id(id);
-    let sandbox = Sandbox::new();
-    sandbox.bury([
-        failed(message("a"), "exhausted", "", "2020-03-13T23:59:59.999Z"),
-        failed(message("b"), "rejected", "", "2020-03-14T00:00:00.000Z"),
-        failed(message("c"), "exhausted", "", &humantime::format_rfc3339(an_hour_ago).to_string()),
+    let fixture = Fixture::new();
+    fixture.add_dead_letters([
+        with_fault_record(message("a"), "exhausted", "", "2020-03-13T23:59:59.999Z"),
+        with_fault_record(message("b"), "rejected", "", "2020-03-14T00:00:00.000Z"),
+        with_fault_record(
+            message("c"),
+            "exhausted",
+            "",
+            &humantime::format_rfc3339(an_hour_ago).to_string(),
+        ),
         message("d"),
     ]);
-    sandbox
+    fixture
 }
 
 #[test]
 fn a_failed_message_is_listed_and_then_redriven_with_all_its_attempts() {
-    let sandbox = Sandbox::new();
+    let fixture = Fixture::new();
     let message = Message::new("body").with_id("7").with_op("Op").with_key("k");
-    sandbox.send([message.with_header("tenant", "3")]);
+    fixture.send([message.with_header("tenant", "3")]);
     let script = "echo $WIRECALL_ATTEMPT >>log; echo no stock >&2; exit 1";
-    let worker = sandbox.work("Q --attempts 2 --backoff 1ms..1ms", script);
-    until("it is dead", || sandbox.stats("jobs").dead == Some(1));
+    let worker = fixture.work("Q --attempts 2 --backoff 1ms..1ms", script);
+    until("it is dead", || fixture.stats("jobs").dead == Some(1));
     worker.stop();
 
-    let [line] = sandbox.run("dlq list Q --json").json().try_into().unwrap();
+    let [line] = fixture.run("dlq list Q --json").json().try_into().unwrap();
     let fields = ["id", "op", "key", "reason", "error", "attempts", "body"].map(|name| &line[name]);
     assert_eq!(
         json!(fields),
@@ -49,27 +54,28 @@ fn a_failed_message_is_listed_and_then_redriven_with_all_its_attempts() {
     assert!(line["source"].as_str().unwrap().ends_with("#jobs"));
     humantime::parse_rfc3339(line["at"].as_str().unwrap()).unwrap();
 
-    let ended = sandbox.run("dlq redrive Q").succeeds();
-    assert_eq!((&*ended.stdout, &*ended.stderr), ("redrove 1 dead letter\n", ""));
+    let output = fixture.run("dlq redrive Q").succeeds();
+    assert_eq!((&*output.stdout, &*output.stderr), ("redrove 1 dead letter\n", ""));
     let again = json!({
         "id": "7", "op": "Op", "key": "k", "content_type": null, "headers": {"tenant": "3"},
         "body": "body",
     });
-    assert_eq!(sandbox.run("peek Q --json").json(), [again]);
-    let _worker = sandbox.work("Q", "echo $WIRECALL_ATTEMPT >>log");
-    assert_eq!(sandbox.until_lines("log", 3), ["1", "2", "1"]);
+    assert_eq!(fixture.run("peek Q --json").json(), [again]);
+    let _worker = fixture.work("Q", "echo $WIRECALL_ATTEMPT >>log");
+    assert_eq!(fixture.until_lines("log", 3), ["1", "2", "1"]);
 }
 
 #[test]
 fn a_dead_letter_with_no_record_has_nulls() {
-    let [line] = assorted().run("dlq list Q --json --id d").json().try_into().unwrap();
+    let [line] =
+        with_four_dead_letters().run("dlq list Q --json --id d").json().try_into().unwrap();
     let fields = ["reason", "at", "source", "op", "key"].map(|name| line.get(name).unwrap());
     assert_eq!(json!(fields), json!(["unknown", null, null, null, null]));
 }
 
 #[test]
 fn the_filters_narrow_one_another() {
-    let sandbox = assorted();
+    let fixture = with_four_dead_letters();
     for (flags, expected) in [
         ("", "abcd"),
         ("--limit 2", "ab"),
@@ -83,83 +89,84 @@ fn the_filters_narrow_one_another() {
         ("--until 2020-03-14T01:00:00+01:00", "a"),
         ("--since 2020-03-14 --reason exhausted", "c"),
     ] {
-        assert_eq!(listed(&sandbox, flags), expected, "{flags}");
+        assert_eq!(listed(&fixture, flags), expected, "{flags}");
     }
 }
 
 #[test]
 fn a_redrive_and_a_purge_touch_only_what_they_pick() {
-    let sandbox = assorted();
-    sandbox.run("dlq redrive Q --reason exhausted --since 1d").succeeds();
-    assert_eq!(sandbox.run("dlq purge Q --id b --yes").succeeds().stdout, "purged 1 dead letter\n");
-    assert_eq!(listed(&sandbox, ""), "ad");
-    assert_eq!(ids(&sandbox.take()), ["c"]);
+    let fixture = with_four_dead_letters();
+    fixture.run("dlq redrive Q --reason exhausted --since 1d").succeeds();
+    assert_eq!(fixture.run("dlq purge Q --id b --yes").succeeds().stdout, "purged 1 dead letter\n");
+    assert_eq!(listed(&fixture, ""), "ad");
+    assert_eq!(ids(&fixture.take()), ["c"]);
 }
 
 #[test]
 fn a_purge_without_yes_deletes_nothing() {
-    let sandbox = assorted();
-    sandbox.run("dlq purge Q").fails(2, "--yes");
-    assert_eq!(listed(&sandbox, ""), "abcd");
+    let fixture = with_four_dead_letters();
+    fixture.run("dlq purge Q").fails(2, "--yes");
+    assert_eq!(listed(&fixture, ""), "abcd");
 }
 
 #[test]
 fn an_id_that_matches_nothing_is_named_and_the_others_are_done() {
-    let sandbox = assorted();
-    sandbox.run("dlq list Q --id x").fails(1, "no dead letter matched --id `x`\n");
+    let fixture = with_four_dead_letters();
+    fixture.run("dlq list Q --id x").fails(1, "no dead letter matched --id `x`\n");
     for (args, done) in [
         ("dlq redrive Q --id x", "redrove 0 dead letters\n"),
         ("dlq redrive Q --id a --id x", "redrove 1 dead letter\n"),
         ("dlq purge Q --id x --id b --yes", "purged 1 dead letter\n"),
     ] {
-        let ended = sandbox.run(args);
-        assert_eq!((ended.code, &*ended.stdout), (Some(1), done));
-        assert_eq!(ended.stderr, "error: no dead letter matched --id `x`\n");
+        let output = fixture.run(args);
+        assert_eq!((output.code, &*output.stdout), (Some(1), done));
+        assert_eq!(output.stderr, "error: no dead letter matched --id `x`\n");
     }
-    sandbox.run("dlq purge Q --id c --id d --yes").succeeds();
+    fixture.run("dlq purge Q --id c --id d --yes").succeeds();
 }
 
 #[test]
 fn dead_letters_can_come_from_one_queue_and_go_to_another() {
-    let sandbox = assorted();
-    sandbox.send_to("failures.db#all", numbered(2));
+    let fixture = with_four_dead_letters();
+    fixture.send_to("failures.db#all", numbered(2));
     let from = "--kept-in net.sqlite:failures.db#all";
-    assert_eq!(listed(&sandbox, from), "12");
-    sandbox.run(&format!("dlq redrive Q {from} --id 1")).succeeds();
-    sandbox.run(&format!("dlq redrive Q {from} --to net.sqlite:to.db#jobs")).succeeds();
-    assert_eq!(ids(&sandbox.take()), ["1"]);
-    assert_eq!(ids(&sandbox.take_from("to.db#jobs")), ["2"]);
-    assert_eq!([listed(&sandbox, from), listed(&sandbox, "")], ["", "abcd"]);
+    assert_eq!(listed(&fixture, from), "12");
+    fixture.run(&format!("dlq redrive Q {from} --id 1")).succeeds();
+    fixture.run(&format!("dlq redrive Q {from} --to net.sqlite:to.db#jobs")).succeeds();
+    assert_eq!(ids(&fixture.take()), ["1"]);
+    assert_eq!(ids(&fixture.take_from("to.db#jobs")), ["2"]);
+    assert_eq!([listed(&fixture, from), listed(&fixture, "")], ["", "abcd"]);
 }
 
 #[test]
 fn a_redrive_ends_while_a_worker_fails_every_message_again() {
     const COUNT: usize = 2500;
-    let sandbox = Sandbox::new();
-    sandbox.bury(numbered(COUNT));
-    let worker = sandbox.work("Q", "exit 65");
-    // So that the worker is known to be at it before the redrive starts.
-    sandbox.send([Message::default()]);
-    until("it is dead", || sandbox.stats("jobs").dead > Some(COUNT as u64));
+    let fixture = Fixture::new();
+    fixture.add_dead_letters(numbered(COUNT));
+    let worker = fixture.work("Q", "exit 65");
+    // Once this message is dead, the worker is known to be running before the redrive starts.
+    fixture.send([Message::default()]);
+    until("it is dead", || fixture.stats("jobs").dead > Some(COUNT as u64));
 
-    assert_eq!(sandbox.run("dlq redrive Q").succeeds().stdout, "redrove 2501 dead letters\n");
-    until("some are dead again", || sandbox.stats("jobs").dead > Some(0));
+    assert_eq!(fixture.run("dlq redrive Q").succeeds().stdout, "redrove 2501 dead letters\n");
+    until("some are dead again", || fixture.stats("jobs").dead > Some(0));
     worker.stop();
-    // The signal can hit a command that has not left the worker's group yet, which is then retried.
-    let stats = sandbox.stats("jobs");
+    // The signal can hit a command that has not left the worker's process group yet. Its message is
+    // then retried.
+    let stats = fixture.stats("jobs");
     let left: Option<u64> = [stats.ready, stats.delayed, stats.dead].into_iter().sum();
     assert_eq!((left, stats.in_flight), (Some(COUNT as u64 + 1), Some(0)));
 }
 
 #[test]
 fn a_redrive_that_fails_says_how_many_were_done() {
-    let sandbox = Sandbox::new();
-    sandbox.bury(numbered(5000).map(|message| message.with_body(vec![0; 200])));
-    let ended = sandbox.run("dlq redrive Q --to net.sqlite:to.db?max-size=600000#jobs");
-    let mut stored = ids(&sandbox.take_from("to.db#jobs"));
+    let fixture = Fixture::new();
+    fixture.add_dead_letters(numbered(5000).map(|message| message.with_body(vec![0; 200])));
+    let output = fixture.run("dlq redrive Q --to net.sqlite:to.db?max-size=600000#jobs");
+    let mut stored = ids(&fixture.take_from("to.db#jobs"));
     assert!(!stored.is_empty());
-    ended.fails(1, &format!("stopped (redrove {} dead letters): ", stored.len()));
-    stored.extend(ids(&sandbox.take_from("jobs.dlq")));
+    output.fails(1, &format!("stopped (redrove {} dead letters): ", stored.len()));
+    stored.extend(ids(&fixture.take_from("jobs.dlq")));
     stored.sort_by_key(|id| id.parse::<u32>().unwrap());
     assert!(stored == numbers(5000));
 }

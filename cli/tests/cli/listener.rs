@@ -9,22 +9,22 @@ use rustix::process::Signal;
 use wirecall::Message;
 
 use crate::{
-    process::{PATIENCE, Process, until},
-    sandbox::Sandbox,
+    fixture::Fixture,
+    process::{Process, WAIT_LIMIT, until},
 };
 
-/// The socket of a worker, once it is ready.
+/// Waits until a worker is ready, and returns the address of its listener.
 fn socket(worker: &Process) -> String {
     worker.until_logged("consuming");
     let log = worker.stderr();
     let socket = log.split_once("listening on http://").unwrap().1.lines().next().unwrap();
-    until("it is ready", || ask(socket, "GET /readyz").starts_with("HTTP/1.1 200"));
+    until("it is ready", || http_request(socket, "GET /readyz").starts_with("HTTP/1.1 200"));
     socket.into()
 }
 
-fn ask(socket: &str, request: &str) -> String {
+fn http_request(socket: &str, request: &str) -> String {
     let mut stream = TcpStream::connect(socket).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     stream.write_all(format!("{request} HTTP/1.1\r\nHost: test\r\n\r\n").as_bytes()).unwrap();
     let mut answer = String::new();
     stream.read_to_string(&mut answer).unwrap();
@@ -33,27 +33,30 @@ fn ask(socket: &str, request: &str) -> String {
 
 #[test]
 fn a_draining_worker_is_alive_but_not_ready() {
-    let sandbox = Sandbox::new();
-    sandbox.send([Message::default()]);
-    let worker = sandbox.work("Q --listen 127.0.0.1:0 --drain 1h", "echo >log; hold go");
+    let fixture = Fixture::new();
+    fixture.send([Message::default()]);
+    let worker = fixture.work("Q --listen 127.0.0.1:0 --drain 1h", "echo >log; hold go");
     let socket = socket(&worker);
-    sandbox.until_lines("log", 1);
+    fixture.until_lines("log", 1);
     worker.signal(Signal::TERM);
-    until("it is not ready", || ask(&socket, "GET /readyz").starts_with("HTTP/1.1 503"));
-    let health = ask(&socket, "GET /healthz");
+    until("it is not ready", || http_request(&socket, "GET /readyz").starts_with("HTTP/1.1 503"));
+    let health = http_request(&socket, "GET /healthz");
     assert!(health.starts_with("HTTP/1.1 200") && health.ends_with("draining\n"), "{health}");
-    assert!(ask(&socket, "GET /metrics").contains("running{address=\"net.sqlite:q.db#jobs\"} 1\n"));
-    sandbox.write("go", "");
+    assert!(
+        http_request(&socket, "GET /metrics")
+            .contains("running{address=\"net.sqlite:q.db#jobs\"} 1\n")
+    );
+    fixture.write("go", "");
     worker.wait().succeeds();
 }
 
 #[test]
 fn metrics_count_outcomes_under_an_escaped_label() {
-    let (sandbox, address) = (Sandbox::new(), r#"net.sqlite:q.db#a"b\c"#);
-    sandbox.write("codes", "0\n0\n0\n65\n1\n");
-    sandbox.run(&format!("send {address} --lines codes")).succeeds();
+    let (fixture, address) = (Fixture::new(), r#"net.sqlite:q.db#a"b\c"#);
+    fixture.write("codes", "0\n0\n0\n65\n1\n");
+    fixture.run(&format!("send {address} --lines codes")).succeeds();
     let args = format!("{address} --listen 127.0.0.1:0 --attempts 2 --backoff 1ms..1ms");
-    let worker = sandbox.work(&args, "exit $(cat)");
+    let worker = fixture.work(&args, "exit $(cat)");
     let socket = socket(&worker);
     for (name, labels, count) in [
         ("handled_total", "", 3),
@@ -65,37 +68,37 @@ fn metrics_count_outcomes_under_an_escaped_label() {
     ] {
         let sample =
             format!(r#"wirecall_{name}{{address="net.sqlite:q.db#a\"b\\c"{labels}}} {count}"#);
-        until(&sample, || ask(&socket, "GET /metrics").lines().any(|line| line == sample));
+        until(&sample, || http_request(&socket, "GET /metrics").lines().any(|line| line == sample));
     }
-    assert!(ask(&socket, "GET /other").starts_with("HTTP/1.1 404"));
-    assert!(ask(&socket, "POST /metrics").starts_with("HTTP/1.1 405"));
+    assert!(http_request(&socket, "GET /other").starts_with("HTTP/1.1 404"));
+    assert!(http_request(&socket, "POST /metrics").starts_with("HTTP/1.1 405"));
 }
 
 #[test]
 fn a_worker_whose_circuit_breaker_is_open_is_not_ready() {
-    let sandbox = Sandbox::new();
-    let worker = sandbox.work("Q --listen 127.0.0.1:0 --circuit-breaker 2/1h", "exit 1");
+    let fixture = Fixture::new();
+    let worker = fixture.work("Q --listen 127.0.0.1:0 --circuit-breaker 2/1h", "exit 1");
     let socket = socket(&worker);
-    sandbox.send([Message::default(), Message::default()]);
-    until("it has tripped", || ask(&socket, "GET /readyz").ends_with("tripped\n"));
-    assert!(ask(&socket, "GET /readyz").starts_with("HTTP/1.1 503"));
+    fixture.send([Message::default(), Message::default()]);
+    until("it has tripped", || http_request(&socket, "GET /readyz").ends_with("tripped\n"));
+    assert!(http_request(&socket, "GET /readyz").starts_with("HTTP/1.1 503"));
     worker.stop();
 }
 
 #[test]
 fn silent_clients_cannot_keep_a_probe_out_for_ever() {
-    let sandbox = Sandbox::new();
-    let worker = sandbox.work("Q --listen 127.0.0.1:0", "true");
+    let fixture = Fixture::new();
+    let worker = fixture.work("Q --listen 127.0.0.1:0", "true");
     let socket = socket(&worker);
     let _silent: Vec<_> = (0..70).map(|_| TcpStream::connect(&socket).unwrap()).collect();
-    assert!(ask(&socket, "GET /healthz").starts_with("HTTP/1.1 200"));
+    assert!(http_request(&socket, "GET /healthz").starts_with("HTTP/1.1 200"));
     worker.stop();
 }
 
 #[test]
 fn a_port_in_use_fails_before_the_queue_is_opened() {
-    let (sandbox, taken) = (Sandbox::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let (fixture, taken) = (Fixture::new(), TcpListener::bind("127.0.0.1:0").unwrap());
     let args = format!("work Q --listen {} -- true", taken.local_addr().unwrap());
-    sandbox.run(&args).fails(1, "cannot listen");
-    assert!(!sandbox.path("q.db").exists());
+    fixture.run(&args).fails(1, "cannot listen");
+    assert!(!fixture.path("q.db").exists());
 }

@@ -1,22 +1,22 @@
-//! The real binary, on SQLite files in temporary folders.
+//! Tests that run the real binary, on SQLite files in temporary folders.
 
 #[cfg(feature = "stream")]
 mod call;
 mod crashes;
 mod dlq;
+mod fixture;
 mod lines;
 mod listener;
-mod looking;
-mod moving;
+mod move_queue;
 mod output;
 mod process;
 mod pty;
 #[cfg(feature = "http")]
 mod released;
-mod sandbox;
 mod send;
 mod shutdown;
 mod soap;
+mod stats_and_peek;
 mod terminal;
 #[cfg(feature = "otel")]
 mod traces;

@@ -1,4 +1,4 @@
-//! Running the binary, and waiting without timing anything.
+//! Runs the binary, and waits for conditions without depending on timing.
 
 use std::{
     fs,
@@ -13,13 +13,13 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use tempfile::NamedTempFile;
 
 /// Only a test that is going to fail waits this long.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+pub(crate) const WAIT_LIMIT: Duration = Duration::from_secs(120);
 
 #[track_caller]
-pub(crate) fn until(what: &str, mut holds: impl FnMut() -> bool) {
+pub(crate) fn until(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
-    while !holds() {
-        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+    while !condition() {
+        assert!(start.elapsed() < WAIT_LIMIT, "gave up waiting until {what}");
         thread::sleep(Duration::from_millis(10));
     }
 }
@@ -34,16 +34,16 @@ pub(crate) fn is_alive(pid: &str) -> bool {
     }
 }
 
-/// A process in a group of its own, as a shell would start it. Dropping this kills it.
+/// A process in its own process group, as a shell would start it. Dropping this kills the process.
 pub(crate) struct Process {
     child: Child,
     stdout: NamedTempFile,
     stderr: NamedTempFile,
 }
 
-/// What a process has left.
+/// The exit code and the output of a process that has ended.
 #[derive(Debug)]
-pub(crate) struct Ended {
+pub(crate) struct Output {
     pub(crate) code: Option<i32>,
     pub(crate) stdout: String,
     pub(crate) stderr: String,
@@ -83,7 +83,7 @@ impl Process {
         Self { child: command.process_group(0).spawn().unwrap(), stdout, stderr }
     }
 
-    /// Writes to its standard input. Returns whether it was still reading.
+    /// Writes to the process's standard input. Returns whether the process was still reading.
     pub(crate) fn feed(&mut self, bytes: impl AsRef<[u8]>) -> bool {
         self.child.stdin.as_mut().unwrap().write_all(bytes.as_ref()).is_ok()
     }
@@ -93,7 +93,7 @@ impl Process {
         self
     }
 
-    /// Signals its whole group, as a terminal does.
+    /// Signals the whole process group, as a terminal does.
     pub(crate) fn signal(&self, signal: Signal) {
         kill_process_group(Pid::from_child(&self.child), signal).unwrap();
     }
@@ -112,15 +112,15 @@ impl Process {
     }
 
     #[track_caller]
-    pub(crate) fn wait(mut self) -> Ended {
+    pub(crate) fn wait(mut self) -> Output {
         until("it exits", || self.child.try_wait().unwrap().is_some());
         let code = self.child.wait().unwrap().code();
-        Ended { code, stdout: self.stdout(), stderr: self.stderr() }
+        Output { code, stdout: self.stdout(), stderr: self.stderr() }
     }
 
     /// Drains a worker, which must exit cleanly.
     #[track_caller]
-    pub(crate) fn stop(self) -> Ended {
+    pub(crate) fn stop(self) -> Output {
         self.signal(Signal::TERM);
         self.wait().succeeds()
     }
@@ -141,8 +141,8 @@ impl Drop for Process {
     }
 }
 
-impl Ended {
-    /// Each line of its standard output.
+impl Output {
+    /// Asserts success, and parses each line of standard output as JSON.
     #[track_caller]
     pub(crate) fn json(self) -> Vec<serde_json::Value> {
         self.succeeds().stdout.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
@@ -155,8 +155,11 @@ impl Ended {
     }
 
     #[track_caller]
-    pub(crate) fn fails(self, code: i32, saying: &str) -> Self {
-        assert!(self.code == Some(code) && self.stderr.contains(saying), "`{saying}`: {self:?}");
+    pub(crate) fn fails(self, code: i32, expected: &str) -> Self {
+        assert!(
+            self.code == Some(code) && self.stderr.contains(expected),
+            "`{expected}`: {self:?}"
+        );
         assert_eq!(self.stdout, "");
         self
     }

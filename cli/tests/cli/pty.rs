@@ -1,4 +1,4 @@
-//! A terminal for the binary, and what its screen shows.
+//! A pseudo-terminal for the binary, and what its screen shows.
 
 use std::{
     fs::File,
@@ -19,7 +19,7 @@ use rustix::{
 use crate::process::{Process, until};
 
 const ROWS: u16 = 50;
-/// A terminal shows nothing for it.
+/// A byte that a terminal does not display.
 const MARKER: u8 = 0;
 
 pub(crate) struct Pty {
@@ -56,7 +56,7 @@ impl Pty {
         Process::spawn(command.env("TERM", "xterm"), stream(), stream())
     }
 
-    /// All that was written before this call.
+    /// Returns everything that was written to the terminal before this call.
     pub(crate) fn raw(&self) -> String {
         let markers = || self.received.lock().iter().filter(|&&byte| byte == MARKER).count();
         let before = markers();
@@ -65,7 +65,7 @@ impl Pty {
         String::from_utf8_lossy(&self.received.lock()).replace(char::from(MARKER), "")
     }
 
-    /// The rows of the screen, down to the last that has text. A line that wraps is two.
+    /// The rows of the screen, down to the last that has text. A line that wraps takes two rows.
     pub(crate) fn screen(&self) -> Vec<String> {
         let mut terminal = vt100::Parser::new(ROWS, self.columns, 0);
         terminal.process(self.raw().as_bytes());

@@ -1,8 +1,8 @@
-//! SOAP from a WCF client, which has nothing beside its body.
+//! SOAP from a WCF client, whose messages have a body and no headers.
 
 use wirecall::Message;
 
-use crate::sandbox::{Sandbox, failed};
+use crate::fixture::{Fixture, with_fault_record};
 
 const XML: &str = concat!(
     r#"<s:Envelope xmlns:s="http://www.w3.org/2003/05/soap-envelope" "#,
@@ -15,19 +15,21 @@ const BINARY: &[u8] =
 
 #[test]
 fn a_listing_shows_binary_soap_as_xml_and_the_operation_from_the_action() {
-    let sandbox = Sandbox::new();
+    let fixture = Fixture::new();
     let messages = || [BINARY, XML.as_bytes(), &BINARY[..BINARY.len() - 4]].map(Message::new);
-    sandbox.bury(messages().map(|it| failed(it, "rejected", "no", "2026-01-01T00:00:00Z")));
-    sandbox.send(messages());
+    fixture.add_dead_letters(
+        messages().map(|it| with_fault_record(it, "rejected", "no", "2026-01-01T00:00:00Z")),
+    );
+    fixture.send(messages());
     for command in ["peek Q", "dlq list Q"] {
-        let table = sandbox.run(command).succeeds().stdout;
+        let table = fixture.run(command).succeeds().stdout;
         assert_eq!(
             (table.matches(XML).count(), table.matches("\tIOrders.Place\t").count()),
             (2, 3)
         );
 
         let [binary, text, cut_off] =
-            sandbox.run(&format!("{command} --json")).json().try_into().unwrap();
+            fixture.run(&format!("{command} --json")).json().try_into().unwrap();
         assert_eq!(
             (&binary["op"], &binary["action"]),
             (&"IOrders.Place".into(), &"urn:IOrders/Place".into())
@@ -40,8 +42,8 @@ fn a_listing_shows_binary_soap_as_xml_and_the_operation_from_the_action() {
 
 #[test]
 fn a_command_is_told_the_operation_from_the_action() {
-    let sandbox = Sandbox::new();
-    sandbox.send([Message::new(BINARY)]);
-    let _worker = sandbox.work("Q", "echo $WIRECALL_OP >>log");
-    assert_eq!(sandbox.until_lines("log", 1), ["IOrders.Place"]);
+    let fixture = Fixture::new();
+    fixture.send([Message::new(BINARY)]);
+    let _worker = fixture.work("Q", "echo $WIRECALL_OP >>log");
+    assert_eq!(fixture.until_lines("log", 1), ["IOrders.Place"]);
 }

@@ -1,4 +1,4 @@
-//! The export of spans, to a receiver on loopback.
+//! The export of spans, to a collector on loopback.
 
 use std::{
     convert::Infallible,
@@ -29,8 +29,8 @@ use tokio::sync::oneshot;
 use wirecall::Message;
 
 use crate::{
-    process::{Ended, Process},
-    sandbox::Sandbox,
+    fixture::Fixture,
+    process::{Output, Process},
 };
 
 const TRACE: &str = "0af7651916cd43dd8448eb211c80319c";
@@ -39,14 +39,14 @@ const TRACEPARENT: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-
 
 type Requests = Mutex<Vec<Request<Bytes>>>;
 
-/// Takes OTLP over HTTP or gRPC, until it is dropped.
-struct Receiver {
+/// Accepts OTLP over HTTP or gRPC, until it is dropped.
+struct Collector {
     url: String,
     requests: Arc<Requests>,
     _serving: (oneshot::Sender<()>, JoinHandle<()>),
 }
 
-impl Receiver {
+impl Collector {
     fn start(grpc: bool) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
@@ -123,7 +123,8 @@ fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-/// Starts it with these variables, and with none of the caller's that bear on tracing.
+/// Starts the command with these variables, and without any inherited variable that affects
+/// tracing.
 fn start(mut command: Command, variables: &[(&str, &str)]) -> Process {
     for (name, _) in env::vars_os() {
         let upper = name.to_string_lossy().to_uppercase();
@@ -134,56 +135,56 @@ fn start(mut command: Command, variables: &[(&str, &str)]) -> Process {
     Process::start(command.envs(variables.iter().copied()))
 }
 
-fn send(sandbox: &Sandbox, variables: &[(&str, &str)]) -> Ended {
-    start(sandbox.command("send Q hello"), variables).wait().succeeds()
+fn send(fixture: &Fixture, variables: &[(&str, &str)]) -> Output {
+    start(fixture.command("send Q hello"), variables).wait().succeeds()
 }
 
 #[test]
 fn one_trace_runs_from_the_send_through_a_retry_to_the_dead_letter() {
-    let (sandbox, receiver) = (Sandbox::new(), Receiver::start(false));
-    let endpoint = ("OTEL_EXPORTER_OTLP_ENDPOINT", &*receiver.url);
+    let (fixture, collector) = (Fixture::new(), Collector::start(false));
+    let endpoint = ("OTEL_EXPORTER_OTLP_ENDPOINT", &*collector.url);
     let context = [("TRACEPARENT", TRACEPARENT), ("TRACESTATE", "shop=7")];
-    send(&sandbox, &[endpoint, context[0], context[1], ("RUST_LOG", "off")]);
+    send(&fixture, &[endpoint, context[0], context[1], ("RUST_LOG", "off")]);
 
     let script = "echo $TRACEPARENT $TRACESTATE >>log; exit 3";
-    let command = sandbox.worker("Q --attempts 2 --backoff 1ms..1ms", script);
+    let command = fixture.worker("Q --attempts 2 --backoff 1ms..1ms", script);
     let worker = start(command, &[endpoint, ("OTEL_SERVICE_NAME", "shipping")]);
     worker.until_logged("dead-lettering");
     let logs = worker.stop().stderr;
     assert!(!logs.contains("messaging.") && !logs.contains("process"), "{logs}");
 
-    let [(sender, sent), (service, first), (_, second)] = receiver.spans().try_into().unwrap();
+    let [(sender, sent), (service, first), (_, second)] = collector.spans().try_into().unwrap();
     assert_eq!((sender, service), (text("wirecall"), text("shipping")));
     assert_eq!((&*sent.name, &*hex(&sent.parent_span_id)), ("send jobs", CALLER));
-    for ((number, span), told) in (1..).zip([first, second]).zip(sandbox.until_lines("log", 2)) {
+    for ((number, span), seen) in (1..).zip([first, second]).zip(fixture.until_lines("log", 2)) {
         assert_eq!((&*span.name, &*hex(&span.trace_id)), ("process jobs", TRACE));
         assert_eq!(span.parent_span_id, sent.span_id);
         assert_eq!(attribute(&span.attributes, "wirecall.attempt"), Value::IntValue(number));
-        assert_eq!(told, format!("00-{TRACE}-{}-01 shop=7", hex(&span.span_id)));
+        assert_eq!(seen, format!("00-{TRACE}-{}-01 shop=7", hex(&span.span_id)));
         assert_eq!(span.status.unwrap().code(), StatusCode::Error);
     }
     let parent = format!("00-{TRACE}-{}-01", hex(&sent.span_id));
-    assert_eq!(sandbox.take_only_dead_letter().message().header("traceparent"), Some(&*parent));
+    assert_eq!(fixture.take_only_dead_letter().message().header("traceparent"), Some(&*parent));
 }
 
 #[test]
-fn each_protocol_is_spoken_with_the_given_headers() {
+fn each_protocol_exports_with_the_given_headers() {
     let grpc_path = "/opentelemetry.proto.collector.trace.v1.TraceService/Export";
     for (protocol, path, content_type) in [
         ("http/protobuf", "/own", "application/x-protobuf"),
         ("http/json", "/own", "application/json"),
         ("grpc", grpc_path, "application/grpc"),
     ] {
-        let receiver = Receiver::start(protocol == "grpc");
-        let url = format!("{}{}", receiver.url, if protocol == "grpc" { "" } else { path });
+        let collector = Collector::start(protocol == "grpc");
+        let url = format!("{}{}", collector.url, if protocol == "grpc" { "" } else { path });
         let variables = [
             ("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", &*url),
             ("OTEL_EXPORTER_OTLP_PROTOCOL", protocol),
             ("OTEL_EXPORTER_OTLP_HEADERS", "x-team=a%20b"),
         ];
-        assert_eq!(send(&Sandbox::new(), &variables).stderr, "");
+        assert_eq!(send(&Fixture::new(), &variables).stderr, "");
 
-        let [request] = &receiver.requests.lock().clone()[..] else { panic!("{protocol}") };
+        let [request] = &collector.requests.lock().clone()[..] else { panic!("{protocol}") };
         assert_eq!(request.uri().path(), path);
         assert_eq!(request.headers()["content-type"], content_type);
         assert_eq!(request.headers()["x-team"], "a b");
@@ -191,7 +192,7 @@ fn each_protocol_is_spoken_with_the_given_headers() {
             let json: serde_json::Value = serde_json::from_slice(request.body()).unwrap();
             assert_eq!(json["resourceSpans"][0]["scopeSpans"][0]["spans"][0]["name"], "send jobs");
         } else {
-            assert_eq!(receiver.spans()[0].1.name, "send jobs");
+            assert_eq!(collector.spans()[0].1.name, "send jobs");
         }
     }
 }
@@ -201,17 +202,17 @@ fn a_collector_that_never_answers_costs_only_a_warning() {
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://app:s3cret@{}", silent.local_addr().unwrap());
     for protocol in ["http/protobuf", "grpc"] {
-        // Were anything to wait for an export, it would outlast the test's patience.
+        // If anything waited for an export, it would exceed the test's wait limit.
         let variables = [
             ("OTEL_EXPORTER_OTLP_ENDPOINT", &*url),
             ("OTEL_EXPORTER_OTLP_PROTOCOL", protocol),
             ("OTEL_EXPORTER_OTLP_TIMEOUT", "3600000"),
             ("OTEL_BSP_MAX_QUEUE_SIZE", "2"),
         ];
-        let sandbox = Sandbox::new();
-        sandbox.send((0..20).map(|_| Message::default()));
-        let worker = start(sandbox.worker("Q", "echo >>log"), &variables);
-        sandbox.until_lines("log", 20);
+        let fixture = Fixture::new();
+        fixture.send((0..20).map(|_| Message::default()));
+        let worker = start(fixture.worker("Q", "echo >>log"), &variables);
+        fixture.until_lines("log", 20);
         let logs = worker.stop().stderr;
         assert!(logs.contains("cannot export spans") && !logs.contains("s3cret"), "{logs}");
     }
@@ -219,28 +220,29 @@ fn a_collector_that_never_answers_costs_only_a_warning() {
 
 #[test]
 fn a_failed_export_or_a_malformed_endpoint_is_logged_without_its_login() {
-    // It speaks the other protocol, so it hangs up.
-    let receiver = Receiver::start(true);
-    let url = receiver.url.replace("//", "//app:s3cret@");
-    for (url, saying) in [(&*url, "cannot export spans"), (&format!("{url}/ /"), "is malformed")] {
-        let logs = send(&Sandbox::new(), &[("OTEL_EXPORTER_OTLP_ENDPOINT", url)]).stderr;
-        assert!(logs.contains(saying) && !logs.contains("s3cret"), "{logs}");
+    // The collector speaks the other protocol, so it hangs up.
+    let collector = Collector::start(true);
+    let url = collector.url.replace("//", "//app:s3cret@");
+    for (url, expected) in [(&*url, "cannot export spans"), (&format!("{url}/ /"), "is malformed")]
+    {
+        let logs = send(&Fixture::new(), &[("OTEL_EXPORTER_OTLP_ENDPOINT", url)]).stderr;
+        assert!(logs.contains(expected) && !logs.contains("s3cret"), "{logs}");
     }
 }
 
 #[test]
 fn with_no_export_a_context_is_passed_on_and_none_is_made_up() {
-    let (sandbox, receiver) = (Sandbox::new(), Receiver::start(false));
-    let off = [("OTEL_EXPORTER_OTLP_ENDPOINT", &*receiver.url), ("OTEL_SDK_DISABLED", "true")];
+    let (fixture, collector) = (Fixture::new(), Collector::start(false));
+    let off = [("OTEL_EXPORTER_OTLP_ENDPOINT", &*collector.url), ("OTEL_SDK_DISABLED", "true")];
     let workers_own = TRACEPARENT.replace("0af7", "ffff");
     for own in ["", &workers_own] {
-        send(&sandbox, &[off[0], off[1], ("TRACEPARENT", TRACEPARENT)]);
-        send(&sandbox, &[("TRACEPARENT", "not one")]);
-        sandbox.write("log", "");
-        let command = sandbox.worker("Q --concurrency 1", "echo ${TRACEPARENT-unset} >>log");
+        send(&fixture, &[off[0], off[1], ("TRACEPARENT", TRACEPARENT)]);
+        send(&fixture, &[("TRACEPARENT", "not one")]);
+        fixture.write("log", "");
+        let command = fixture.worker("Q --concurrency 1", "echo ${TRACEPARENT-unset} >>log");
         let worker = start(command, &[("TRACEPARENT", own)]);
-        assert_eq!(sandbox.until_lines("log", 2), [TRACEPARENT, "unset"]);
+        assert_eq!(fixture.until_lines("log", 2), [TRACEPARENT, "unset"]);
         worker.stop();
     }
-    assert!(receiver.requests.lock().is_empty());
+    assert!(collector.requests.lock().is_empty());
 }

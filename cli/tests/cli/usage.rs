@@ -2,13 +2,13 @@
 
 use std::{net::TcpListener, thread};
 
-use crate::{process::Process, sandbox::Sandbox};
+use crate::{fixture::Fixture, process::Process};
 
 #[test]
 fn every_help_has_examples() {
     let commands = ["", "send", "work", "provision", "stats", "peek", "move", "completions"];
     for command in commands.into_iter().chain(["dlq", "dlq list", "dlq redrive", "dlq purge"]) {
-        let help = Sandbox::new().run(&format!("{command} --help")).succeeds().stdout;
+        let help = Fixture::new().run(&format!("{command} --help")).succeeds().stdout;
         assert!(help.contains("Examples:") && !help.contains("reaper"), "{help}");
     }
 }
@@ -16,15 +16,15 @@ fn every_help_has_examples() {
 #[test]
 fn completions_know_the_commands_and_the_reasons() {
     for shell in ["bash", "zsh", "fish"] {
-        let script = Sandbox::new().run(&format!("completions {shell}")).succeeds().stdout;
+        let script = Fixture::new().run(&format!("completions {shell}")).succeeds().stdout;
         assert!(script.contains("redrive") && script.contains("unknown-operation"), "{shell}");
     }
 }
 
 #[test]
 fn wrong_usage_exits_2_and_says_what_is_wrong() {
-    let sandbox = Sandbox::new();
-    for (args, saying) in [
+    let fixture = Fixture::new();
+    for (args, expected) in [
         ("", "Usage:"),
         ("sned", "'send'"),
         ("send Q", "required"),
@@ -58,23 +58,23 @@ fn wrong_usage_exits_2_and_says_what_is_wrong() {
         ("work Q --timeout 0s -- true", "longer than zero"),
         ("work Q --listen 9090 -- true", "a host and a port"),
     ] {
-        sandbox.run(args).fails(2, saying);
+        fixture.run(args).fails(2, expected);
     }
 }
 
 #[test]
 fn a_queue_that_cannot_be_opened_exits_1() {
-    let (sandbox, address) = (Sandbox::new(), "net.sqlite:q.db?provision=false#jobs");
+    let (fixture, address) = (Fixture::new(), "net.sqlite:q.db?provision=false#jobs");
     for args in ["send A a", "work A -- true", "provision A"] {
-        sandbox.run(&args.replace('A', address)).fails(1, "does not exist");
+        fixture.run(&args.replace('A', address)).fails(1, "does not exist");
     }
 }
 
 #[test]
 fn rust_log_sets_the_level() {
-    let sandbox = Sandbox::new();
-    assert!(sandbox.run("provision Q").succeeds().stderr.contains("provisioned"));
-    let quiet = Process::start(sandbox.command("provision Q").env("RUST_LOG", "warn"));
+    let fixture = Fixture::new();
+    assert!(fixture.run("provision Q").succeeds().stderr.contains("provisioned"));
+    let quiet = Process::start(fixture.command("provision Q").env("RUST_LOG", "warn"));
     assert_eq!(quiet.wait().succeeds().stderr, "");
 }
 
@@ -85,8 +85,8 @@ fn no_password_is_shown_wherever_the_address_lands() {
     let socket = broker.local_addr().unwrap();
     thread::spawn(move || broker.incoming().for_each(drop));
 
-    let sandbox = Sandbox::new();
-    sandbox.send([]);
+    let fixture = Fixture::new();
+    fixture.send([]);
     let places = [
         "A",
         "help A",
@@ -123,9 +123,9 @@ fn no_password_is_shown_wherever_the_address_lands() {
     for password in ["s3cret", "s3cret/s3cret", "s3cret s3cret"] {
         for place in places {
             let args = place.replace('A', &format!("net.amqp://app:{password}@{socket}/jobs"));
-            let ended = Process::start(sandbox.command(&args).env("RUST_LOG", "trace")).wait();
-            assert_ne!(ended.code, Some(0), "{args}");
-            assert!(!format!("{ended:?}").contains("s3cret"), "{args}: {ended:?}");
+            let output = Process::start(fixture.command(&args).env("RUST_LOG", "trace")).wait();
+            assert_ne!(output.code, Some(0), "{args}");
+            assert!(!format!("{output:?}").contains("s3cret"), "{args}: {output:?}");
         }
     }
 }

@@ -11,10 +11,12 @@ use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
 
 use super::reaper::Reaper;
 
-/// A running command with all that it starts. Dropping this kills them, unless it has exited.
+/// A running command and every process that it starts. Dropping this kills them all, unless the
+/// command has exited.
 ///
-/// A terminal sends Ctrl-C to one group, so the worker hears it and the command does not.
-pub(super) struct Group {
+/// A terminal sends Ctrl-C to one process group, so the worker receives it and the command does
+/// not.
+pub(super) struct ProcessGroup {
     leader: Child,
     id: Pid,
     reaper: Arc<Reaper>,
@@ -27,14 +29,14 @@ pub(super) struct Pipes {
     pub(super) stderr: ChildStderr,
 }
 
-impl Group {
-    /// Blocks until the program is loaded.
+impl ProcessGroup {
+    /// Starts the command in a new process group. Blocks until the program is loaded.
     pub(super) fn spawn(mut command: Command, reaper: Arc<Reaper>) -> io::Result<(Self, Pipes)> {
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut leader = command.process_group(0).spawn()?;
         let id = leader.id().and_then(|id| Pid::from_raw(id.cast_signed()));
         let id = id.expect("a child has an id until it is waited for");
-        reaper.watch(id);
+        reaper.register(id);
         let pipes = Pipes {
             stdin: leader.stdin.take().expect("it is piped"),
             stdout: leader.stdout.take().expect("it is piped"),
@@ -49,18 +51,18 @@ impl Group {
     }
 
     pub(super) fn kill(&mut self) {
-        // Once the leader is reaped, its id may be a stranger's.
+        // Once the leader is reaped, its id may belong to an unrelated process.
         if self.leader.id().is_some() {
             _ = kill_process_group(self.id, Signal::KILL);
-            // It may have moved to another group.
+            // The leader may have moved to another group.
             _ = self.leader.start_kill();
         }
     }
 }
 
-impl Drop for Group {
+impl Drop for ProcessGroup {
     fn drop(&mut self) {
         self.kill();
-        self.reaper.forget(self.id);
+        self.reaper.unregister(self.id);
     }
 }

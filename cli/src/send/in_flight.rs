@@ -1,4 +1,4 @@
-//! The sends that are in flight, and the account of those that have ended.
+//! Limits the sends in flight for `--lines`, and counts their results.
 
 use std::collections::VecDeque;
 
@@ -10,31 +10,31 @@ use crate::{count::Count, failure::Failure};
 
 /// The most sends in flight.
 const MAX_MESSAGES: usize = 4096;
-/// The bytes of bodies in flight at which no more is started.
+/// No new send starts while this many bytes of bodies are in flight.
 const MAX_BYTES: usize = 8 << 20;
 
 /// The first line that was not sent, and why.
-pub(super) struct Stop {
+pub(super) struct StopReason {
     pub(super) line: u64,
     pub(super) why: Failure,
 }
 
 #[derive(Default)]
-pub(super) struct Window {
+pub(super) struct InFlightSends {
     calls: FuturesOrdered<CallFuture>,
-    /// The line and the size of each call.
+    /// The line number and the body size of each send in `calls`.
     lines: VecDeque<(u64, usize)>,
     bytes: usize,
-    stop: Option<Stop>,
+    stop: Option<StopReason>,
     sent: u64,
-    /// Those that were in flight behind a failed one, and got through.
+    /// The sends that succeeded although an earlier line had failed.
     sent_past_stop: u64,
-    /// Those that the broker neither confirmed nor refused.
+    /// The sends that the broker neither confirmed nor refused.
     unknown: usize,
 }
 
-impl Window {
-    pub(super) fn has_room(&self) -> bool {
+impl InFlightSends {
+    pub(super) fn has_capacity(&self) -> bool {
         self.lines.len() < MAX_MESSAGES && self.bytes < MAX_BYTES
     }
 
@@ -42,16 +42,17 @@ impl Window {
         self.stop.is_some()
     }
 
-    /// Notes a reason to stop. The earliest line wins, as that is where to resume.
-    pub(super) fn stop(&mut self, stop: Stop) {
+    /// Records a reason to stop. The earliest line is kept, since that is where the user must
+    /// resume.
+    pub(super) fn stop(&mut self, stop: StopReason) {
         if self.stop.as_ref().is_none_or(|known| stop.line < known.line) {
             self.stop = Some(stop);
         }
     }
 
     pub(super) fn start(&mut self, line: u64, size: usize, call: Call) {
-        // The first poll gives a send its place in the queue, so it is made here, and out of reach
-        // of tokio's budget. It also shows an invalid message before the next line can leave.
+        // The first poll fixes a send's position in the queue, so it happens here, outside tokio's
+        // cooperative budget. It also reveals an invalid message before the next line is sent.
         let mut call = call.into_future();
         match unconstrained(&mut call).now_or_never() {
             Some(result) => self.record(line, result),
@@ -85,27 +86,27 @@ impl Window {
             Err(error) => {
                 let is_unknown = matches!(error.kind(), ErrorKind::Connection | ErrorKind::Timeout);
                 self.unknown += usize::from(is_unknown);
-                self.stop(Stop { line, why: error.into() });
+                self.stop(StopReason { line, why: error.into() });
             }
         }
     }
 
-    /// Gives up on what is still in flight, and renders the account.
+    /// Abandons the sends still in flight. Returns the count, or a failure that says what was sent.
     pub(super) fn close(mut self) -> Result<Count, Failure> {
         if let Some(&(line, _)) = self.lines.front() {
             self.unknown += self.lines.len();
-            self.stop(Stop { line, why: Failure::interrupted() });
+            self.stop(StopReason { line, why: Failure::interrupted() });
         }
         let sent = Count(self.sent, "message");
-        let Some(Stop { line, why }) = self.stop else { return Ok(sent) };
+        let Some(StopReason { line, why }) = self.stop else { return Ok(sent) };
 
-        let mut account = format!("sent {sent}");
+        let mut summary = format!("sent {sent}");
         if self.sent_past_stop > 0 {
-            account += &format!(", {} of them from later lines", self.sent_past_stop);
+            summary += &format!(", {} of them from later lines", self.sent_past_stop);
         }
         if self.unknown > 0 {
-            account += &format!(", and {} more may or may not be stored", self.unknown);
+            summary += &format!(", and {} more may or may not be stored", self.unknown);
         }
-        Err(why.reword(|why| format!("stopped at line {line} ({account}): {why}")))
+        Err(why.map_text(|why| format!("stopped at line {line} ({summary}): {why}")))
     }
 }

@@ -1,4 +1,4 @@
-//! Points in time, as arguments and as ages.
+//! Parses the times that flags take, and formats ages.
 
 use std::time::{Duration, SystemTime};
 
@@ -6,7 +6,7 @@ use time::{OffsetDateTime, format_description::well_known::Rfc3339};
 
 use crate::duration;
 
-/// Reads a duration ago, an RFC 3339 time, or a date, which begins at midnight in UTC.
+/// Parses a duration before now, an RFC 3339 time, or a date. A date means midnight in UTC.
 pub(super) fn parse(text: &str) -> Result<SystemTime, &'static str> {
     let exact = |text: &str| OffsetDateTime::parse(text, &Rfc3339).ok().map(SystemTime::from);
     exact(text)

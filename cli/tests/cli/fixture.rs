@@ -1,4 +1,5 @@
-//! A folder with a queue in it, and the library's view of that queue.
+//! The tests' fixture: a temporary folder with a SQLite queue, which tests fill and inspect through
+//! the library.
 
 use std::{env, fs, path::PathBuf, process::Command, time::Duration};
 
@@ -10,25 +11,27 @@ use wirecall::{
     transport::{self, Intent, Room, Settlement},
 };
 
-use crate::process::{Ended, PATIENCE, Process, until};
+use crate::process::{Output, Process, WAIT_LIMIT, until};
 
 pub(crate) const QUEUE: &str = "net.sqlite:q.db#jobs";
 
-/// What scripts may call. `hold` waits for a file, but does not outlive the folder.
+/// Shell functions for the tests' scripts. `hold` waits until a file exists or the folder is
+/// deleted.
 const PRELUDE: &str = r#"hold() { while [ ! -e "$1" ] && [ -e q.db ]; do sleep 0.05; done; }"#;
 
-pub(crate) struct Sandbox {
+pub(crate) struct Fixture {
     folder: TempDir,
     runtime: Runtime,
 }
 
-impl Sandbox {
+impl Fixture {
     pub(crate) fn new() -> Self {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         Self { folder: TempDir::new().unwrap(), runtime }
     }
 
-    /// The binary, in this folder. `args` is split at spaces, with `Q` for the queue.
+    /// A command that runs the binary in this folder. `args` is split at spaces, and `Q` stands for
+    /// the queue's address.
     pub(crate) fn command(&self, args: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_wirecall"));
         command.args(args.split_whitespace().map(|arg| if arg == "Q" { QUEUE } else { arg }));
@@ -44,7 +47,7 @@ impl Sandbox {
         Process::start(&mut self.command(args))
     }
 
-    pub(crate) fn run(&self, args: &str) -> Ended {
+    pub(crate) fn run(&self, args: &str) -> Output {
         self.start(args).close_stdin().wait()
     }
 
@@ -83,8 +86,8 @@ impl Sandbox {
         self.send_to("jobs", messages);
     }
 
-    /// Puts these among the queue's dead letters.
-    pub(crate) fn bury(&self, messages: impl IntoIterator<Item = Message>) {
+    /// Adds these messages to the queue's dead letters.
+    pub(crate) fn add_dead_letters(&self, messages: impl IntoIterator<Item = Message>) {
         self.send([]);
         self.send_to("jobs.dlq", messages);
     }
@@ -94,7 +97,8 @@ impl Sandbox {
         self.runtime.block_on(counting).unwrap()
     }
 
-    /// All that waits in a queue. Unlike a take, it gets to the end of a long key.
+    /// Lists every message that waits in a queue. Unlike `take`, this sees all the messages of a
+    /// key that has many.
     pub(crate) fn peek(&self, queue: &str) -> Vec<Message> {
         let peeking = async {
             Queue::connect(self.address(queue)).await?.peek(usize::MAX).await?.collect().await
@@ -117,7 +121,7 @@ impl Sandbox {
         });
     }
 
-    /// Takes all that is due in the queue.
+    /// Receives and acknowledges every message that is due in the queue.
     pub(crate) fn take(&self) -> Vec<Message> {
         self.take_from("jobs")
     }
@@ -136,7 +140,8 @@ impl Sandbox {
         letter
     }
 
-    /// Reads up to a marker that it sends itself, so that it need not wait to see an empty queue.
+    /// Sends a marker and receives up to it, so that there is no need to wait to see that the queue
+    /// is empty.
     pub(crate) fn take_from(&self, queue: &str) -> Vec<Message> {
         const MARKER: &str = "the-end";
         let taking = async {
@@ -155,7 +160,7 @@ impl Sandbox {
             messages.retain(|message| message.id() != Some(MARKER));
             Ok::<_, wirecall::Error>(messages)
         };
-        self.runtime.block_on(async { timeout(PATIENCE, taking).await }).unwrap().unwrap()
+        self.runtime.block_on(async { timeout(WAIT_LIMIT, taking).await }).unwrap().unwrap()
     }
 
     /// Takes messages as they come, until there are `count`.
@@ -191,8 +196,8 @@ pub(crate) fn ids(messages: &[Message]) -> Vec<String> {
     messages.iter().map(|message| message.id().unwrap().into()).collect()
 }
 
-/// The message with the record that a worker gives a dead letter.
-pub(crate) fn failed(message: Message, reason: &str, error: &str, at: &str) -> Message {
+/// Adds the fault record that a worker gives a dead letter.
+pub(crate) fn with_fault_record(message: Message, reason: &str, error: &str, at: &str) -> Message {
     let record = serde_json::json!({
         "version": 1, "reason": reason, "error": error, "attempts": 5, "source": QUEUE, "at": at,
     });

@@ -3,8 +3,8 @@
 use wirecall::admin::{Queue, Stats};
 
 use super::{
-    connect, prepare,
-    transfer::{self, Job},
+    connect, interruptible,
+    transfer::{self, TransferKind},
 };
 use crate::{address, failure::Failure, signals::Signals, stderr::note};
 
@@ -33,31 +33,31 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure> {
     address::check(&args.to)?;
     let queue = connect(&args.from, false, &mut signals).await?;
-    let (job, transfer) = if args.follow {
-        (Job::Follow, prepare(queue.follow_to(&args.to), &mut signals).await?)
+    let (kind, transfer) = if args.follow {
+        (TransferKind::Follow, interruptible(queue.follow_to(&args.to), &mut signals).await?)
     } else {
-        (Job::Move, prepare(queue.move_to(&args.to), &mut signals).await?)
+        (TransferKind::Move, interruptible(queue.move_to(&args.to), &mut signals).await?)
     };
-    transfer::carry_out(transfer, job, &mut signals).await?;
+    transfer::run(transfer, kind, &mut signals).await?;
 
     match signals.race(async { Queue::connect(&args.from).await?.stats().await }).await {
-        Some(Ok(stats)) => tell_what_stayed(stats),
+        Some(Ok(stats)) => report_remaining(stats),
         Some(Err(error)) => note(format_args!("cannot count what stayed behind: {error}")),
         None => {}
     }
     Ok(())
 }
 
-fn tell_what_stayed(Stats { ready, in_flight, delayed, dead, .. }: Stats) {
+fn report_remaining(Stats { ready, in_flight, delayed, dead, .. }: Stats) {
     let counts = [(ready, "ready"), (in_flight, "in flight"), (delayed, "delayed"), (dead, "dead")];
-    let stayed: Vec<_> = (counts.into_iter())
+    let remaining: Vec<_> = (counts.into_iter())
         .filter_map(|(count, state)| match count {
             Some(0) => None,
             Some(count) => Some(format!("{count} {state}")),
             None => Some(format!("perhaps some {state}")),
         })
         .collect();
-    if !stayed.is_empty() {
-        note(format_args!("stayed behind: {}", stayed.join(", ")));
+    if !remaining.is_empty() {
+        note(format_args!("stayed behind: {}", remaining.join(", ")));
     }
 }
