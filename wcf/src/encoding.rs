@@ -1,4 +1,4 @@
-//! Tells from a message's first bytes how its XML is encoded, and reads it.
+//! Detects from a message's first bytes how its XML is encoded, and reads it.
 
 use crate::xml::{
     Bounded, Result, Sink,
@@ -6,7 +6,7 @@ use crate::xml::{
     text,
 };
 
-/// .NET Message Framing 1.0, in the mode in which MSMQ stores one message.
+/// The start of a .NET Message Framing 1.0 preamble, in the mode in which MSMQ stores one message.
 const MSMQ_PREAMBLE: &[u8] = &[0x00, 0x01, 0x00, 0x01, 0x04];
 const VIA: u8 = 0x02;
 const KNOWN_ENCODING: u8 = 0x03;
@@ -16,7 +16,7 @@ pub(crate) fn is_xml(body: &[u8]) -> bool {
     is_binary(body) || text::is_text(body) || body.starts_with(MSMQ_PREAMBLE)
 }
 
-/// The codes of elements are letters, so the name must be there too.
+/// The record codes of binary elements are ASCII letters, so the root's name is checked too.
 fn is_binary(body: &[u8]) -> bool {
     binary::root_name(body) == Some("Envelope")
 }
@@ -32,7 +32,7 @@ pub(crate) fn read(body: &[u8], charset: Option<&str>, sink: &mut Bounded<impl S
     }
 }
 
-/// The rest of the preamble has the queue's address, and an encoding that the bytes show anyway.
+/// Skips the rest of the preamble: the queue's address, and an encoding that is detected anyway.
 fn skip_preamble(rest: &[u8]) -> Result<&[u8]> {
     let mut input = Input::new(rest);
     let (first, _address, second) = (input.byte()?, input.string()?, input.byte()?);

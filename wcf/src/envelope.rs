@@ -1,20 +1,20 @@
-//! The parts of an envelope that has come in.
+//! Reads the headers and the body of an incoming SOAP envelope.
 
 use serde::de::DeserializeOwned;
 use wirecall_core::BoxError;
 
 use crate::{
     DataContract,
-    data::{Reader, at, replay},
+    data::{Reader, error_at, from_value},
     encoding,
     version::{ADDRESSING_10, ADDRESSING_2004, ADDRESSING_NONE, SOAP_11, SOAP_12},
     xml::{Bounded, Builder, Document, Element, Result, quoted, text},
 };
 
-/// The headers of WS-Addressing, which routing and a session take care of.
+/// The headers of WS-Addressing. Routing and the session handle them, so they count as understood.
 const ADDRESSING: [&str; 7] =
     ["Action", "To", "MessageID", "RelatesTo", "From", "ReplyTo", "FaultTo"];
-/// The roles that include the last receiver.
+/// The SOAP roles that include the final receiver.
 const OUR_ROLES: [&str; 4] = [
     "",
     "http://schemas.xmlsoap.org/soap/actor/next",
@@ -22,7 +22,7 @@ const OUR_ROLES: [&str; 4] = [
     "http://www.w3.org/2003/05/soap-envelope/role/ultimateReceiver",
 ];
 
-/// A look into a SOAP message, text or binary, for a layer, a raw handler or a tool.
+/// A read-only view of a SOAP message, text or binary, for a layer, a raw handler or a tool.
 ///
 /// ```
 /// # use wirecall_wcf::Envelope;
@@ -39,7 +39,7 @@ pub struct Envelope<'a> {
 }
 
 impl<'a> Envelope<'a> {
-    /// Reads as far as the SOAP body. It fails at once on what is not XML.
+    /// Parses the message up to the SOAP body. Fails at once if the message is not XML.
     pub fn read(body: &'a [u8]) -> std::result::Result<Self, BoxError> {
         Ok(Self::head(body, None)?)
     }
@@ -49,11 +49,11 @@ impl<'a> Envelope<'a> {
         self.addressing("Action")
     }
 
-    /// Its versions of SOAP and of the addressing of its action.
+    /// The envelope's version of SOAP, with the version of WS-Addressing that its action uses.
     pub(crate) fn version(&self) -> Option<crate::MessageVersion> {
         let action = self.headers().find(|&it| it.name() == "Action" && is_addressing(it));
         let addressing = action.map(Element::namespace).filter(|&it| it != ADDRESSING_NONE);
-        crate::MessageVersion::with((self.document.root().namespace(), addressing))
+        crate::MessageVersion::from_namespaces((self.document.root().namespace(), addressing))
     }
 
     pub(crate) fn addressing(&self, name: &str) -> Option<String> {
@@ -61,7 +61,7 @@ impl<'a> Envelope<'a> {
         Some(header.text()?.into_chars().trim_ascii().to_owned()).filter(|it| !it.is_empty())
     }
 
-    /// The value of a header, if it is there.
+    /// The value of a header, if the envelope has it.
     pub fn header<T: DataContract + DeserializeOwned>(
         &self,
         name: &str,
@@ -71,7 +71,7 @@ impl<'a> Envelope<'a> {
             return Ok(None);
         };
         let value = Reader::new(&self.document).value(header, T::SHAPE)?;
-        Ok(Some(replay(&self.document, value, |replay| T::deserialize(replay))?))
+        Ok(Some(from_value(&self.document, value, |deserializer| T::deserialize(deserializer))?))
     }
 
     /// The whole message as text XML, with no declaration and no comments.
@@ -97,7 +97,7 @@ impl<'a> Envelope<'a> {
         if !root.is("Envelope", SOAP_12) && !root.is("Envelope", SOAP_11) {
             let why =
                 format!("it is not a SOAP envelope; its namespace is {}", quoted(root.namespace()));
-            return Err(at(root, why));
+            return Err(error_at(root, why));
         }
         Ok(Self { body, charset, document })
     }
@@ -106,15 +106,18 @@ impl<'a> Envelope<'a> {
         &self.document
     }
 
-    /// The header and the body. Anything else could hold a call that would be dropped unseen.
+    /// Returns the header and the body. Any other child is an error, since it could hold a call
+    /// that would be silently dropped.
     pub(crate) fn parts(&self) -> Result<(Option<Element<'_>>, Element<'_>)> {
         let root = self.document.root();
         let mut children = root.children().peekable();
         let header = children.next_if(|it| it.is("Header", root.namespace()));
         match (children.next_if(|it| it.is("Body", root.namespace())), children.next()) {
-            (_, Some(other)) => Err(at(other, "an envelope has only a header and then a body")),
+            (_, Some(other)) => {
+                Err(error_at(other, "an envelope has only a header and then a body"))
+            }
             (Some(body), None) => Ok((header, body)),
-            (None, None) => Err(at(root, "the envelope has no body")),
+            (None, None) => Err(error_at(root, "the envelope has no body")),
         }
     }
 
@@ -124,22 +127,23 @@ impl<'a> Envelope<'a> {
         header.into_iter().flat_map(Element::children)
     }
 
-    /// Fails if a header for us says `mustUnderstand`, and nothing takes it.
-    pub(crate) fn check_understood(&self, is_taken: impl Fn(Element<'_>) -> bool) -> Result {
+    /// Fails if a header for our role has `mustUnderstand`, and is neither addressing nor accepted
+    /// by `is_known`.
+    pub(crate) fn check_understood(&self, is_known: impl Fn(Element<'_>) -> bool) -> Result {
         let soap = self.document.root().namespace();
         let role = if soap == SOAP_11 { "actor" } else { "role" };
-        let mut binding = self.headers().filter(|header| {
+        let mut mandatory = self.headers().filter(|header| {
             header.flag("mustUnderstand", soap)
                 && OUR_ROLES.contains(&header.attribute(role, soap).unwrap_or_default())
         });
-        binding.find(|&header| !is_addressing(header) && !is_taken(header)).map_or(
+        mandatory.find(|&header| !is_addressing(header) && !is_known(header)).map_or(
             Ok(()),
             |header| {
                 let namespace = quoted(header.namespace());
                 let why = format!(
                     "it must be understood, and no `#[wcf(header)]` takes it from {namespace}"
                 );
-                Err(at(header, why))
+                Err(error_at(header, why))
             },
         )
     }

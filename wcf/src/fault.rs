@@ -1,22 +1,23 @@
-//! Faults of SOAP 1.1 and 1.2.
+//! Writes and reads the faults of SOAP 1.1 and 1.2.
 
 use wirecall_core::{ErrorKind, Problem, RemoteFault};
 
 use crate::{
     Envelope, MessageVersion,
-    data::{Data, Reader, Value, Writer, shape::Lazy},
+    data::{Data, Reader, Value, Writer, shape::LazyShape},
     operation::begin_header,
     version::{SOAP_11, SOAP_12},
-    xml::{Element, Prefixed, Result, Sink, Text},
+    xml::{Element, QName, Result, Sink, Text},
 };
 
-/// Our subcodes are not WCF's own, since on those a WCF client gives up its session.
-const OURS: &str = "urn:wirecall:faults";
-/// RFC 9457 keeps the namespace of its forerunner.
-const PROBLEMS: &str = "urn:ietf:rfc:7807";
-const UNDECLARED: &str = "http://www.w3.org/2005/08/addressing/soap/fault";
+/// The namespace of our subcodes. WCF's own subcodes would make a WCF client close its session.
+const WIRECALL_FAULTS: &str = "urn:wirecall:faults";
+/// The namespace of a problem document. RFC 9457 keeps the namespace of RFC 7807.
+const PROBLEM_NAMESPACE: &str = "urn:ietf:rfc:7807";
+const UNDECLARED_ACTION: &str = "http://www.w3.org/2005/08/addressing/soap/fault";
 
-/// What each subcode means. For writing, the first of a kind counts.
+/// The error kind of each subcode. A fault is written with the first subcode that is listed for its
+/// kind.
 const SUBCODES: [(&str, ErrorKind); 11] = [
     ("Denied", ErrorKind::Denied),
     ("NotFound", ErrorKind::NotFound),
@@ -31,25 +32,26 @@ const SUBCODES: [(&str, ErrorKind); 11] = [
     ("ServerTooBusy", ErrorKind::Refused),
 ];
 
-/// A declared fault. The macro writes these.
+/// Describes a declared fault. The `operation!` macro generates these.
 #[derive(Debug)]
 #[allow(missing_docs)]
 pub struct FaultLayout {
     pub action: &'static str,
-    pub shape: Lazy,
+    pub shape: LazyShape,
 }
 
 impl FaultLayout {
-    /// The detail, if it is of this type.
+    /// Reads the fault's detail, and fails if it has none of this type.
     pub(crate) fn read<'a>(&self, envelope: &'a Envelope<'_>) -> Result<Value<'a>> {
-        let (shape, fault) = ((self.shape)(), fault_in(envelope).ok_or("it is not a fault")?);
+        let (shape, fault) = ((self.shape)(), find_fault(envelope).ok_or("it is not a fault")?);
         let name = shape.name();
         let detail = details(fault).find(|it| it.is(&name.local, name.namespace));
         Reader::new(envelope.document()).value(detail.ok_or("it has no such detail")?, shape)
     }
 }
 
-/// `code` is one of SOAP's own, in place of the sender's or the receiver's.
+/// Writes a fault's envelope. `code` is a standard SOAP code to use in place of `Sender` or
+/// `Receiver`.
 pub(crate) fn write(
     fault: &RemoteFault,
     code: Option<&str>,
@@ -58,23 +60,23 @@ pub(crate) fn write(
     writer: &mut Writer<impl Sink>,
 ) -> Result {
     let (soap, _) = version.namespaces();
-    begin_header(detail.map_or(UNDECLARED, |(layout, _)| layout.action), version, writer)?;
-    fault.version().map_or(Ok(()), |version| leaf("Version", OURS, version, writer))?;
+    begin_header(detail.map_or(UNDECLARED_ACTION, |(layout, _)| layout.action), version, writer)?;
+    fault.version().map_or(Ok(()), |version| leaf("Version", WIRECALL_FAULTS, version, writer))?;
     writer.end()?;
 
     ["Body", "Fault"].into_iter().try_for_each(|it| writer.start(it, soap))?;
-    let is_ours = fault.is_unexpected()
+    let is_server_fault = fault.is_unexpected()
         || matches!(fault.kind, ErrorKind::Refused | ErrorKind::Timeout)
         || fault.problem().is_some_and(|it| it.status() >= 500);
     let subcode = SUBCODES.iter().find(|(_, kind)| *kind == fault.kind).map(|(name, _)| *name);
     if soap == SOAP_11 {
-        let usual = if is_ours { "Server" } else { "Client" };
+        let default = if is_server_fault { "Server" } else { "Client" };
         let subcode =
             subcode.filter(|_| code.is_none()).map(|it| format!(".{it}")).unwrap_or_default();
-        leaf("faultcode", "", &format!("s:{}{subcode}", code.unwrap_or(usual)), writer)?;
+        leaf("faultcode", "", &format!("s:{}{subcode}", code.unwrap_or(default)), writer)?;
         leaf("faultstring", "", fault.text(), writer)?;
     } else {
-        let code = code.unwrap_or(if is_ours { "Receiver" } else { "Sender" });
+        let code = code.unwrap_or(if is_server_fault { "Receiver" } else { "Sender" });
         write_code_and_reason(code, subcode, fault.text(), writer)?;
     }
 
@@ -100,14 +102,14 @@ fn write_code_and_reason(
     leaf("Value", SOAP_12, &format!("s:{code}"), writer)?;
     if let Some(subcode) = subcode {
         ["Subcode", "Value"].into_iter().try_for_each(|it| writer.start(it, SOAP_12))?;
-        writer.declare("w".into(), OURS)?;
-        end_with(&format!("w:{subcode}"), writer)?;
+        writer.declare("w".into(), WIRECALL_FAULTS)?;
+        write_text_and_end(&format!("w:{subcode}"), writer)?;
         writer.end()?;
     }
     writer.end()?;
     ["Reason", "Text"].into_iter().try_for_each(|it| writer.start(it, SOAP_12))?;
-    writer.attribute(Prefixed::new("xml", "lang"), "en")?;
-    end_with(reason, writer)?;
+    writer.attribute(QName::new("xml", "lang"), "en")?;
+    write_text_and_end(reason, writer)?;
     writer.end()
 }
 
@@ -120,9 +122,9 @@ fn write_problem(problem: &Problem, writer: &mut Writer<impl Sink>) -> Result {
         ("detail", problem.detail()),
         ("traceId", problem.trace_id()),
     ];
-    writer.start("problem", PROBLEMS)?;
+    writer.start("problem", PROBLEM_NAMESPACE)?;
     for (name, text) in members {
-        text.map_or(Ok(()), |text| leaf(name, PROBLEMS, text, writer))?;
+        text.map_or(Ok(()), |text| leaf(name, PROBLEM_NAMESPACE, text, writer))?;
     }
     writer.end()
 }
@@ -134,36 +136,38 @@ fn leaf(
     writer: &mut Writer<impl Sink>,
 ) -> Result {
     writer.start(name, namespace)?;
-    end_with(text, writer)
+    write_text_and_end(text, writer)
 }
 
-/// A fault may quote its caller, and a strict reader would take none of it with a control code in it.
-fn end_with(text: &str, writer: &mut Writer<impl Sink>) -> Result {
+/// Replaces control codes in the text, since a fault may quote its caller's input, and a strict XML
+/// reader would reject the whole fault.
+fn write_text_and_end(text: &str, writer: &mut Writer<impl Sink>) -> Result {
     let is_illegal = |c| matches!(c, '\0'..' ' | '\u{fffe}' | '\u{ffff}') && !"\t\n\r".contains(c);
     writer.text(Text::chars(text.replace(is_illegal, "\u{fffd}")))?;
     writer.end()
 }
 
-/// All but a declared detail, if the envelope is a fault.
+/// Reads a fault, except for its declared detail. Returns `None` if the envelope is not a fault.
 pub(crate) fn read(envelope: &Envelope<'_>) -> Option<RemoteFault> {
-    let fault = fault_in(envelope)?;
+    let fault = find_fault(envelope)?;
     let code = text_at(fault, &["Code", "Value"]).or_else(|| text_at(fault, &["faultcode"]));
-    let code = Prefixed::split(code.as_deref().unwrap_or_default().trim()).local;
+    let code = QName::split(code.as_deref().unwrap_or_default().trim()).local;
     let subcode = text_at(fault, &["Code", "Subcode", "Value"]);
-    // SOAP 1.1 has a subcode behind a dot, or as WCF writes it, in the place of the code.
-    let subcode = subcode.as_deref().map_or(code, |it| Prefixed::split(it.trim()).local);
+    // In SOAP 1.1 a subcode follows a dot in the code, or, as WCF writes it, replaces the code.
+    let subcode = subcode.as_deref().map_or(code, |it| QName::split(it.trim()).local);
     let subcode = subcode.rsplit('.').next().unwrap_or_default();
     let kind = SUBCODES.iter().find(|(name, _)| *name == subcode).map(|(_, kind)| *kind);
     let reason = text_at(fault, &["Reason", "Text"]).or_else(|| text_at(fault, &["faultstring"]));
 
     let reason = reason.unwrap_or_else(|| "it gave no reason".into());
-    let mut found = RemoteFault::new(kind.unwrap_or(ErrorKind::Fault), reason);
-    found.problem = details(fault).find(|it| it.is("problem", PROBLEMS)).and_then(read_problem);
-    found.is_unexpected = ["Receiver", "Server", "InternalServiceFault"].contains(&code)
-        && found.problem.is_none()
+    let mut remote = RemoteFault::new(kind.unwrap_or(ErrorKind::Fault), reason);
+    remote.problem =
+        details(fault).find(|it| it.is("problem", PROBLEM_NAMESPACE)).and_then(read_problem);
+    remote.is_unexpected = ["Receiver", "Server", "InternalServiceFault"].contains(&code)
+        && remote.problem.is_none()
         && kind.is_none();
-    found.version = envelope.header("Version", OURS).ok().flatten();
-    Some(found)
+    remote.version = envelope.header("Version", WIRECALL_FAULTS).ok().flatten();
+    Some(remote)
 }
 
 fn read_problem(element: Element<'_>) -> Option<Problem> {
@@ -174,7 +178,7 @@ fn read_problem(element: Element<'_>) -> Option<Problem> {
     Some(text("traceId").into_iter().fold(problem, Problem::with_trace_id))
 }
 
-fn fault_in<'a>(envelope: &'a Envelope<'_>) -> Option<Element<'a>> {
+fn find_fault<'a>(envelope: &'a Envelope<'_>) -> Option<Element<'a>> {
     let (_, body) = envelope.parts().ok()?;
     body.children().find(|it| it.is("Fault", body.namespace()))
 }

@@ -32,6 +32,9 @@
 //! # fn main() {}
 //! ```
 
+// From the bottom up: `xml` reads and writes text and binary XML, and `encoding` tells them apart.
+// `data` maps Rust values to DataContract XML. `envelope`, `operation` and `fault` put that XML in
+// SOAP, and `soap` is the codec. `http`, `session` and `wsdl` serve the direct transports.
 mod data;
 mod encoding;
 mod envelope;
@@ -54,7 +57,7 @@ pub use soap::Soap;
 pub use version::MessageVersion;
 pub use wirecall_wcf_macros::DataContract;
 
-/// For generated code alone.
+/// Only generated code uses this module.
 #[doc(hidden)]
 pub mod __private {
     pub use wirecall_core::__private::Foreign;
@@ -63,7 +66,7 @@ pub mod __private {
     pub use crate::{data::shape::*, fault::FaultLayout, operation::Operation, soap::reader};
 }
 
-// So that the tests' derives find what they would in the facade.
+// These let the derives in this crate's tests use the same paths as they do with the facade.
 #[cfg(test)]
 extern crate self as wirecall;
 #[cfg(test)]

@@ -1,10 +1,10 @@
-//! How an operation's arguments lie in an envelope. The macro writes these.
+//! The layout of an operation's arguments in an envelope. The `operation!` macro generates these.
 
 #![allow(missing_docs)]
 
 use crate::{
     Envelope, MessageVersion,
-    data::{Data, Reader, Value, Writer, at, shape::Member},
+    data::{Data, Reader, Value, Writer, error_at, shape::Member},
     envelope::is_addressing,
     xml::{Element, Result, Sink, Text, quoted},
 };
@@ -12,16 +12,17 @@ use crate::{
 #[derive(Debug)]
 pub struct Operation {
     pub action: &'static str,
-    /// The names of its contract and of itself, and its contract's namespace.
+    /// The contract's name, then the operation's name, then the contract's namespace.
     pub contract: &'static str,
     pub name: &'static str,
     pub namespace: &'static str,
-    /// The name and the namespace of the element round the parameters.
+    /// The name and the namespace of the element that wraps the parameters.
     pub wrapper: Option<(&'static str, &'static str)>,
     pub headers: &'static [Member],
-    /// In the order in which they are written.
+    /// The body's members, in the order in which they are written.
     pub body: &'static [Member],
-    /// Whether serde sees the only parameter or the reply itself, and not a struct of the parameters.
+    /// Whether serde sees the single parameter or the reply directly, and not a struct of the
+    /// parameters.
     pub is_whole: bool,
 }
 
@@ -33,29 +34,34 @@ impl Operation {
 
         let (mut reader, mut fields) = (Reader::new(envelope.document()), Vec::new());
         if !self.headers.is_empty() {
-            // Without a header, the envelope stands in, so that a missing one is said to be.
+            // With no header element, the root is searched instead, so that a required header is
+            // reported as missing.
             let parent = header.unwrap_or(envelope.document().root());
-            let is_taken =
+            let is_known =
                 |element| header.is_none() || is_header(element) || is_addressing(element);
-            reader.members(parent, self.headers, &is_taken, &mut fields)?;
+            reader.members(parent, self.headers, &is_known, &mut fields)?;
         }
         let parent = self.unwrap(body, &mut reader)?;
         reader.members(parent, self.body, &|element| is_among(self.body, element), &mut fields)?;
-        self.check_strays(parent)?;
+        self.check_unknown_parameters(parent)?;
         Ok(match self.is_whole {
             false => Data::Map(fields).at(parent.index),
             true => fields.pop().map_or(Data::Null.at(parent.index), |(_, value)| value),
         })
     }
 
-    /// WCF writes every parameter. So one that is absent beside an unknown one is misnamed here, and
-    /// to take it for `None` would drop what the call is about.
-    fn check_strays(&self, parent: Element<'_>) -> Result {
+    /// Fails if a parameter is absent and an unknown element is present. WCF writes every
+    /// parameter, so our contract has misnamed that parameter, and reading it as `None` would drop
+    /// its value.
+    fn check_unknown_parameters(&self, parent: Element<'_>) -> Result {
         let is_absent =
             |it: &&Member| !parent.children().any(|child| child.is(it.name, it.namespace));
-        let stray = parent.children().find(|&child| !is_among(self.body, child));
-        stray.zip(self.body.iter().find(is_absent)).map_or(Ok(()), |(stray, absent)| {
-            Err(at(stray, format!("no parameter has this name, and `{}` is missing", absent.name)))
+        let unknown = parent.children().find(|&child| !is_among(self.body, child));
+        unknown.zip(self.body.iter().find(is_absent)).map_or(Ok(()), |(unknown, absent)| {
+            Err(error_at(
+                unknown,
+                format!("no parameter has this name, and `{}` is missing", absent.name),
+            ))
         })
     }
 
@@ -63,21 +69,23 @@ impl Operation {
         let mut children = reader.children(body)?;
         let Some((name, namespace)) = self.wrapper else { return Ok(body) };
         match (children.next(), children.next()) {
-            (None, _) => Err(at(body, format!("it is empty, where the contract has `{name}`"))),
-            (Some(wrong), _) if !wrong.is(name, namespace) => {
-                let found = quoted(wrong.namespace());
-                Err(at(
-                    wrong,
+            (None, _) => {
+                Err(error_at(body, format!("it is empty, where the contract has `{name}`")))
+            }
+            (Some(other), _) if !other.is(name, namespace) => {
+                let found = quoted(other.namespace());
+                Err(error_at(
+                    other,
                     format!("it is in {found}, where the contract has `{name}` in {namespace:?}"),
                 ))
             }
-            (_, Some(second)) => Err(at(second, "a body holds only one call")),
+            (_, Some(second)) => Err(error_at(second, "a body holds only one call")),
             (Some(wrapper), None) => reader.children(wrapper).map(|_| wrapper),
         }
     }
 
-    /// It has no `To`. A WCF service takes that for its own address, and would refuse one that is
-    /// spelt otherwise.
+    /// Writes the envelope with no `To` header. A WCF service then assumes its own address, whereas
+    /// it would refuse an address that is spelt differently.
     pub(crate) fn write(
         &self,
         arguments: &Data<'_>,
@@ -105,7 +113,7 @@ impl Operation {
     }
 }
 
-/// Writes an envelope as far as its action, and leaves the header open.
+/// Writes an envelope up to its action, and leaves the header open.
 pub(crate) fn begin_header(
     action: &str,
     version: MessageVersion,

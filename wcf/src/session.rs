@@ -1,5 +1,6 @@
-//! Envelopes as a `net.tcp` session carries them: binary, behind the strings that each adds to the
-//! session's dictionary (MC-NBFSE), and addressed. This is for the stream transport alone.
+//! SOAP envelopes in a `net.tcp` session. Each is binary, has WS-Addressing headers, and is
+//! preceded by the strings that it adds to the session's dictionary (MC-NBFSE). Only the stream
+//! transport uses this module.
 
 use wirecall_core::RemoteFault;
 
@@ -7,12 +8,12 @@ use crate::{
     Envelope, encoding, fault,
     version::ADDRESSING_10,
     xml::{
-        Bounded, Prefixed, Result, Sink, Text,
+        Bounded, QName, Result, Sink, Text,
         binary::{self, Input},
     },
 };
 
-/// The most bytes of strings that one session may send. WCF's own limit is 2,048.
+/// The most bytes of dictionary strings that one session may send. WCF's own limit is 2,048.
 const MAX_DICTIONARY: usize = 16 << 10;
 /// The address that means the other end of the connection.
 pub const ANONYMOUS: &str = "http://www.w3.org/2005/08/addressing/anonymous";
@@ -24,18 +25,18 @@ pub struct Reader {
     size: usize,
 }
 
-/// An envelope that has come in.
+/// An incoming envelope, with its addressing headers.
 #[derive(Debug)]
 pub struct Received {
-    /// In binary XML that needs no session's dictionary.
+    /// The envelope, in binary XML that does not need the session's dictionary.
     pub envelope: Vec<u8>,
-    /// What it calls its operation.
+    /// The action, which names the operation.
     pub action: Option<String>,
-    /// Its own id.
+    /// The envelope's `MessageID`.
     pub id: Option<String>,
-    /// The id of the call that it answers.
+    /// The id of the call that this envelope answers.
     pub relates_to: Option<String>,
-    /// All but the detail, if it is a fault.
+    /// The fault, without its detail, if the envelope is one.
     pub fault: Option<RemoteFault>,
 }
 
@@ -44,14 +45,15 @@ pub struct Received {
 pub struct Addressing<'a> {
     /// The id of a call that wants an answer.
     pub id: Option<&'a str>,
-    /// The id of the call that it answers.
+    /// The id of the call that this envelope answers.
     pub relates_to: Option<&'a str>,
     /// The service's address, or [`ANONYMOUS`].
     pub to: &'a str,
 }
 
 impl Reader {
-    /// Fails if the envelope has over `limit` bytes once its strings are spelt out.
+    /// Reads one payload. Fails if the envelope has over `limit` bytes once its dictionary strings
+    /// are expanded.
     pub fn read(&mut self, payload: &[u8], limit: usize) -> Result<Received> {
         let mut input = Input::new(payload);
         let size = input.number()?;
@@ -64,9 +66,9 @@ impl Reader {
             self.strings.push(table.string()?.to_owned());
         }
 
-        let mut copy = Bounded::new(Recoder::new(None, limit));
+        let mut copy = Bounded::new(Transcoder::new(None, limit));
         binary::read_in_session(input.rest, &self.strings, &mut copy)?;
-        if copy.has_enough() {
+        if copy.is_done() {
             return Err(format!("the envelope has over {limit} bytes"));
         }
         let envelope = copy.sink.writer.bytes;
@@ -81,9 +83,10 @@ impl Reader {
     }
 }
 
-/// The payload for an envelope, text or binary, that has a header. It adds no string to the dictionary.
+/// Converts a text or binary envelope, which must have a header, to a session's payload. It adds no
+/// string to the dictionary.
 pub fn write(envelope: &[u8], addressing: Addressing<'_>) -> Result<Vec<u8>> {
-    let mut copy = Bounded::new(Recoder::new(Some(addressing), usize::MAX));
+    let mut copy = Bounded::new(Transcoder::new(Some(addressing), usize::MAX));
     copy.sink.writer.bytes.push(0);
     encoding::read(envelope, None, &mut copy)?;
     match copy.sink.addressing {
@@ -92,22 +95,22 @@ pub fn write(envelope: &[u8], addressing: Addressing<'_>) -> Result<Vec<u8>> {
     }
 }
 
-/// Writes what it is given in binary XML.
-struct Recoder<'a> {
+/// A sink that writes binary XML, and can add addressing headers.
+struct Transcoder<'a> {
     writer: binary::Writer,
     limit: usize,
-    /// What is yet to be added, at the end of the header.
+    /// The headers that have yet to be added, at the end of the SOAP header.
     addressing: Option<Addressing<'a>>,
     depth: usize,
     is_in_header: bool,
 }
 
-impl<'a> Recoder<'a> {
+impl<'a> Transcoder<'a> {
     fn new(addressing: Option<Addressing<'a>>, limit: usize) -> Self {
         Self { writer: binary::Writer::default(), limit, addressing, depth: 0, is_in_header: false }
     }
 
-    fn add(&mut self, Addressing { id, relates_to, to }: Addressing<'_>) -> Result {
+    fn add_addressing(&mut self, Addressing { id, relates_to, to }: Addressing<'_>) -> Result {
         if let Some(id) = id {
             self.leaf("MessageID", id)?;
             self.open("ReplyTo")?;
@@ -119,7 +122,7 @@ impl<'a> Recoder<'a> {
     }
 
     fn open(&mut self, name: &str) -> Result {
-        self.writer.start(Prefixed::new("a", name))?;
+        self.writer.start(QName::new("a", name))?;
         self.writer.declare("a", ADDRESSING_10)
     }
 
@@ -130,8 +133,8 @@ impl<'a> Recoder<'a> {
     }
 }
 
-impl Sink for Recoder<'_> {
-    fn start(&mut self, name: Prefixed<'_>) -> Result {
+impl Sink for Transcoder<'_> {
+    fn start(&mut self, name: QName<'_>) -> Result {
         self.depth += 1;
         if self.depth == 2 {
             self.is_in_header = name.local == "Header";
@@ -143,7 +146,7 @@ impl Sink for Recoder<'_> {
         self.writer.declare(prefix, namespace)
     }
 
-    fn attribute(&mut self, name: Prefixed<'_>, value: &str) -> Result {
+    fn attribute(&mut self, name: QName<'_>, value: &str) -> Result {
         self.writer.attribute(name, value)
     }
 
@@ -156,13 +159,13 @@ impl Sink for Recoder<'_> {
             && self.is_in_header
             && let Some(addressing) = self.addressing.take()
         {
-            self.add(addressing)?;
+            self.add_addressing(addressing)?;
         }
         self.depth -= 1;
         self.writer.end()
     }
 
-    fn has_enough(&self) -> bool {
+    fn is_done(&self) -> bool {
         self.writer.bytes.len() > self.limit
     }
 }

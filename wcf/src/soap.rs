@@ -1,3 +1,5 @@
+//! The SOAP codec.
+
 use std::sync::Arc;
 
 use wirecall_core::{
@@ -7,7 +9,7 @@ use wirecall_core::{
 
 use crate::{
     Envelope, MessageVersion,
-    data::{Quotas, Writer, capture, replay},
+    data::{Quotas, Writer, from_value, to_value},
     encoding,
     fault::{self, FaultLayout},
     operation::Operation,
@@ -17,13 +19,13 @@ use crate::{
 
 const TEXT_12: &str = "application/soap+xml; charset=utf-8";
 const TEXT_11: &str = "text/xml; charset=utf-8";
-/// Where the action of an envelope with no addressing goes.
+/// The message header that carries the action of an envelope that has no addressing.
 pub(crate) const ACTION_HEADER: &str = "soapaction";
 const BINARY: &str = "application/soap+msbin1";
 
 /// The codec with which a client writes what a WCF client would.
 ///
-/// A worker needs none: an endpoint that serves a `#[contract(wcf)]` reads SOAP in every form.
+/// A worker needs no codec: an endpoint that serves a `#[contract(wcf)]` reads SOAP in every form.
 ///
 /// A WCF service cannot read a message that is over its reader's quotas, so such a call fails here,
 /// before anything is sent. The quotas start at WCF's defaults.
@@ -51,28 +53,28 @@ impl Soap {
         Self { is_binary: false, version: MessageVersion::default(), quotas }
     }
 
-    /// .NET's binary XML. WCF reads only SOAP 1.2 in it, and not on SQS.
+    /// .NET's binary XML. WCF reads it only with SOAP 1.2, and not from SQS.
     pub fn binary() -> Self {
         Self { is_binary: true, ..Self::text() }
     }
 
-    /// SOAP 1.1 in text with no addressing, as `BasicHttpBinding` speaks it.
+    /// SOAP 1.1 in text with no addressing, as `BasicHttpBinding` uses.
     pub fn basic_http() -> Self {
         Self::text().version(MessageVersion::Soap11)
     }
 
-    /// Without quotas, as in a WCF service that has not set its own.
+    /// Turns the quotas off, as in a WCF service that has not set its own.
     #[doc(hidden)]
     pub fn unlimited(self) -> Self {
         Self { quotas: Quotas::NONE, ..self }
     }
 
-    /// Writes other versions than SOAP 1.2 and WS-Addressing 1.0.
+    /// Sets the versions to write. The default is SOAP 1.2 with WS-Addressing 1.0.
     pub fn version(self, version: MessageVersion) -> Self {
         Self { version, ..self }
     }
 
-    /// The reader's `MaxDepth`, in elements. The default is 32, and over 128 is never written.
+    /// The reader's `MaxDepth`, in elements. The default is 32. A depth over 128 is never written.
     pub fn max_depth(self, depth: usize) -> Self {
         Self { quotas: Quotas { depth, ..self.quotas }, ..self }
     }
@@ -88,7 +90,7 @@ impl Soap {
     }
 }
 
-/// What an endpoint gets with a contract.
+/// The codec that an endpoint gets when it serves a WCF contract.
 pub fn reader() -> Arc<dyn AnyCodec> {
     Arc::new(Soap::text())
 }
@@ -124,7 +126,7 @@ impl AnyCodec for Soap {
         operation: Option<&Foreign>,
         arguments: &dyn erased_serde::Serialize,
     ) -> Result<Message, BoxError> {
-        let (layout, arguments) = (layout::<Operation>(operation)?, capture(arguments)?);
+        let (layout, arguments) = (layout::<Operation>(operation)?, to_value(arguments)?);
         let Self { is_binary, version, quotas } = *self;
         Ok(if is_binary {
             let sink = binary::Writer::default();
@@ -149,7 +151,7 @@ impl AnyCodec for Soap {
         detail: Option<Detail<'_>>,
     ) -> Result<Message, BoxError> {
         let detail = match detail {
-            Some((declared, value)) => Some((layout::<FaultLayout>(declared)?, capture(value)?)),
+            Some((declared, value)) => Some((layout::<FaultLayout>(declared)?, to_value(value)?)),
             None => None,
         };
         let detail = detail.as_ref().map(|(layout, data)| (*layout, data));
@@ -177,8 +179,8 @@ impl AnyCodec for Soap {
             Ok(fault) => fault.read(&envelope)?,
             Err(_) => layout::<Operation>(operation)?.read(&envelope)?,
         };
-        Ok(replay(envelope.document(), arguments, |replay| {
-            visit(&mut <dyn erased_serde::Deserializer>::erase(replay))
+        Ok(from_value(envelope.document(), arguments, |deserializer| {
+            visit(&mut <dyn erased_serde::Deserializer>::erase(deserializer))
         })?)
     }
 }

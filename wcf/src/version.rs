@@ -1,3 +1,5 @@
+//! The versions of SOAP and WS-Addressing, and their namespaces.
+
 /// The versions of SOAP and of WS-Addressing that a client writes, as in .NET's `MessageVersion`.
 /// A worker reads them all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -22,7 +24,7 @@ pub(crate) const SOAP_11: &str = "http://schemas.xmlsoap.org/soap/envelope/";
 pub(crate) const SOAP_12: &str = "http://www.w3.org/2003/05/soap-envelope";
 pub(crate) const ADDRESSING_10: &str = "http://www.w3.org/2005/08/addressing";
 pub(crate) const ADDRESSING_2004: &str = "http://schemas.xmlsoap.org/ws/2004/08/addressing";
-/// Where WCF keeps the action when a binding has no addressing.
+/// The namespace in which WCF puts the action when a binding has no addressing.
 pub(crate) const ADDRESSING_NONE: &str = "http://schemas.microsoft.com/ws/2005/05/addressing/none";
 
 impl MessageVersion {
@@ -35,7 +37,7 @@ impl MessageVersion {
         Self::Soap12,
     ];
 
-    pub(crate) fn with(namespaces: (&str, Option<&str>)) -> Option<Self> {
+    pub(crate) fn from_namespaces(namespaces: (&str, Option<&str>)) -> Option<Self> {
         Self::ALL.into_iter().find(|version| version.namespaces() == namespaces)
     }
 

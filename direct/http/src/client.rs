@@ -86,7 +86,8 @@ impl HttpChannel {
 
     fn soap_request(&self, message: &Message, content_type: &str, action: &str) -> RequestBuilder {
         let id = uuid::Uuid::now_v7().urn().to_string();
-        let body = soap::address(message.body(), &[("MessageID", &id), ("To", self.url.as_str())]);
+        let body =
+            soap::add_addressing(message.body(), &[("MessageID", &id), ("To", self.url.as_str())]);
         let request = self.http.post(self.url.clone()).body(body);
         match content_type.starts_with("text/xml") {
             true => request

@@ -1,4 +1,4 @@
-//! A type's shape.
+//! The `DataContract` derive, which describes a type as a `Shape` constant.
 
 use proc_macro2::TokenStream;
 use quote::quote;
@@ -9,9 +9,9 @@ use serde_derive_internals::{
 use syn::{Error, Result, Type, ext::IdentExt, parse_quote};
 
 use crate::{
-    member::{Member, is_renamed, lazy, serde_name},
+    member::{Member, is_renamed, lazy_shape, serde_name},
+    naming,
     options::Options,
-    spelling,
 };
 
 const NAMING: [&str; 4] = ["crate=", "name=", "namespace=", "clr_namespace="];
@@ -27,11 +27,12 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
     let attrs = &container.attrs;
     let converted = attrs.type_into().or(attrs.type_try_from()).or(attrs.type_from());
     let transparent = container.data.all_fields().find(|field| field.attrs.transparent());
-    let begin = |more: &[&'static str]| Derive::new(container, &[&NAMING, more].concat());
-    let newtype = || begin(&["item=", "key=", "value=", "flags"]);
+    let with_options = |more: &[&'static str]| Derive::new(container, &[&NAMING, more].concat());
+    let newtype = || with_options(&["item=", "key=", "value=", "flags"]);
     match (&container.data, converted, transparent) {
         (data, Some(other), _) => {
-            // Serde sees only the other type's fields.
+            // Serde sees only the fields of the type that this one converts to, so `#[wcf]` on a
+            // field is an error.
             let read =
                 |field: &Field<'_>| Options::read(&field.original.attrs, "wcf", &[]).map(drop);
             data.all_fields().try_for_each(read)?;
@@ -42,11 +43,13 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
         (Data::Struct(Style::Tuple, _), ..) => {
             Err(Error::new_spanned(&container.ident, "a data contract's members need names"))
         }
-        (Data::Struct(_, fields), ..) => begin(&["value_type"])?.record(fields),
+        (Data::Struct(_, fields), ..) => with_options(&["value_type"])?.class(fields),
         (Data::Enum(variants), ..) if variants.iter().all(|it| matches!(it.style, Style::Unit)) => {
-            begin(&[])?.plain_enum(variants)
+            with_options(&[])?.plain_enum(variants)
         }
-        (Data::Enum(variants), ..) => Derive::new(container, &["crate=", "base="])?.known(variants),
+        (Data::Enum(variants), ..) => {
+            Derive::new(container, &["crate=", "base="])?.known_types(variants)
+        }
     }
 }
 
@@ -75,23 +78,24 @@ impl<'a> Derive<'a> {
         }
     }
 
-    /// `kind` names both the variant of `Shape` and its struct.
+    /// Implements `DataContract` for a type that has a name of its own. `kind` names both the
+    /// variant of `Shape` and its struct.
     fn named(&self, kind: TokenStream, fields: TokenStream) -> Result<TokenStream> {
         let Self { container, options, wcf, private } = self;
         let namespace = self.namespace()?;
         let arguments: Vec<_> = container.generics.type_params().map(|it| &it.ident).collect();
-        let own = match is_renamed(&container.original.attrs) {
-            true => spelling::xml(&serde_name(container.attrs.name(), &container.ident)?),
+        let rust_name = match is_renamed(&container.original.attrs) {
+            true => naming::xml(&serde_name(container.attrs.name(), &container.ident)?),
             false => container.ident.unraw().to_string(),
         };
         let pattern = match options.text("name") {
-            Some(name) if arguments.is_empty() => spelling::xml(name),
+            Some(name) if arguments.is_empty() => naming::xml(name),
             Some(pattern) => pattern.to_owned(),
-            None if arguments.is_empty() => own,
+            None if arguments.is_empty() => rust_name,
             None => {
-                let places: String =
+                let placeholders: String =
                     (0..arguments.len()).map(|index| format!("{{{index}}}")).collect();
-                format!("{own}Of{places}{{#}}")
+                format!("{rust_name}Of{placeholders}{{#}}")
             }
         };
         Ok(self.implement(quote! {
@@ -106,7 +110,8 @@ impl<'a> Derive<'a> {
         }))
     }
 
-    /// It has no default, since .NET drops members in a wrong namespace without a word.
+    /// The namespace has no default, since .NET silently drops members that are in the wrong
+    /// namespace.
     fn namespace(&self) -> Result<&str> {
         let why = "name the C# namespace with `#[wcf(clr_namespace = \"Shop.Orders\")]`, or the \
                    data contract's own with `#[wcf(namespace = \"..\")]`";
@@ -114,8 +119,8 @@ impl<'a> Derive<'a> {
     }
 
     fn wrapper(&self, field: &Field<'_>) -> Result<TokenStream> {
-        let like = Options::read(&field.original.attrs, "wcf", &["as="])?.like;
-        self.newtype(like.as_ref().unwrap_or(field.ty))
+        let as_type = Options::read(&field.original.attrs, "wcf", &["as="])?.as_type;
+        self.newtype(as_type.as_ref().unwrap_or(field.ty))
     }
 
     fn newtype(&self, inner: &Type) -> Result<TokenStream> {
@@ -132,15 +137,14 @@ impl<'a> Derive<'a> {
             return Ok(self.implement(quote!(<#inner as #wcf::DataContract>::SHAPE)));
         }
         let [item, key, value] =
-            ["item", "key", "value"].map(|key| optional(options.text(key).map(spelling::xml)));
-        let inner = lazy(private, inner);
+            ["item", "key", "value"].map(|key| optional(options.text(key).map(naming::xml)));
+        let inner = lazy_shape(private, inner);
         self.named(quote!(Renamed), quote!(inner: #inner, item: #item, key: #key, value: #value))
     }
 
-    fn record(&self, fields: &[Field<'_>]) -> Result<TokenStream> {
+    fn class(&self, fields: &[Field<'_>]) -> Result<TokenStream> {
         let Self { container, options, private, .. } = self;
-        let all =
-            Member::all(fields, &["name=", "order=", "as=", "base", "weak"], spelling::pascal)?;
+        let all = Member::all(fields, &["name=", "order=", "as=", "base", "weak"], naming::pascal)?;
         let (bases, mut members): (Vec<_>, Vec<_>) =
             all.into_iter().partition(|it| it.options.has("base"));
         if let Some(second) = bases.get(1) {
@@ -156,7 +160,7 @@ impl<'a> Derive<'a> {
         let members = members.iter().map(|member| member.describe(private, namespace, all_default));
         let is_value_type = options.has("value_type");
         let fields = quote!(is_value_type: #is_value_type, base: #base, members: &[#(#members),*]);
-        self.named(quote!(Record), fields)
+        self.named(quote!(Class), fields)
     }
 
     fn plain_enum(&self, variants: &[Variant<'_>]) -> Result<TokenStream> {
@@ -166,13 +170,14 @@ impl<'a> Derive<'a> {
         let (mut values, mut other) = (Vec::new(), None);
         for Variant { ident, attrs, original, .. } in variants {
             let variant = serde_name(attrs.name(), ident)?;
-            let own = if is_renamed(&original.attrs) {
+            let rust_name = if is_renamed(&original.attrs) {
                 variant.clone()
             } else {
                 ident.unraw().to_string()
             };
             let options = Options::read(&original.attrs, "wcf", &["name="])?;
-            let name = options.text("name").map_or_else(|| spelling::pascal(&own), String::from);
+            let name =
+                options.text("name").map_or_else(|| naming::pascal(&rust_name), String::from);
             values.push(quote!((#variant, #name)));
             other = other.or(attrs.other().then_some(variant));
         }
@@ -180,7 +185,7 @@ impl<'a> Derive<'a> {
         self.named(quote!(Enum), quote!(values: &[#(#values),*], other: #other))
     }
 
-    fn known(&self, variants: &[Variant<'_>]) -> Result<TokenStream> {
+    fn known_types(&self, variants: &[Variant<'_>]) -> Result<TokenStream> {
         let Self { container, options, private, .. } = self;
         let is_untagged = variants.iter().any(|variant| variant.attrs.untagged());
         let tag = match container.attrs.tag() {
@@ -198,14 +203,14 @@ impl<'a> Derive<'a> {
                 return Err(Error::new_spanned(ident, why));
             };
             Options::read(&original.attrs, "wcf", &[])?;
-            let like = Options::read(&field.original.attrs, "wcf", &["as="])?.like;
-            let shape = lazy(private, like.as_ref().unwrap_or(field.ty));
+            let as_type = Options::read(&field.original.attrs, "wcf", &["as="])?.as_type;
+            let shape = lazy_shape(private, as_type.as_ref().unwrap_or(field.ty));
             serde_name(attrs.name(), ident).map(|name| quote!((#name, #shape)))
         });
         let variants = variants.collect::<Result<Vec<_>>>()?;
-        let declared = optional(options.base.as_ref().map(|base| lazy(private, base)));
+        let declared = optional(options.base.as_ref().map(|base| lazy_shape(private, base)));
         Ok(self.implement(quote! {
-            &#private::Shape::Known(#private::Known {
+            &#private::Shape::KnownTypes(#private::KnownTypes {
                 declared: #declared, tag: #tag, variants: &[#(#variants),*],
             })
         }))

@@ -1,4 +1,4 @@
-//! A struct's field or an operation's parameter, as an element.
+//! A struct's field or an operation's parameter, as an XML element.
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, quote, quote_spanned};
@@ -8,7 +8,7 @@ use syn::{
     spanned::Spanned,
 };
 
-use crate::{options::Options, spelling};
+use crate::{naming, options::Options};
 
 pub(crate) struct Member<'a> {
     pub(crate) options: Options,
@@ -18,11 +18,12 @@ pub(crate) struct Member<'a> {
 }
 
 impl<'a> Member<'a> {
-    /// The fields that serde does not skip altogether. `spell` makes a default name.
+    /// Reads every field that serde does not skip in both directions. `convert_case` makes a
+    /// default .NET name.
     pub(crate) fn all(
         fields: &'a [Field<'a>],
         allowed: &[&'static str],
-        spell: fn(&str) -> String,
+        convert_case: fn(&str) -> String,
     ) -> Result<Vec<Self>> {
         let kept = fields
             .iter()
@@ -34,10 +35,10 @@ impl<'a> Member<'a> {
                 return Err(Error::new_spanned(field.original, why));
             }
             let serde_name = serde_name(field.attrs.name(), field.original)?;
-            let own = field.original.ident.as_ref().map(|ident| ident.unraw().to_string());
-            let own = own.filter(|_| !is_renamed(&field.original.attrs));
-            let usual = || spell(own.as_ref().unwrap_or(&serde_name));
-            let name = spelling::xml(&options.text("name").map_or_else(usual, String::from));
+            let rust_name = field.original.ident.as_ref().map(|ident| ident.unraw().to_string());
+            let rust_name = rust_name.filter(|_| !is_renamed(&field.original.attrs));
+            let default = || convert_case(rust_name.as_ref().unwrap_or(&serde_name));
+            let name = naming::xml(&options.text("name").map_or_else(default, String::from));
             Ok(Self { options, field, serde_name, name })
         };
         let members: Vec<_> = kept.map(read).collect::<Result<_>>()?;
@@ -52,10 +53,11 @@ impl<'a> Member<'a> {
 
     fn identity(&self) -> (&str, Option<&str>, [bool; 2]) {
         let Self { name, options, .. } = self;
-        (name, options.text("namespace"), ["header", "base"].map(|mark| options.has(mark)))
+        (name, options.text("namespace"), ["header", "base"].map(|switch| options.has(switch)))
     }
 
-    /// Those with no order come first, and ties go by the units of their namespaces and names.
+    /// Sorts members as .NET does: those with no `order` first, and ties by the UTF-16 code units
+    /// of the namespace and then the name.
     pub(crate) fn sort(members: &mut [Self], namespace: &str) {
         members.sort_by_cached_key(|Self { options, name, .. }| {
             let names = [options.text("namespace").unwrap_or(namespace), name];
@@ -64,7 +66,7 @@ impl<'a> Member<'a> {
     }
 
     pub(crate) fn shape(&self, private: &TokenStream) -> TokenStream {
-        lazy(private, self.options.like.as_ref().unwrap_or(self.field.ty))
+        lazy_shape(private, self.options.as_type.as_ref().unwrap_or(self.field.ty))
     }
 
     pub(crate) fn describe(
@@ -87,7 +89,7 @@ impl<'a> Member<'a> {
     }
 }
 
-pub(crate) fn lazy(private: &TokenStream, ty: &Type) -> TokenStream {
+pub(crate) fn lazy_shape(private: &TokenStream, ty: &Type) -> TokenStream {
     quote_spanned!(ty.span()=> #private::shape_of::<#ty>)
 }
 
@@ -98,7 +100,8 @@ pub(crate) fn serde_name(name: &MultiName, at: impl ToTokens) -> Result<String> 
     Ok(name.serialize_name().value.clone())
 }
 
-/// By an attribute of its own. `rename_all` is a habit of JSON, and says nothing of C#.
+/// Whether the item has its own `#[serde(rename)]`. `rename_all` does not count, since it is a JSON
+/// convention and says nothing about C#.
 pub(crate) fn is_renamed(attributes: &[Attribute]) -> bool {
     let lists = attributes.iter().filter(|attribute| attribute.path().is_ident("serde"));
     let items = lists

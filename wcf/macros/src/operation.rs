@@ -1,4 +1,5 @@
-//! An operation's identity in WCF, and where its parameters, its reply and its faults go.
+//! Describes an operation for WCF: its action, and the layout of its parameters, its reply and its
+//! faults.
 
 use proc_macro2::TokenStream;
 use quote::quote;
@@ -7,20 +8,21 @@ use syn::{Error, Result};
 
 use crate::{
     derive::optional,
-    member::{Member, lazy},
+    member::{Member, lazy_shape},
+    naming,
     options::Options,
-    spelling,
 };
 
 const DEFAULT_NAMESPACE: &str = "http://tempuri.org/";
 
-/// `#[given]` has what the core knows, `#[contract]` the contract's `wcf(..)`, and `#[wcf]` the
-/// method's own options.
+/// The input has three attributes: `#[given]` has what the core knows about the operation,
+/// `#[contract]` has the contract's `wcf(..)` options, and `#[wcf]` has the method's own options.
 pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
     let read = |name, allowed| Options::read(&container.original.attrs, name, allowed);
-    let roles = ["crate=", "contract=", "operation=", "namespace=", "whole", "reply", "fault="];
-    let (given, contract) = (read("given", &roles)?, read("contract", &["name="])?);
-    let own = [
+    let given_keys =
+        ["crate=", "contract=", "operation=", "namespace=", "whole", "reply", "fault="];
+    let (given, contract) = (read("given", &given_keys)?, read("contract", &["name="])?);
+    let method = [
         "name=",
         "action=",
         "message=",
@@ -30,37 +32,38 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
         "reply=",
         "result=",
     ];
-    let own = read("wcf", &own)?;
+    let method = read("wcf", &method)?;
     let (Data::Struct(_, fields), Some(wcf)) = (&container.data, &given.krate) else {
         return Err(Error::new_spanned(&container.ident, "only `#[contract]` calls this"));
     };
     let private = quote!(#wcf::__private);
 
-    let name = |options: &Options, key, spell: fn(&str) -> String| {
-        let usual = || spell(given.text(key).unwrap_or_default());
-        spelling::xml(&options.text("name").map_or_else(usual, String::from))
+    let name = |options: &Options, key, convert_case: fn(&str) -> String| {
+        let default = || convert_case(given.text(key).unwrap_or_default());
+        naming::xml(&options.text("name").map_or_else(default, String::from))
     };
-    let contract = name(&contract, "contract", spelling::interface);
-    let operation = name(&own, "operation", spelling::pascal);
+    let contract = name(&contract, "contract", naming::interface);
+    let operation = name(&method, "operation", naming::pascal);
     let namespace = given.text("namespace").unwrap_or(DEFAULT_NAMESPACE);
-    let usual_action = action(namespace, &contract, &operation);
-    let wrapper_namespace = own.text("namespace").unwrap_or(namespace);
+    let default_action = action(namespace, &contract, &operation);
+    let wrapper_namespace = method.text("namespace").unwrap_or(namespace);
     let names = quote!(contract: #contract, name: #operation, namespace: #namespace);
     let foreign = |action: &str, layout: TokenStream| quote!(#private::Foreign { action: #action, reader: #private::reader, layout: &#layout });
 
     if let (Some(fault), [detail]) = (given.text("fault"), &fields[..]) {
-        let (action, shape) = (format!("{usual_action}{fault}Fault"), lazy(&private, detail.ty));
+        let (action, shape) =
+            (format!("{default_action}{fault}Fault"), lazy_shape(&private, detail.ty));
         return Ok(foreign(
             &action,
             quote!(#private::FaultLayout { action: #action, shape: #shape }),
         ));
     }
     if given.has("reply") {
-        let named = |key, usual: String| own.text(key).map_or(usual, spelling::xml);
-        let action = own.text("reply_action").map_or(usual_action + "Response", String::from);
+        let named = |key, default: String| method.text(key).map_or(default, naming::xml);
+        let action = method.text("reply_action").map_or(default_action + "Response", String::from);
         let wrapper = named("reply", format!("{operation}Response"));
         let (result, shape) = (named("result", format!("{operation}Result")), fields.iter());
-        let shape = shape.map(|field| lazy(&private, field.ty));
+        let shape = shape.map(|field| lazy_shape(&private, field.ty));
         let layout = quote!(#private::Operation {
             action: #action, #names, wrapper: ::core::option::Option::Some((#wrapper, #wrapper_namespace)),
             headers: &[], is_whole: true,
@@ -71,14 +74,15 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
         });
         return Ok(foreign(&action, layout));
     }
-    let action = own.text("action").map_or(usual_action, String::from);
+    let action = method.text("action").map_or(default_action, String::from);
 
-    // A message contract's parts are a class's members: they have capitals, and .NET sorts them.
-    let is_message = own.text("message").is_some() || own.has("unwrapped");
+    // A message contract's parts are a class's members, so they are in Pascal case and .NET sorts
+    // them.
+    let is_message = method.text("message").is_some() || method.has("unwrapped");
     let allowed = ["name=", "namespace=", "as=", "header", "must_understand", "order="];
     let all = match is_message {
-        true => Member::all(fields, &allowed, spelling::pascal)?,
-        false => Member::all(fields, &allowed[..allowed.len() - 1], spelling::camel)?,
+        true => Member::all(fields, &allowed, naming::pascal)?,
+        false => Member::all(fields, &allowed[..allowed.len() - 1], naming::camel)?,
     };
     let (headers, mut body): (Vec<_>, Vec<_>) =
         all.into_iter().partition(|it| it.options.has("header"));
@@ -93,8 +97,9 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
         quote!(&[#(#members),*])
     });
 
-    let wrapper = own.text("message").map_or(operation, spelling::xml);
-    let wrapper = optional((!own.has("unwrapped")).then(|| quote!((#wrapper, #wrapper_namespace))));
+    let wrapper = method.text("message").map_or(operation, naming::xml);
+    let wrapper =
+        optional((!method.has("unwrapped")).then(|| quote!((#wrapper, #wrapper_namespace))));
     let is_whole = given.has("whole");
     let layout = quote!(#private::Operation {
         action: #action, #names, wrapper: #wrapper, headers: #headers, body: #body, is_whole: #is_whole,

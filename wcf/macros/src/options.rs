@@ -1,4 +1,4 @@
-//! What `#[wcf(..)]` can say.
+//! Parses the options in `#[wcf(..)]`.
 
 use syn::{Attribute, LitInt, LitStr, Meta, Path, Result, Type, meta::ParseNestedMeta, token};
 
@@ -8,15 +8,15 @@ const CLR_NAMESPACES: &str = "http://schemas.datacontract.org/2004/07/";
 pub(crate) struct Options {
     pub(crate) krate: Option<Path>,
     pub(crate) order: Option<u32>,
-    pub(crate) like: Option<Type>,
+    pub(crate) as_type: Option<Type>,
     pub(crate) base: Option<Type>,
     pub(crate) renamed_flags: Vec<(String, String)>,
     texts: Vec<(&'static str, String)>,
-    marks: Vec<&'static str>,
+    switches: Vec<&'static str>,
 }
 
 impl Options {
-    /// Reads the attributes called `name`. Each of `allowed` that takes a value ends in `=`.
+    /// Reads the attributes called `name`. In `allowed`, an option that takes a value ends in `=`.
     pub(crate) fn read(
         attributes: &[Attribute],
         name: &str,
@@ -44,7 +44,7 @@ impl Options {
         match key.strip_suffix('=') {
             Some("crate") => self.krate = Some(meta.value()?.parse()?),
             Some("order") => self.order = Some(meta.value()?.parse::<LitInt>()?.base10_parse()?),
-            Some("as") => self.like = Some(meta.value()?.parse()?),
+            Some("as") => self.as_type = Some(meta.value()?.parse()?),
             Some("base") => self.base = Some(meta.value()?.parse()?),
             Some("clr_namespace") => {
                 self.texts.push(("namespace", CLR_NAMESPACES.to_owned() + &text()?))
@@ -55,7 +55,7 @@ impl Options {
                 }
                 text => self.texts.push((key, text)),
             },
-            None => self.marks.push(key),
+            None => self.switches.push(key),
         }
         if key == "flags" && meta.input.peek(token::Paren) {
             meta.parse_nested_meta(|flag| {
@@ -71,7 +71,7 @@ impl Options {
         self.texts.iter().rfind(|(other, _)| *other == key).map(|(_, text)| &**text)
     }
 
-    pub(crate) fn has(&self, mark: &str) -> bool {
-        self.marks.contains(&mark)
+    pub(crate) fn has(&self, switch: &str) -> bool {
+        self.switches.contains(&switch)
     }
 }

@@ -1,33 +1,34 @@
 //! The XML of .NET's `DataContractSerializer`.
 //!
-//! `serde` takes a value apart and puts it together, but knows no namespace, no order, and nothing
-//! of a type beyond the value in hand. A type's [`Shape`](shape::Shape) has those.
+//! `serde` converts a Rust value to and from a [`Value`] tree. It knows nothing of namespaces,
+//! member order, or any part of a type that the value does not use. The type's
+//! [`Shape`](shape::Shape) supplies those.
 //!
 //! ```text
-//! T ── capture ─▶ Value ── write ─▶ XML ── read ─▶ Value ── replay ─▶ T
+//! T ── ser ─▶ Value ── write ─▶ XML ── read ─▶ Value ── de ─▶ T
 //! ```
 
-mod capture;
-mod choice;
+mod de;
+mod enums;
+mod impls;
 pub(crate) mod name;
 mod read;
-mod replay;
 mod scope;
+mod ser;
 pub(crate) mod shape;
 mod simple;
-mod types;
 mod value;
 mod write;
 
-pub(crate) use capture::capture;
+pub(crate) use de::from_value;
 pub(crate) use read::Reader;
-pub(crate) use replay::replay;
+pub(crate) use ser::to_value;
 pub(crate) use value::{Data, Value};
 pub(crate) use write::{Quotas, Writer};
 
 use crate::xml::Element;
 
-/// What is wrong with an element, after its path.
-pub(crate) fn at(element: Element<'_>, why: impl std::fmt::Display) -> String {
+/// Formats an error about an element, with the element's path in front.
+pub(crate) fn error_at(element: Element<'_>, why: impl std::fmt::Display) -> String {
     format!("{}: {why}", element.path())
 }

@@ -1,11 +1,12 @@
-//! The names that .NET gives types. They show in `i:type`, and as a collection's items.
+//! The names that .NET gives types. They appear in `i:type`, and as the names of a collection's
+//! items.
 
 use std::{borrow::Cow, fmt};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use md5::{Digest, Md5};
 
-use super::shape::{Known, Shape, Simple, TypeName};
+use super::shape::{KnownTypes, Shape, Simple, TypeName};
 
 pub(crate) const SCHEMA: &str = "http://www.w3.org/2001/XMLSchema";
 pub(crate) const SERIALIZATION: &str = "http://schemas.microsoft.com/2003/10/Serialization/";
@@ -52,7 +53,8 @@ impl fmt::Display for Name {
     }
 }
 
-/// What keeps apart generic types whose arguments differ only in their namespaces.
+/// The suffix with which .NET tells apart generic types whose arguments differ only in their
+/// namespaces.
 fn hash(arguments: &[Name]) -> String {
     if arguments.iter().all(Name::is_built_in) {
         return String::new();
@@ -68,7 +70,7 @@ impl TypeName {
     }
 }
 
-impl Known {
+impl KnownTypes {
     pub(super) fn name(&self) -> Name {
         self.declared.map_or(Name::new("anyType", SCHEMA), |declared| declared().name())
     }
@@ -111,15 +113,15 @@ impl Shape {
             Self::Pair(key, value) => {
                 Name::generic("KeyValuePairOf{0}{1}{#}", COLLECTIONS, &[key, value])
             }
-            Self::Record(record) => record.name.resolve(),
+            Self::Class(class) => class.name.resolve(),
             Self::Enum(values) => values.name.resolve(),
             Self::Flags(flags) => flags.name.resolve(),
-            Self::Known(known) => known.name(),
+            Self::KnownTypes(known) => known.name(),
             Self::Renamed(renamed) => renamed.name.resolve(),
         }
     }
 
-    /// The name of a collection's items. Any other type answers with its own.
+    /// The element name of a collection's items. For any other type, this is the type's own name.
     pub(crate) fn item(&self) -> Name {
         match self {
             Self::Nullable(inner) => inner.item(),
@@ -141,14 +143,14 @@ impl Shape {
         }
     }
 
-    /// Whether C# needs `Nullable` for it to be null.
+    /// Whether this is a value type in C#, which needs `Nullable` in order to be null.
     pub(crate) fn is_value_type(&self) -> bool {
         match self {
             Self::Simple(simple) => !matches!(simple, Simple::String | Simple::Bytes),
             Self::DateTimeOffset | Self::Pair(..) | Self::Enum(_) | Self::Flags(_) => true,
-            Self::Record(record) => record.is_value_type,
+            Self::Class(class) => class.is_value_type,
             Self::Renamed(renamed) => (renamed.inner)().is_value_type(),
-            Self::Nullable(_) | Self::List(_) | Self::Dictionary(..) | Self::Known(_) => false,
+            Self::Nullable(_) | Self::List(_) | Self::Dictionary(..) | Self::KnownTypes(_) => false,
         }
     }
 }

@@ -1,13 +1,15 @@
-//! The prefixes in force while a document is written.
+//! The namespace prefixes that are in scope while a document is written.
 
 use std::borrow::Cow;
 
-/// Those that envelopes and `nil` leave free. Binary XML has a short form for a single letter.
+/// The prefixes that envelopes and `nil` do not use. Binary XML has a short form for a one-letter
+/// prefix.
 const LETTERS: &str = "bcdefghjklmnopqrtuvwxyz";
 
 pub(super) type Prefix = Cow<'static, str>;
 
-/// Only the empty prefix is ever bound twice.
+/// The bindings of prefixes to namespaces, outermost first. Only the empty prefix is ever bound
+/// twice.
 #[derive(Default)]
 pub(super) struct Scope(pub(super) Vec<(Prefix, &'static str)>);
 
@@ -16,7 +18,7 @@ impl Scope {
         self.0.iter().rfind(|(prefix, _)| prefix.is_empty()).map_or("", |(_, namespace)| namespace)
     }
 
-    /// A prefix other than the empty one.
+    /// Returns a non-empty prefix that is bound to `namespace`.
     pub(super) fn prefix(&self, namespace: &str) -> Option<Prefix> {
         let found = self.0.iter().find(|(prefix, bound)| *bound == namespace && !prefix.is_empty());
         found.map(|(prefix, _)| prefix.clone())

@@ -1,11 +1,12 @@
-//! A type as .NET sees it. The macros write these, and they are not public API.
+//! Describes a type as .NET sees it. The macros generate these descriptions, which are not public
+//! API.
 
 #![allow(missing_docs)]
 
 /// A type that has a counterpart in .NET, so that it can be a parameter of a WCF contract.
 ///
-/// [Derive](macro@crate::DataContract) it beside `Serialize` and `Deserialize`, and never implement it
-/// by hand. These have it already:
+/// [Derive](macro@crate::DataContract) this trait beside `Serialize` and `Deserialize`, and never
+/// implement it by hand. These types implement it already:
 ///
 /// | Rust | C# |
 /// |---|---|
@@ -32,7 +33,7 @@ pub trait DataContract {
 }
 
 /// A shape that is looked up when it is needed, since a type can contain itself.
-pub type Lazy = fn() -> &'static Shape;
+pub type LazyShape = fn() -> &'static Shape;
 
 pub fn shape_of<T: DataContract + ?Sized>() -> &'static Shape {
     T::SHAPE
@@ -46,18 +47,19 @@ pub enum Shape {
     List(&'static Shape),
     Dictionary(&'static Shape, &'static Shape),
     Pair(&'static Shape, &'static Shape),
-    Record(Record),
+    Class(Class),
     Enum(Enum),
     Flags(Flags),
-    Known(Known),
+    KnownTypes(KnownTypes),
     Renamed(Renamed),
 }
 
-/// What is written as text. Types that .NET takes for one are apart if their serde forms are.
+/// A type that is written as text. Rust types that map to one .NET type are separate variants if
+/// their serde forms differ.
 #[derive(Clone, Copy, Debug)]
 pub enum Simple {
     Bool,
-    /// With its name in XML Schema.
+    /// An integer type, with its name in XML Schema.
     Integer(&'static str),
     Byte,
     Float,
@@ -83,28 +85,28 @@ pub struct TypeName {
 }
 
 #[derive(Debug)]
-pub struct Record {
+pub struct Class {
     pub name: TypeName,
     pub is_value_type: bool,
     pub base: Option<Base>,
-    /// In the order in which they are written.
+    /// The members, in the order in which they are written.
     pub members: &'static [Member],
 }
 
 #[derive(Debug)]
 pub struct Base {
-    /// `None` if serde flattens it.
+    /// The serde name of the field that holds the base class, or `None` if serde flattens it.
     pub field: Option<&'static str>,
-    pub shape: Lazy,
+    pub shape: LazyShape,
 }
 
 #[derive(Debug)]
 pub struct Member {
-    /// Its name in serde.
+    /// The member's name in serde.
     pub field: &'static str,
     pub name: &'static str,
     pub namespace: &'static str,
-    pub shape: Lazy,
+    pub shape: LazyShape,
     pub has_default: bool,
     pub is_weak: bool,
     pub must_understand: bool,
@@ -113,16 +115,16 @@ pub struct Member {
 #[derive(Debug)]
 pub struct Enum {
     pub name: TypeName,
-    /// Each one's name in serde, and in .NET.
+    /// Each variant's name in serde, and its name in .NET.
     pub values: &'static [(&'static str, &'static str)],
-    /// The variant for every other value.
+    /// The variant that any unknown value is read as.
     pub other: Option<&'static str>,
 }
 
 #[derive(Debug)]
 pub struct Flags {
     pub name: TypeName,
-    /// The name of each, and whether it has no bit.
+    /// Returns each flag's name, and whether its value is zero.
     pub all: fn() -> Vec<(&'static str, bool)>,
     pub renamed: &'static [(&'static str, &'static str)],
 }
@@ -132,21 +134,21 @@ pub fn flags_of<T: bitflags::Flags>() -> Vec<(&'static str, bool)> {
     named.map(|flag| (flag.name(), flag.value().is_empty())).collect()
 }
 
-/// The types that may stand where one is declared.
+/// The known types that may appear in place of a declared type, as with `[KnownType]`.
 #[derive(Debug)]
-pub struct Known {
-    /// `None` for `object`.
-    pub declared: Option<Lazy>,
-    /// The field in which serde names the variant, if it is internally tagged.
+pub struct KnownTypes {
+    /// The declared type, or `None` for `object`.
+    pub declared: Option<LazyShape>,
+    /// The field in which serde names the variant, if the enum is internally tagged.
     pub tag: Option<&'static str>,
-    pub variants: &'static [(&'static str, Lazy)],
+    pub variants: &'static [(&'static str, LazyShape)],
 }
 
 /// Another type's content under a name of its own, as with `[CollectionDataContract]`.
 #[derive(Debug)]
 pub struct Renamed {
     pub name: TypeName,
-    pub inner: Lazy,
+    pub inner: LazyShape,
     pub item: Option<&'static str>,
     pub key: Option<&'static str>,
     pub value: Option<&'static str>,
@@ -157,11 +159,11 @@ impl Shape {
         matches!(self, Self::Nullable(_))
     }
 
-    /// What it is when it is not null, whatever its name.
-    pub(crate) fn bare(&'static self) -> &'static Self {
+    /// The shape of the content, without any `Nullable` or `Renamed` around it.
+    pub(crate) fn underlying(&'static self) -> &'static Self {
         match self {
-            Self::Nullable(inner) => inner.bare(),
-            Self::Renamed(renamed) => (renamed.inner)().bare(),
+            Self::Nullable(inner) => inner.underlying(),
+            Self::Renamed(renamed) => (renamed.inner)().underlying(),
             Self::List(Self::Simple(Simple::Byte)) => &Self::Simple(Simple::Bytes),
             _ => self,
         }
@@ -175,26 +177,26 @@ impl Shape {
         }
     }
 
-    /// The names of the two halves of a dictionary's entry.
-    pub(crate) fn halves(&self) -> [&'static str; 2] {
+    /// The element names of the key and the value in a dictionary's entry.
+    pub(crate) fn entry_names(&self) -> [&'static str; 2] {
         let (key, value) = self.renamed().map_or((None, None), |it| (it.key, it.value));
         [key.unwrap_or("Key"), value.unwrap_or("Value")]
     }
 }
 
 impl Base {
-    pub(crate) fn record(&self) -> Result<&'static Record, &'static str> {
+    pub(crate) fn class(&self) -> Result<&'static Class, &'static str> {
         match (self.shape)() {
-            Shape::Record(record) => Ok(record),
+            Shape::Class(class) => Ok(class),
             _ => Err("the field that is marked `#[wcf(base)]` must be a struct"),
         }
     }
 }
 
-impl Record {
-    /// Whether it or a base has a member of exactly this name.
+impl Class {
+    /// Whether this class or a base class has a member of exactly this name.
     pub(crate) fn has_member(&self, name: &str, namespace: &str) -> bool {
-        let base = || self.base.as_ref().and_then(|base| base.record().ok());
+        let base = || self.base.as_ref().and_then(|base| base.class().ok());
         self.members.iter().any(|member| (member.name, member.namespace) == (name, namespace))
             || base().is_some_and(|base| base.has_member(name, namespace))
     }

@@ -1,4 +1,4 @@
-//! Values that are an element's text, between their serde forms and .NET's.
+//! Converts values that are an element's text between their serde forms and .NET's forms.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use chrono::{DateTime, FixedOffset, NaiveDateTime, SecondsFormat, Timelike};
@@ -10,7 +10,7 @@ use crate::xml::{
     quoted,
 };
 
-/// .NET allows no larger offset, in minutes.
+/// The largest UTC offset that .NET allows, in minutes.
 const MAX_OFFSET: i64 = 14 * 60;
 const NO_SUCH_YEAR: &str = "a DateTime must be in the years 1 to 9999";
 
@@ -24,8 +24,8 @@ pub(super) fn read(simple: Simple, text: Text<'_>, element: u32) -> Result<Data<
         (Simple::Double, Text::Double(number)) => return Ok(Data::Double(number)),
         (_, text) => text.into_chars(),
     };
-    let wrong = || format!("{} is not a valid `{}`", quoted(&chars), simple.name().local);
-    parse(simple, chars.trim_ascii(), element).ok_or_else(wrong)
+    let mismatch = || format!("{} is not a valid `{}`", quoted(&chars), simple.name().local);
+    parse(simple, chars.trim_ascii(), element).ok_or_else(mismatch)
 }
 
 fn parse(simple: Simple, chars: &str, element: u32) -> Option<Data<'static>> {
@@ -43,7 +43,8 @@ fn parse(simple: Simple, chars: &str, element: u32) -> Option<Data<'static>> {
         Simple::Float => Data::Float(chars.parse().ok()?),
         Simple::Double => Data::Double(chars.parse().ok()?),
         Simple::Char => Data::Char(char::from_u32(chars.parse::<u16>().ok()?.into())?),
-        // Their own types check them, and would quote one of any length.
+        // `Decimal` and `Uuid` validate the text themselves, but their errors would quote text of
+        // any length.
         Simple::Decimal | Simple::Guid if chars.len() > 100 => return None,
         Simple::Decimal | Simple::Guid | Simple::String => Data::text(chars.to_owned()),
         Simple::Bytes => {
@@ -64,7 +65,7 @@ fn parse(simple: Simple, chars: &str, element: u32) -> Option<Data<'static>> {
 }
 
 pub(super) fn write<'a>(simple: Simple, data: &'a Data<'_>) -> Result<Text<'a>> {
-    let wrong = || format!("its serde form is not that of a `{}`", simple.name().local);
+    let mismatch = || format!("its serde form is not that of a `{}`", simple.name().local);
     let in_utc = |time: NaiveDateTime| lexical::date_time(time).map(|text| Text::chars(text + "Z"));
     Ok(match (simple, data) {
         (Simple::Bool, Data::Bool(flag)) => Text::chars(if *flag { "true" } else { "false" }),
@@ -81,11 +82,11 @@ pub(super) fn write<'a>(simple: Simple, data: &'a Data<'_>) -> Result<Text<'a>> 
         }
         (Simple::Decimal | Simple::Guid | Simple::String, Data::Text(text)) => Text::chars(&**text),
         (Simple::Bytes, Data::Bytes(bytes)) => Text::Bytes(bytes),
-        // An array of a fixed length.
+        // Serde passes a fixed-length array of bytes as a list.
         (Simple::Bytes, Data::List(items)) => {
             let bytes = items.iter().map(|item| integer(item)?.try_into().ok());
             Text::chars(
-                BASE64_STANDARD.encode(bytes.collect::<Option<Vec<u8>>>().ok_or_else(wrong)?),
+                BASE64_STANDARD.encode(bytes.collect::<Option<Vec<u8>>>().ok_or_else(mismatch)?),
             )
         }
         (Simple::UtcTime, Data::Text(text)) => {
@@ -95,7 +96,7 @@ pub(super) fn write<'a>(simple: Simple, data: &'a Data<'_>) -> Result<Text<'a>> 
             lexical::parse_date_time(text).and_then(lexical::date_time).ok_or(NO_SUCH_YEAR)?,
         ),
         (Simple::SystemTime, data) => {
-            let (seconds, nanos) = seconds_and_nanos(data).ok_or_else(wrong)?;
+            let (seconds, nanos) = seconds_and_nanos(data).ok_or_else(mismatch)?;
             let time = DateTime::from_timestamp(seconds, nanos as u32);
             time.and_then(|time| in_utc(time.naive_utc())).ok_or(NO_SUCH_YEAR)?
         }
@@ -106,7 +107,7 @@ pub(super) fn write<'a>(simple: Simple, data: &'a Data<'_>) -> Result<Text<'a>> 
             });
             Text::chars(lexical::duration(ticks.ok_or("it does not fit a TimeSpan")?))
         }
-        _ => return Err(wrong()),
+        _ => return Err(mismatch()),
     })
 }
 

@@ -1,9 +1,11 @@
+//! The tree of values that stands between serde and XML.
+
 use std::borrow::Cow;
 
 /// A value as serde sees it.
 #[derive(Debug)]
 pub(crate) struct Value<'a> {
-    /// The element that it was read from.
+    /// The index of the XML element that the value was read from.
     pub(crate) element: u32,
     pub(crate) data: Data<'a>,
 }

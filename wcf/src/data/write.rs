@@ -1,4 +1,4 @@
-//! Writes values as their shapes say, in exactly .NET's order.
+//! Writes a [`Data`] tree as XML, guided by a [`Shape`], in exactly .NET's order.
 
 use std::borrow::Cow;
 
@@ -6,12 +6,12 @@ use super::{
     Data,
     name::{COLLECTIONS, Name, SYSTEM},
     scope::{Prefix, Scope},
-    shape::{Known, Member, Record, Shape},
+    shape::{Class, KnownTypes, Member, Shape},
     simple,
 };
-use crate::xml::{Bounded, INSTANCE, Prefixed, Result, Sink, Text};
+use crate::xml::{Bounded, INSTANCE, QName, Result, Sink, Text};
 
-/// What the reader at the other end takes, as in .NET's `XmlDictionaryReaderQuotas`.
+/// The limits of the peer's reader, as in .NET's `XmlDictionaryReaderQuotas`.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Quotas {
     pub(crate) depth: usize,
@@ -27,14 +27,15 @@ pub(crate) struct Writer<S> {
     sink: Bounded<S>,
     quotas: Quotas,
     scope: Scope,
-    /// Each element that has not ended, with the size of the scope outside it.
+    /// Each open element, with the number of bindings that were in scope before it.
     open: Vec<(Cow<'static, str>, usize)>,
 }
 
 const MISMATCH: &str = "its serde form does not match its `DataContract`";
 
 impl<S: Sink> Writer<S> {
-    /// Returns the sink, or the error of `write` with the place where it stopped.
+    /// Runs `write`, and returns the sink. An error gets the path of the element that was being
+    /// written.
     pub(crate) fn run(
         sink: S,
         quotas: Quotas,
@@ -54,16 +55,17 @@ impl<S: Sink> Writer<S> {
     /// Starts an element whose prefix the caller declares.
     pub(crate) fn start_as(&mut self, prefix: &str, local: impl Into<Cow<'static, str>>) -> Result {
         let local = local.into();
-        self.sink.start(Prefixed::new(prefix, &local))?;
+        self.sink.start(QName::new(prefix, &local))?;
         self.open.push((local, self.scope.0.len()));
-        within(self.open.len(), self.quotas.depth, "levels", "max_depth")
+        check_quota(self.open.len(), self.quotas.depth, "levels", "max_depth")
     }
 
     pub(crate) fn start(&mut self, local: &'static str, namespace: &'static str) -> Result {
         self.start_in(Name::new(local, namespace), false)
     }
 
-    /// With `keep_default_empty`, a name in the element's `i:type` can have no namespace.
+    /// Starts an element. `keep_default_empty` leaves the default namespace empty, so that the
+    /// element's `i:type` can name a type that has no namespace.
     fn start_in(&mut self, Name { local, namespace }: Name, keep_default_empty: bool) -> Result {
         let default = self.scope.default_namespace();
         match self.scope.prefix(namespace) {
@@ -89,10 +91,10 @@ impl<S: Sink> Writer<S> {
     }
 
     pub(crate) fn must_understand(&mut self) -> Result {
-        self.attribute(Prefixed::new("s", "mustUnderstand"), "1")
+        self.attribute(QName::new("s", "mustUnderstand"), "1")
     }
 
-    pub(crate) fn attribute(&mut self, name: Prefixed<'_>, value: &str) -> Result {
+    pub(crate) fn attribute(&mut self, name: QName<'_>, value: &str) -> Result {
         self.sink.attribute(name, value)
     }
 
@@ -105,7 +107,7 @@ impl<S: Sink> Writer<S> {
         self.sink.end()
     }
 
-    /// The prefix for what is inside the open start tag, which declares it if need be.
+    /// Returns a prefix for `namespace`, and declares it on the open start tag if there is none.
     fn prefix(&mut self, namespace: &'static str) -> Result<Prefix> {
         if namespace.is_empty() || namespace == self.scope.default_namespace() {
             return Ok("".into());
@@ -119,7 +121,7 @@ impl<S: Sink> Writer<S> {
 
     fn instance_attribute(&mut self, name: &str, value: &str) -> Result {
         let prefix = self.prefix(INSTANCE)?;
-        self.sink.attribute(Prefixed::new(&prefix, name), value)
+        self.sink.attribute(QName::new(&prefix, name), value)
     }
 
     pub(crate) fn member(&mut self, member: &Member, data: &Data<'_>) -> Result {
@@ -139,8 +141,8 @@ impl<S: Sink> Writer<S> {
         data: &Data<'_>,
     ) -> Result {
         let is_null = matches!(data, Data::Null);
-        let (shape, data, actual) = match shape.bare() {
-            Shape::Known(known) if !is_null => {
+        let (shape, data, actual) = match shape.underlying() {
+            Shape::KnownTypes(known) if !is_null => {
                 let (shape, data) = variant(known, data).ok_or(MISMATCH)?;
                 (shape, data, Some(shape.name()).filter(|name| *name != known.name()))
             }
@@ -164,7 +166,7 @@ impl<S: Sink> Writer<S> {
     }
 
     fn content(&mut self, shape: &'static Shape, data: &Data<'_>) -> Result {
-        match (shape.bare(), data) {
+        match (shape.underlying(), data) {
             (Shape::Simple(simple), data) => {
                 self.check_size(data)?;
                 self.text(simple::write(*simple, data)?)
@@ -188,7 +190,7 @@ impl<S: Sink> Writer<S> {
                 let name = self.begin_items(shape, items.len())?;
                 items.iter().try_for_each(|one| self.child(name.clone(), item, &one.data))
             }
-            // An empty list, or one of small numbers.
+            // The serializer stores an empty list, or a list of small numbers, as bytes.
             (Shape::List(item), Data::Bytes(items)) => {
                 let name = self.begin_items(shape, items.len())?;
                 let mut items = items.iter().map(|&number| Data::Unsigned(number.into()));
@@ -197,7 +199,7 @@ impl<S: Sink> Writer<S> {
             (Shape::Dictionary(key, value), Data::Map(entries)) => {
                 let name = self.begin_items(shape, entries.len())?;
                 let [key_name, value_name] =
-                    shape.halves().map(|half| Name::new(half, name.namespace));
+                    shape.entry_names().map(|local| Name::new(local, name.namespace));
                 entries.iter().try_for_each(|(first, second)| {
                     self.start_in(name.clone(), false)?;
                     self.child(key_name.clone(), key, &first.data)?;
@@ -205,35 +207,36 @@ impl<S: Sink> Writer<S> {
                     self.end()
                 })
             }
-            (Shape::Pair(key, value), Data::List(halves)) => {
-                let [first, second] = &halves[..] else { return Err(MISMATCH.into()) };
+            (Shape::Pair(key, value), Data::List(pair)) => {
+                let [first, second] = &pair[..] else { return Err(MISMATCH.into()) };
                 self.prefix(COLLECTIONS)?;
                 self.child(Name::new("key", COLLECTIONS), key, &first.data)?;
                 self.child(Name::new("value", COLLECTIONS), value, &second.data)
             }
-            (Shape::Record(record), Data::Map(_)) => {
-                self.prefix(record.name.namespace)?;
-                self.fields(record, data)
+            (Shape::Class(class), Data::Map(_)) => {
+                self.prefix(class.name.namespace)?;
+                self.fields(class, data)
             }
             _ => Err(MISMATCH.into()),
         }
     }
 
     fn begin_items(&mut self, shape: &Shape, count: usize) -> Result<Name> {
-        within(count, self.quotas.array, "items", "max_array_length")?;
+        check_quota(count, self.quotas.array, "items", "max_array_length")?;
         let name = shape.item();
         self.prefix(name.namespace).map(|_| name)
     }
 
-    /// A field that serde skips is left out, as with `EmitDefaultValue = false`.
-    fn fields(&mut self, record: &'static Record, data: &Data<'_>) -> Result {
-        if let Some(base) = &record.base {
+    /// Writes a class's fields. A field that serde skips is left out, as with
+    /// `EmitDefaultValue = false`.
+    fn fields(&mut self, class: &'static Class, data: &Data<'_>) -> Result {
+        if let Some(base) = &class.base {
             let inherited = base.field.map_or(Some(data), |field| data.field(field));
-            let base = base.record()?;
+            let base = base.class()?;
             self.prefix(base.name.namespace)?;
             self.fields(base, inherited.ok_or(MISMATCH)?)?;
         }
-        let mut present = record.members.iter().filter_map(|it| Some((it, data.field(it.field)?)));
+        let mut present = class.members.iter().filter_map(|it| Some((it, data.field(it.field)?)));
         present.try_for_each(|(member, data)| self.member(member, data))
     }
 
@@ -241,15 +244,18 @@ impl<S: Sink> Writer<S> {
         let Quotas { string, array, .. } = self.quotas;
         match data {
             Data::Text(text) if text.len() > string => {
-                within(text.encode_utf16().count(), string, "characters", "max_string_length")
+                check_quota(text.encode_utf16().count(), string, "characters", "max_string_length")
             }
-            Data::Bytes(bytes) => within(bytes.len(), array, "bytes", "max_array_length"),
+            Data::Bytes(bytes) => check_quota(bytes.len(), array, "bytes", "max_array_length"),
             _ => Ok(()),
         }
     }
 }
 
-fn variant<'a, 'b>(known: &Known, data: &'a Data<'b>) -> Option<(&'static Shape, &'a Data<'b>)> {
+fn variant<'a, 'b>(
+    known: &KnownTypes,
+    data: &'a Data<'b>,
+) -> Option<(&'static Shape, &'a Data<'b>)> {
     let (name, content) = match (known.tag, data) {
         (Some(tag), _) => (data.field(tag)?, data),
         (None, Data::Map(entries)) => entries.first().map(|(name, it)| (&name.data, &it.data))?,
@@ -259,7 +265,7 @@ fn variant<'a, 'b>(known: &Known, data: &'a Data<'b>) -> Option<(&'static Shape,
     known.variants.iter().find(|(other, _)| other == name).map(|(_, shape)| (shape(), content))
 }
 
-fn within(count: usize, quota: usize, what: &str, setting: &str) -> Result {
+fn check_quota(count: usize, quota: usize, what: &str, setting: &str) -> Result {
     if count > quota {
         return Err(format!(
             "it has {count} {what}, and the reader's quota is {quota}; if that takes more, say so \

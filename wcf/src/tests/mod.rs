@@ -1,8 +1,10 @@
+//! Tests of the XML encodings and of the DataContract mapping, and the functions that they share.
+
 mod bad_input;
-mod mistakes;
+mod equivalent_xml;
+mod mismatches;
 mod properties;
 mod records;
-mod variants;
 mod vectors;
 
 use std::fmt::Write;
@@ -12,8 +14,9 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{
     DataContract,
     data::{
-        Quotas, Reader, Writer, capture, replay,
+        Quotas, Reader, Writer, from_value,
         shape::{Member, shape_of},
+        to_value,
     },
     xml::{Bounded, Builder, Document, Element, INSTANCE, Result, Sink, binary, text},
 };
@@ -22,12 +25,12 @@ const TEMPURI: &str = "http://tempuri.org/";
 const SHOP: &str = "http://schemas.datacontract.org/2004/07/Shop.Orders";
 
 #[derive(Clone, Copy, Debug)]
-enum Form {
+enum Encoding {
     Text,
     Binary,
 }
 
-impl Form {
+impl Encoding {
     const BOTH: [Self; 2] = [Self::Text, Self::Binary];
 
     fn feed(self, bytes: &[u8], sink: &mut Bounded<impl Sink>) -> Result {
@@ -43,14 +46,16 @@ impl Form {
         builder.sink.finish(read)
     }
 
-    /// The first child of the root.
+    /// Reads the root's first child as a `T`.
     fn read<T: DataContract + DeserializeOwned>(self, bytes: &[u8]) -> Result<T> {
         let document = self.parse(bytes)?;
         let child = document.root().children().next().ok_or("the root is empty")?;
-        replay(&document, Reader::new(&document).value(child, T::SHAPE)?, |it| T::deserialize(it))
+        from_value(&document, Reader::new(&document).value(child, T::SHAPE)?, |it| {
+            T::deserialize(it)
+        })
     }
 
-    /// As the parameter `p` of the operation `Op`.
+    /// Writes `value` as the parameter `p` of the operation `Op`.
     fn write<T: DataContract + Serialize>(self, value: &T) -> Result<Vec<u8>> {
         fn to<T: DataContract + Serialize, S: Sink>(sink: S, value: &T) -> Result<S> {
             let member = Member {
@@ -65,7 +70,7 @@ impl Form {
             let quotas = Quotas { depth: usize::MAX, string: usize::MAX, array: usize::MAX };
             Writer::run(sink, quotas, |writer| {
                 writer.start("Op", TEMPURI)?;
-                writer.member(&member, &capture(value)?)?;
+                writer.member(&member, &to_value(value)?)?;
                 writer.end()
             })
         }
@@ -78,17 +83,17 @@ impl Form {
 
 fn to_xml(binary: &[u8]) -> Result<String> {
     let mut writer = Bounded::new(text::Writer::default());
-    Form::Binary.feed(binary, &mut writer).map(|()| writer.sink.xml)
+    Encoding::Binary.feed(binary, &mut writer).map(|()| writer.sink.xml)
 }
 
 /// Reads a parameter with this content. Its members are in `Shop.Orders`, and `i` and `z` are bound.
 fn read<T: DataContract + DeserializeOwned>(attributes: &str, content: &str) -> Result<T> {
     let z = "http://schemas.microsoft.com/2003/10/Serialization/";
     let tag = format!("p xmlns='{SHOP}' xmlns:i='{INSTANCE}' xmlns:z='{z}' {attributes}");
-    Form::Text.read(format!("<Op><{tag}>{content}</p></Op>").as_bytes())
+    Encoding::Text.read(format!("<Op><{tag}>{content}</p></Op>").as_bytes())
 }
 
-/// All of an element that .NET's reader heeds.
+/// A summary of everything in an element that matters to .NET's reader.
 fn outline(element: Element<'_>) -> String {
     let (nil, kind) = (element.flag("nil", INSTANCE), element.type_name());
     let mut text = format!("{{{}}}{} {nil} {kind:?}", element.namespace(), element.name());
@@ -104,7 +109,7 @@ fn hex(digits: &str) -> Vec<u8> {
 }
 
 #[track_caller]
-fn assert_says<T>(result: Result<T>, expected: &str) {
+fn assert_error<T>(result: Result<T>, expected: &str) {
     let error = result.err().unwrap_or_else(|| panic!("no error says {expected:?}"));
     assert!(error.contains(expected), "{error}");
 }

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{
-    Form, outline, to_xml,
+    Encoding, outline, to_xml,
     vectors::{self, Animal, AnyAnimal, Dog, Order, Perm, contracts},
 };
 use crate::DataContract;
@@ -36,7 +36,7 @@ contracts! {
     }
 }
 
-/// The same inputs on every run, unless `PROPTEST_RNG_SEED` names others.
+/// Uses the same inputs on every run, unless `PROPTEST_RNG_SEED` sets another seed.
 fn seeded(cases: u32) -> Config {
     let mut config = Config { cases, failure_persistence: None, ..Config::default() };
     if config.rng_seed == RngSeed::Random {
@@ -82,10 +82,10 @@ proptest! {
     #![proptest_config(seeded(200))]
 
     #[test]
-    fn a_value_reads_back_from_both_forms_which_hold_the_same_document(value in everything()) {
-        let [text, binary] = Form::BOTH.map(|form| form.write(&value).unwrap());
-        for (form, bytes) in Form::BOTH.into_iter().zip([&text, &binary]) {
-            let read = form.read::<Everything>(bytes).unwrap();
+    fn a_value_reads_back_from_both_encodings_which_hold_the_same_document(value in everything()) {
+        let [text, binary] = Encoding::BOTH.map(|encoding| encoding.write(&value).unwrap());
+        for (encoding, bytes) in Encoding::BOTH.into_iter().zip([&text, &binary]) {
+            let read = encoding.read::<Everything>(bytes).unwrap();
             prop_assert_eq!(format!("{read:?}"), format!("{value:?}"));
         }
         prop_assert_eq!(to_xml(&binary).unwrap().into_bytes(), text);
@@ -103,16 +103,16 @@ proptest! {
     ) {
         static ORDER: std::sync::LazyLock<[Vec<u8>; 2]> =
             std::sync::LazyLock::new(|| vectors::all()["order"].clone());
-        let (form, mut bytes) = (Form::BOTH[usize::from(is_binary)], ORDER[usize::from(is_binary)].clone());
+        let (encoding, mut bytes) = (Encoding::BOTH[usize::from(is_binary)], ORDER[usize::from(is_binary)].clone());
         changes.into_iter().for_each(|(at, byte)| *at.get_mut(&mut bytes) = byte);
         bytes.truncate(end.map_or(usize::MAX, |end| end.index(bytes.len())));
 
-        if let Err(why) = form.read::<Order>(&bytes) {
+        if let Err(why) = encoding.read::<Order>(&bytes) {
             prop_assert!(!why.is_empty() && why.len() < 2000, "{why}");
         }
-        // The text has no place for one attribute twice.
-        if let (true, Ok(document)) = (is_binary, form.parse(&bytes)) {
-            match Form::Text.parse(to_xml(&bytes).unwrap().as_bytes()) {
+        // Text XML cannot have the same attribute twice.
+        if let (true, Ok(document)) = (is_binary, encoding.parse(&bytes)) {
+            match Encoding::Text.parse(to_xml(&bytes).unwrap().as_bytes()) {
                 Ok(shown) => prop_assert_eq!(outline(shown.root()), outline(document.root())),
                 Err(why) => prop_assert!(why.contains("duplicated"), "{why}"),
             }

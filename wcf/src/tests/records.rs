@@ -1,24 +1,24 @@
 //! Each kind of record in binary XML.
 
-use super::{Form, assert_says, hex, to_xml};
+use super::{Encoding, assert_error, hex, to_xml};
 
 /// `<a>`, with its name spelt out.
 const A: &str = "40 01 61";
 
 #[track_caller]
-fn assert_shows(records: &str, xml: &str) {
+fn assert_xml(records: &str, xml: &str) {
     assert_eq!(to_xml(&hex(records)).as_deref(), Ok(xml), "{records}");
 }
 
 #[test]
 fn an_element_has_six_forms_of_name() {
-    assert_shows("40 01 61 01", "<a/>");
-    assert_shows("41 02 7071 01 61 01", "<pq:a/>");
-    assert_shows("42 0E 01", "<Body/>");
-    assert_shows("43 02 7071 CC07 01", "<pq:detail/>");
-    assert_shows("44 0E 5D 0E 01 01", "<a:Body><z:Body/></a:Body>");
-    assert_shows("5E 01 62 77 01 62 01 01", "<a:b><z:b/></a:b>");
-    assert_shows("02 01 21 40 01 61 02 00 01", "<a/>");
+    assert_xml("40 01 61 01", "<a/>");
+    assert_xml("41 02 7071 01 61 01", "<pq:a/>");
+    assert_xml("42 0E 01", "<Body/>");
+    assert_xml("43 02 7071 CC07 01", "<pq:detail/>");
+    assert_xml("44 0E 5D 0E 01 01", "<a:Body><z:Body/></a:Body>");
+    assert_xml("5E 01 62 77 01 62 01 01", "<a:b><z:b/></a:b>");
+    assert_xml("02 01 21 40 01 61 02 00 01", "<a/>");
 }
 
 #[test]
@@ -35,7 +35,7 @@ fn an_attribute_has_six_forms_and_a_declaration_four() {
         ("0A 0E", r#"xmlns="Body""#),
         ("0B 01 70 0E", r#"xmlns:p="Body""#),
     ] {
-        assert_shows(&format!("{A} {record} 01"), &format!("<a {xml}/>"));
+        assert_xml(&format!("{A} {record} 01"), &format!("<a {xml}/>"));
     }
 }
 
@@ -75,12 +75,12 @@ fn each_text_reads_with_and_without_the_end_of_its_element() {
         (0xBC, "08 0E", "i:Body"),
     ] {
         let xml = format!("<a>{text}</a>");
-        assert_shows(&format!("{A} {code:X} {bytes} 01"), &xml);
-        assert_shows(&format!("{A} {:X} {bytes}", code + 1), &xml);
+        assert_xml(&format!("{A} {code:X} {bytes} 01"), &xml);
+        assert_xml(&format!("{A} {:X} {bytes}", code + 1), &xml);
     }
-    assert_shows(&format!("{A} A9"), "<a/>");
-    assert_shows(&format!("{A} 9E 01 01 9F 02 0203"), "<a>AQID</a>");
-    assert_shows(&format!("{A} A4 82 98 01 78 A6 01"), "<a>1 x</a>");
+    assert_xml(&format!("{A} A9"), "<a/>");
+    assert_xml(&format!("{A} 9E 01 01 9F 02 0203"), "<a>AQID</a>");
+    assert_xml(&format!("{A} A4 82 98 01 78 A6 01"), "<a>1 x</a>");
 }
 
 #[test]
@@ -99,7 +99,7 @@ fn an_array_of_each_type_repeats_its_element() {
         ("B1", 16, "00000000-0000-0000-0000-000000000000"),
     ] {
         let records = format!("{A} 03 40 01 62 08 01 75 01 {kind} 02 {} 01", zeros(2 * width));
-        assert_shows(
+        assert_xml(
             &records,
             &format!("<a>{}</a>", format!(r#"<b xmlns="u">{text}</b>"#).repeat(2)),
         );
@@ -109,15 +109,15 @@ fn an_array_of_each_type_repeats_its_element() {
 #[test]
 fn a_value_may_come_in_pieces_and_in_a_narrower_type() {
     let parameter = |records: &str| hex(&format!("{A} {A} {records} 01 01"));
-    assert_eq!(Form::Binary.read(&parameter("9E 01 01 9E 02 0203")), Ok(vec![1_u8, 2, 3]));
+    assert_eq!(Encoding::Binary.read(&parameter("9E 01 01 9E 02 0203")), Ok(vec![1_u8, 2, 3]));
     assert_eq!(
-        Form::Binary.read(&parameter("9E 03 010203 98 04 42413D3D")),
+        Encoding::Binary.read(&parameter("9E 03 010203 98 04 42413D3D")),
         Ok(vec![1_u8, 2, 3, 4])
     );
-    assert_eq!(Form::Binary.read(&parameter("82 88 17 98 01 34")), Ok(1234));
-    assert_eq!(Form::Binary.read(&parameter("90 CDCCCC3D")), Ok(f64::from(0.1_f32)));
-    assert_eq!(Form::Binary.read(&parameter("82")), Ok(true));
-    assert_eq!(Form::Binary.read(&parameter("9E 00")), Ok(Vec::<i32>::new()));
+    assert_eq!(Encoding::Binary.read(&parameter("82 88 17 98 01 34")), Ok(1234));
+    assert_eq!(Encoding::Binary.read(&parameter("90 CDCCCC3D")), Ok(f64::from(0.1_f32)));
+    assert_eq!(Encoding::Binary.read(&parameter("82")), Ok(true));
+    assert_eq!(Encoding::Binary.read(&parameter("9E 00")), Ok(Vec::<i32>::new()));
 }
 
 #[test]
@@ -144,6 +144,6 @@ fn a_malformed_record_is_refused_with_the_reason() {
         ("01 01", "an end tag has no start"),
         ("01 40 01 61", "after the last end tag"),
     ] {
-        assert_says(to_xml(&hex(&format!("{A} {records}"))), why);
+        assert_error(to_xml(&hex(&format!("{A} {records}"))), why);
     }
 }

@@ -13,7 +13,7 @@ use rust_decimal::Decimal;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use uuid::Uuid;
 
-use super::{Form, hex, outline, to_xml};
+use super::{Encoding, hex, outline, to_xml};
 use crate::DataContract;
 
 macro_rules! contracts {
@@ -115,25 +115,27 @@ trait Sample: DataContract + Serialize + DeserializeOwned + Debug {}
 impl<T: DataContract + Serialize + DeserializeOwned + Debug> Sample for T {}
 
 #[derive(Default)]
-struct Checked(BTreeSet<&'static str>);
+struct Checker(BTreeSet<&'static str>);
 
-impl Checked {
-    /// By `Debug`, which tells apart scales and offsets, and finds NaN equal to itself.
+impl Checker {
+    /// Compares by `Debug`, which distinguishes decimal scales and UTC offsets, and treats NaN as
+    /// equal to itself.
     fn reads<T: Sample>(&mut self, label: &'static str, value: &T) {
-        for (form, bytes) in Form::BOTH.into_iter().zip(&all()[label]) {
-            let read =
-                form.read::<T>(bytes).unwrap_or_else(|why| panic!("{label} {form:?}: {why}"));
-            assert_eq!(format!("{read:?}"), format!("{value:?}"), "{label} {form:?}");
+        for (encoding, bytes) in Encoding::BOTH.into_iter().zip(&all()[label]) {
+            let read = encoding
+                .read::<T>(bytes)
+                .unwrap_or_else(|why| panic!("{label} {encoding:?}: {why}"));
+            assert_eq!(format!("{read:?}"), format!("{value:?}"), "{label} {encoding:?}");
         }
         self.0.insert(label);
     }
 
     fn both<T: Sample>(&mut self, label: &'static str, value: T) {
         self.reads(label, &value);
-        let expected = outline(Form::Text.parse(&all()[label][0]).unwrap().root());
-        for form in Form::BOTH {
-            let written = form.parse(&form.write(&value).unwrap()).unwrap();
-            assert_eq!(outline(written.root()), expected, "{label} {form:?}");
+        let expected = outline(Encoding::Text.parse(&all()[label][0]).unwrap().root());
+        for encoding in Encoding::BOTH {
+            let written = encoding.parse(&encoding.write(&value).unwrap()).unwrap();
+            assert_eq!(outline(written.root()), expected, "{label} {encoding:?}");
         }
     }
 }
@@ -147,8 +149,8 @@ fn keyed<V>(value: V) -> BTreeMap<String, V> {
 }
 
 #[test]
-fn every_vector_is_read_in_both_forms_and_written_as_dotnet_does() {
-    let mut it = Checked::default();
+fn every_vector_is_read_in_both_encodings_and_written_as_dotnet_does() {
+    let mut it = Checker::default();
     it.both("string", String::from("a<b>&\"'\r\n\t\u{1}é"));
     it.both("string-empty", Some(String::new()));
     it.both("string-null", None::<String>);

@@ -1,4 +1,4 @@
-//! WSDL 1.1 in one document, with a SOAP 1.1 and a SOAP 1.2 port for each contract.
+//! Generates WSDL 1.1 in one document, with a SOAP 1.1 and a SOAP 1.2 port for each contract.
 
 mod schemas;
 mod tree;
@@ -56,7 +56,7 @@ const VERSIONS: [Version; 2] =
 struct Exchange {
     request: &'static Operation,
     reply: Option<&'static Operation>,
-    /// Each with its name in the WSDL.
+    /// The declared faults, each with its name in the WSDL.
     faults: Vec<(String, &'static FaultLayout)>,
 }
 
@@ -64,7 +64,7 @@ fn layout<T: 'static>(foreign: Option<&Foreign>) -> Option<&'static T> {
     foreign?.layout.downcast_ref()
 }
 
-/// The WSDL of the WCF contracts among these, as served at `address`.
+/// Generates the WSDL of the WCF contracts among `contracts`, as served at `address`.
 pub fn describe(
     contracts: impl Iterator<Item = &'static Contract>,
     address: &str,
@@ -80,7 +80,7 @@ pub fn describe(
     let mut schemas = Schemas::default();
     let messages =
         Vec::from_iter(contracts.iter().flatten().flat_map(|it| it.messages(&mut schemas)));
-    if let Some(name) = &schemas.clash {
+    if let Some(name) = &schemas.conflict {
         return Err(format!(
             "two messages define {name} differently; give one contract another namespace"
         ));
@@ -88,7 +88,7 @@ pub fn describe(
     let port_types = contracts.iter().map(|all| {
         node("wsdl:portType")
             .named(all[0].request.contract)
-            .with_all(all.iter().map(Exchange::abstractly))
+            .with_all(all.iter().map(Exchange::port_type_operation))
     });
     let pairs = || contracts.iter().flat_map(|all| VERSIONS.iter().map(move |it| (all, it)));
     let ports = pairs().map(|(all, version)| {
@@ -157,7 +157,7 @@ impl Exchange {
         all
     }
 
-    fn abstractly(&self) -> Node {
+    fn port_type_operation(&self) -> Node {
         let message = |kind, role: &str, action: &str| {
             node(kind)
                 .set("wsaw:Action", action)

@@ -1,28 +1,28 @@
-//! The XML Schema of data contracts, in the forms that .NET's importer knows.
+//! Generates the XML Schema of data contracts, in the forms that .NET's importer recognizes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::tree::{Node, node};
 use crate::data::{
     name::{Name, SCHEMA, SERIALIZATION},
-    shape::{Member, Record, Shape, Simple},
+    shape::{Class, Member, Shape, Simple},
 };
 
 const GUID: &str = r"[\da-fA-F]{8}-[\da-fA-F]{4}-[\da-fA-F]{4}-[\da-fA-F]{4}-[\da-fA-F]{12}";
 
 #[derive(Default)]
 pub(super) struct Schemas {
-    /// The prefix of each is `n` and its place.
+    /// The namespaces in use. The prefix of each is `n` followed by its index.
     namespaces: Vec<&'static str>,
     by_namespace: BTreeMap<&'static str, Schema>,
-    /// An element that two messages want in different forms.
-    pub(super) clash: Option<Name>,
+    /// An element that two messages define differently.
+    pub(super) conflict: Option<Name>,
 }
 
 #[derive(Default)]
 struct Schema {
     imports: BTreeSet<&'static str>,
-    /// The names of its types and of its elements with their XML.
+    /// The names of the types that are defined, and of the elements together with their XML.
     types: BTreeSet<String>,
     elements: BTreeMap<String, String>,
     definitions: Vec<Node>,
@@ -33,16 +33,16 @@ impl Schemas {
         self.by_namespace.entry(namespace).or_default()
     }
 
-    /// The name with its prefix.
+    /// Returns the name with its namespace's prefix.
     fn qualify(&mut self, Name { local, namespace }: &Name) -> String {
         match *namespace {
             "" => local.to_string(),
             SCHEMA => format!("xs:{local}"),
             _ => {
-                let place = self.namespaces.iter().position(|it| it == namespace);
-                let place = place.unwrap_or(self.namespaces.len());
-                self.namespaces.extend((place == self.namespaces.len()).then_some(*namespace));
-                format!("n{place}:{local}")
+                let index = self.namespaces.iter().position(|it| it == namespace);
+                let index = index.unwrap_or(self.namespaces.len());
+                self.namespaces.extend((index == self.namespaces.len()).then_some(*namespace));
+                format!("n{index}:{local}")
             }
         }
     }
@@ -57,7 +57,7 @@ impl Schemas {
         let (schema, xml) = (self.schema(name.namespace), element.to_xml());
         match schema.elements.insert(name.local.to_string(), xml.clone()) {
             None => schema.definitions.push(element),
-            Some(other) if other != xml => self.clash = Some(name.clone()),
+            Some(other) if other != xml => self.conflict = Some(name.clone()),
             Some(_) => {}
         }
         self.qualify(name)
@@ -69,13 +69,13 @@ impl Schemas {
         self.add(name, node("xs:element").named(&*name.local).with(content))
     }
 
-    fn sequence(&mut self, user: &'static str, members: &[Member]) -> Node {
+    fn sequence(&mut self, from_namespace: &'static str, members: &[Member]) -> Node {
         let element = |member: &Member| {
             let shape = (member.shape)();
-            let element = if member.namespace == user {
-                self.typed(member.name, user, shape)
+            let element = if member.namespace == from_namespace {
+                self.typed(member.name, from_namespace, shape)
             } else {
-                self.schema(user).imports.insert(member.namespace);
+                self.schema(from_namespace).imports.insert(member.namespace);
                 node("xs:element")
                     .set("ref", self.element(&Name::new(member.name, member.namespace), shape))
             };
@@ -84,27 +84,34 @@ impl Schemas {
         node("xs:sequence").with_all(members.iter().map(element))
     }
 
-    fn typed(&mut self, name: &str, user: &'static str, shape: &'static Shape) -> Node {
-        let element = node("xs:element").named(name).set("type", self.type_of(user, shape));
-        // .NET's importer wants it of every class, though we may refuse a nil there.
+    fn typed(&mut self, name: &str, from_namespace: &'static str, shape: &'static Shape) -> Node {
+        let element =
+            node("xs:element").named(name).set("type", self.type_of(from_namespace, shape));
+        // .NET's importer expects `nillable` on every class, although our reader may reject a nil
+        // there.
         element.set_if(!shape.is_value_type(), "nillable", "true")
     }
 
-    /// Defines a type if that is needed, and returns its name for the schema of `user`.
-    fn type_of(&mut self, user: &'static str, shape: &'static Shape) -> String {
+    /// Defines a type if that is needed, and returns its name for use in the schema of
+    /// `from_namespace`.
+    fn type_of(&mut self, from_namespace: &'static str, shape: &'static Shape) -> String {
         match shape {
-            Shape::Nullable(inner) => return self.type_of(user, inner),
-            Shape::Known(known) => {
-                let name =
-                    known.declared.map_or("xs:anyType".into(), |it| self.type_of(user, it()));
-                known.variants.iter().for_each(|(_, variant)| _ = self.type_of(user, variant()));
+            Shape::Nullable(inner) => return self.type_of(from_namespace, inner),
+            Shape::KnownTypes(known) => {
+                let name = known
+                    .declared
+                    .map_or("xs:anyType".into(), |it| self.type_of(from_namespace, it()));
+                known
+                    .variants
+                    .iter()
+                    .for_each(|(_, variant)| _ = self.type_of(from_namespace, variant()));
                 return name;
             }
             _ => {}
         }
         let name = shape.name();
         if name.namespace != SCHEMA {
-            self.schema(user).imports.insert(name.namespace);
+            self.schema(from_namespace).imports.insert(name.namespace);
             if self.schema(name.namespace).types.insert(name.local.to_string()) {
                 let definition = self.define(name.namespace, shape).named(&*name.local);
                 self.schema(name.namespace).definitions.push(definition);
@@ -113,7 +120,7 @@ impl Schemas {
         self.qualify(&name)
     }
 
-    fn define(&mut self, own: &'static str, shape: &'static Shape) -> Node {
+    fn define(&mut self, target_namespace: &'static str, shape: &'static Shape) -> Node {
         let simple = |content| node("xs:simpleType").with(content);
         let complex =
             |parts: Vec<Node>| node("xs:complexType").with(node("xs:sequence").with_all(parts));
@@ -123,7 +130,7 @@ impl Schemas {
             simple(based_on("xs:string".into()).with_all(values))
         };
         let repeated = |element: Node| element.set("minOccurs", "0").set("maxOccurs", "unbounded");
-        match shape.bare() {
+        match shape.underlying() {
             Shape::Simple(Simple::Char) => simple(based_on("xs:int".into())),
             Shape::Simple(Simple::TimeSpan | Simple::Duration) => {
                 simple(based_on("xs:duration".into()))
@@ -133,7 +140,7 @@ impl Schemas {
             }
             Shape::Enum(values) => one_of(values.values.iter().map(|it| it.1.into()).collect()),
             Shape::Flags(flags) => {
-                let names = (flags.all)().into_iter().map(|(flag, _)| flags.spell(flag));
+                let names = (flags.all)().into_iter().map(|(flag, _)| flags.dotnet_name(flag));
                 simple(node("xs:list").with(one_of(names.collect())))
             }
             Shape::DateTimeOffset => {
@@ -143,32 +150,37 @@ impl Schemas {
                 )
             }
             Shape::List(item) => {
-                complex(vec![repeated(self.typed(&shape.item().local, own, item))])
+                complex(vec![repeated(self.typed(&shape.item().local, target_namespace, item))])
             }
-            Shape::Pair(key, value) => {
-                complex(vec![self.typed("key", own, key), self.typed("value", own, value)])
-            }
+            Shape::Pair(key, value) => complex(vec![
+                self.typed("key", target_namespace, key),
+                self.typed("value", target_namespace, value),
+            ]),
             Shape::Dictionary(key, value) => {
-                let [key_name, value_name] = shape.halves();
-                let halves =
-                    vec![self.typed(key_name, own, key), self.typed(value_name, own, value)];
-                let entry = node("xs:element").named(shape.item().local).with(complex(halves));
-                let mark = node("IsDictionary").set("xmlns", SERIALIZATION).saying("true");
+                let [key_name, value_name] = shape.entry_names();
+                let entry_elements = vec![
+                    self.typed(key_name, target_namespace, key),
+                    self.typed(value_name, target_namespace, value),
+                ];
+                let entry =
+                    node("xs:element").named(shape.item().local).with(complex(entry_elements));
+                let marker = node("IsDictionary").set("xmlns", SERIALIZATION).with_text("true");
                 node("xs:complexType")
-                    .with(node("xs:annotation").with(node("xs:appinfo").with(mark)))
+                    .with(node("xs:annotation").with(node("xs:appinfo").with(marker)))
                     .with(node("xs:sequence").with(repeated(entry)))
             }
-            Shape::Record(record) => self.record(own, record),
-            other => simple(based_on(self.type_of(own, other))),
+            Shape::Class(class) => self.class(target_namespace, class),
+            other => simple(based_on(self.type_of(target_namespace, other))),
         }
     }
 
-    fn record(&mut self, own: &'static str, record: &Record) -> Node {
-        let members = self.sequence(own, record.members);
-        node("xs:complexType").with(match &record.base {
+    fn class(&mut self, target_namespace: &'static str, class: &Class) -> Node {
+        let members = self.sequence(target_namespace, class.members);
+        node("xs:complexType").with(match &class.base {
             None => members,
             Some(base) => {
-                let extension = node("xs:extension").set("base", self.type_of(own, (base.shape)()));
+                let extension = node("xs:extension")
+                    .set("base", self.type_of(target_namespace, (base.shape)()));
                 node("xs:complexContent").with(extension.with(members))
             }
         })
@@ -177,18 +189,19 @@ impl Schemas {
     /// Declares every prefix on `node`.
     pub(super) fn declare(&self, node: Node) -> Node {
         let prefixes = self.namespaces.iter().enumerate();
-        prefixes.fold(node.set("xmlns:xs", SCHEMA), |it, (place, uri)| {
-            it.set(format!("xmlns:n{place}"), *uri)
+        prefixes.fold(node.set("xmlns:xs", SCHEMA), |it, (index, uri)| {
+            it.set(format!("xmlns:n{index}"), *uri)
         })
     }
 
-    /// Each declares the prefixes anew, since tools take them out of their document.
+    /// Returns the schemas. Each repeats the prefix declarations, since tools extract a schema from
+    /// its WSDL.
     pub(super) fn take(&mut self) -> Vec<Node> {
         let all = std::mem::take(&mut self.by_namespace);
-        let schema = |(own, schema): (&str, Schema)| {
-            let imports = schema.imports.into_iter().filter(|it| *it != own);
+        let schema = |(target_namespace, schema): (&str, Schema)| {
+            let imports = schema.imports.into_iter().filter(|it| *it != target_namespace);
             (self.declare(node("xs:schema")).set("elementFormDefault", "qualified"))
-                .set_if(!own.is_empty(), "targetNamespace", own)
+                .set_if(!target_namespace.is_empty(), "targetNamespace", target_namespace)
                 .with_all(
                     imports.map(|it| node("xs:import").set_if(!it.is_empty(), "namespace", it)),
                 )

@@ -1,6 +1,6 @@
-//! A document that is put together out of order.
+//! An XML tree, for a document that is built out of order.
 
-use crate::xml::{Prefixed, Sink, Text, text};
+use crate::xml::{QName, Sink, Text, text};
 
 pub(super) struct Node {
     name: &'static str,
@@ -19,15 +19,15 @@ impl Node {
         self
     }
 
-    pub(super) fn set_if(self, holds: bool, name: &str, value: &str) -> Self {
-        if holds { self.set(name, value) } else { self }
+    pub(super) fn set_if(self, condition: bool, name: &str, value: &str) -> Self {
+        if condition { self.set(name, value) } else { self }
     }
 
     pub(super) fn named(self, name: impl Into<String>) -> Self {
         self.set("name", name)
     }
 
-    pub(super) fn saying(self, text: &'static str) -> Self {
+    pub(super) fn with_text(self, text: &'static str) -> Self {
         Self { text, ..self }
     }
 
@@ -48,9 +48,9 @@ impl Node {
     }
 
     fn write(&self, writer: &mut text::Writer) -> crate::xml::Result {
-        writer.start(Prefixed::split(self.name))?;
+        writer.start(QName::split(self.name))?;
         for (name, value) in &self.attributes {
-            writer.attribute(Prefixed::split(name), value)?;
+            writer.attribute(QName::split(name), value)?;
         }
         writer.text(Text::chars(self.text))?;
         self.children.iter().try_for_each(|child| child.write(writer))?;

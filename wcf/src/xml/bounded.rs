@@ -1,24 +1,24 @@
-//! The limits of a document, and the shape that every one has, whichever way it is going.
+//! Enforces size limits and well-formedness on every document, whether it is read or written.
 
-use super::{Prefixed, Result, Sink, Text, quoted};
+use super::{QName, Result, Sink, Text, quoted};
 
 pub(crate) const MAX_DEPTH: usize = 128;
-/// Elements, attributes and namespace declarations together.
+/// The most elements, attributes and namespace declarations together.
 pub(crate) const MAX_NODES: usize = 1_000_000;
-/// The bytes of names and content. Binary XML can stand for far more than its own size.
+/// The most bytes of names and content. Binary XML can expand to far more than its own size.
 pub(crate) const MAX_TEXT: usize = 64 << 20;
-/// On one element, with its declarations.
+/// The most attributes on one element, including its namespace declarations.
 const MAX_ATTRIBUTES: usize = 64;
-/// No number is longer as characters.
+/// The most bytes that a number takes as text.
 const NUMBER_BYTES: usize = 24;
 
-/// Passes on only what is well formed and within the limits.
+/// A sink that passes on only what is well formed and within the limits.
 pub(crate) struct Bounded<S> {
     pub(crate) sink: S,
     depth: usize,
     nodes: usize,
     text: usize,
-    /// How many the start tag has, while it is open.
+    /// The number of attributes in the open start tag, or `None` outside a start tag.
     attributes: Option<usize>,
 }
 
@@ -27,8 +27,8 @@ impl<S: Sink> Bounded<S> {
         Self { sink, depth: 0, nodes: 0, text: 0, attributes: None }
     }
 
-    /// Fails unless so many more nodes fit.
-    pub(crate) fn expect(&self, nodes: usize) -> Result {
+    /// Fails unless this many more nodes are within the limit.
+    pub(crate) fn check_capacity(&self, nodes: usize) -> Result {
         if nodes > MAX_NODES - self.nodes {
             return Err(format!("there are over {MAX_NODES} elements and attributes"));
         }
@@ -38,7 +38,7 @@ impl<S: Sink> Bounded<S> {
     pub(crate) fn finish(&self) -> Result {
         match (self.nodes, self.depth) {
             (0, _) => Err("there is no element".into()),
-            (_, 1..) if !self.has_enough() => Err("the message is cut off".into()),
+            (_, 1..) if !self.is_done() => Err("the message is cut off".into()),
             _ => Ok(()),
         }
     }
@@ -51,8 +51,8 @@ impl<S: Sink> Bounded<S> {
         Ok(())
     }
 
-    fn count_node(&mut self, name: Prefixed<'_>, value: &str) -> Result {
-        self.expect(1)?;
+    fn count_node(&mut self, name: QName<'_>, value: &str) -> Result {
+        self.check_capacity(1)?;
         self.nodes += 1;
         self.count_text(name.prefix.len() + name.local.len() + value.len())?;
         let is_markup = |byte| byte <= b' ' || b"<>&\"'=/:?!".contains(&byte);
@@ -63,7 +63,7 @@ impl<S: Sink> Bounded<S> {
         }
     }
 
-    fn count_attribute(&mut self, name: Prefixed<'_>, value: &str) -> Result {
+    fn count_attribute(&mut self, name: QName<'_>, value: &str) -> Result {
         let count = self.attributes.as_mut().ok_or("an attribute is outside a start tag")?;
         *count += 1;
         if *count > MAX_ATTRIBUTES {
@@ -74,7 +74,7 @@ impl<S: Sink> Bounded<S> {
 }
 
 impl<S: Sink> Sink for Bounded<S> {
-    fn start(&mut self, name: Prefixed<'_>) -> Result {
+    fn start(&mut self, name: QName<'_>) -> Result {
         if self.depth == 0 && self.nodes > 0 {
             return Err("there is an element after the last end tag".into());
         }
@@ -87,11 +87,11 @@ impl<S: Sink> Sink for Bounded<S> {
     }
 
     fn declare(&mut self, prefix: &str, namespace: &str) -> Result {
-        self.count_attribute(Prefixed::new(prefix, "xmlns"), namespace)?;
+        self.count_attribute(QName::new(prefix, "xmlns"), namespace)?;
         self.sink.declare(prefix, namespace)
     }
 
-    fn attribute(&mut self, name: Prefixed<'_>, value: &str) -> Result {
+    fn attribute(&mut self, name: QName<'_>, value: &str) -> Result {
         self.count_attribute(name, value)?;
         if name.prefix == "xmlns" || (name.prefix, name.local) == ("", "xmlns") {
             return Err("a declaration is written as an attribute".into());
@@ -122,7 +122,7 @@ impl<S: Sink> Sink for Bounded<S> {
         self.sink.end()
     }
 
-    fn has_enough(&self) -> bool {
-        self.sink.has_enough()
+    fn is_done(&self) -> bool {
+        self.sink.is_done()
     }
 }

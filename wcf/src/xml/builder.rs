@@ -1,36 +1,37 @@
-//! Makes a [`Document`] of what a reader finds.
+//! A sink that builds a [`Document`].
 
 use std::mem;
 
 use super::{
-    Document, INSTANCE, Prefixed, Result, Sink, Text,
+    Document, INSTANCE, QName, Result, Sink, Text,
     document::{Attribute, Content, Node, Span},
     quoted,
 };
 
-/// The most declarations in force at once. Each name is looked up among them.
+/// The most namespace declarations in scope at once. Each name is looked up among them.
 const MAX_BINDINGS: usize = 256;
 
 #[derive(Default)]
 pub(crate) struct Builder {
     document: Document,
-    /// Each element that has not ended, with the number of bindings outside it.
+    /// Each open element, with the number of bindings that were in scope before it.
     open: Vec<(usize, usize)>,
     /// Prefixes and their namespaces.
     bindings: Vec<(Span, Span)>,
-    /// The last start tag may yet declare the prefixes that it uses, so its namespaces hold those.
+    /// Whether the last start tag's namespace fields still hold prefixes. They are resolved when
+    /// the tag ends, since the tag may declare the prefixes that it uses.
     is_unresolved: bool,
     stop_at: Option<&'static str>,
-    has_enough: bool,
+    is_done: bool,
 }
 
 impl Builder {
-    /// One that stops when the root's child of this name starts.
+    /// Creates a builder that stops when the root's child of this name starts.
     pub(crate) fn until(name: &'static str) -> Self {
         Self { stop_at: Some(name), ..Self::default() }
     }
 
-    /// The document, or the reader's error with the place where it stopped.
+    /// Returns the document, or the reader's error with the path of the element where it stopped.
     pub(crate) fn finish(mut self, read: Result) -> Result<Document> {
         let read = read.and_then(|()| self.resolve());
         let count = self.document.nodes.len() as u32;
@@ -44,7 +45,7 @@ impl Builder {
         }
     }
 
-    fn keep(&mut self, chars: &str) -> Span {
+    fn store(&mut self, chars: &str) -> Span {
         let start = self.document.chars.len();
         self.document.chars.push_str(chars);
         Span::new(start, self.document.chars.len())
@@ -54,7 +55,8 @@ impl Builder {
         let prefix = self.document.str(prefix);
         match self.bindings.iter().rfind(|(bound, _)| self.document.str(*bound) == prefix) {
             Some(&(_, namespace)) => Ok(namespace),
-            // Nothing that we read is in `xml`'s namespace, so that needs no name.
+            // Nothing that we read is in the `xml` namespace, so that prefix resolves to no
+            // namespace.
             None if matches!(prefix, "" | "xml") => Ok(Span::default()),
             None => Err(format!("the prefix {} is not declared", quoted(prefix))),
         }
@@ -70,11 +72,11 @@ impl Builder {
         for index in attributes.range() {
             let Attribute { name, namespace: prefix, mut value, mut value_namespace } =
                 self.document.attributes[index];
-            // The default namespace is for elements alone.
+            // The default namespace applies only to elements.
             let namespace =
                 if prefix.range().is_empty() { prefix } else { self.namespace(prefix)? };
             if (self.document.str(name), self.document.str(namespace)) == ("type", INSTANCE) {
-                let Prefixed { prefix, local } = Prefixed::split(self.document.str(value));
+                let QName { prefix, local } = QName::split(self.document.str(value));
                 let Span { start, end } = value;
                 value_namespace =
                     self.namespace(Span { start, end: start + prefix.len() as u32 })?;
@@ -85,7 +87,8 @@ impl Builder {
         Ok(())
     }
 
-    /// An element's pieces follow each other in their buffer, so none is copied twice.
+    /// Appends text to an element's content. An element's pieces are adjacent in their buffer, so
+    /// none is copied twice.
     fn append(&mut self, content: Content, text: Text<'_>) -> Content {
         match (content, text) {
             (content, Text::Chars(chars)) if chars.is_empty() => content,
@@ -99,22 +102,22 @@ impl Builder {
                 self.document.bytes.extend_from_slice(bytes);
                 Content::Bytes(Span::new(start, self.document.bytes.len()))
             }
-            (Content::Empty, text) => Content::Chars(self.keep(&text.into_chars())),
+            (Content::Empty, text) => Content::Chars(self.store(&text.into_chars())),
             (Content::Chars(Span { start, .. }), text) => {
-                Content::Chars(Span { start, ..self.keep(&text.into_chars()) })
+                Content::Chars(Span { start, ..self.store(&text.into_chars()) })
             }
             (typed, text) => {
                 let before = self.document.text(typed).map(Text::into_chars).unwrap_or_default();
-                Content::Chars(self.keep(&(before.into_owned() + &text.into_chars())))
+                Content::Chars(self.store(&(before.into_owned() + &text.into_chars())))
             }
         }
     }
 }
 
 impl Sink for Builder {
-    fn start(&mut self, name: Prefixed<'_>) -> Result {
+    fn start(&mut self, name: QName<'_>) -> Result {
         self.resolve()?;
-        self.has_enough |= self.open.len() == 1 && self.stop_at == Some(name.local);
+        self.is_done |= self.open.len() == 1 && self.stop_at == Some(name.local);
         let parent = self.open.last().map_or(0, |&(index, _)| index);
         if !self.open.is_empty() {
             let has_text = self.document.element(parent as u32).has_text();
@@ -123,8 +126,8 @@ impl Sink for Builder {
         }
         let first_attribute = self.document.attributes.len();
         let node = Node {
-            name: self.keep(name.local),
-            namespace: self.keep(name.prefix),
+            name: self.store(name.local),
+            namespace: self.store(name.prefix),
             attributes: Span::new(first_attribute, first_attribute),
             parent: parent as u32,
             next: 0,
@@ -133,7 +136,7 @@ impl Sink for Builder {
         self.open.push((self.document.nodes.len(), self.bindings.len()));
         self.document.nodes.push(node);
         // The reader may stop before this tag's declarations.
-        self.is_unresolved = !self.has_enough;
+        self.is_unresolved = !self.is_done;
         Ok(())
     }
 
@@ -141,16 +144,16 @@ impl Sink for Builder {
         if self.bindings.len() == MAX_BINDINGS {
             return Err(format!("over {MAX_BINDINGS} namespaces are declared at once"));
         }
-        let binding = (self.keep(prefix), self.keep(namespace));
+        let binding = (self.store(prefix), self.store(namespace));
         self.bindings.push(binding);
         Ok(())
     }
 
-    fn attribute(&mut self, name: Prefixed<'_>, value: &str) -> Result {
+    fn attribute(&mut self, name: QName<'_>, value: &str) -> Result {
         let attribute = Attribute {
-            name: self.keep(name.local),
-            namespace: self.keep(name.prefix),
-            value: self.keep(value.trim_ascii()),
+            name: self.store(name.local),
+            namespace: self.store(name.prefix),
+            value: self.store(value.trim_ascii()),
             value_namespace: Span::default(),
         };
         self.document.attributes.push(attribute);
@@ -176,7 +179,7 @@ impl Sink for Builder {
         Ok(())
     }
 
-    fn has_enough(&self) -> bool {
-        self.has_enough
+    fn is_done(&self) -> bool {
+        self.is_done
     }
 }

@@ -1,10 +1,10 @@
-//! A document in a few flat buffers, with its namespaces resolved.
+//! A parsed document, stored in a few flat buffers, with its namespaces resolved.
 
 use std::{fmt::Write, iter, ops::Range};
 
 use super::{INSTANCE, Text};
 
-/// A place in one of the buffers. The limits keep them all far below 4 GiB.
+/// A range in one of the document's buffers. The limits keep every buffer far below 4 GiB.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Span {
     pub(super) start: u32,
@@ -23,7 +23,7 @@ impl Span {
 
 #[derive(Default)]
 pub(crate) struct Document {
-    /// In the order of their start tags.
+    /// The elements, in the order of their start tags.
     pub(super) nodes: Vec<Node>,
     pub(super) attributes: Vec<Attribute>,
     pub(super) chars: String,
@@ -34,9 +34,9 @@ pub(super) struct Node {
     pub(super) name: Span,
     pub(super) namespace: Span,
     pub(super) attributes: Span,
-    /// The root's is itself.
+    /// The parent's index. The root is its own parent.
     pub(super) parent: u32,
-    /// The first node that is not inside this one.
+    /// The index of the first node after this node's descendants.
     pub(super) next: u32,
     pub(super) content: Content,
 }
@@ -45,7 +45,7 @@ pub(super) struct Attribute {
     pub(super) name: Span,
     pub(super) namespace: Span,
     pub(super) value: Span,
-    /// For `i:type`, whose value is a name.
+    /// The namespace of the value, for `i:type`, whose value is a qualified name.
     pub(super) value_namespace: Span,
 }
 
@@ -120,7 +120,7 @@ impl<'a> Element<'a> {
         (self.index..self.node().next).map(|index| self.document.element(index))
     }
 
-    /// Its content, unless that has elements.
+    /// The element's text, or `None` if it has child elements.
     pub(crate) fn text(self) -> Option<Text<'a>> {
         self.document.text(self.node().content)
     }
@@ -145,7 +145,7 @@ impl<'a> Element<'a> {
         matches!(self.attribute(name, namespace), Some("true" | "1"))
     }
 
-    /// The name and the namespace in its `i:type`.
+    /// The name and the namespace in the element's `i:type`.
     pub(crate) fn type_name(self) -> Option<(&'a str, &'a str)> {
         let found = self.find("type", INSTANCE)?;
         Some((self.document.str(found.value), self.document.str(found.value_namespace)))
@@ -155,7 +155,7 @@ impl<'a> Element<'a> {
         (self.index > 0).then(|| self.document.element(self.node().parent))
     }
 
-    /// Such as `/Envelope/Body/Place/order/Lines/Line[2]/Qty`.
+    /// The element's path, such as `/Envelope/Body/Place/order/Lines/Line[2]/Qty`.
     pub(crate) fn path(self) -> String {
         let steps: Vec<_> = iter::successors(Some(self), |step| step.parent()).collect();
         let mut path = String::new();
@@ -163,9 +163,9 @@ impl<'a> Element<'a> {
             path.push('/');
             path.extend(step.name().chars().take(100).flat_map(char::escape_debug));
             let siblings = step.parent().into_iter().flat_map(Self::children);
-            let alike = siblings.filter(|other| other.name() == step.name());
-            if alike.clone().nth(1).is_some() {
-                _ = write!(path, "[{}]", alike.take_while(|it| it.index <= step.index).count());
+            let same_name = siblings.filter(|other| other.name() == step.name());
+            if same_name.clone().nth(1).is_some() {
+                _ = write!(path, "[{}]", same_name.take_while(|it| it.index <= step.index).count());
             }
         }
         path

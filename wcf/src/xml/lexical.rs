@@ -18,17 +18,17 @@ pub(crate) fn float<F: Copy + Display + UpperExp + Into<f64>>(number: F) -> Stri
     }
 }
 
-/// With no zone. `None` outside the years that .NET has.
+/// Formats a time with no zone. Returns `None` outside the years that .NET supports.
 pub(crate) fn date_time(time: NaiveDateTime) -> Option<String> {
     let (year, month, day) = (time.year(), time.month(), time.day());
     let (hour, minute, second) = (time.hour(), time.minute(), time.second());
     let mut text = format!("{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}");
-    // A leap second counts on past a billion.
+    // In a leap second, chrono's nanoseconds go past a billion.
     push_fraction(&mut text, u64::from(time.nanosecond().min(999_999_999) / 100));
     (1..=9999).contains(&year).then_some(text)
 }
 
-/// A time with a zone comes back in UTC, and one with none as it is.
+/// Parses a time. A time with a zone is converted to UTC, and a time with none is left as it is.
 pub(crate) fn parse_date_time(text: &str) -> Option<NaiveDateTime> {
     let zoned = DateTime::parse_from_rfc3339(text).map(|time| time.naive_utc());
     let midnight = || text.parse::<NaiveDate>().ok()?.and_hms_opt(0, 0, 0);
@@ -61,7 +61,7 @@ pub(crate) fn duration(ticks: i64) -> String {
     text
 }
 
-/// The ticks of an `xs:duration`. As in .NET, a month has 30 days and a year 365.
+/// Parses an `xs:duration` into ticks. As in .NET, a month has 30 days and a year 365.
 pub(crate) fn parse_duration(text: &str) -> Option<i64> {
     let (sign, text) = text.strip_prefix('-').map_or((1, text), |rest| (-1, rest));
     let text = text.strip_prefix('P').filter(|rest| !rest.is_empty() && !rest.ends_with('T'))?;

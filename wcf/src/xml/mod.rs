@@ -1,4 +1,5 @@
-//! XML in its two encodings. Readers and writers meet in a [`Sink`], so any feeds any.
+//! XML in its text and binary encodings. Readers emit to a [`Sink`] and writers implement it, so
+//! any reader can feed any writer.
 
 pub(crate) mod binary;
 mod bounded;
@@ -14,20 +15,20 @@ pub(crate) use bounded::{Bounded, MAX_DEPTH, MAX_NODES, MAX_TEXT};
 pub(crate) use builder::Builder;
 pub(crate) use document::{Document, Element};
 
-/// The error says what is wrong. Whoever knows where adds that.
+/// The error says what is wrong. A caller that knows the element adds its path.
 pub(crate) type Result<T = ()> = std::result::Result<T, String>;
 
 /// The namespace of `nil` and `type`.
 pub(crate) const INSTANCE: &str = "http://www.w3.org/2001/XMLSchema-instance";
 
-/// A name as it is written. An empty prefix is none.
+/// A qualified name as it is written. An empty prefix means no prefix.
 #[derive(Clone, Copy)]
-pub(crate) struct Prefixed<'a> {
+pub(crate) struct QName<'a> {
     pub(crate) prefix: &'a str,
     pub(crate) local: &'a str,
 }
 
-impl<'a> Prefixed<'a> {
+impl<'a> QName<'a> {
     pub(crate) fn new(prefix: &'a str, local: &'a str) -> Self {
         Self { prefix, local }
     }
@@ -38,8 +39,8 @@ impl<'a> Prefixed<'a> {
     }
 }
 
-/// A piece of an element's content. Binary XML has types, and these would lose by a detour through
-/// characters: a `double` that fits a `float` is stored as one.
+/// A piece of an element's content. Binary XML has typed values, which are kept because converting
+/// them to characters can change them: a `double` that fits a `float` is stored as a `float`.
 #[derive(Clone, Debug)]
 pub(crate) enum Text<'a> {
     Chars(Cow<'a, str>),
@@ -69,21 +70,22 @@ impl<'a> Text<'a> {
     }
 }
 
-/// Takes a document in order. [`Bounded`] stands in front of each, so it may trust that order.
+/// Receives a document's events in order. [`Bounded`] wraps each sink, so a sink may trust that
+/// order.
 pub(crate) trait Sink {
-    fn start(&mut self, name: Prefixed<'_>) -> Result;
+    fn start(&mut self, name: QName<'_>) -> Result;
     fn declare(&mut self, prefix: &str, namespace: &str) -> Result;
-    fn attribute(&mut self, name: Prefixed<'_>, value: &str) -> Result;
+    fn attribute(&mut self, name: QName<'_>, value: &str) -> Result;
     fn text(&mut self, text: Text<'_>) -> Result;
     fn end(&mut self) -> Result;
 
-    /// Whether the rest need not be read.
-    fn has_enough(&self) -> bool {
+    /// Whether the sink needs no more of the document.
+    fn is_done(&self) -> bool {
         false
     }
 }
 
-/// A piece of a message, made fit for an error.
+/// Quotes a piece of a message for an error, truncated to 100 characters.
 pub(crate) fn quoted(text: &str) -> String {
     match text.char_indices().nth(100) {
         Some((end, _)) => format!("{:?}…", &text[..end]),

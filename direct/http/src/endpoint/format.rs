@@ -125,7 +125,7 @@ impl Format {
         let bad_request = |why: String| HttpError::new(StatusCode::BAD_REQUEST, why);
         let head = soap::head(body, self.parameter("charset"));
         let head = head.map_err(|why| bad_request(format!("cannot read the envelope: {why}")))?;
-        if head.is_old != (self.essence() == SOAP_11) {
+        if head.is_soap11 != (self.essence() == SOAP_11) {
             let why = "SOAP 1.1 goes with the content type text/xml, and SOAP 1.2 with application/soap+xml";
             let error = HttpError::new(StatusCode::INTERNAL_SERVER_ERROR, why);
             return Err(HttpError { code: Some("VersionMismatch"), ..error });
@@ -133,7 +133,7 @@ impl Format {
         self.kind = Kind::Soap(head.version, head.id.filter(|id| id.len() <= MAX_ID_LEN));
 
         let header = headers.get("soapaction").and_then(|it| it.to_str().ok());
-        let http_action = if head.is_old { header } else { self.parameter("action").or(header) };
+        let http_action = if head.is_soap11 { header } else { self.parameter("action").or(header) };
         match (
             head.action,
             http_action.map(|it| it.trim().trim_matches('"')).filter(|it| !it.is_empty()),
@@ -193,8 +193,10 @@ impl Format {
             Kind::Soap(version, id) => (*version, id.as_deref()),
             Kind::Plain(_) => Default::default(),
         };
-        let envelope =
-            id.map_or_else(|| envelope.clone(), |id| soap::address(envelope, &[("RelatesTo", id)]));
+        let envelope = id.map_or_else(
+            || envelope.clone(),
+            |id| soap::add_addressing(envelope, &[("RelatesTo", id)]),
+        );
         response(status, Soap::text().version(version).media_type(), envelope)
     }
 }

@@ -63,7 +63,10 @@ struct CallInfo {
     size: usize,
 }
 
-#[expect(clippy::large_enum_variant, reason = "all but one result of a session are the large variant")]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "all but one result of a session are the large variant"
+)]
 enum TaskResult {
     /// `on_connect` has ended. The flag is false if it panicked or timed out.
     Connected(bool),

@@ -1,5 +1,5 @@
-//! The strings that both ends know by number. `dictionary.txt` is the table of Microsoft's
-//! MC-NBFS as .NET has it, in which the string on line `n`, from 0, has the number `2n`.
+//! The static dictionary: strings that both ends know by number. `dictionary.txt` is the table of
+//! Microsoft's MC-NBFS as .NET has it. The string on line `n`, from 0, has the number `2n`.
 
 use std::{collections::HashMap, sync::LazyLock};
 
@@ -13,7 +13,8 @@ pub(super) fn string(number: usize) -> Result<&'static str> {
     found.copied().ok_or_else(|| format!("the dictionary has no string {number:#x}"))
 }
 
-/// Leaves out the six strings that Mono has otherwise.
+/// Returns a string's number. Six strings are never written by number, since Mono's table differs
+/// for them.
 pub(super) fn number(string: &str) -> Option<usize> {
     static NUMBERS: LazyLock<HashMap<&str, usize>> = LazyLock::new(|| {
         let all = STRINGS.iter().copied().zip((0..).step_by(2));

@@ -1,15 +1,18 @@
+//! Reads the numbers and strings that binary XML is made of.
+
 use super::dictionary;
 use crate::xml::Result;
 
-/// What is left to read. It lends what a length names, and so allocates nothing.
+/// The bytes that are left to read. Strings are borrowed from them, so a length never causes an
+/// allocation.
 #[derive(Clone, Copy)]
 pub(crate) struct Input<'a> {
     pub(crate) rest: &'a [u8],
-    /// The strings that have the odd numbers.
+    /// The session's dictionary, whose strings have the odd numbers.
     pub(super) session: &'a [String],
 }
 
-const CUT_OFF: &str = "the message is cut off";
+const TRUNCATED: &str = "the message is cut off";
 
 impl<'a> Input<'a> {
     pub(crate) fn new(rest: &'a [u8]) -> Self {
@@ -21,11 +24,11 @@ impl<'a> Input<'a> {
     }
 
     pub(crate) fn take(&mut self, length: usize) -> Result<&'a [u8]> {
-        Ok(self.rest.split_off(..length).ok_or(CUT_OFF)?)
+        Ok(self.rest.split_off(..length).ok_or(TRUNCATED)?)
     }
 
     pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
-        let (first, rest) = self.rest.split_first_chunk().ok_or(CUT_OFF)?;
+        let (first, rest) = self.rest.split_first_chunk().ok_or(TRUNCATED)?;
         self.rest = rest;
         Ok(*first)
     }
@@ -34,7 +37,7 @@ impl<'a> Input<'a> {
         self.array().map(|[byte]| byte)
     }
 
-    /// Seven bits a byte, lowest first.
+    /// Reads a variable-length integer: seven bits a byte, lowest first.
     pub(crate) fn number(&mut self) -> Result<usize> {
         let mut number = 0;
         for shift in [0, 7, 14, 21, 28] {

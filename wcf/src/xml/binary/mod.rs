@@ -16,21 +16,22 @@ mod code {
     pub(super) const COMMENT: u8 = 0x02;
     pub(super) const ARRAY: u8 = 0x03;
 
-    // Each of these three begins four codes, to which `PREFIXED` and `IN_DICTIONARY` add.
+    // Each of these three is the first of four codes. Adding `PREFIXED` and `IN_DICTIONARY` gives
+    // the others.
     pub(super) const ATTRIBUTE: u8 = 0x04;
     pub(super) const DECLARATION: u8 = 0x08;
     pub(super) const ELEMENT: u8 = 0x40;
     pub(super) const PREFIXED: u8 = 1;
     pub(super) const IN_DICTIONARY: u8 = 2;
 
-    // These begin two runs of codes for the prefixes `a` to `z`: with a name in the dictionary,
-    // and then with one that is spelt out.
+    // Each of these starts two ranges of codes for the prefixes `a` to `z`: first for a name in the
+    // dictionary, and then for a name that is spelt out.
     pub(super) const LETTER_ATTRIBUTE: u8 = 0x0C;
     pub(super) const LETTER_ELEMENT: u8 = 0x44;
     pub(super) const LETTERS: u8 = 26;
     pub(super) const LAST_ELEMENT: u8 = LETTER_ELEMENT + 2 * LETTERS - 1;
 
-    /// Added to the code of a text, it ends the element too.
+    /// Adding this to a text record's code makes the record end its element too.
     pub(super) const AND_END: u8 = 1;
     pub(super) const ZERO: u8 = 0x80;
     pub(super) const ONE: u8 = 0x82;
@@ -63,7 +64,7 @@ mod code {
     pub(super) const QUALIFIED_NAME: u8 = 0xBC;
 }
 
-/// The prefix that a record names by its place in the alphabet.
+/// The one-letter prefix with this index in the alphabet.
 fn letter(index: u8) -> Option<&'static str> {
     "abcdefghijklmnopqrstuvwxyz".get(usize::from(index)..=usize::from(index))
 }

@@ -1,22 +1,23 @@
-//! The records that give a document its structure.
+//! Reads the records that give a binary document its structure: elements, attributes and arrays.
 
 use std::borrow::Cow;
 
 use super::{Input, code::*, letter, value};
-use crate::xml::{Bounded, Prefixed, Result, Sink, Text};
+use crate::xml::{Bounded, QName, Result, Sink, Text};
 
 pub(crate) fn read(bytes: &[u8], sink: &mut Bounded<impl Sink>) -> Result {
     read_in_session(bytes, &[], sink)
 }
 
-/// `session` has the strings that its session has sent so far.
+/// Reads a document that may use `session`, the dictionary strings that its session has sent so
+/// far.
 pub(crate) fn read_in_session(
     bytes: &[u8],
     session: &[String],
     sink: &mut Bounded<impl Sink>,
 ) -> Result {
     let mut input = Input { rest: bytes, session };
-    while !input.rest.is_empty() && !sink.has_enough() {
+    while !input.rest.is_empty() && !sink.is_done() {
         match input.byte()? {
             END => sink.end()?,
             COMMENT => _ = input.string()?,
@@ -24,7 +25,7 @@ pub(crate) fn read_in_session(
             code @ ELEMENT..=LAST_ELEMENT => start_tag(code, &mut input, sink)?,
             mut code => {
                 match value::read(code, &mut input)? {
-                    Text::Bytes(first) => code = bytes_run(code, first, &mut input, sink)?,
+                    Text::Bytes(first) => code = read_byte_records(code, first, &mut input, sink)?,
                     text => sink.text(text)?,
                 }
                 if code & AND_END != 0 {
@@ -36,8 +37,9 @@ pub(crate) fn read_in_session(
     sink.finish()
 }
 
-/// One `byte[]` may span several records, whose Base64 would not join up. Returns the last code.
-fn bytes_run(
+/// Joins the records of one `byte[]`, since their Base64 texts could not be concatenated. Returns
+/// the last record's code.
+fn read_byte_records(
     mut code: u8,
     first: &[u8],
     input: &mut Input<'_>,
@@ -72,7 +74,7 @@ fn start_tag(code: u8, input: &mut Input<'_>, sink: &mut impl Sink) -> Result {
     while let Some(code @ ATTRIBUTE..ELEMENT) = input.peek() {
         input.byte()?;
         if (DECLARATION..LETTER_ATTRIBUTE).contains(&code) {
-            let Prefixed { prefix, local } = name(code, DECLARATION, LETTER_ATTRIBUTE, input)?;
+            let QName { prefix, local } = name(code, DECLARATION, LETTER_ATTRIBUTE, input)?;
             sink.declare(prefix, local)?;
             continue;
         }
@@ -87,20 +89,22 @@ fn start_tag(code: u8, input: &mut Input<'_>, sink: &mut impl Sink) -> Result {
     Ok(())
 }
 
-/// `plain` and `lettered` are where the codes for this kind of record begin.
-fn name<'a>(code: u8, plain: u8, lettered: u8, input: &mut Input<'a>) -> Result<Prefixed<'a>> {
-    let (prefix, in_dictionary) = match code.checked_sub(lettered) {
+/// Reads a record's name. `base_code` and `letter_base` are the first codes for this kind of
+/// record.
+fn name<'a>(code: u8, base_code: u8, letter_base: u8, input: &mut Input<'a>) -> Result<QName<'a>> {
+    let (prefix, in_dictionary) = match code.checked_sub(letter_base) {
         Some(index) => (letter(index % LETTERS).unwrap_or_default(), index < LETTERS),
         None => {
-            let form = code - plain;
+            let form = code - base_code;
             (if form & PREFIXED != 0 { input.string()? } else { "" }, form & IN_DICTIONARY != 0)
         }
     };
     let local = if in_dictionary { input.dictionary_string()? } else { input.string()? };
-    Ok(Prefixed { prefix, local })
+    Ok(QName { prefix, local })
 }
 
-/// One empty element, which stands for as many as there are packed values behind it.
+/// Reads an array record: one empty element, which is repeated for each of the packed values that
+/// follow.
 fn array(input: &mut Input<'_>, sink: &mut Bounded<impl Sink>) -> Result {
     let element = input.byte()?;
     if !(ELEMENT..=LAST_ELEMENT).contains(&element) {
@@ -112,7 +116,7 @@ fn array(input: &mut Input<'_>, sink: &mut Bounded<impl Sink>) -> Result {
     let width =
         value::packed_width(kind).ok_or_else(|| format!("no array is of type {kind:#x}"))?;
     let count = input.number()?;
-    sink.expect(count.checked_sub(1).ok_or("an array has no items")?)?;
+    sink.check_capacity(count.checked_sub(1).ok_or("an array has no items")?)?;
     let mut values = Input::new(input.take(count * width)?);
     for index in 0..count {
         if index > 0 {

@@ -1,4 +1,4 @@
-//! The records that hold text.
+//! Reads the records that hold text or a typed value.
 
 use chrono::DateTime;
 use encoding_rs::UTF_16LE;
@@ -11,14 +11,14 @@ use crate::xml::{
     lexical::{self, TICKS_PER_SECOND},
 };
 
-/// From the year 1 to 1970.
+/// The seconds from the year 1 to 1970.
 const EPOCH_SECONDS: i64 = 62_135_596_800;
 
 pub(super) fn read<'a>(code: u8, input: &mut Input<'a>) -> Result<Text<'a>> {
     if code == LIST_START { list(input) } else { single(code, input) }
 }
 
-/// The bytes of each value in an array of this kind.
+/// The size in bytes of each value in an array of this kind.
 pub(super) fn packed_width(code: u8) -> Option<usize> {
     match code.checked_sub(AND_END)? {
         BOOL => Some(1),
@@ -70,7 +70,8 @@ fn single<'a>(code: u8, input: &mut Input<'a>) -> Result<Text<'a>> {
     })
 }
 
-/// `step` is how far the code is past that for a length of 8 bits.
+/// Reads bytes with a length prefix. `step` is the record's code minus the code for an 8-bit
+/// length.
 fn sized<'a>(step: u8, input: &mut Input<'a>) -> Result<&'a [u8]> {
     let length = match step {
         0 => input.byte()?.into(),
@@ -105,7 +106,8 @@ fn decimal(input: &mut Input<'_>) -> Result<String> {
     number.map(|number| number.to_string()).map_err(|_| "a decimal's scale is over 28".into())
 }
 
-/// The top two bits are its kind. A local time is stored in UTC, and its offset is not.
+/// Decodes a .NET `DateTime`, whose top two bits are its kind. A local time is stored in UTC,
+/// without its offset.
 fn date_time(bytes: [u8; 8]) -> Option<String> {
     let bits = u64::from_le_bytes(bytes);
     let ticks = (bits << 2 >> 2).cast_signed();

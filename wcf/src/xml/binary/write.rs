@@ -1,11 +1,14 @@
-use super::{code::*, dictionary};
-use crate::xml::{Prefixed, Result, Sink, Text};
+//! Writes binary XML.
 
-/// Writes decimals, times and ids as characters, which every reader takes in place of a type.
+use super::{code::*, dictionary};
+use crate::xml::{QName, Result, Sink, Text};
+
+/// Writes decimals, times and ids as characters, which every reader accepts in place of the typed
+/// records.
 #[derive(Default)]
 pub(crate) struct Writer {
     pub(crate) bytes: Vec<u8>,
-    /// Where the last record begins, if it is an element's text.
+    /// The position of the last record, if that record is an element's text.
     last_text: Option<usize>,
 }
 
@@ -23,18 +26,19 @@ impl Writer {
         self.bytes.extend_from_slice(string.as_bytes());
     }
 
-    /// `plain` and `lettered` are where the codes for this kind of record begin.
-    fn name(&mut self, Prefixed { prefix, local }: Prefixed<'_>, plain: u8, lettered: Option<u8>) {
+    /// Writes a record's name. `base_code` and `letter_base` are the first codes for this kind of
+    /// record.
+    fn name(&mut self, QName { prefix, local }: QName<'_>, base_code: u8, letter_base: Option<u8>) {
         let number = dictionary::number(local);
         let form = if number.is_some() { IN_DICTIONARY } else { 0 };
-        match (prefix.as_bytes(), lettered) {
-            ([], _) => self.bytes.push(plain + form),
+        match (prefix.as_bytes(), letter_base) {
+            ([], _) => self.bytes.push(base_code + form),
             (&[letter @ b'a'..=b'z'], Some(first)) => {
                 self.bytes
                     .push(first + (letter - b'a') + if number.is_some() { 0 } else { LETTERS });
             }
             _ => {
-                self.bytes.push(plain + form + PREFIXED);
+                self.bytes.push(base_code + form + PREFIXED);
                 self.string(prefix);
             }
         }
@@ -83,18 +87,18 @@ impl Writer {
 }
 
 impl Sink for Writer {
-    fn start(&mut self, name: Prefixed<'_>) -> Result {
+    fn start(&mut self, name: QName<'_>) -> Result {
         self.last_text = None;
         self.name(name, ELEMENT, Some(LETTER_ELEMENT));
         Ok(())
     }
 
     fn declare(&mut self, prefix: &str, namespace: &str) -> Result {
-        self.name(Prefixed::new(prefix, namespace), DECLARATION, None);
+        self.name(QName::new(prefix, namespace), DECLARATION, None);
         Ok(())
     }
 
-    fn attribute(&mut self, name: Prefixed<'_>, value: &str) -> Result {
+    fn attribute(&mut self, name: QName<'_>, value: &str) -> Result {
         self.name(name, ATTRIBUTE, Some(LETTER_ATTRIBUTE));
         self.chars(value);
         Ok(())

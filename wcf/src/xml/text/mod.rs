@@ -1,4 +1,4 @@
-//! XML as characters.
+//! XML in its text encoding.
 
 mod read;
 mod write;

@@ -1,3 +1,5 @@
+//! Reads text XML, in whatever character encoding it has.
+
 use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
@@ -6,19 +8,19 @@ use quick_xml::{
     events::{BytesStart, Event},
 };
 
-use crate::xml::{Bounded, Prefixed, Result, Sink, Text, quoted};
+use crate::xml::{Bounded, QName, Result, Sink, Text, quoted};
 
-/// Whether the first character but for white space is `<`, in UTF-8 or UTF-16.
+/// Whether the first character other than white space is `<`, in UTF-8 or UTF-16.
 pub(crate) fn is_text(bytes: &[u8]) -> bool {
-    let mark = Encoding::for_bom(bytes).map_or(0, |(_, length)| length);
-    bytes[mark..].iter().find(|&&byte| byte != 0 && !byte.is_ascii_whitespace()) == Some(&b'<')
+    let bom_len = Encoding::for_bom(bytes).map_or(0, |(_, length)| length);
+    bytes[bom_len..].iter().find(|&&byte| byte != 0 && !byte.is_ascii_whitespace()) == Some(&b'<')
 }
 
 pub(crate) fn read(bytes: &[u8], charset: Option<&str>, sink: &mut Bounded<impl Sink>) -> Result {
     let source = decode(bytes, charset)?;
     // C programs often send a string's terminator.
     let mut reader = Reader::from_str(source.trim_end_matches('\0'));
-    while !sink.has_enough() {
+    while !sink.is_done() {
         match reader.read_event().map_err(malformed)? {
             Event::Start(tag) => start(&tag, sink)?,
             Event::Empty(tag) => start(&tag, sink).and_then(|()| sink.end())?,
@@ -26,7 +28,7 @@ pub(crate) fn read(bytes: &[u8], charset: Option<&str>, sink: &mut Bounded<impl 
             Event::Text(text) => sink.text(Text::Chars(text.xml10_content()))?,
             Event::CData(text) => sink.text(Text::Chars(text.xml10_content()))?,
             Event::GeneralRef(name) => {
-                sink.text(Text::chars(&*referent(&name)?.encode_utf8(&mut [0; 4])))?;
+                sink.text(Text::chars(&*resolve_entity(&name)?.encode_utf8(&mut [0; 4])))?;
             }
             Event::DocType(_) => return Err("a DTD is not allowed".into()),
             Event::Comment(_) | Event::Decl(_) | Event::PI(_) => {}
@@ -37,13 +39,13 @@ pub(crate) fn read(bytes: &[u8], charset: Option<&str>, sink: &mut Bounded<impl 
 }
 
 fn start(tag: &BytesStart<'_>, sink: &mut impl Sink) -> Result {
-    sink.start(Prefixed::split(tag.name().0))?;
+    sink.start(QName::split(tag.name().0))?;
     for attribute in tag.attributes() {
         let attribute = attribute.map_err(malformed)?;
         let value = unescape(&attribute.value)?;
-        match Prefixed::split(attribute.key.0) {
-            Prefixed { prefix: "", local: "xmlns" } => sink.declare("", &value)?,
-            Prefixed { prefix: "xmlns", local } => sink.declare(local, &value)?,
+        match QName::split(attribute.key.0) {
+            QName { prefix: "", local: "xmlns" } => sink.declare("", &value)?,
+            QName { prefix: "xmlns", local } => sink.declare(local, &value)?,
             name => sink.attribute(name, &value)?,
         }
     }
@@ -59,14 +61,15 @@ fn unescape(value: &str) -> Result<Cow<'_, str>> {
     let mut chars = first.to_owned();
     for piece in rest.split('&') {
         let (name, after) = piece.split_once(';').ok_or("an `&` has no `;`")?;
-        chars.push(referent(name)?);
+        chars.push(resolve_entity(name)?);
         chars.push_str(after);
     }
     Ok(chars.into())
 }
 
-/// .NET writes control characters as references, NUL too, although XML 1.0 forbids it.
-fn referent(name: &str) -> Result<char> {
+/// Resolves an entity or character reference. .NET writes control characters as references, even
+/// NUL, although XML 1.0 forbids that.
+fn resolve_entity(name: &str) -> Result<char> {
     let code = match name {
         "lt" => return Ok('<'),
         "gt" => return Ok('>'),
@@ -81,10 +84,11 @@ fn referent(name: &str) -> Result<char> {
     code.and_then(char::from_u32).ok_or_else(|| format!("{} names no character", quoted(name)))
 }
 
-/// What the bytes show outranks a label: .NET declares UTF-16 in a string that is sent as UTF-8.
+/// Decodes the text. The bytes override a declared encoding, because .NET declares UTF-16 in a
+/// string that is then sent as UTF-8.
 fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>> {
-    let (encoding, mark) = match (Encoding::for_bom(bytes), bytes) {
-        (Some(marked), _) => marked,
+    let (encoding, bom_len) = match (Encoding::for_bom(bytes), bytes) {
+        (Some(from_bom), _) => from_bom,
         (None, [0, _, ..]) => (UTF_16BE, 0),
         (None, [_, 0, ..]) => (UTF_16LE, 0),
         _ => match str::from_utf8(bytes) {
@@ -96,7 +100,7 @@ fn decode<'a>(bytes: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>> {
             }
         },
     };
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[bom_len..]);
     text.ok_or_else(|| format!("the message is not valid {}", encoding.name()))
 }
 

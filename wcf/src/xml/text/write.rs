@@ -1,12 +1,14 @@
+//! Writes text XML.
+
 use std::{fmt::Write, mem, ops::Range};
 
-use crate::xml::{Prefixed, Result, Sink, Text};
+use crate::xml::{QName, Result, Sink, Text};
 
-/// Writes no declaration and no white space, as WCF does.
+/// Writes no XML declaration and no white space, as WCF does.
 #[derive(Default)]
 pub(crate) struct Writer {
     pub(crate) xml: String,
-    /// Where the name of each open element stands.
+    /// The position in `xml` of each open element's name.
     open: Vec<Range<usize>>,
     is_in_tag: bool,
 }
@@ -18,11 +20,12 @@ impl Writer {
         }
     }
 
-    fn name(&mut self, Prefixed { prefix, local }: Prefixed<'_>) {
+    fn name(&mut self, QName { prefix, local }: QName<'_>) {
         self.xml.extend([prefix, if prefix.is_empty() { "" } else { ":" }, local]);
     }
 
-    /// What comes out is fit for SQS too, which takes only the characters of XML 1.0.
+    /// Escapes text. The output is also valid for SQS, which accepts only the characters of XML
+    /// 1.0.
     fn escape(&mut self, mut chars: &str, in_attribute: bool) {
         let is_special = |&(_, c): &(usize, char)| match c {
             '"' | '\t' | '\n' => in_attribute,
@@ -44,7 +47,7 @@ impl Writer {
 }
 
 impl Sink for Writer {
-    fn start(&mut self, name: Prefixed<'_>) -> Result {
+    fn start(&mut self, name: QName<'_>) -> Result {
         self.close_tag();
         self.xml.push('<');
         let start = self.xml.len();
@@ -56,10 +59,10 @@ impl Sink for Writer {
 
     fn declare(&mut self, prefix: &str, namespace: &str) -> Result {
         let (prefix, local) = if prefix.is_empty() { ("", "xmlns") } else { ("xmlns", prefix) };
-        self.attribute(Prefixed { prefix, local }, namespace)
+        self.attribute(QName { prefix, local }, namespace)
     }
 
-    fn attribute(&mut self, name: Prefixed<'_>, value: &str) -> Result {
+    fn attribute(&mut self, name: QName<'_>, value: &str) -> Result {
         self.xml.push(' ');
         self.name(name);
         self.xml.push_str("=\"");

@@ -1,10 +1,10 @@
-//! Values that are names: enums, and sets of flags.
+//! Converts enums and sets of flags between their serde names and their .NET names.
 
 use super::shape::{Enum, Flags};
 use crate::xml::{Result, quoted};
 
 impl Enum {
-    /// The variant for what .NET wrote.
+    /// Returns the serde name of the variant that .NET wrote as `text`.
     pub(super) fn read(&self, text: &str) -> Result<&'static str> {
         let find = |text| self.values.iter().find(|(_, name)| *name == text);
         let found = find(text).or_else(|| find(text.trim_ascii()));
@@ -23,16 +23,16 @@ impl Enum {
 }
 
 impl Flags {
-    /// From `Read Write` to `READ | WRITE`, which is the serde form of `bitflags`.
+    /// Converts `Read Write` to `READ | WRITE`, which is the serde form of `bitflags`.
     pub(super) fn read(&self, text: &str) -> Result<String> {
         let all: Vec<_> =
-            (self.all)().into_iter().map(|(flag, _)| (flag, self.spell(flag))).collect();
+            (self.all)().into_iter().map(|(flag, _)| (flag, self.dotnet_name(flag))).collect();
         let mut flags = Vec::new();
         for word in text.split_ascii_whitespace() {
             match all.iter().find(|(_, name)| name == word) {
                 Some((flag, _)) if !flags.contains(flag) => flags.push(*flag),
                 Some(_) => {}
-                // C# names the empty set, and Rust need not.
+                // C# has a name for the empty set, which the Rust type need not declare.
                 None if word == "None" => {}
                 None => {
                     let names: Vec<_> = all.into_iter().map(|(_, name)| name).collect();
@@ -47,26 +47,26 @@ impl Flags {
         let all = (self.all)();
         if flags.is_empty() {
             let zero = all.iter().find(|(_, is_zero)| *is_zero);
-            return Ok(zero.map(|(flag, _)| self.spell(flag)).unwrap_or_default());
+            return Ok(zero.map(|(flag, _)| self.dotnet_name(flag)).unwrap_or_default());
         }
         let names =
             flags.split(" | ").map(|flag| match all.iter().any(|(known, _)| *known == flag) {
-                true => Ok(self.spell(flag)),
+                true => Ok(self.dotnet_name(flag)),
                 false => Err(format!("the bits {} have no name", quoted(flag))),
             });
         Ok(names.collect::<Result<Vec<_>>>()?.join(" "))
     }
 
-    /// `READ_ONLY` is `ReadOnly`, unless it is renamed.
-    pub(crate) fn spell(&self, flag: &str) -> String {
+    /// A flag's name in .NET: `READ_ONLY` is `ReadOnly`, unless the flag is renamed.
+    pub(crate) fn dotnet_name(&self, flag: &str) -> String {
         if let Some((_, name)) = self.renamed.iter().find(|(other, _)| *other == flag) {
             return (*name).to_owned();
         }
-        let is_shouted = !flag.contains(char::is_lowercase);
+        let is_uppercase = !flag.contains(char::is_lowercase);
         let mut name = String::new();
         for mut word in flag.split('_').map(str::chars) {
             name.extend(word.next());
-            name += &if is_shouted { word.as_str().to_lowercase() } else { word.collect() };
+            name += &if is_uppercase { word.as_str().to_lowercase() } else { word.collect() };
         }
         name
     }

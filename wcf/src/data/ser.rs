@@ -1,4 +1,4 @@
-//! Takes a Rust value apart, so that its fields can be written in another order.
+//! Serializes a Rust value to a [`Value`] tree, so that its fields can be written in .NET's order.
 
 use serde::{
     Serialize, Serializer,
@@ -9,20 +9,21 @@ use serde::{
 use super::{Data, Value};
 use crate::xml::{self, MAX_DEPTH};
 
-pub(crate) fn capture(value: &(impl Serialize + ?Sized)) -> xml::Result<Data<'static>> {
-    value.serialize(Capture { depth: 0 }).map_err(|error| error.to_string())
+pub(crate) fn to_value(value: &(impl Serialize + ?Sized)) -> xml::Result<Data<'static>> {
+    value.serialize(ValueSerializer { depth: 0 }).map_err(|error| error.to_string())
 }
 
-type Captured = Result<Data<'static>, Error>;
+type Serialized = Result<Data<'static>, Error>;
 
 #[derive(Clone, Copy)]
-struct Capture {
+struct ValueSerializer {
     depth: usize,
 }
 
-impl Capture {
-    /// An element takes a few levels if its type is a known type or has a base.
-    fn inner(self, value: &(impl Serialize + ?Sized)) -> Result<Value<'static>, Error> {
+impl ValueSerializer {
+    /// Serializes a nested value. The limit is above `MAX_DEPTH` because one XML element can be
+    /// several levels here, if its type is a known type or has a base class.
+    fn nested(self, value: &(impl Serialize + ?Sized)) -> Result<Value<'static>, Error> {
         if self.depth > 4 * MAX_DEPTH {
             return Err(ser::Error::custom(format!("it is nested over {MAX_DEPTH} deep")));
         }
@@ -32,7 +33,7 @@ impl Capture {
 
 macro_rules! primitives {
     ($($method:ident($ty:ty) => $variant:ident,)*) => {$(
-        fn $method(self, value: $ty) -> Captured {
+        fn $method(self, value: $ty) -> Serialized {
             Ok(Data::$variant(value.to_owned().into()))
         }
     )*};
@@ -42,15 +43,15 @@ fn no_counterpart<T>(variant: &str) -> Result<T, Error> {
     Err(ser::Error::custom(format!("the variant `{variant}` has no counterpart in .NET")))
 }
 
-impl Serializer for Capture {
+impl Serializer for ValueSerializer {
     type Ok = Data<'static>;
     type Error = Error;
-    type SerializeSeq = Items;
-    type SerializeTuple = Items;
-    type SerializeTupleStruct = Items;
+    type SerializeSeq = SeqSerializer;
+    type SerializeTuple = SeqSerializer;
+    type SerializeTupleStruct = SeqSerializer;
     type SerializeTupleVariant = Impossible<Self::Ok, Error>;
-    type SerializeMap = Entries;
-    type SerializeStruct = Entries;
+    type SerializeMap = MapSerializer;
+    type SerializeStruct = MapSerializer;
     type SerializeStructVariant = Impossible<Self::Ok, Error>;
 
     primitives! {
@@ -70,23 +71,23 @@ impl Serializer for Capture {
         serialize_bytes(&[u8]) => Bytes,
     }
 
-    fn serialize_none(self) -> Captured {
+    fn serialize_none(self) -> Serialized {
         Ok(Data::Null)
     }
 
-    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Captured {
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Serialized {
         value.serialize(self)
     }
 
-    fn serialize_unit(self) -> Captured {
+    fn serialize_unit(self) -> Serialized {
         Ok(Data::Null)
     }
 
-    fn serialize_unit_struct(self, _: &'static str) -> Captured {
+    fn serialize_unit_struct(self, _: &'static str) -> Serialized {
         Ok(Data::Map(Vec::new()))
     }
 
-    fn serialize_unit_variant(self, _: &'static str, _: u32, variant: &'static str) -> Captured {
+    fn serialize_unit_variant(self, _: &'static str, _: u32, variant: &'static str) -> Serialized {
         Ok(Data::text(variant))
     }
 
@@ -94,7 +95,7 @@ impl Serializer for Capture {
         self,
         _: &'static str,
         value: &T,
-    ) -> Captured {
+    ) -> Serialized {
         value.serialize(self)
     }
 
@@ -104,28 +105,32 @@ impl Serializer for Capture {
         _: u32,
         variant: &'static str,
         value: &T,
-    ) -> Captured {
-        Ok(Data::Map(vec![(Data::text(variant).into(), self.inner(value)?)]))
+    ) -> Serialized {
+        Ok(Data::Map(vec![(Data::text(variant).into(), self.nested(value)?)]))
     }
 
-    fn serialize_seq(self, _: Option<usize>) -> Result<Items, Error> {
-        Ok(Items { capture: self, bytes: Some(Vec::new()), items: Vec::new() })
+    fn serialize_seq(self, _: Option<usize>) -> Result<SeqSerializer, Error> {
+        Ok(SeqSerializer { serializer: self, bytes: Some(Vec::new()), items: Vec::new() })
     }
 
-    fn serialize_tuple(self, _: usize) -> Result<Items, Error> {
-        Ok(Items { capture: self, bytes: None, items: Vec::new() })
+    fn serialize_tuple(self, _: usize) -> Result<SeqSerializer, Error> {
+        Ok(SeqSerializer { serializer: self, bytes: None, items: Vec::new() })
     }
 
-    fn serialize_tuple_struct(self, _: &'static str, length: usize) -> Result<Items, Error> {
+    fn serialize_tuple_struct(
+        self,
+        _: &'static str,
+        length: usize,
+    ) -> Result<SeqSerializer, Error> {
         self.serialize_tuple(length)
     }
 
-    fn serialize_map(self, _: Option<usize>) -> Result<Entries, Error> {
-        Ok(Entries { capture: self, entries: Vec::new() })
+    fn serialize_map(self, _: Option<usize>) -> Result<MapSerializer, Error> {
+        Ok(MapSerializer { serializer: self, entries: Vec::new() })
     }
 
-    fn serialize_struct(self, _: &'static str, length: usize) -> Result<Entries, Error> {
-        Ok(Entries { capture: self, entries: Vec::with_capacity(length) })
+    fn serialize_struct(self, _: &'static str, length: usize) -> Result<MapSerializer, Error> {
+        Ok(MapSerializer { serializer: self, entries: Vec::with_capacity(length) })
     }
 
     fn serialize_tuple_variant(
@@ -149,16 +154,17 @@ impl Serializer for Capture {
     }
 }
 
-struct Items {
-    capture: Capture,
-    /// The items so far while each fits a byte, since a `Vec<u8>` comes one at a time.
+struct SeqSerializer {
+    serializer: ValueSerializer,
+    /// The items so far, as long as each fits in a byte. Serde passes a `Vec<u8>` one item at a
+    /// time.
     bytes: Option<Vec<u8>>,
     items: Vec<Value<'static>>,
 }
 
-impl Items {
+impl SeqSerializer {
     fn push(&mut self, item: &(impl Serialize + ?Sized)) -> Result<(), Error> {
-        match (self.capture.inner(item)?, &mut self.bytes) {
+        match (self.serializer.nested(item)?, &mut self.bytes) {
             (Value { data: Data::Unsigned(byte @ ..=0xff), .. }, Some(bytes)) => {
                 bytes.push(byte as u8)
             }
@@ -174,7 +180,7 @@ impl Items {
 
 macro_rules! items {
     ($($trait:ident::$method:ident),*) => {$(
-        impl ser::$trait for Items {
+        impl ser::$trait for SeqSerializer {
             type Ok = Data<'static>;
             type Error = Error;
 
@@ -182,7 +188,7 @@ macro_rules! items {
                 self.push(item)
             }
 
-            fn end(self) -> Captured {
+            fn end(self) -> Serialized {
                 Ok(self.bytes.map_or(Data::List(self.items), |bytes| Data::Bytes(bytes.into())))
             }
         }
@@ -195,33 +201,33 @@ items!(
     SerializeTupleStruct::serialize_field
 );
 
-struct Entries {
-    capture: Capture,
+struct MapSerializer {
+    serializer: ValueSerializer,
     entries: Vec<(Value<'static>, Value<'static>)>,
 }
 
-impl ser::SerializeMap for Entries {
+impl ser::SerializeMap for MapSerializer {
     type Ok = Data<'static>;
     type Error = Error;
 
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result<(), Error> {
-        self.entries.push((self.capture.inner(key)?, Data::Null.into()));
+        self.entries.push((self.serializer.nested(key)?, Data::Null.into()));
         Ok(())
     }
 
     fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Error> {
         if let Some((_, slot)) = self.entries.last_mut() {
-            *slot = self.capture.inner(value)?;
+            *slot = self.serializer.nested(value)?;
         }
         Ok(())
     }
 
-    fn end(self) -> Captured {
+    fn end(self) -> Serialized {
         Ok(Data::Map(self.entries))
     }
 }
 
-impl ser::SerializeStruct for Entries {
+impl ser::SerializeStruct for MapSerializer {
     type Ok = Data<'static>;
     type Error = Error;
 
@@ -230,11 +236,11 @@ impl ser::SerializeStruct for Entries {
         name: &'static str,
         value: &T,
     ) -> Result<(), Error> {
-        self.entries.push((Data::text(name).into(), self.capture.inner(value)?));
+        self.entries.push((Data::text(name).into(), self.serializer.nested(value)?));
         Ok(())
     }
 
-    fn end(self) -> Captured {
+    fn end(self) -> Serialized {
         Ok(Data::Map(self.entries))
     }
 }

@@ -1,12 +1,12 @@
-//! Names as C# and XML have them.
+//! Converts Rust names to the names that C# and XML use.
 
 /// `unit_price` is `UnitPrice`.
 pub(crate) fn pascal(name: &str) -> String {
-    let mut spelt = String::new();
+    let mut converted = String::new();
     for mut word in name.split(['_', '-']).map(str::chars) {
-        spelt.extend(word.next().into_iter().flat_map(char::to_uppercase).chain(word));
+        converted.extend(word.next().into_iter().flat_map(char::to_uppercase).chain(word));
     }
-    spelt
+    converted
 }
 
 /// `order_id` is `orderId`.
@@ -19,11 +19,13 @@ pub(crate) fn camel(name: &str) -> String {
 /// `Orders` is `IOrders`, and so is `IOrders`.
 pub(crate) fn interface(name: &str) -> String {
     let name = pascal(name);
-    let has_mark = name.strip_prefix('I').is_some_and(|rest| rest.starts_with(char::is_uppercase));
-    if has_mark { name } else { format!("I{name}") }
+    let has_prefix =
+        name.strip_prefix('I').is_some_and(|rest| rest.starts_with(char::is_uppercase));
+    if has_prefix { name } else { format!("I{name}") }
 }
 
-/// Escapes what cannot be in an XML name as .NET does: `has space` is `has_x0020_space`.
+/// Escapes the characters that an XML name cannot have, as .NET does: `has space` is
+/// `has_x0020_space`.
 pub(crate) fn xml(name: &str) -> String {
     let escape = |(index, c): (usize, char)| {
         let is_later = index > 0 && (c.is_numeric() || c == '-' || c == '.');

@@ -1,4 +1,4 @@
-//! The shapes of other crates' types.
+//! Implements `DataContract` for the types of the standard library and of other crates.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque},

@@ -1,4 +1,5 @@
-//! Hands what was read to a Rust type, and finds the element that the type refuses.
+//! Deserializes a Rust type from a [`Value`] tree. An error names the XML element that the type
+//! rejected.
 
 use std::{borrow::Cow, cell::Cell};
 
@@ -11,42 +12,43 @@ use serde::{
     forward_to_deserialize_any,
 };
 
-use super::{Data, Value, at};
+use super::{Data, Value, error_at};
 use crate::xml::{self, Document};
 
-pub(crate) fn replay<T, E: ToString>(
+pub(crate) fn from_value<T, E: ToString>(
     document: &Document,
     value: Value<'_>,
-    take: impl FnOnce(Replay<'_>) -> Result<T, E>,
+    deserialize: impl FnOnce(ValueDeserializer<'_>) -> Result<T, E>,
 ) -> xml::Result<T> {
-    let last = Cell::new(value.element);
-    let taken = take(Replay { value, last: &last });
-    taken.map_err(|error| at(document.element(last.get()), error.to_string()))
+    let current_element = Cell::new(value.element);
+    let result = deserialize(ValueDeserializer { value, current_element: &current_element });
+    result.map_err(|error| error_at(document.element(current_element.get()), error.to_string()))
 }
 
-pub(crate) struct Replay<'a> {
+pub(crate) struct ValueDeserializer<'a> {
     value: Value<'a>,
-    /// The element that was last begun or completed. A type may refuse a value after it has it all.
-    last: &'a Cell<u32>,
+    /// The element that was last started or completed. A type may reject a value after it has read
+    /// all of it.
+    current_element: &'a Cell<u32>,
 }
 
-impl<'a> Replay<'a> {
+impl<'a> ValueDeserializer<'a> {
     fn track<T>(self, visit: impl FnOnce(Self) -> Result<T, Error>) -> Result<T, Error> {
-        let (element, last) = (self.value.element, self.last);
-        last.set(element);
-        visit(self).inspect(|_| last.set(element))
+        let (element, current_element) = (self.value.element, self.current_element);
+        current_element.set(element);
+        visit(self).inspect(|_| current_element.set(element))
     }
 
     fn entries<'de>(
         entries: Vec<(Value<'a>, Value<'a>)>,
-        last: &'a Cell<u32>,
+        current_element: &'a Cell<u32>,
     ) -> MapDeserializer<'de, impl Iterator<Item = (Self, Self)>, Error> {
-        let wrap = move |value| Self { value, last };
+        let wrap = move |value| Self { value, current_element };
         MapDeserializer::new(entries.into_iter().map(move |(key, value)| (wrap(key), wrap(value))))
     }
 }
 
-impl<'de> IntoDeserializer<'de> for Replay<'_> {
+impl<'de> IntoDeserializer<'de> for ValueDeserializer<'_> {
     type Deserializer = Self;
 
     fn into_deserializer(self) -> Self {
@@ -54,11 +56,11 @@ impl<'de> IntoDeserializer<'de> for Replay<'_> {
     }
 }
 
-impl<'de> Deserializer<'de> for Replay<'_> {
+impl<'de> Deserializer<'de> for ValueDeserializer<'_> {
     type Error = Error;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        self.track(|Self { value, last }| match value.data {
+        self.track(|Self { value, current_element }| match value.data {
             Data::Null => visitor.visit_unit(),
             Data::Bool(flag) => visitor.visit_bool(flag),
             Data::Signed(number) => visitor.visit_i64(number),
@@ -68,15 +70,15 @@ impl<'de> Deserializer<'de> for Replay<'_> {
             Data::Char(c) => visitor.visit_char(c),
             Data::Text(Cow::Borrowed(text)) => visitor.visit_str(text),
             Data::Text(Cow::Owned(text)) => visitor.visit_string(text),
-            // Every type for bytes takes a sequence, and `Vec<u8>` takes nothing else.
+            // Every type for bytes accepts a sequence, and `Vec<u8>` accepts nothing else.
             Data::Bytes(bytes) => {
                 SeqDeserializer::new(bytes.iter().copied()).deserialize_any(visitor)
             }
             Data::List(items) => {
-                let items = items.into_iter().map(|value| Self { value, last });
+                let items = items.into_iter().map(|value| Self { value, current_element });
                 SeqDeserializer::new(items).deserialize_any(visitor)
             }
-            Data::Map(entries) => Self::entries(entries, last).deserialize_any(visitor),
+            Data::Map(entries) => Self::entries(entries, current_element).deserialize_any(visitor),
         })
     }
 
@@ -122,9 +124,10 @@ impl<'de> Deserializer<'de> for Replay<'_> {
     ) -> Result<V::Value, Error> {
         self.track(|this| match this.value.data {
             Data::Text(variant) => visitor.visit_enum(variant.into_deserializer()),
-            Data::Map(entries) => {
-                visitor.visit_enum(MapAccessDeserializer::new(Self::entries(entries, this.last)))
-            }
+            Data::Map(entries) => visitor.visit_enum(MapAccessDeserializer::new(Self::entries(
+                entries,
+                this.current_element,
+            ))),
             _ => this.deserialize_any(visitor),
         })
     }

@@ -1,4 +1,4 @@
-//! Other ways to write the same values.
+//! Different XML that must read as the same values.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Form, SHOP, assert_says, read,
+    Encoding, SHOP, assert_error, read,
     vectors::{Animal, AnyAnimal, Dog, Line, Perm, contracts},
 };
 use crate::DataContract;
@@ -45,8 +45,8 @@ fn every_spelling_of_a_document_reads_the_same() {
     let clean =
         format!("<Op><p xmlns='{SHOP}'><Count>7</Count><Text> café &amp;\n</Text></p></Op>");
     let declared = |encoding| format!("<?xml version=\"1.0\" encoding=\"{encoding}\"?>\r\n{clean}");
-    let marked = format!("\u{feff}{}", declared("utf-16"));
-    let dressed = format!(
+    let with_bom = format!("\u{feff}{}", declared("utf-16"));
+    let decorated = format!(
         "\n<!-- a note --><?tool x?>\n<Op>\n  <p xmlns:q=\"{SHOP}\" xml:lang='fr' other='&lt;'>\n    \
          <q:Text> caf&#233;<!-- in between --><![CDATA[ &]]>\r\n</q:Text >\n    <q:New><x/></q:New>\n    \
          <Count xmlns='{SHOP}'>\n +7\n</Count>\n  </p>\n</Op>\n\0"
@@ -57,15 +57,15 @@ fn every_spelling_of_a_document_reads_the_same() {
         declared("UTF-8").into(),
         declared("utf-16").into(),
         declared("ISO-8859-1").chars().map(|c| c as u8).collect(),
-        utf16(&marked, u16::to_le_bytes),
-        utf16(&marked, u16::to_be_bytes),
+        utf16(&with_bom, u16::to_le_bytes),
+        utf16(&with_bom, u16::to_be_bytes),
         utf16(&declared("utf-16"), u16::to_le_bytes),
         utf16(&clean, u16::to_be_bytes),
-        dressed.into(),
+        decorated.into(),
     ] {
         assert!(crate::encoding::is_xml(&bytes));
         let note = Note { count: 7, text: " café &\n".into() };
-        assert_eq!(Form::Text.read(&bytes), Ok(note), "{}", String::from_utf8_lossy(&bytes));
+        assert_eq!(Encoding::Text.read(&bytes), Ok(note), "{}", String::from_utf8_lossy(&bytes));
     }
 }
 
@@ -95,7 +95,7 @@ fn a_reference_has_the_type_of_what_it_refers_to() {
     let kennel = Kennel { best: best.clone(), last: AnyAnimal::Dog(best) };
     assert_eq!(read("", &(dog("Best") + "<Last z:Ref='1'/>")), Ok(kennel));
     let skipped = dog("Old") + &dog("Best").replace("'1'", "'2'") + "<Last z:Ref='1'/>";
-    assert_says(
+    assert_error(
         read::<Kennel>("", &skipped),
         "/Op/p/Last: it refers to an element of unknown type",
     );
@@ -118,21 +118,21 @@ fn text_may_be_as_loose_as_dotnet_allows() {
 #[test]
 fn a_collection_contract_names_its_own_parts() {
     let stock = Stock([("tea".into(), 3)].into());
-    let xml = Form::Text.write(&stock).unwrap();
+    let xml = Encoding::Text.write(&stock).unwrap();
     let entry =
         r#"<p xmlns:b="urn:shop"><b:Entry><b:Sku>tea</b:Sku><b:Count>3</b:Count></b:Entry></p>"#;
     assert_eq!(
         str::from_utf8(&xml),
         Ok(&*format!(r#"<Op xmlns="http://tempuri.org/">{entry}</Op>"#))
     );
-    assert_eq!(Form::Text.read(&xml), Ok(stock));
+    assert_eq!(Encoding::Text.read(&xml), Ok(stock));
 }
 
 #[test]
 fn a_type_may_have_no_namespace() {
-    for form in Form::BOTH {
-        let (bare, any) = (Bare { id: 1 }, vec![Anything::Bare(Bare { id: 1 })]);
-        assert_eq!(form.read(&form.write(&bare).unwrap()), Ok(bare));
-        assert_eq!(form.read(&form.write(&any).unwrap()), Ok(any));
+    for encoding in Encoding::BOTH {
+        let (underlying, any) = (Bare { id: 1 }, vec![Anything::Bare(Bare { id: 1 })]);
+        assert_eq!(encoding.read(&encoding.write(&underlying).unwrap()), Ok(underlying));
+        assert_eq!(encoding.read(&encoding.write(&any).unwrap()), Ok(any));
     }
 }

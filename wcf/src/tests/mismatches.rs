@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{
-    Form, assert_says, read,
+    Encoding, assert_error, read,
     vectors::{Animal, AnyAnimal, Color, Line, Perm, TaggedAnimal, contracts},
 };
 use crate::DataContract;
@@ -53,48 +53,51 @@ fn an_error_has_the_path_of_the_element_at_fault() {
         ("<q:Qty>1</q:Qty>", r#"/Op/p/Lines/Line[2]/Qty: the prefix "q" is not declared"#),
     ] {
         let lines = format!("<Lines><Line><Qty>1</Qty></Line><Line>{line}</Line></Lines>");
-        assert_says(read::<Cart>("", &lines), why);
+        assert_error(read::<Cart>("", &lines), why);
     }
 }
 
 #[test]
-fn a_type_that_refuses_its_value_is_found_too() {
-    assert_says(read::<(Even, Even)>("", "<key>2</key><value>3</value>"), "/Op/p/value: it is odd");
-    assert_says(read::<Vec<Uuid>>("", "<guid>7</guid>"), "/Op/p/guid: UUID parsing failed");
-    assert_says(read::<Duration>("", "-PT1S"), "/Op/p: invalid value");
+fn an_error_from_deserialize_has_the_path_too() {
+    assert_error(
+        read::<(Even, Even)>("", "<key>2</key><value>3</value>"),
+        "/Op/p/value: it is odd",
+    );
+    assert_error(read::<Vec<Uuid>>("", "<guid>7</guid>"), "/Op/p/guid: UUID parsing failed");
+    assert_error(read::<Duration>("", "-PT1S"), "/Op/p: invalid value");
 }
 
 #[test]
-fn what_dotnet_would_drop_without_a_word_is_an_error() {
-    assert_says(
+fn what_dotnet_would_silently_drop_is_an_error() {
+    assert_error(
         read::<Cart>("", "<Lines/><Note xmlns='urn:x'>n</Note>"),
         r#""Note" in "urn:x", where"#,
     );
-    assert_says(
+    assert_error(
         read::<Cart>("", "<Lines/><note>n</note>"),
         r#"/Op/p/note: the message has "note""#,
     );
-    assert_says(read::<Animal>("i:type='Dog'", "<Name/>"), "take an enum of the known types");
-    assert_says(read::<AnyAnimal>("i:type='Cat'", "<Name/>"), "is not one of: `Animal` in");
-    assert_says(read::<TaggedAnimal>("i:type='Dog'", "<Name/>"), "is not one of");
-    assert_says(
+    assert_error(read::<Animal>("i:type='Dog'", "<Name/>"), "take an enum of the known types");
+    assert_error(read::<AnyAnimal>("i:type='Cat'", "<Name/>"), "is not one of: `Animal` in");
+    assert_error(read::<TaggedAnimal>("i:type='Dog'", "<Name/>"), "is not one of");
+    assert_error(
         read::<Ring>("z:Id='1'", "<Next z:Ref='1'/>"),
         "/Op/p/Next: it refers to an element that",
     );
 }
 
 #[test]
-fn an_unknown_name_is_told_the_known_ones() {
-    assert_says(read::<Color>("", "Blue"), r#""Blue" is not one of: Red, Green"#);
-    assert_says(read::<Perm>("", "Read Own"), r#""Own" is not one of: None, Read, Write"#);
+fn the_error_for_an_unknown_name_lists_the_known_ones() {
+    assert_error(read::<Color>("", "Blue"), r#""Blue" is not one of: Red, Green"#);
+    assert_error(read::<Perm>("", "Read Own"), r#""Own" is not one of: None, Read, Write"#);
 }
 
 #[test]
 fn a_value_that_dotnet_cannot_hold_is_not_written() {
     let far: DateTime<FixedOffset> = "2024-01-01T00:00:00+15:00".parse().unwrap();
-    assert_says(Form::Text.write(&vec!['😀']), "/Op/p/char: '😀' does not fit");
-    assert_says(Form::Text.write(&DateTime::<Utc>::MAX_UTC), "years 1 to 9999");
-    assert_says(Form::Text.write(&far), "14 hours at most");
-    assert_says(Form::Text.write(&Duration::MAX), "does not fit a TimeSpan");
-    assert_says(Form::Text.write(&Perm::from_bits_retain(9)), "have no name");
+    assert_error(Encoding::Text.write(&vec!['😀']), "/Op/p/char: '😀' does not fit");
+    assert_error(Encoding::Text.write(&DateTime::<Utc>::MAX_UTC), "years 1 to 9999");
+    assert_error(Encoding::Text.write(&far), "14 hours at most");
+    assert_error(Encoding::Text.write(&Duration::MAX), "does not fit a TimeSpan");
+    assert_error(Encoding::Text.write(&Perm::from_bits_retain(9)), "have no name");
 }
