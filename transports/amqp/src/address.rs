@@ -1,3 +1,5 @@
+//! Parses a `net.amqp` address into [`Settings`].
+
 use std::{borrow::Cow, num::NonZeroU16, path::PathBuf, time::Duration};
 
 use wirecall_core::{
@@ -6,14 +8,15 @@ use wirecall_core::{
 };
 
 const FORM: &str = "the form is `net.amqp://HOST/[EXCHANGE/]QUEUE[?OPTIONS][#ROUTING-KEY]`";
-/// The limit of every name in the protocol.
+/// AMQP's limit on the length of any name, in bytes.
 const MAX_NAME: usize = 255;
-/// It leaves room for `.delay.4096s`.
+/// The longest queue name that leaves room for the suffix `.delay.4096s`.
 const MAX_QUEUE_NAME: usize = MAX_NAME - 12;
-/// What CoreWCF declares a quorum queue with. The broker refuses a declaration with another.
+/// The delivery limit that CoreWCF declares a quorum queue with. The broker refuses to declare the
+/// same queue with a different limit.
 const COREWCF_DELIVERY_LIMIT: u16 = 3;
-/// What CoreWCF calls the queue of an address that names none.
-const COREWCF_NAMELESS: &str = "corewcf-temp-00000000-0000-0000-0000-000000000000";
+/// The queue name that CoreWCF uses when an address names no queue.
+const COREWCF_DEFAULT_QUEUE: &str = "corewcf-temp-00000000-0000-0000-0000-000000000000";
 const OPTIONS: &[&str] = &[
     "auth",
     "ca",
@@ -32,7 +35,7 @@ const OPTIONS: &[&str] = &[
     "vhost",
 ];
 
-/// What a `net.amqp` address says. It has no `Debug`, because of the password.
+/// A parsed `net.amqp` address. It does not implement `Debug`, because it holds the password.
 pub(crate) struct Settings {
     pub(crate) hosts: Vec<(String, u16)>,
     pub(crate) tls: Option<Tls>,
@@ -40,17 +43,17 @@ pub(crate) struct Settings {
     pub(crate) vhost: String,
     pub(crate) heartbeat: Duration,
     pub(crate) connect_timeout: Duration,
-    /// Empty for the default exchange.
+    /// The exchange's name, which is empty for the default exchange.
     pub(crate) exchange: String,
     pub(crate) exchange_type: &'static str,
     pub(crate) routing_key: String,
-    /// Empty in an address that only publishes to an exchange.
+    /// The queue's name, which is empty if the address only publishes to an exchange.
     pub(crate) queue: String,
     pub(crate) quorum: bool,
     /// The `x-delivery-limit` of a quorum queue that another program declares too.
     pub(crate) delivery_limit: Option<u16>,
     pub(crate) single_active: bool,
-    /// A fixed prefetch, in place of one that follows the handlers' pace.
+    /// A fixed prefetch. Without it, the prefetch adapts to the handlers' throughput.
     pub(crate) prefetch: Option<NonZeroU16>,
     pub(crate) journal: bool,
     pub(crate) provision: bool,
@@ -59,7 +62,7 @@ pub(crate) struct Settings {
 
 pub(crate) struct Tls {
     pub(crate) ca: Option<PathBuf>,
-    /// The client's certificate and its key.
+    /// The paths of the client certificate and of its private key.
     pub(crate) identity: Option<(PathBuf, PathBuf)>,
 }
 
@@ -68,7 +71,7 @@ pub(crate) enum Login {
         user: String,
         password: String,
     },
-    /// The client certificate names the user.
+    /// SASL `EXTERNAL`: the broker takes the user's name from the client certificate.
     External,
 }
 
@@ -119,6 +122,7 @@ impl Settings {
         })
     }
 
+    /// Parses an address that must name a queue, as receivers and admin tools require.
     pub(crate) fn parse_with_queue(address: &Address) -> Result<Self> {
         let settings = Self::parse(address)?;
         if settings.queue.is_empty() {
@@ -129,7 +133,8 @@ impl Settings {
     }
 }
 
-/// In a standard URI a lone path segment is the vhost, and here it would be the queue.
+/// Rejects an `amqp://` URI that could be misread. In a standard URI a single path segment is the
+/// vhost, but wirecall would take it as the queue.
 fn refuse_standard_uri(address: &Address) -> Result<()> {
     let scheme = address.scheme();
     match address.segments() {
@@ -142,14 +147,14 @@ fn refuse_standard_uri(address: &Address) -> Result<()> {
     }
 }
 
-/// The exchange, the queue and the routing key.
+/// Returns the exchange, the queue and the routing key that the path and the fragment name.
 fn route(address: &Address, is_corewcf: bool) -> Result<(&str, &str, Cow<'_, str>)> {
     let mut segments: Vec<_> = address.segments().iter().map(String::as_str).collect();
     let mut key = address.fragment().map(Cow::from);
     if is_corewcf {
         key = key.map(|key| key.replace('#', "")).filter(|key| !key.is_empty()).map(Cow::from);
         if let [first, .., last] = segments[..] {
-            segments = vec![first, if last.is_empty() { COREWCF_NAMELESS } else { last }];
+            segments = vec![first, if last.is_empty() { COREWCF_DEFAULT_QUEUE } else { last }];
         }
     }
     let (exchange, queue, key) = match (&segments[..], key) {
@@ -207,7 +212,7 @@ fn login(address: &Address, options: Options<'_>, tls: Option<&Tls>) -> Result<L
     Ok(Login::Plain { user: user.into(), password: password.into() })
 }
 
-/// The first of `values` is the default.
+/// Reads an option that must be one of `values`. The first value is the default.
 fn one_of(options: Options<'_>, name: &str, values: &[&'static str]) -> Result<&'static str> {
     let find = |text: &str| values.iter().copied().find(|value| value.eq_ignore_ascii_case(text));
     Ok(options.read(name, &format!("one of: {}", values.join(", ")), find)?.unwrap_or(values[0]))
@@ -235,7 +240,7 @@ mod tests {
             ("soap.amqp://h/orders#orders", ("", "orders", "orders")),
             ("soap.amqp://h:5672/amq.direct/orders#new", ("amq.direct", "orders", "new")),
             ("soap.amqp://h/shop/any/thing/orders#a#b", ("shop", "orders", "ab")),
-            ("soap.amqp://h/shop/", ("shop", COREWCF_NAMELESS, COREWCF_NAMELESS)),
+            ("soap.amqp://h/shop/", ("shop", COREWCF_DEFAULT_QUEUE, COREWCF_DEFAULT_QUEUE)),
         ] {
             let settings = parse(text).unwrap();
             assert_eq!((&*settings.exchange, &*settings.queue, &*settings.routing_key), route);

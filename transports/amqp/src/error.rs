@@ -1,3 +1,5 @@
+//! Maps lapin's errors and the broker's reply codes to wirecall's errors.
+
 use wirecall_core::{Error, ErrorKind};
 
 // The broker's reply codes.
@@ -6,7 +8,7 @@ const NOT_FOUND: u16 = 404;
 const PRECONDITION_FAILED: u16 = 406;
 const NOT_ALLOWED: u16 = 530;
 
-/// Turns the client's errors into ours, as failures to do `what`.
+/// Returns a function that converts a lapin error into a "cannot `what`" error.
 pub(crate) fn failed(what: &str) -> impl Fn(lapin::Error) -> Error + '_ {
     move |error| {
         let lapin::ErrorKind::ProtocolError(reply) = error.kind() else {
@@ -22,12 +24,15 @@ pub(crate) fn failed(what: &str) -> impl Fn(lapin::Error) -> Error + '_ {
     }
 }
 
-pub(crate) fn gone(what: &str) -> Error {
+/// The error for an attempt to do `what` on a closed connection.
+pub(crate) fn connection_closed(what: &str) -> Error {
     Error::new(ErrorKind::Connection, format!("cannot {what}: the connection is closed"))
 }
 
-/// A receiver's further connection has failed. If it was refused, as at a limit on connections, that
-/// must not pass for a lack of rights to the journal, which a worker goes on without.
-pub(crate) fn unconnected(error: Error) -> Error {
+/// Reports the failure to open one of a receiver's extra connections as a connection error.
+///
+/// The broker may have refused the connection, for example at a connection limit. That must not be
+/// mistaken for a missing permission on the journal, because a worker then continues without one.
+pub(crate) fn as_connection_error(error: Error) -> Error {
     Error::new(ErrorKind::Connection, error.to_string())
 }

@@ -18,35 +18,27 @@
 //! # }
 //! ```
 
-mod acks;
+// Where things are:
+//
+// - `address`, `error`: parsing an address, and mapping lapin's errors to wirecall's.
+// - `connection`: connecting, TLS, and sanitizing frames before lapin parses them.
+// - `wire`: how a message maps to AMQP properties and headers.
+// - `topology`: the queues behind an address, and how they are declared.
+// - `sender`: publishing, with publisher confirms.
+// - `receiver`: consuming (`consume`), acking (`ack`), and storing retries (`retry`).
+// - `admin`: statistics, and the scans behind `peek`, `move` and the dead-letter commands.
 mod address;
 mod admin;
-mod confirms;
 mod connection;
-mod copies;
-mod death;
 mod error;
-mod hold;
-mod intake;
-mod journal;
-mod kind;
-mod mend;
-mod properties;
-mod publisher;
 mod receiver;
-mod renewal;
-mod scan;
 mod sender;
-mod stream;
-mod subscription;
-mod survey;
 mod topology;
-mod window;
 mod wire;
 
 use std::sync::Arc;
 
-pub use properties::Properties;
+pub use wire::properties::Properties;
 use wirecall_core::{
     Result,
     transport::{
@@ -55,7 +47,7 @@ use wirecall_core::{
 };
 
 use crate::{
-    address::Settings, admin::AmqpAdmin, connection::Link, receiver::AmqpReceiver,
+    address::Settings, admin::AmqpAdmin, connection::AmqpConnection, receiver::AmqpReceiver,
     sender::AmqpSender,
 };
 
@@ -65,7 +57,7 @@ use crate::{
 pub struct Amqp;
 
 impl Amqp {
-    /// The transport, which takes all of its settings from the address.
+    /// Creates the transport. It takes all of its settings from the address.
     pub fn new() -> Self {
         Self
     }
@@ -81,7 +73,7 @@ impl Transport for Amqp {
         let settings = Settings::parse(address)?;
         let mut capabilities = Capabilities::default();
         capabilities.orders_keys_across_workers = settings.single_active;
-        capabilities.shortest_wait = topology::Tier::SHORTEST;
+        capabilities.shortest_wait = topology::DelayTier::SHORTEST;
         capabilities.max_message_size = settings.max_message_size;
         Ok(capabilities)
     }
@@ -104,9 +96,9 @@ impl Transport for Amqp {
 
     async fn provision(&self, address: &Address, extent: Extent) -> Result<()> {
         let settings = Settings::parse(address)?;
-        let link = Link::connect(&settings, "provision").await?;
-        topology::provision(&link, &settings, extent).await?;
-        link.close().await
+        let connection = AmqpConnection::connect(&settings, "provision").await?;
+        topology::provision(&connection, &settings, extent).await?;
+        connection.close().await
     }
 
     async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
@@ -114,7 +106,7 @@ impl Transport for Amqp {
     }
 }
 
-/// Property tests take the same inputs on every run, unless `PROPTEST_RNG_SEED` names others.
+/// Makes property tests use the same inputs on every run, unless `PROPTEST_RNG_SEED` is set.
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

@@ -1,5 +1,7 @@
 //! The queues behind an address, and how each is declared.
 
+pub(crate) mod queue_type;
+
 use std::time::Duration;
 
 use lapin::{
@@ -9,25 +11,27 @@ use lapin::{
 };
 use wirecall_core::{Error, ErrorKind, Result, transport::Extent};
 
-use crate::{address::Settings, connection::Link, error::failed};
+use crate::{address::Settings, connection::AmqpConnection, error::failed};
 
-/// The journal keeps about this many bytes of its newest notes.
+/// The journal stream keeps about this many bytes of its newest records.
 const JOURNAL_BYTES: i64 = 4 << 20;
 
-/// A queue in which every message waits equally long, since the broker expires only the first
-/// message of a queue. A wait in between is made of several.
+/// A delay queue with a fixed TTL, from which expired messages return to the main queue.
+///
+/// All messages in a tier wait equally long, because the broker only expires the message at the
+/// head of a queue. A message with any other delay passes through several tiers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Tier {
+pub(crate) struct DelayTier {
     seconds: u32,
 }
 
-impl Tier {
+impl DelayTier {
     pub(crate) const SHORTEST: Duration = Duration::from_secs(1);
-    /// 1, 2, 4 and so on, up to 4,096 seconds.
+    /// The number of tiers. Their TTLs are 1, 2, 4 and so on, up to 4,096 seconds.
     const COUNT: u32 = 13;
 
-    /// The longest tier that is not longer than `wait`.
-    pub(crate) fn within(wait: Duration) -> Option<Self> {
+    /// Returns the longest tier that is not longer than `wait`.
+    pub(crate) fn longest_within(wait: Duration) -> Option<Self> {
         Some(Self { seconds: 1 << wait.as_secs().checked_ilog2()?.min(Self::COUNT - 1) })
     }
 
@@ -35,31 +39,31 @@ impl Tier {
         (0..Self::COUNT).map(|power| Self { seconds: 1 << power })
     }
 
-    /// Whether `queue` is the name of some queue's tier.
-    pub(crate) fn is_named(queue: &str) -> bool {
+    /// Whether `queue` is named like a delay tier, of any main queue.
+    pub(crate) fn is_tier_name(queue: &str) -> bool {
         let seconds = queue.rsplit_once(".delay.").and_then(|(_, it)| it.strip_suffix('s'));
         let seconds = seconds.and_then(|seconds| seconds.parse().ok());
         Self::all().any(|tier| Some(tier.seconds) == seconds)
     }
 }
 
-/// All that AMQP tells of a queue's state.
+/// The counts that `queue.declare` returns. AMQP reports nothing else about a queue's state.
 #[derive(Clone, Copy)]
-pub(crate) struct Count {
+pub(crate) struct QueueCounts {
     pub(crate) ready: u64,
     pub(crate) consumers: usize,
 }
 
 /// One of the queues behind an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Queue {
+pub(crate) enum QueueRole {
     Main,
     DeadLetters,
-    Delay(Tier),
+    Delay(DelayTier),
     Journal,
 }
 
-impl Queue {
+impl QueueRole {
     pub(crate) fn name(self, settings: &Settings) -> String {
         let main = &settings.queue;
         match self {
@@ -74,8 +78,9 @@ impl Queue {
         let text = |text: &str| AMQPValue::LongString(text.into());
         let shared_limit = settings.delivery_limit.filter(|_| self == Self::Main);
         let mut arguments = match self {
-            // By default RabbitMQ 4 deletes a message after 20 deliveries, which restarts use up.
-            // With no limit at all, 3.x would put returned messages at the back of the queue.
+            // By default RabbitMQ 4 deletes a message after 20 deliveries, and worker restarts
+            // count towards that. So the limit is set very high. With no limit at all, RabbitMQ 3.x
+            // would put returned messages at the back of the queue.
             Self::Main | Self::DeadLetters if settings.quorum => vec![
                 ("x-queue-type", text("quorum")),
                 ("x-delivery-limit", AMQPValue::LongInt(shared_limit.map_or(i32::MAX, i32::from))),
@@ -106,7 +111,7 @@ impl Queue {
         table
     }
 
-    pub(crate) fn missing(self, settings: &Settings) -> Error {
+    pub(crate) fn missing_error(self, settings: &Settings) -> Error {
         let text = format!(
             "there is no queue `{}`; `wirecall provision ADDRESS` creates it, and so does a worker \
              unless its address says `provision=false`",
@@ -115,70 +120,99 @@ impl Queue {
         Error::new(ErrorKind::NotFound, text)
     }
 
-    /// Creates the queue if it is missing and the address allows. One that exists is left alone.
-    pub(crate) async fn ensure(self, link: &Link, settings: &Settings) -> Result<()> {
-        match self.declare(link, settings, true).await {
+    /// Creates the queue if it is missing and the address allows provisioning. An existing queue is
+    /// left unchanged.
+    pub(crate) async fn ensure(
+        self,
+        connection: &AmqpConnection,
+        settings: &Settings,
+    ) -> Result<()> {
+        match self.declare(connection, settings, true).await {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
-            Err(_) if settings.provision => self.declare(link, settings, false).await.map(drop),
-            Err(_) => Err(self.missing(settings)),
+            Err(_) if settings.provision => {
+                self.declare(connection, settings, false).await.map(drop)
+            }
+            Err(_) => Err(self.missing_error(settings)),
             Ok(_) => Ok(()),
         }
     }
 
-    /// Fails unless the queue, which exists, has the arguments that we would give it.
-    pub(crate) async fn check_is_ours(self, link: &Link, settings: &Settings) -> Result<()> {
-        self.declare(link, settings, false).await.map(drop)
+    /// Fails unless the existing queue has the arguments that wirecall would declare it with.
+    pub(crate) async fn check_arguments(
+        self,
+        connection: &AmqpConnection,
+        settings: &Settings,
+    ) -> Result<()> {
+        self.declare(connection, settings, false).await.map(drop)
     }
 
-    pub(crate) async fn count(self, link: &Link, settings: &Settings) -> Result<Count> {
-        match self.declare(link, settings, true).await {
-            Err(error) if error.kind() == ErrorKind::NotFound => Err(self.missing(settings)),
+    pub(crate) async fn count(
+        self,
+        connection: &AmqpConnection,
+        settings: &Settings,
+    ) -> Result<QueueCounts> {
+        match self.declare(connection, settings, true).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(self.missing_error(settings)),
             result => result,
         }
     }
 
-    /// A refusal closes the channel, so each declaration has its own.
-    async fn declare(self, link: &Link, settings: &Settings, passive: bool) -> Result<Count> {
-        let (channel, name) = (link.channel().await?, self.name(settings));
+    /// Declares the queue on a new channel, because the broker closes the channel of a refused
+    /// declaration.
+    async fn declare(
+        self,
+        connection: &AmqpConnection,
+        settings: &Settings,
+        passive: bool,
+    ) -> Result<QueueCounts> {
+        let (channel, name) = (connection.channel().await?, self.name(settings));
         let options = QueueDeclareOptions { passive, ..QueueDeclareOptions::durable() };
         let declared =
             channel.queue_declare(name.as_str().into(), options, self.arguments(settings));
         let queue = declared.await.map_err(failed(&format!("declare the queue `{name}`")))?;
-        Ok(Count {
+        Ok(QueueCounts {
             ready: queue.message_count().into(),
             consumers: queue.consumer_count() as usize,
         })
     }
 }
 
-pub(crate) async fn provision(link: &Link, settings: &Settings, extent: Extent) -> Result<()> {
+/// Creates whatever is missing of the queue, its exchange and its binding. For [`Extent::Worker`]
+/// it also creates the delay tiers, the dead-letter queue and the journal.
+pub(crate) async fn provision(
+    connection: &AmqpConnection,
+    settings: &Settings,
+    extent: Extent,
+) -> Result<()> {
     let has_queue = !settings.queue.is_empty();
     if has_queue {
-        Queue::Main.ensure(link, settings).await?;
+        QueueRole::Main.ensure(connection, settings).await?;
     }
     if !settings.provision {
         return Ok(());
     }
     if !settings.exchange.is_empty() {
-        ensure_exchange(link, settings).await?;
+        ensure_exchange(connection, settings).await?;
     }
     if has_queue && !settings.exchange.is_empty() {
-        bind(link, settings).await?;
+        bind(connection, settings).await?;
     }
     if has_queue && extent == Extent::Worker {
-        let journal = settings.journal.then_some(Queue::Journal);
-        for queue in Tier::all().map(Queue::Delay).chain([Queue::DeadLetters]).chain(journal) {
-            queue.ensure(link, settings).await?;
+        let journal = settings.journal.then_some(QueueRole::Journal);
+        for queue in
+            DelayTier::all().map(QueueRole::Delay).chain([QueueRole::DeadLetters]).chain(journal)
+        {
+            queue.ensure(connection, settings).await?;
         }
     }
     Ok(())
 }
 
-async fn ensure_exchange(link: &Link, settings: &Settings) -> Result<()> {
+async fn ensure_exchange(connection: &AmqpConnection, settings: &Settings) -> Result<()> {
     let declare = async |passive| {
         let kind = ExchangeKind::Custom(settings.exchange_type.into());
         let options = ExchangeDeclareOptions { passive, durable: true, ..Default::default() };
-        let (channel, name) = (link.channel().await?, settings.exchange.as_str());
+        let (channel, name) = (connection.channel().await?, settings.exchange.as_str());
         let declared = channel.exchange_declare(name.into(), kind, options, FieldTable::default());
         declared.await.map_err(failed(&format!("declare the exchange `{name}`")))
     };
@@ -188,10 +222,10 @@ async fn ensure_exchange(link: &Link, settings: &Settings) -> Result<()> {
     }
 }
 
-async fn bind(link: &Link, settings: &Settings) -> Result<()> {
+async fn bind(connection: &AmqpConnection, settings: &Settings) -> Result<()> {
     let [queue, exchange, key] = [&settings.queue, &settings.exchange, &settings.routing_key]
         .map(|name| name.as_str().into());
-    let channel = link.channel().await?;
+    let channel = connection.channel().await?;
     let bound = channel.queue_bind(
         queue,
         exchange,
@@ -208,8 +242,10 @@ mod tests {
 
     #[test]
     fn a_tier_is_never_longer_than_the_wait() {
-        let tier = |millis| Tier::within(Duration::from_millis(millis)).map(|tier| tier.seconds);
+        let tier = |millis| {
+            DelayTier::longest_within(Duration::from_millis(millis)).map(|tier| tier.seconds)
+        };
         assert_eq!([999, 1000, 3999, 4000].map(tier), [None, Some(1), Some(2), Some(4)]);
-        assert_eq!(tier(u64::MAX), Tier::all().last().map(|tier| tier.seconds));
+        assert_eq!(tier(u64::MAX), DelayTier::all().last().map(|tier| tier.seconds));
     }
 }

@@ -1,3 +1,8 @@
+//! Opens a connection to RabbitMQ: TCP, TLS and the login.
+
+mod sanitize;
+mod stream;
+
 use std::{io, net::Shutdown, path::Path};
 
 use async_compat::Compat;
@@ -10,36 +15,39 @@ use parking_lot::Mutex;
 use tokio::{net::TcpStream, time::timeout};
 use wirecall_core::{Error, ErrorKind, Result};
 
+use self::stream::{SanitizedStream, runtime};
 use crate::{
     address::{Login, Settings, Tls},
     error::failed,
-    stream::{Mended, runtime},
 };
 
-/// One connection. lapin's own recovery stays off: the core reconnects.
-pub(crate) struct Link {
-    socket: Socket,
-    connection: Connection,
+/// One connection to the broker. lapin's automatic recovery is off, because the core reconnects.
+pub(crate) struct AmqpConnection {
+    socket: SocketGuard,
+    inner: Connection,
 }
 
-/// A second handle on the connection's socket. lapin closes a dropped connection politely, which
-/// never ends if the broker is silent or has blocked it, so this cuts it.
-struct Socket(std::net::TcpStream);
+/// A second handle on the connection's socket, which shuts the socket down when it is dropped.
+///
+/// lapin closes a dropped connection with a handshake, which never finishes if the broker is silent
+/// or has blocked the connection.
+struct SocketGuard(std::net::TcpStream);
 
-impl Socket {
-    fn cut(&self) {
+impl SocketGuard {
+    fn abort(&self) {
         _ = self.0.shutdown(Shutdown::Both);
     }
 }
 
-impl Drop for Socket {
+impl Drop for SocketGuard {
     fn drop(&mut self) {
-        self.cut();
+        self.abort();
     }
 }
 
-impl Link {
-    /// Connects to the first of the hosts that answers. `role` shows in the broker's tools.
+impl AmqpConnection {
+    /// Connects to the first host that answers. `role` becomes part of the connection name that the
+    /// broker's management tools show.
     pub(crate) async fn connect(settings: &Settings, role: &str) -> Result<Self> {
         let tls = match &settings.tls {
             Some(tls) => Some(read_tls(tls).await?),
@@ -49,7 +57,7 @@ impl Link {
         for (host, port) in &settings.hosts {
             let attempt = Self::connect_to(settings, host, *port, tls.as_ref(), role);
             let failure = match timeout(settings.connect_timeout, attempt).await {
-                Ok(Ok(link)) => return Ok(link),
+                Ok(Ok(connection)) => return Ok(connection),
                 Ok(Err(error)) if !error.is_temporary() => return Err(error),
                 Ok(Err(error)) => error.to_string(),
                 Err(_) => format!("no answer within {:?}", settings.connect_timeout),
@@ -80,39 +88,39 @@ impl Link {
             })?;
         }
 
-        let stream = Mutex::new(Some(AsyncTcpStream::Plain(Mended::new(stream))));
-        let hand_over = async move |_, _| {
+        let stream = Mutex::new(Some(AsyncTcpStream::Plain(SanitizedStream::new(stream))));
+        let supply_stream = async move |_, _| {
             stream.lock().take().ok_or_else(|| io::Error::from(io::ErrorKind::NotConnected).into())
         };
         let name = format!("wirecall {role} {}", settings.queue);
         let properties = ConnectionProperties::default().with_connection_name(name.into());
-        let connecting = Connection::connector(uri(settings), runtime(), hand_over, properties);
+        let connecting = Connection::connector(uri(settings), runtime(), supply_stream, properties);
         let connection = connecting.await.map_err(|error| login_failed(settings, error))?;
-        Ok(Self { socket, connection })
+        Ok(Self { socket, inner: connection })
     }
 
     pub(crate) async fn channel(&self) -> Result<Channel> {
-        self.connection.create_channel().await.map_err(failed("open a channel"))
+        self.inner.create_channel().await.map_err(failed("open a channel"))
     }
 
-    pub(crate) fn connection(&self) -> &Connection {
-        &self.connection
+    pub(crate) fn lapin(&self) -> &Connection {
+        &self.inner
     }
 
-    /// Ends the connection at once, as the death of the process would.
-    pub(crate) fn cut(&self) {
-        self.socket.cut();
+    /// Shuts the socket down with no handshake, as if the process had died.
+    pub(crate) fn abort(&self) {
+        self.socket.abort();
     }
 
     pub(crate) async fn close(&self) -> Result<()> {
-        self.connection.close(200, "OK".into()).await.map_err(failed("close the connection"))
+        self.inner.close(200, "OK".into()).await.map_err(failed("close the connection"))
     }
 }
 
-async fn open(host: &str, port: u16) -> io::Result<(Socket, TcpStream)> {
+async fn open(host: &str, port: u16) -> io::Result<(SocketGuard, TcpStream)> {
     let stream = TcpStream::connect((host, port)).await?.into_std()?;
     stream.set_nodelay(true)?;
-    Ok((Socket(stream.try_clone()?), TcpStream::from_std(stream)?))
+    Ok((SocketGuard(stream.try_clone()?), TcpStream::from_std(stream)?))
 }
 
 fn uri(settings: &Settings) -> AMQPUri {
@@ -138,7 +146,8 @@ fn login_failed(settings: &Settings, error: lapin::Error) -> Error {
     Error::new(error.kind(), format!("{}; {hint}", error.to_string().trim_end_matches('.')))
 }
 
-/// The files are read for each connection, so that a renewed certificate is picked up.
+/// Reads the certificate files. This is done for each connection, so that a renewed certificate is
+/// picked up.
 async fn read_tls(tls: &Tls) -> Result<OwnedTLSConfig> {
     let mut config = OwnedTLSConfig::default();
     if let Some(ca) = &tls.ca {
@@ -152,12 +161,13 @@ async fn read_tls(tls: &Tls) -> Result<OwnedTLSConfig> {
 }
 
 async fn read_pem(option: &str, path: &Path) -> Result<String> {
-    let wrong = |why: String| {
+    let unreadable = |why: String| {
         let text = format!("cannot read the `{option}` file {}: {why}", path.display());
         Error::new(ErrorKind::Config, text)
     };
-    let bytes = tokio::fs::read(path).await.map_err(|error| wrong(error.to_string()))?;
+    let bytes = tokio::fs::read(path).await.map_err(|error| unreadable(error.to_string()))?;
     let text = String::from_utf8_lossy(&bytes);
-    let start = text.find("-----BEGIN ").ok_or_else(|| wrong("it is not in PEM form".into()))?;
+    let start =
+        text.find("-----BEGIN ").ok_or_else(|| unreadable("it is not in PEM form".into()))?;
     Ok(text[start..].to_owned())
 }

@@ -1,56 +1,60 @@
-//! Mends the frames that RabbitMQ passes on and lapin cannot parse.
+//! Sanitizes frames that RabbitMQ forwards but lapin cannot parse.
 //!
-//! A publisher may put any bytes in a routing key, a property or a header's name, and nest tables
-//! at will. lapin ends the connection on such a frame, so one message would stop its queue for
-//! good. Here a byte that is not UTF-8 becomes `?`, and a table that is too deep becomes a byte
-//! array. The broker also adds its own headers without minding the limit on a frame, so a frame
-//! that has outgrown it loses those. A body never changes.
+//! A publisher may put any bytes in a routing key, a property or a header's name, and may nest
+//! tables to any depth. lapin closes the connection on such a frame, so one message would block its
+//! queue for ever. This module makes three repairs, and never changes a body:
+//!
+//! - A byte that is not valid UTF-8 becomes `?`.
+//! - A table that is nested too deeply becomes a byte array.
+//! - The broker adds its own headers without regard to the frame size limit. A frame that has
+//!   outgrown the limit loses those headers.
 
 use std::cmp::Reverse;
 
-use crate::wire::is_brokers_own;
+use crate::wire::is_broker_header;
 
-/// A frame's type, channel and size.
+/// The length of a frame's header, which holds its type, channel and size.
 const FRAME_HEAD: usize = 7;
 const METHOD: u8 = 1;
 const CONTENT_HEADER: u8 = 2;
 const BODY: u8 = 3;
 const HEARTBEAT: u8 = 8;
-/// Far above any limit that a broker would agree to.
+/// A frame size far above any limit that a broker would negotiate.
 const MAX_FRAME: usize = 16 << 20;
 const MAX_DEPTH: usize = 16;
 
-pub(crate) enum Next {
-    /// A frame of this length was there, and is mended.
+/// What [`next_frame`] found at the start of a buffer.
+pub(crate) enum NextFrame {
+    /// A complete frame of this length, which has been sanitized.
     Frame(usize),
-    /// The frame needs this many bytes in all.
+    /// An incomplete frame, which needs this many bytes in total.
     Incomplete(usize),
-    /// The peer does not speak AMQP, which lapin will report.
-    Foreign,
+    /// The peer does not speak AMQP. lapin will report that.
+    NotAmqp,
 }
 
-/// Mends the frame at the start of `bytes`.
-pub(crate) fn next_frame(bytes: &mut [u8]) -> Next {
+/// Sanitizes the frame at the start of `bytes`, in place.
+pub(crate) fn next_frame(bytes: &mut [u8]) -> NextFrame {
     let Some(&[kind, _, _, a, b, c, d]) = bytes.first_chunk() else {
-        return Next::Incomplete(FRAME_HEAD);
+        return NextFrame::Incomplete(FRAME_HEAD);
     };
     let size = u32::from_be_bytes([a, b, c, d]) as usize;
     if !matches!(kind, METHOD | CONTENT_HEADER | BODY | HEARTBEAT) || size > MAX_FRAME {
-        return Next::Foreign;
+        return NextFrame::NotAmqp;
     }
     let length = FRAME_HEAD + size + 1;
-    let Some(frame) = bytes.get_mut(..length) else { return Next::Incomplete(length) };
-    // What is malformed beyond this is left for lapin to refuse.
-    let mut payload = Fields(&mut frame[FRAME_HEAD..length - 1]);
+    let Some(frame) = bytes.get_mut(..length) else { return NextFrame::Incomplete(length) };
+    // Any other malformation is left for lapin to reject.
+    let mut payload = FieldCursor(&mut frame[FRAME_HEAD..length - 1]);
     _ = match kind {
         METHOD => payload.method(),
         CONTENT_HEADER => payload.properties(),
         _ => None,
     };
-    Next::Frame(length)
+    NextFrame::Frame(length)
 }
 
-/// The limit on a frame's length, if this is the frame in which the broker sets it.
+/// Returns the broker's frame size limit, if `frame` is the `connection.tune` that sets it.
 pub(crate) fn frame_limit(frame: &[u8]) -> Option<usize> {
     let [METHOD, _, _, _, _, _, _, 0, 10, 0, 30, _, _, a, b, c, d, ..] = *frame else {
         return None;
@@ -58,18 +62,21 @@ pub(crate) fn frame_limit(frame: &[u8]) -> Option<usize> {
     Some(u32::from_be_bytes([a, b, c, d]) as usize).filter(|&limit| limit > 0)
 }
 
-/// A content header that is over `limit`, without enough of its headers to fit: first the broker's
-/// own, which is enough for anything that was published over AMQP, and then the largest.
+/// If `frame` is a content header larger than `limit`, returns it with enough headers removed to
+/// fit.
+///
+/// The broker's own headers are removed first, which is enough for any message that was published
+/// over AMQP. After those, the largest headers are removed.
 pub(crate) fn shrink(frame: &mut [u8], limit: usize) -> Option<Vec<u8>> {
     let length = frame.len();
     if length <= limit || frame[0] != CONTENT_HEADER {
         return None;
     }
-    let mut fields = Fields(&mut frame[FRAME_HEAD..]);
+    let mut fields = FieldCursor(&mut frame[FRAME_HEAD..]);
     let flags = fields.flags().filter(|flags| flags & 0x2000 != 0)?;
     (0..(flags >> 14).count_ones()).try_for_each(|_| fields.short_string())?;
     let start = length - fields.0.len();
-    let mut table = fields.sized()?;
+    let mut table = fields.length_prefixed()?;
     let end = length - fields.0.len();
     let mut entries = Vec::new();
     while !table.0.is_empty() {
@@ -79,7 +86,7 @@ pub(crate) fn shrink(frame: &mut [u8], limit: usize) -> Option<Vec<u8>> {
     }
 
     let name = |at: usize| str::from_utf8(&frame[at + 1..][..frame[at].into()]).unwrap_or_default();
-    entries.sort_by_key(|entry| (!is_brokers_own(name(entry.start)), Reverse(entry.len())));
+    entries.sort_by_key(|entry| (!is_broker_header(name(entry.start)), Reverse(entry.len())));
     let mut shrunk = length;
     entries.retain(|entry| {
         let fits = shrunk <= limit;
@@ -97,30 +104,33 @@ pub(crate) fn shrink(frame: &mut [u8], limit: usize) -> Option<Vec<u8>> {
     )
 }
 
-struct Fields<'a>(&'a mut [u8]);
+/// A cursor over a frame's fields, which sanitizes each field that it passes. Its methods return
+/// `None` if the frame is malformed.
+struct FieldCursor<'a>(&'a mut [u8]);
 
-impl<'a> Fields<'a> {
+impl<'a> FieldCursor<'a> {
     fn method(&mut self) -> Option<()> {
         const BASIC_DELIVER: [u8; 4] = [0, 60, 0, 60];
         const CONNECTION_CLOSE: [u8; 4] = [0, 10, 0, 50];
         const CHANNEL_CLOSE: [u8; 4] = [0, 20, 0, 40];
         match (*self.take(4)?).try_into().ok()? {
             BASIC_DELIVER => {
-                // The consumer's tag, the delivery's tag and flag, the exchange, the routing key.
+                // The fields are the consumer tag, the delivery tag with the redelivered flag, the
+                // exchange and the routing key.
                 self.short_string()?;
                 self.take(9)?;
                 self.short_string()?;
                 self.short_string()
             }
-            // The broker cuts a long reason wherever it falls, also inside a character.
+            // The broker truncates a long reason at any byte, even inside a character.
             CONNECTION_CLOSE | CHANNEL_CLOSE => self.take(2).and_then(|_| self.short_string()),
             _ => Some(()),
         }
     }
 
-    /// Which properties a content header has.
+    /// Reads the flags that say which properties a content header has.
     fn flags(&mut self) -> Option<u16> {
-        // The class, the weight and the body's size.
+        // Skip the class, the weight and the body size.
         self.take(12)?;
         Some(u16::from_be_bytes((*self.take(2)?).try_into().ok()?))
     }
@@ -129,7 +139,7 @@ impl<'a> Fields<'a> {
         let flags = self.flags()?;
         for property in (0..14).filter(|property| flags & (0x8000 >> property) != 0) {
             match property {
-                2 => self.sized()?.table(1)?,
+                2 => self.length_prefixed()?.table(1)?,
                 3 | 4 => drop(self.take(1)?),
                 9 => drop(self.take(8)?),
                 _ => self.short_string()?,
@@ -159,9 +169,9 @@ impl<'a> Fields<'a> {
             *kind = b'x';
         }
         let size = match kind {
-            b'F' => return self.sized()?.table(depth + 1),
-            b'A' => return self.sized()?.array(depth + 1),
-            b'S' | b'x' => return self.sized().map(drop),
+            b'F' => return self.length_prefixed()?.table(depth + 1),
+            b'A' => return self.length_prefixed()?.array(depth + 1),
+            b'S' | b'x' => return self.length_prefixed().map(drop),
             b'V' => 0,
             b't' | b'b' | b'B' => 1,
             b's' | b'U' | b'u' => 2,
@@ -183,7 +193,7 @@ impl<'a> Fields<'a> {
         Some(())
     }
 
-    fn sized(&mut self) -> Option<Self> {
+    fn length_prefixed(&mut self) -> Option<Self> {
         let length = u32::from_be_bytes((*self.take(4)?).try_into().ok()?);
         self.take(length as usize).map(Self)
     }
@@ -204,7 +214,7 @@ mod tests {
     }
 
     #[test]
-    fn names_are_mended_and_values_are_not() {
+    fn names_are_sanitized_and_values_are_not() {
         let header = |name: u8, id: u8| {
             let table = [0, 0, 0, 8, 1, name, b'S', 0, 0, 0, 1, 0xff];
             frame(
@@ -213,7 +223,9 @@ mod tests {
             )
         };
         let mut bytes = header(0xff, 0xc3);
-        assert!(matches!(next_frame(&mut bytes), Next::Frame(length) if length == bytes.len()));
+        assert!(
+            matches!(next_frame(&mut bytes), NextFrame::Frame(length) if length == bytes.len())
+        );
         assert_eq!(bytes, header(b'?', b'?'));
     }
 
@@ -227,7 +239,7 @@ mod tests {
         ) {
             let original = frame(kind, &payload);
             let mut bytes = original.clone();
-            prop_assert!(matches!(next_frame(&mut bytes), Next::Frame(n) if n == original.len()));
+            prop_assert!(matches!(next_frame(&mut bytes), NextFrame::Frame(n) if n == original.len()));
             prop_assert!(kind != BODY || bytes == original);
         }
     }

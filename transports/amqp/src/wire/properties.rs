@@ -1,8 +1,11 @@
+//! The AMQP properties that a handler can read.
+
 use std::time::{Duration, SystemTime};
 
 use lapin::{BasicProperties, types::ShortString};
 
-/// What RabbitMQ knows of a message. A handler finds it with `cx.get::<Properties>()`.
+/// The AMQP properties and route of a delivered message. A handler gets them with
+/// `cx.get::<Properties>()`.
 #[derive(Clone, Debug)]
 pub struct Properties {
     pub(crate) exchange: ShortString,
@@ -42,7 +45,8 @@ impl Properties {
         self.basic.app_id().as_ref().map(ShortString::as_str)
     }
 
-    /// The `user_id` property, which the broker has checked. A retry's copy cannot carry it.
+    /// The `user_id` property, which the broker has validated. A message that was republished for a
+    /// retry does not have it.
     pub fn user_id(&self) -> Option<&str> {
         self.basic.user_id().as_ref().map(ShortString::as_str)
     }

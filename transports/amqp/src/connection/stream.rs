@@ -1,4 +1,4 @@
-//! The byte stream that lapin reads, with each frame [mended](crate::mend) on its way.
+//! The socket wrapper that [sanitizes](super::sanitize) each frame before lapin reads it.
 
 use std::{
     io::{self, IoSlice, Read, Write},
@@ -14,78 +14,88 @@ use futures_util::{AsyncRead, AsyncWrite, Stream};
 use lapin::AsyncTcpStream;
 use tokio::net::TcpStream;
 
-use crate::mend::{Next, frame_limit, next_frame, shrink};
+use super::sanitize::{NextFrame, frame_limit, next_frame, shrink};
 
-const BUFFER: usize = 64 << 10;
+const INITIAL_BUFFER_SIZE: usize = 64 << 10;
 
-pub(crate) struct Mended {
+pub(crate) struct SanitizedStream {
     inner: AsyncTcpStream<Compat<TcpStream>>,
-    /// It grows to the largest frame. `start..checked` is mended, and `checked..end` is not yet.
+    /// The read buffer, which grows to fit the largest frame. The bytes in `start..sanitized` are
+    /// ready for lapin, and those in `sanitized..end` are not yet.
     buffer: Vec<u8>,
     start: usize,
-    checked: usize,
+    sanitized: usize,
     end: usize,
     frame_limit: Option<usize>,
 }
 
-impl Mended {
+impl SanitizedStream {
     pub(crate) fn new(inner: AsyncTcpStream<Compat<TcpStream>>) -> Self {
-        Self { inner, buffer: vec![0; BUFFER], start: 0, checked: 0, end: 0, frame_limit: None }
+        Self {
+            inner,
+            buffer: vec![0; INITIAL_BUFFER_SIZE],
+            start: 0,
+            sanitized: 0,
+            end: 0,
+            frame_limit: None,
+        }
     }
 
-    /// Mends every whole frame. Returns how long the next one is, as far as is known.
-    fn check(&mut self) -> usize {
+    /// Sanitizes every complete frame in the buffer. Returns the length of the next frame, as far
+    /// as it is known.
+    fn sanitize_frames(&mut self) -> usize {
         loop {
-            match next_frame(&mut self.buffer[self.checked..self.end]) {
-                Next::Frame(length) => self.pass(length),
-                Next::Foreign => self.checked = self.end,
-                Next::Incomplete(length) => return length,
+            match next_frame(&mut self.buffer[self.sanitized..self.end]) {
+                NextFrame::Frame(length) => self.release_frame(length),
+                NextFrame::NotAmqp => self.sanitized = self.end,
+                NextFrame::Incomplete(length) => return length,
             }
         }
     }
 
-    /// Lets the next frame through, within the broker's own limit.
-    fn pass(&mut self, length: usize) {
-        let (start, next) = (self.checked, self.checked + length);
+    /// Makes the next frame readable, after shrinking it to the broker's frame size limit if
+    /// needed.
+    fn release_frame(&mut self, length: usize) {
+        let (start, next) = (self.sanitized, self.sanitized + length);
         let frame = &mut self.buffer[start..next];
         self.frame_limit = self.frame_limit.or_else(|| frame_limit(frame));
-        self.checked = next;
+        self.sanitized = next;
         if let Some(shrunk) = self.frame_limit.and_then(|limit| shrink(frame, limit)) {
             frame[..shrunk.len()].copy_from_slice(&shrunk);
-            self.checked = start + shrunk.len();
-            self.buffer.copy_within(next..self.end, self.checked);
-            self.end -= next - self.checked;
+            self.sanitized = start + shrunk.len();
+            self.buffer.copy_within(next..self.end, self.sanitized);
+            self.end -= next - self.sanitized;
         }
     }
 }
 
-impl AsyncRead for Mended {
+impl AsyncRead for SanitizedStream {
     fn poll_read(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         out: &mut [u8],
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
-        while this.start == this.checked {
+        while this.start == this.sanitized {
             this.buffer.copy_within(this.start..this.end, 0);
-            (this.start, this.checked, this.end) = (0, 0, this.end - this.start);
+            (this.start, this.sanitized, this.end) = (0, 0, this.end - this.start);
             let read =
                 ready!(Pin::new(&mut this.inner).poll_read(cx, &mut this.buffer[this.end..]))?;
             if read == 0 {
                 return Poll::Ready(Ok(0));
             }
             this.end += read;
-            let needed = this.check();
+            let needed = this.sanitize_frames();
             this.buffer.resize(needed.max(this.buffer.len()), 0);
         }
-        let count = out.len().min(this.checked - this.start);
+        let count = out.len().min(this.sanitized - this.start);
         out[..count].copy_from_slice(&this.buffer[this.start..][..count]);
         this.start += count;
         Poll::Ready(Ok(count))
     }
 }
 
-impl AsyncWrite for Mended {
+impl AsyncWrite for SanitizedStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -111,25 +121,25 @@ impl AsyncWrite for Mended {
     }
 }
 
-/// The current tokio runtime, as lapin needs it.
-pub(crate) fn runtime() -> Runtime<RuntimeParts<Tokio, Timers>> {
-    Runtime::new(RuntimeParts::new(Tokio::current(), Timers(Tokio::current())))
+/// Wraps the current tokio runtime for lapin.
+pub(crate) fn runtime() -> Runtime<RuntimeParts<Tokio, TimerReactor>> {
+    Runtime::new(RuntimeParts::new(Tokio::current(), TimerReactor(Tokio::current())))
 }
 
-/// lapin takes its stream's type from its reactor. This one has tokio's timers and opens nothing,
-/// as the stream is handed over ready-made.
+/// A reactor that provides tokio's timers and opens no sockets. It exists because lapin takes its
+/// stream type from its reactor. The stream itself is given to lapin already connected.
 #[derive(Clone, Debug)]
-pub(crate) struct Timers(Tokio);
+pub(crate) struct TimerReactor(Tokio);
 
-impl Reactor for Timers {
-    type TcpStream = Mended;
+impl Reactor for TimerReactor {
+    type TcpStream = SanitizedStream;
     type Sleep = tokio::time::Sleep;
 
     fn register<H: Read + Write + Send + 'static>(
         &self,
         _: H,
     ) -> io::Result<impl AsyncRead + AsyncWrite + Send + Unpin + 'static> {
-        Err::<Mended, _>(io::ErrorKind::Unsupported.into())
+        Err::<SanitizedStream, _>(io::ErrorKind::Unsupported.into())
     }
 
     fn sleep(&self, duration: Duration) -> Self::Sleep {
@@ -143,7 +153,7 @@ impl Reactor for Timers {
     fn tcp_connect_addr(
         &self,
         _: SocketAddr,
-    ) -> impl Future<Output = io::Result<Mended>> + Send + 'static {
+    ) -> impl Future<Output = io::Result<SanitizedStream>> + Send + 'static {
         std::future::ready(Err(io::ErrorKind::Unsupported.into()))
     }
 }

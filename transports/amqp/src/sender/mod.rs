@@ -1,3 +1,8 @@
+//! The [`Sender`]: it routes each message to the exchange, the queue or a delay tier.
+
+mod confirms;
+pub(crate) mod publisher;
+
 use std::{sync::Arc, time::Duration};
 
 use lapin::BasicProperties;
@@ -6,13 +11,14 @@ use wirecall_core::{
     transport::{Progress, Sender, async_trait},
 };
 
+use self::publisher::{Publish, Publisher};
 use crate::{
     address::Settings,
-    publisher::{Publish, Publisher},
-    topology::{Queue, Tier},
+    topology::{DelayTier, QueueRole},
 };
 
-/// Makes the properties of a new message, or of a copy.
+/// Builds a message's properties: `wire::encode` for new messages, `wire::encode_copy` for
+/// redrives.
 type Encode = fn(&Message, Progress) -> Result<BasicProperties>;
 
 pub(crate) struct AmqpSender {
@@ -41,10 +47,10 @@ impl AmqpSender {
         self.publisher.publish(publish).await
     }
 
-    fn unroutable(&self, error: &Error) -> Error {
+    fn unroutable_error(&self, error: &Error) -> Error {
         let Settings { exchange, routing_key, .. } = &*self.settings;
         if exchange.is_empty() {
-            return Queue::Main.missing(&self.settings);
+            return QueueRole::Main.missing_error(&self.settings);
         }
         let text = format!(
             "{error}; the exchange `{exchange}` needs a queue that is bound with `{routing_key}`, \
@@ -60,16 +66,24 @@ impl Sender for AmqpSender {
         let progress = Progress::after(0, delay);
         let is_unroutable = |error: &Error| error.kind() == ErrorKind::NotFound;
 
-        // Where there is no tier to start in, or an exchange must route it first, the message goes
-        // to the queue with its due time, and a worker moves it to a tier.
-        if let Some(tier) = Tier::within(delay).filter(|_| self.settings.exchange.is_empty()) {
-            match self.publish(&Queue::Delay(tier).name(&self.settings), &message, progress).await {
+        // A delayed message starts in a delay tier if it can. If no tier fits or exists, or if an
+        // exchange must route the message first, it goes to the main queue with its due time. A
+        // worker then moves it to a tier.
+        if let Some(tier) =
+            DelayTier::longest_within(delay).filter(|_| self.settings.exchange.is_empty())
+        {
+            match self
+                .publish(&QueueRole::Delay(tier).name(&self.settings), &message, progress)
+                .await
+            {
                 Err(error) if is_unroutable(&error) => {}
                 result => return result,
             }
         }
         let result = self.publish(&self.settings.routing_key, &message, progress).await;
-        result.map_err(|error| if is_unroutable(&error) { self.unroutable(&error) } else { error })
+        result.map_err(
+            |error| if is_unroutable(&error) { self.unroutable_error(&error) } else { error },
+        )
     }
 
     fn is_closed(&self) -> bool {

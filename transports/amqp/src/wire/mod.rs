@@ -1,5 +1,7 @@
 //! How a message maps to AMQP's properties and headers.
 
+pub(crate) mod properties;
+
 use std::borrow::Cow;
 
 use lapin::{
@@ -16,24 +18,27 @@ use crate::Properties;
 
 const PERSISTENT: u8 = 2;
 const DELIVERY_COUNT: &str = "x-delivery-count";
-/// Copies go through the default exchange, so these keep the route that the original took.
+/// Copies are published through the default exchange, so this header and the next record the
+/// original's route.
 pub(crate) const EXCHANGE: &str = "wirecall-exchange";
 const ROUTING_KEY: &str = "wirecall-routing-key";
 const REDELIVERED: &str = "wirecall-redelivered";
 
-/// A delivery as it comes off the wire.
+/// A decoded delivery.
 pub(crate) struct Incoming {
     pub(crate) tag: u64,
     pub(crate) message: Message,
     pub(crate) progress: Progress,
     pub(crate) redelivered: bool,
-    /// How often a quorum queue has had it back. Zero on a classic queue.
-    pub(crate) returns: u64,
+    /// The `x-delivery-count` header: how often the message was returned to a quorum queue unacked.
+    /// It is zero on a classic queue.
+    pub(crate) delivery_count: u64,
 }
 
-/// Headers that steer the broker, and must not ride on a copy: `CC` and `BCC` would route more
-/// copies, and an old `x-death` makes 3.x delete a delayed message as a dead-letter cycle.
-pub(crate) fn is_brokers_own(name: &str) -> bool {
+/// Whether the broker acts on this header, so that a copy must not carry it. `CC` and `BCC` would
+/// route extra copies, and an old `x-death` makes RabbitMQ 3.x delete a delayed message as a
+/// dead-letter cycle.
+pub(crate) fn is_broker_header(name: &str) -> bool {
     matches!(name, "CC" | "BCC" | "x-death" | DELIVERY_COUNT | "x-acquired-count")
         || name.starts_with("x-first-death-")
         || name.starts_with("x-last-death-")
@@ -42,7 +47,7 @@ pub(crate) fn is_brokers_own(name: &str) -> bool {
 pub(crate) fn decode(delivery: lapin::message::Delivery) -> Incoming {
     let lapin::message::Delivery { mut exchange, mut routing_key, mut redelivered, .. } = delivery;
     let basic = delivery.properties;
-    let (mut message, mut progress, mut returns) =
+    let (mut message, mut progress, mut delivery_count) =
         (Message::new(delivery.data), Progress::default(), 0);
 
     for (name, value) in basic.headers().iter().flatten() {
@@ -51,11 +56,11 @@ pub(crate) fn decode(delivery: lapin::message::Delivery) -> Incoming {
             header::ATTEMPTS => progress.attempts = number(value).try_into().unwrap_or(u32::MAX),
             header::DUE => progress.due = number(value),
             header::KEY => message = message.with_key(render(value)),
-            DELIVERY_COUNT => returns = number(value),
+            DELIVERY_COUNT => delivery_count = number(value),
             REDELIVERED => redelivered = true,
             EXCHANGE => exchange = short(),
             ROUTING_KEY => routing_key = short(),
-            name if is_brokers_own(name) => {}
+            name if is_broker_header(name) => {}
             name => message = message.with_header(name.to_owned(), render(value)),
         }
     }
@@ -71,15 +76,16 @@ pub(crate) fn decode(delivery: lapin::message::Delivery) -> Incoming {
         None => message,
     };
     let message = message.with_properties(Properties { exchange, routing_key, redelivered, basic });
-    Incoming { tag: delivery.delivery_tag, message, progress, redelivered, returns }
+    Incoming { tag: delivery.delivery_tag, message, progress, redelivered, delivery_count }
 }
 
-/// The properties of a new message.
+/// Builds the properties of a new message.
 pub(crate) fn encode(message: &Message, progress: Progress) -> Result<BasicProperties> {
     encode_with(message, progress, FieldTable::default())
 }
 
-/// The properties of a copy that stays behind the same address.
+/// Builds the properties of a copy that goes to another queue of the same address, such as a retry
+/// or a dead letter. The copy records the original's route.
 pub(crate) fn encode_copy(message: &Message, progress: Progress) -> Result<BasicProperties> {
     let mut headers = FieldTable::default();
     if let Some(original) = message.properties::<Properties>().filter(|p| !p.exchange.is_empty()) {
@@ -89,7 +95,7 @@ pub(crate) fn encode_copy(message: &Message, progress: Progress) -> Result<Basic
     encode_with(message, progress, headers)
 }
 
-/// Marks a copy that stands in for a redelivery, so that the crash guard still suspects it.
+/// Marks a copy that replaces a redelivered message, so that the crash guard still suspects it.
 pub(crate) fn as_redelivery(properties: BasicProperties) -> BasicProperties {
     let mut headers = properties.headers().clone().unwrap_or_default();
     headers.insert(REDELIVERED.into(), AMQPValue::Boolean(true));
@@ -104,11 +110,11 @@ fn encode_with(
     let original = message.properties::<Properties>().map(|properties| &properties.basic);
     let typed = original.and_then(|basic| basic.headers().as_ref());
     for (name, value) in message.headers() {
-        if is_brokers_own(name) {
+        if is_broker_header(name) {
             let text = format!("RabbitMQ keeps the header `{name}` for itself; use another name");
             return Err(Error::new(ErrorKind::InvalidMessage, text));
         }
-        // A header that came with a type, and has not been changed, keeps that type.
+        // A received header whose value is unchanged keeps its AMQP type.
         let same =
             typed.and_then(|typed| typed.inner().get(name)).filter(|old| *render(old) == **value);
         headers.insert(
@@ -123,7 +129,7 @@ fn encode_with(
         headers.insert(name.into(), AMQPValue::LongLongInt(value.try_into().unwrap_or(i64::MAX)));
     }
 
-    let mut basic = original.map_or_else(BasicProperties::default, carry_over);
+    let mut basic = original.map_or_else(BasicProperties::default, copy_properties);
     basic = basic.with_delivery_mode(PERSISTENT);
     type Setter = fn(BasicProperties, ShortString) -> BasicProperties;
     let fields: [(_, _, Setter); 3] = [
@@ -134,7 +140,8 @@ fn encode_with(
     for (name, value, set) in fields {
         match value.map(|value| (value, ShortString::try_new(value))) {
             Some((_, Ok(value))) => basic = set(basic, value),
-            // Another client has sent it as a header, where it can be longer.
+            // The value is too long for a property, so another client must have sent it as a
+            // header.
             Some((value, Err(_))) => drop(headers.insert(name.into(), bytes(value.as_bytes()))),
             None => {}
         }
@@ -142,8 +149,9 @@ fn encode_with(
     Ok(if headers.inner().is_empty() { basic } else { basic.with_headers(headers) })
 }
 
-/// All but `expiration`, which would delete the copy, and `user_id`, which must be our own login.
-fn carry_over(original: &BasicProperties) -> BasicProperties {
+/// Copies the original's other properties. It leaves out `expiration`, which would delete the copy,
+/// and `user_id`, which the broker requires to match our own login.
+fn copy_properties(original: &BasicProperties) -> BasicProperties {
     let mut basic = BasicProperties::default();
     macro_rules! carry {
         ($($get:ident $set:ident,)*) => {$(
@@ -179,6 +187,7 @@ pub(crate) fn text(value: &AMQPValue) -> String {
     String::from_utf8_lossy(&render(value)).into_owned()
 }
 
+/// Reads a header as an unsigned number. Any other value counts as zero.
 pub(crate) fn number(value: &AMQPValue) -> u64 {
     match json(value) {
         Value::String(text) => text.parse().ok(),
@@ -187,7 +196,7 @@ pub(crate) fn number(value: &AMQPValue) -> u64 {
     .unwrap_or(0)
 }
 
-/// A header's value as a handler sees it: text and bytes as they are, and all else as JSON.
+/// Renders a header's value for a handler: text and bytes unchanged, and any other type as JSON.
 fn render(value: &AMQPValue) -> Cow<'_, [u8]> {
     match value {
         AMQPValue::LongString(text) => text.as_bytes().into(),
@@ -198,7 +207,8 @@ fn render(value: &AMQPValue) -> Cow<'_, [u8]> {
     }
 }
 
-/// The client's parser has bounded the depth.
+/// Converts a header's value to JSON. The recursion is safe, because the depth was bounded when the
+/// frame was parsed.
 fn json(value: &AMQPValue) -> Value {
     match value {
         AMQPValue::Boolean(value) => (*value).into(),
@@ -226,10 +236,10 @@ fn json(value: &AMQPValue) -> Value {
     }
 }
 
-/// At least the size of the frame that carries `properties`. A frame over the connection's limit
-/// would end the connection, and every other publish on it.
+/// Returns an upper bound on the size of the frame that carries `properties`. A frame over the
+/// connection's limit would close the connection, and fail every other publish on it.
 pub(crate) fn frame_size(properties: &BasicProperties) -> usize {
-    /// The frame's own fields, and the properties of fixed size.
+    /// The bytes for the frame's own fields and for the fixed-size properties.
     const FIXED: usize = 64;
 
     fn size(value: &AMQPValue) -> usize {
@@ -277,7 +287,7 @@ mod tests {
     }
 
     #[test]
-    fn a_copy_keeps_header_types_and_drops_what_steers_the_broker() {
+    fn a_copy_keeps_header_types_and_drops_the_brokers_headers() {
         let nested = AMQPValue::FieldTable(table(&[("a", AMQPValue::Boolean(true))]));
         let kept = [("n", AMQPValue::ShortInt(-7)), ("nested", nested), ("nil", AMQPValue::Void)];
         let dropped = ["CC", "x-death", "x-first-death-queue", "x-delivery-count"]
@@ -289,7 +299,7 @@ mod tests {
             .with_user_id("someone".into());
 
         let incoming = deliver(properties);
-        assert_eq!(incoming.returns, 3);
+        assert_eq!(incoming.delivery_count, 3);
         assert_eq!(incoming.message.header("n"), Some("-7"));
         assert_eq!(incoming.message.header("nested"), Some(r#"{"a":true}"#));
 
@@ -301,7 +311,7 @@ mod tests {
     }
 
     #[test]
-    fn progress_rides_on_a_copy_and_is_hidden_from_the_handler() {
+    fn a_copy_carries_progress_and_hides_it_from_the_handler() {
         let message = Message::default().with_id("i").with_op("O.p").with_key([0xff]);
         let progress = Progress::after(2, Duration::from_secs(60));
         let incoming = deliver(encode(&message, progress).unwrap());
@@ -312,7 +322,7 @@ mod tests {
     }
 
     #[test]
-    fn nonsense_in_our_headers_counts_as_nothing() {
+    fn invalid_progress_headers_count_as_zero() {
         let headers = [(header::ATTEMPTS, AMQPValue::LongInt(-1)), (header::DUE, bytes(b"soon"))];
         let incoming = deliver(BasicProperties::default().with_headers(table(&headers)));
         assert_eq!(incoming.progress, Progress::default());

@@ -1,4 +1,4 @@
-//! What a receiver publishes: retries, dead letters and notes.
+//! Publishes a receiver's retries, dead letters and journal records.
 
 use std::sync::Arc;
 
@@ -9,21 +9,22 @@ use wirecall_core::{Bytes, Error, ErrorKind, Message, Result, transport::Progres
 
 use crate::{
     address::Settings,
-    error::unconnected,
-    publisher::{Publish, Publisher},
-    topology::Queue,
+    error::as_connection_error,
+    sender::publisher::{Publish, Publisher},
+    topology::QueueRole,
     wire,
 };
 
+/// A message to publish to one of the queues behind the receiver's address.
 #[derive(Clone)]
 pub(crate) struct Outgoing {
-    pub(crate) queue: Queue,
+    pub(crate) queue: QueueRole,
     pub(crate) properties: BasicProperties,
     pub(crate) body: Bytes,
 }
 
 impl Outgoing {
-    pub(crate) fn copy(queue: Queue, message: &Message, progress: Progress) -> Result<Self> {
+    pub(crate) fn copy(queue: QueueRole, message: &Message, progress: Progress) -> Result<Self> {
         let properties = wire::encode_copy(message, progress)?;
         Ok(Self { queue, properties, body: message.body().clone() })
     }
@@ -31,20 +32,21 @@ impl Outgoing {
 
 /// Publishes through the default exchange, so that a copy reaches no other bound queue.
 ///
-/// It has its own connection, made on first use: in an alarm the broker blocks a connection that
-/// publishes, and acks must go on.
-pub(crate) struct Copies {
+/// It opens a connection of its own on first use. During a resource alarm the broker blocks any
+/// connection that publishes, and the receiver's acks must not be blocked.
+pub(crate) struct Republisher {
     settings: Arc<Settings>,
     publisher: Mutex<Option<Arc<Publisher>>>,
 }
 
-impl Copies {
+impl Republisher {
     pub(crate) fn new(settings: Arc<Settings>) -> Self {
         Self { settings, publisher: Mutex::new(None) }
     }
 
-    /// Publishes each in order, and creates a queue that turns out to be missing.
-    pub(crate) async fn store(&self, batch: &[Outgoing]) -> Vec<Result<()>> {
+    /// Publishes `batch` in order, and returns a result for each message. If a queue turns out to
+    /// be missing, it is created and its messages are published again.
+    pub(crate) async fn publish(&self, batch: &[Outgoing]) -> Vec<Result<()>> {
         if batch.is_empty() {
             return Vec::new();
         }
@@ -63,10 +65,10 @@ impl Copies {
         let mut results = join_all(batch.iter().map(publish)).await;
 
         let is_missing = |error: &Error| error.kind() == ErrorKind::NotFound;
-        let mut ensured = Vec::<(Queue, Result<()>)>::new();
+        let mut ensured = Vec::<(QueueRole, Result<()>)>::new();
         for (Outgoing { queue, .. }, result) in batch.iter().zip(&results) {
             if result.as_ref().is_err_and(is_missing) && ensured.iter().all(|(q, _)| q != queue) {
-                ensured.push((*queue, queue.ensure(publisher.link(), &self.settings).await));
+                ensured.push((*queue, queue.ensure(publisher.connection(), &self.settings).await));
             }
         }
         let again = batch.iter().zip(&mut results).map(|(outgoing, result)| async {
@@ -88,7 +90,8 @@ impl Copies {
         if let Some(publisher) = slot.as_ref().filter(|publisher| !publisher.is_closed()) {
             return Ok(Arc::clone(publisher));
         }
-        let publisher = Publisher::connect(&self.settings, "copies").await.map_err(unconnected)?;
+        let publisher =
+            Publisher::connect(&self.settings, "copies").await.map_err(as_connection_error)?;
         Ok(Arc::clone(slot.insert(Arc::new(publisher))))
     }
 }
