@@ -1,4 +1,4 @@
-//! What an address says.
+//! Parses a `net.sqs` address or a queue URL into [`Settings`].
 
 use std::{collections::HashMap, ops::RangeInclusive, time::Duration};
 
@@ -24,16 +24,18 @@ const OPTIONS: &[&str] = &[
 ];
 const FORM: &str = "write `net.sqs://REGION/QUEUE`, or the queue's URL, as in \
     `https://sqs.eu-west-1.amazonaws.com/123456789012/orders`";
-/// The domains of AWS's partitions. Any other host is named with `endpoint`, on purpose.
+/// The domains of AWS's partitions. To use any other host, the user must name it explicitly with
+/// the `endpoint` option.
 const DOMAINS: [&str; 4] = [".amazonaws.com", ".amazonaws.com.cn", ".amazonaws.eu", ".api.aws"];
 
-/// A shorter lease could not be renewed in time, as SQS counts whole seconds.
+/// A shorter visibility timeout could not be extended in time, because SQS counts whole seconds.
 pub(crate) const MIN_VISIBILITY: Duration = Duration::from_secs(2);
 
+/// A parsed address.
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub(crate) name: String,
-    /// The queue's URL, if it is known without asking.
+    /// The queue's URL, if it is known without calling `GetQueueUrl`.
     pub(crate) url: Option<String>,
     pub(crate) account: Option<String>,
     pub(crate) region: Option<String>,
@@ -55,9 +57,9 @@ pub(crate) enum Encryption {
     Kms(String),
 }
 
-/// Where the queue is, by the part of the address before its options.
+/// The queue's location, as given by the part of the address before its options.
 #[derive(Default)]
-struct Place {
+struct QueueLocation {
     name: String,
     url: Option<String>,
     account: Option<String>,
@@ -70,10 +72,14 @@ impl Settings {
         if address.user().is_some() {
             return Err(address.error("credentials come from the AWS chain, not from the address"));
         }
-        let place = if address.scheme() == "https" { by_url(address) } else { by_name(address) };
-        let place = place.filter(|_| address.fragment().is_none());
-        let place = place.ok_or_else(|| address.error(FORM))?;
-        if !limits::is_queue_name(&place.name) {
+        let location = if address.scheme() == "https" {
+            location_from_url(address)
+        } else {
+            location_from_name(address)
+        };
+        let location = location.filter(|_| address.fragment().is_none());
+        let location = location.ok_or_else(|| address.error(FORM))?;
+        if !limits::is_queue_name(&location.name) {
             return Err(address.error(
                 "a queue's name has up to 80 letters, digits, `-` and `_`, with any `.fifo`",
             ));
@@ -86,7 +92,7 @@ impl Settings {
                 humantime::parse_duration(text).ok().filter(|value| range.contains(value))
             })
         };
-        let whole = |time: Duration| Duration::from_secs(limits::seconds(time) as u64);
+        let whole_seconds = |time: Duration| Duration::from_secs(limits::seconds(time) as u64);
         let account = options.read("account", "12 digits", |text| owned_if(text, is_account))?;
         let endpoint = options.read("endpoint", "an `http://` or `https://` URL", |text| {
             owned_if(text, |url| url.starts_with("http://") || url.starts_with("https://"))
@@ -96,14 +102,15 @@ impl Settings {
         })?;
         let timeouts = Duration::from_millis(100)..=Duration::from_secs(60);
         Ok(Self {
-            name: place.name,
-            url: place.url,
-            account: place.account.or(account),
-            region: place.region,
-            endpoint: endpoint.or(place.endpoint),
+            name: location.name,
+            url: location.url,
+            account: location.account.or(account),
+            region: location.region,
+            endpoint: endpoint.or(location.endpoint),
             provision: options.flag("provision")?.unwrap_or(true),
-            visibility: within("visibility", MIN_VISIBILITY..=MAX_VISIBILITY)?.map(whole),
-            wait: within("wait", Duration::from_secs(1)..=MAX_POLL)?.map_or(MAX_POLL, whole),
+            visibility: within("visibility", MIN_VISIBILITY..=MAX_VISIBILITY)?.map(whole_seconds),
+            wait: within("wait", Duration::from_secs(1)..=MAX_POLL)?
+                .map_or(MAX_POLL, whole_seconds),
             polls: polls.unwrap_or(64),
             request_timeout: within("request-timeout", timeouts)?.unwrap_or(Duration::from_secs(5)),
             retention: within("retention", MIN_RETENTION..=MAX_RETENTION)?.unwrap_or(MAX_RETENTION),
@@ -122,36 +129,38 @@ impl Settings {
             Some(stem) => format!("{stem}-dlq.fifo"),
             None => format!("{}-dlq", self.name),
         };
-        self.beside(name).map(|settings| Self { retention: MAX_RETENTION, ..settings })
+        self.sibling(name).map(|settings| Self { retention: MAX_RETENTION, ..settings })
     }
 
-    /// The settings of the queue that a redrive policy names, which has the same account and region.
+    /// The settings of the queue that a redrive policy names by `arn`. That queue is in the same
+    /// account and region.
     pub(crate) fn of_arn(&self, arn: &str) -> Option<Self> {
-        self.beside(arn.rsplit(':').next()?.to_owned())
+        self.sibling(arn.rsplit(':').next()?.to_owned())
     }
 
-    fn beside(&self, name: String) -> Option<Self> {
+    fn sibling(&self, name: String) -> Option<Self> {
         let folder = self.url.as_ref().and_then(|url| url.strip_suffix(&self.name));
         let url = folder.map(|folder| format!("{folder}{name}"));
         limits::is_queue_name(&name).then(|| Self { name, url, ..self.clone() })
     }
 }
 
-fn by_name(address: &Address) -> Option<Place> {
+fn location_from_name(address: &Address) -> Option<QueueLocation> {
     let region = match address.hosts().collect::<Vec<_>>()[..] {
         [] => None,
         [(region, None)] => Some(owned_if(&region.to_ascii_lowercase(), is_region)?),
         _ => return None,
     };
     let [name] = address.segments() else { return None };
-    Some(Place { name: name.clone(), region, ..Place::default() })
+    Some(QueueLocation { name: name.clone(), region, ..QueueLocation::default() })
 }
 
-fn by_url(address: &Address) -> Option<Place> {
+fn location_from_url(address: &Address) -> Option<QueueLocation> {
     let [(host, None | Some(443))] = address.hosts().collect::<Vec<_>>()[..] else { return None };
     let host = host.to_ascii_lowercase();
     let service = DOMAINS.iter().find_map(|domain| host.strip_suffix(domain))?;
-    // The SDK finds the usual endpoint by itself, and then heeds the user's own settings.
+    // The SDK resolves the usual endpoint by itself, and then respects the user's own settings. So
+    // only an unusual host is passed on as the endpoint.
     let (region, is_usual) = match service.split('.').collect::<Vec<_>>()[..] {
         ["sqs", region] => (region, !host.ends_with(".api.aws")),
         [region, "queue"] => (region, true),
@@ -163,7 +172,7 @@ fn by_url(address: &Address) -> Option<Place> {
     if address.segments().get(2).is_some_and(|rest| !rest.is_empty()) {
         return None;
     }
-    Some(Place {
+    Some(QueueLocation {
         name: name.clone(),
         url: Some(format!("https://{host}/{account}/{name}")),
         account: Some(owned_if(account, is_account)?),
@@ -249,7 +258,7 @@ mod tests {
     }
 
     #[test]
-    fn the_dead_letter_queue_is_beside_its_queue_and_of_its_kind() {
+    fn the_dead_letter_queue_has_the_location_and_type_of_its_queue() {
         let settings = parse("https://queue.amazonaws.com/123456789012/q.fifo?retention=1h");
         let dead = settings.unwrap().dead_letters().unwrap();
         assert_eq!(

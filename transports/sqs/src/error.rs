@@ -1,4 +1,4 @@
-//! What SQS's errors mean to a caller.
+//! Maps the SDK's errors and SQS's error codes to wirecall's errors.
 
 use std::{error::Error as StdError, iter};
 
@@ -8,18 +8,18 @@ use aws_sdk_sqs::{
 };
 use wirecall_core::{Error, ErrorKind};
 
-/// The most of a server's own words that an error repeats, in characters.
+/// The most characters of a server's message that an error repeats.
 const MAX_TEXT: usize = 1000;
 
-/// A call that failed.
+/// A failed call to SQS.
 #[derive(Clone, Debug)]
-pub(crate) struct Failure {
+pub(crate) struct CallError {
     pub(crate) error: Error,
-    /// SQS's own code, if it answered.
+    /// SQS's error code, if it answered.
     pub(crate) code: Option<String>,
 }
 
-impl Failure {
+impl CallError {
     pub(crate) fn of<E>(action: &str, error: &SdkError<E>) -> Self
     where
         E: ProvideErrorMetadata + StdError + 'static,
@@ -54,19 +54,20 @@ impl Failure {
         Self { error: Error::new(kind, format!("{action} failed: {why}")), code }
     }
 
-    /// Whether the login is good, and only lacks this permission.
+    /// Whether the credentials are valid, and only lack the permission for this call.
     pub(crate) fn is_forbidden(&self) -> bool {
         self.code.as_deref().is_some_and(|code| code.starts_with("AccessDenied"))
     }
 }
 
-impl From<Failure> for Error {
-    fn from(failure: Failure) -> Self {
+impl From<CallError> for Error {
+    fn from(failure: CallError) -> Self {
         failure.error
     }
 }
 
-/// The error of one entry of a batch, which SQS has not carried out.
+/// Converts the error of one batch entry that SQS did not carry out. `senders_fault` is the kind to
+/// use if the code is unknown and SQS blames the caller.
 pub(crate) fn of_entry(entry: &BatchResultErrorEntry, senders_fault: ErrorKind) -> Error {
     let by_fault = if entry.sender_fault() { senders_fault } else { ErrorKind::Refused };
     let why = explain(entry.code(), entry.message());
@@ -85,7 +86,8 @@ pub(crate) fn stale() -> Error {
     Error::new(ErrorKind::Stale, "the message's visibility has run out")
 }
 
-/// Codes come in the spelling of either of SQS's protocols, and KMS's in a third.
+/// Maps an error code to a kind. Each of SQS's two protocols spells the codes differently, and KMS
+/// has a third spelling.
 fn kind_of(code: &str) -> Option<ErrorKind> {
     let name = code.rsplit(['.', '#']).next().unwrap_or(code);
     Some(match name.strip_suffix("Exception").unwrap_or(name) {
@@ -115,7 +117,7 @@ fn kind_of_status(status: Option<u16>) -> ErrorKind {
         Some(413) => ErrorKind::TooLarge,
         Some(429) => ErrorKind::Refused,
         Some(300..500) => ErrorKind::Other,
-        // After a server's error, as after a lost answer, the request may have been carried out.
+        // After a server error, as after a lost response, the request may have been carried out.
         _ => ErrorKind::Connection,
     }
 }
@@ -136,7 +138,8 @@ fn lacks_credentials(error: &(dyn StdError + 'static)) -> bool {
     chain(error).any(|cause| cause.to_string().contains("credentials"))
 }
 
-/// The SDK's outer errors say only "dispatch failure", and the innermost says what happened.
+/// Describes an error by its two innermost causes. The SDK's outer errors say only "dispatch
+/// failure".
 fn causes(error: &(dyn StdError + 'static)) -> String {
     let causes: Vec<_> = chain(error).map(ToString::to_string).collect();
     explain(&causes[causes.len().saturating_sub(2)..].join(": "), None)

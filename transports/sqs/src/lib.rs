@@ -19,35 +19,29 @@
 //! # }
 //! ```
 
+// Where things are:
+//
+// - `address`, `error`: parsing an address, and mapping the SDK's errors to wirecall's.
+// - `client`, `limits`: the calls to SQS, and the limits that AWS puts on them.
+// - `wire`: how a message maps to a body, attributes and a message group.
+// - `topology`: finding and creating queues.
+// - `sender`: sending, in batches.
+// - `receiver`: polling (`poll`), keeping messages invisible (`lease`), and acking and retrying
+//   them (`settle`).
+// - `admin`: statistics, and the scans behind `peek`, `move` and the dead-letter commands.
 mod address;
 mod admin;
-mod attributes;
-mod batcher;
-mod book;
 mod client;
-mod dead_letters;
 mod error;
-mod intake;
-mod keeper;
-mod lease;
 mod limits;
-mod marks;
-mod memory;
-mod pace;
-mod properties;
-mod publisher;
 mod receiver;
-mod scan;
 mod sender;
-mod session;
-mod settle;
-mod sns;
 mod topology;
 mod wire;
 
 use std::{fmt, num::NonZeroUsize, sync::Arc, time::Duration};
 
-pub use properties::Properties;
+pub use wire::properties::Properties;
 use wirecall_core::{
     Result,
     transport::{
@@ -56,7 +50,10 @@ use wirecall_core::{
 };
 
 use crate::{
-    address::Settings, admin::SqsAdmin, client::Client, memory::Memory, receiver::SqsReceiver,
+    address::Settings,
+    admin::SqsAdmin,
+    client::Client,
+    receiver::{AttemptCache, SqsReceiver},
     sender::SqsSender,
 };
 
@@ -66,24 +63,24 @@ use crate::{
 pub struct Sqs {
     schemes: Vec<&'static str>,
     client: Option<aws_sdk_sqs::Client>,
-    memory: Arc<Memory>,
+    attempt_cache: Arc<AttemptCache>,
 }
 
 impl Sqs {
-    /// The transport on the standard AWS chain of credentials and settings.
+    /// Creates the transport. It takes its credentials and settings from the standard AWS chain.
     pub fn new() -> Self {
-        Self { schemes: vec!["net.sqs"], client: None, memory: Arc::default() }
+        Self { schemes: vec!["net.sqs"], client: None, attempt_cache: Arc::default() }
     }
 
-    /// Uses the configuration of `client`, and not the chain.
+    /// Uses the configuration of `client` instead of the standard AWS chain.
     ///
-    /// An address's region and `endpoint` win over the client's. Retries and time limits are
-    /// always wirecall's own.
+    /// An address's region and `endpoint` override the client's. The client's retry and timeout
+    /// settings are always replaced with wirecall's own.
     pub fn client(self, client: aws_sdk_sqs::Client) -> Self {
         Self { client: Some(client), ..self }
     }
 
-    /// Serves `scheme` in place of `net.sqs`, so that two accounts can each have their client.
+    /// Serves `scheme` instead of `net.sqs`, so that two accounts can each have their own client.
     pub fn scheme(self, scheme: &'static str) -> Self {
         Self { schemes: vec![scheme], ..self }
     }
@@ -138,8 +135,8 @@ impl Transport for Sqs {
 
     async fn receiver(&self, address: &Address, intent: Intent) -> Result<Box<dyn Receiver>> {
         let (client, settings) = self.open(address).await?;
-        let memory = Arc::clone(&self.memory);
-        Ok(Box::new(SqsReceiver::connect(client, settings, intent, memory).await?))
+        let attempt_cache = Arc::clone(&self.attempt_cache);
+        Ok(Box::new(SqsReceiver::connect(client, settings, intent, attempt_cache).await?))
     }
 
     async fn provision(&self, address: &Address, extent: Extent) -> Result<()> {
@@ -153,7 +150,7 @@ impl Transport for Sqs {
     }
 }
 
-/// Property tests take the same inputs on every run, unless `PROPTEST_RNG_SEED` names others.
+/// Makes property tests use the same inputs on every run, unless `PROPTEST_RNG_SEED` is set.
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

@@ -1,21 +1,23 @@
-//! What AWS refuses. Emulators take much of it, so nothing here is left for the server to check.
+//! AWS's limits on requests. They are all checked here and not left to the server, because
+//! emulators accept much that AWS rejects.
 
 use std::time::Duration;
 
-/// The most bytes of a message, or of a batch: bodies, and attributes' names, types and values.
+/// The most bytes in a message or a batch. Bodies count, and so do the names, types and values of
+/// attributes.
 pub(crate) const MAX_SIZE: usize = 1 << 20;
 /// The most messages in one request.
 pub(crate) const BATCH: usize = 10;
 pub(crate) const MAX_ATTRIBUTES: usize = 10;
 pub(crate) const MAX_DELAY: Duration = Duration::from_secs(15 * 60);
-/// How long a message can stay invisible in all, from its receive.
+/// The longest that a message can stay invisible in total, counted from its receive.
 pub(crate) const MAX_VISIBILITY: Duration = Duration::from_secs(12 * 60 * 60);
 pub(crate) const MAX_POLL: Duration = Duration::from_secs(20);
 pub(crate) const MIN_RETENTION: Duration = Duration::from_secs(60);
 pub(crate) const MAX_RETENTION: Duration = Duration::from_secs(14 * 24 * 60 * 60);
 pub(crate) const MAX_TAGS: usize = 50;
 
-/// The bytes as text, if they may be a body or a string attribute.
+/// Returns the bytes as text, if SQS accepts them as a body or a string attribute.
 pub(crate) fn as_text(bytes: &[u8]) -> Option<&str> {
     let allowed =
         |c| matches!(c, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..='\u{10ffff}');
@@ -35,7 +37,7 @@ pub(crate) fn is_queue_name(name: &str) -> bool {
     name.len() <= 80 && is_word(name.strip_suffix(".fifo").unwrap_or(name))
 }
 
-/// The bytes as text, if they may name a message group.
+/// Returns the bytes as text, if SQS accepts them as a message group id.
 pub(crate) fn as_group(bytes: &[u8]) -> Option<&str> {
     let fits = (1..=128).contains(&bytes.len()) && bytes.iter().all(u8::is_ascii_graphic);
     str::from_utf8(bytes).ok().filter(|_| fits)
@@ -47,7 +49,7 @@ pub(crate) fn is_tag(name: &str, value: &str) -> bool {
         && !name.to_ascii_lowercase().starts_with("aws:")
 }
 
-/// SQS times in whole seconds. Rounding up keeps a wait a least time.
+/// Converts `wait` to whole seconds, as SQS needs. It rounds up, so that a wait never ends early.
 pub(crate) fn seconds(wait: Duration) -> i32 {
     i32::try_from(wait.as_nanos().div_ceil(1_000_000_000)).unwrap_or(i32::MAX)
 }

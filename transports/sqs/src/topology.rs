@@ -1,4 +1,4 @@
-//! Finding a queue, and creating it.
+//! Finds queues, and creates the missing ones.
 
 use std::time::Duration;
 
@@ -13,26 +13,26 @@ use crate::{
     limits::{MAX_SIZE, seconds},
 };
 
-/// AWS asks for this long between creating a queue and using it.
-const CREATION: Duration = Duration::from_secs(1);
-/// SQS's default.
-const VISIBILITY: Duration = Duration::from_secs(30);
+/// AWS asks clients to wait this long between creating a queue and using it.
+const WAIT_AFTER_CREATE: Duration = Duration::from_secs(1);
+/// SQS's default visibility timeout.
+const DEFAULT_VISIBILITY: Duration = Duration::from_secs(30);
 
-/// A queue that was found.
+/// The URL and attributes of an existing queue.
 #[derive(Clone, Debug)]
-pub(crate) struct Queue {
+pub(crate) struct QueueInfo {
     pub(crate) url: String,
     pub(crate) max_size: usize,
     pub(crate) visibility: Duration,
-    /// After so many receives, the queue's own redrive policy takes a message away.
+    /// The redrive policy's `maxReceiveCount`, after which SQS moves a message to another queue.
     pub(crate) max_receives: Option<u64>,
-    /// The ARN of the queue that it takes the message to.
+    /// The ARN of the queue to which the redrive policy moves messages.
     pub(crate) redrive_target: Option<String>,
-    /// As they were when it was found.
+    /// The message counts at the time when the attributes were read.
     pub(crate) counts: Stats,
 }
 
-impl Queue {
+impl QueueInfo {
     fn new(url: String, attributes: &Attributes) -> Self {
         let number = |name| attributes.get(&name)?.parse::<u64>().ok();
         let policy = attributes.get(&Name::RedrivePolicy);
@@ -48,8 +48,9 @@ impl Queue {
             redrive_target: target.map(str::to_owned),
             max_size: number(Name::MaximumMessageSize)
                 .map_or(MAX_SIZE, |size| MAX_SIZE.min(size as usize)),
-            visibility: number(Name::VisibilityTimeout).map_or(VISIBILITY, Duration::from_secs),
-            // It comes back as it was set: a number, or a string of one.
+            visibility: number(Name::VisibilityTimeout)
+                .map_or(DEFAULT_VISIBILITY, Duration::from_secs),
+            // SQS returns the count as it was set, either as a number or as a string.
             max_receives: policy.and_then(|policy| {
                 let count = &policy["maxReceiveCount"];
                 count.as_u64().or_else(|| count.as_str()?.parse().ok())
@@ -58,18 +59,18 @@ impl Queue {
     }
 }
 
-/// Finds the queue. Without the permission to read its attributes, it is taken to have SQS's defaults.
-pub(crate) async fn find(client: &Client, settings: &Settings) -> Result<Queue> {
+/// Finds the queue. If reading its attributes is forbidden, it is assumed to have SQS's defaults.
+pub(crate) async fn find(client: &Client, settings: &Settings) -> Result<QueueInfo> {
     let found = async {
         let url = match &settings.url {
             Some(url) => url.clone(),
             None => client.queue_url(&settings.name, settings.account.as_deref()).await?,
         };
         match client.attributes(&url).await {
-            Ok(attributes) => Ok(Queue::new(url, &attributes)),
+            Ok(attributes) => Ok(QueueInfo::new(url, &attributes)),
             Err(failure) if failure.is_forbidden() => {
                 tracing::info!(url, "may not read the queue's attributes; assuming the defaults");
-                Ok(Queue::new(url, &Attributes::new()))
+                Ok(QueueInfo::new(url, &Attributes::new()))
             }
             Err(failure) => Err(failure.error),
         }
@@ -77,17 +78,17 @@ pub(crate) async fn find(client: &Client, settings: &Settings) -> Result<Queue> 
     found.await.map_err(|error| name_if_missing(error, settings))
 }
 
-/// SQS's own text names neither the queue nor a remedy.
+/// Replaces SQS's error for a missing queue, which names neither the queue nor a remedy.
 pub(crate) fn name_if_missing(error: Error, settings: &Settings) -> Error {
     if error.kind() == ErrorKind::NotFound { error::missing(&settings.name) } else { error }
 }
 
 /// Finds the queue, and creates it if it is missing and the address allows that.
-pub(crate) async fn ensure(client: &Client, settings: &Settings) -> Result<Queue> {
+pub(crate) async fn ensure(client: &Client, settings: &Settings) -> Result<QueueInfo> {
     match find(client, settings).await {
         Err(error) if error.kind() == ErrorKind::NotFound && settings.provision => {
             create(client, settings).await?;
-            tokio::time::sleep(CREATION).await;
+            tokio::time::sleep(WAIT_AFTER_CREATE).await;
             find(client, settings).await
         }
         found => found,
@@ -115,7 +116,7 @@ async fn create(client: &Client, settings: &Settings) -> Result<()> {
         Ok(url) => url.unwrap_or_default(),
         Err(failure) => {
             return match failure.code.as_deref() {
-                // Another worker was first, with other settings.
+                // Another worker has just created the queue, with other settings.
                 Some("QueueNameExists" | "QueueAlreadyExists") => Ok(()),
                 _ => Err(failure.error),
             };
@@ -138,7 +139,10 @@ async fn create(client: &Client, settings: &Settings) -> Result<()> {
 fn attributes(settings: &Settings) -> Attributes {
     let mut attributes = Attributes::from([
         (Name::MessageRetentionPeriod, seconds(settings.retention).to_string()),
-        (Name::VisibilityTimeout, seconds(settings.visibility.unwrap_or(VISIBILITY)).to_string()),
+        (
+            Name::VisibilityTimeout,
+            seconds(settings.visibility.unwrap_or(DEFAULT_VISIBILITY)).to_string(),
+        ),
         match &settings.encryption {
             Encryption::None => (Name::SqsManagedSseEnabled, "false".into()),
             Encryption::Managed => (Name::SqsManagedSseEnabled, "true".into()),
@@ -146,7 +150,7 @@ fn attributes(settings: &Settings) -> Attributes {
         },
     ]);
     if settings.is_fifo() {
-        // The last two are the high-throughput mode, which costs nothing.
+        // The last two attributes turn on high-throughput mode, which costs nothing extra.
         attributes.extend([
             (Name::FifoQueue, "true".into()),
             (Name::DeduplicationScope, "messageGroup".into()),
@@ -164,7 +168,7 @@ mod tests {
     fn a_redrive_policys_count_is_a_number_or_a_string() {
         for policy in [r#"{"maxReceiveCount":3}"#, r#"{"maxReceiveCount":"3"}"#] {
             let attributes = Attributes::from([(Name::RedrivePolicy, policy.into())]);
-            assert_eq!(Queue::new(String::new(), &attributes).max_receives, Some(3));
+            assert_eq!(QueueInfo::new(String::new(), &attributes).max_receives, Some(3));
         }
     }
 }

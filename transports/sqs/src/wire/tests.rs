@@ -1,3 +1,5 @@
+//! Tests that messages survive encoding and decoding, within AWS's limits.
+
 use std::collections::BTreeMap;
 
 use aws_sdk_sqs::types::{MessageAttributeValue, MessageSystemAttributeName as Name};
@@ -7,7 +9,7 @@ use serde_json::json;
 use super::*;
 use crate::limits::{MAX_ATTRIBUTES, is_attribute_name};
 
-/// What SQS would deliver of `outgoing`, having checked it as AWS does.
+/// Checks `outgoing` as AWS does, and returns what SQS would deliver for it.
 fn deliver(outgoing: &Outgoing, fifo: bool) -> Incoming {
     assert!(as_text(outgoing.body.as_bytes()).is_some());
     assert!(outgoing.attributes.len() <= MAX_ATTRIBUTES);
@@ -129,7 +131,7 @@ fn a_copy_keeps_a_foreign_messages_id_and_data_types() {
 }
 
 #[test]
-fn an_encoding_or_a_pack_that_makes_no_sense_stays_as_a_header() {
+fn an_invalid_encoding_or_pack_stays_as_a_header() {
     let raw = foreign("not base64")
         .message_attributes(ENCODING, typed("String", "base64"))
         .message_attributes("wirecall-headers", typed("String", r#"{"version":2}"#));
@@ -152,7 +154,7 @@ fn a_newer_format_is_the_same_after_a_dead_letter_and_a_redrive() {
     let letter = Message::clone(&message).with_header(header::FAULT, "{}");
     let letter = deliver(&Outgoing::new(&letter, false, 0, None), false).message;
     assert_eq!(letter.header(header::FAULT), Some("{}"));
-    // As another broker would give it back.
+    // Drop the SQS properties, as a redrive from another broker would.
     let redriven = Message::clone(&letter).without_header(header::FAULT).with_properties(());
     let redriven = Outgoing::new(&redriven, false, 0, None);
     assert_eq!((&*redriven.body, redriven.attributes), ("KLUv", attributes.into()));

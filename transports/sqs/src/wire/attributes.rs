@@ -1,6 +1,6 @@
-//! Any headers, in the ten attributes that SQS allows.
+//! Fits any number of headers into the ten message attributes that SQS allows.
 //!
-//! A header that SQS would refuse, or that is past the limit, goes in one attribute of JSON:
+//! Headers that SQS would reject, or that are past the limit, are packed into one JSON attribute:
 //! `{"version":1,"text":{NAME:VALUE,..},"base64":{NAME:VALUE,..}}`.
 
 use std::collections::{BTreeMap, HashMap};
@@ -11,13 +11,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::limits::{MAX_ATTRIBUTES, as_text, is_attribute_name};
 
+/// The name of the attribute that holds the packed headers.
 pub(crate) const PACK: &str = "wirecall-headers";
 const VERSION: u32 = 1;
 
 pub(crate) type Attributes = HashMap<String, MessageAttributeValue>;
 
 #[derive(Default, Serialize, Deserialize)]
-struct Pack {
+struct PackedHeaders {
     version: u32,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     text: BTreeMap<String, String>,
@@ -25,7 +26,7 @@ struct Pack {
     base64: BTreeMap<String, String>,
 }
 
-impl Pack {
+impl PackedHeaders {
     fn add(&mut self, name: &str, value: &[u8]) {
         let text = if value.is_empty() { Some("") } else { as_text(value) };
         match text {
@@ -36,7 +37,8 @@ impl Pack {
 
     fn write(self) -> MessageAttributeValue {
         let json = serde_json::to_string(&Self { version: VERSION, ..self });
-        // JSON leaves these two as they are, and a name can have them.
+        // SQS rejects these two characters. A header's name can contain them, and JSON does not
+        // escape them.
         let json = json.expect("text always serializes").replace('\u{fffe}', "\\ufffe");
         attribute(json.replace('\u{ffff}', "\\uffff").as_bytes())
     }
@@ -50,10 +52,11 @@ impl Pack {
     }
 }
 
-/// The attributes for `own` fields, which always get one each, and then for `headers`.
+/// Builds the attributes for wirecall's `own` fields, which always get one each, and then for
+/// `headers`.
 ///
-/// A header that is unchanged from `original` keeps its data type. One whose name is in `reserved`
-/// is packed, so that it is not taken for a field.
+/// A header that is unchanged from `original` keeps its data type. A header named `reserved` is
+/// packed, so that it is not mistaken for one of wirecall's fields.
 pub(crate) fn write(
     own: &[(&str, &[u8])],
     headers: &[(&str, &[u8])],
@@ -68,10 +71,10 @@ pub(crate) fn write(
 
     let mut attributes: Attributes =
         own.iter().map(|&(name, value)| (name.to_owned(), attribute(value))).collect();
-    let mut pack = Pack::default();
+    let mut pack = PackedHeaders::default();
     for header @ &(name, value) in headers {
         if fits(&header) && attributes.len() < room {
-            attributes.insert(name.to_owned(), typed_as_before(name, value, original));
+            attributes.insert(name.to_owned(), with_original_type(name, value, original));
         } else {
             pack.add(name, value);
         }
@@ -82,20 +85,21 @@ pub(crate) fn write(
     attributes
 }
 
-/// As [`write`], but each header is an attribute, for a message whose pack is not ours to make.
+/// Like [`write()`], but gives every header its own attribute. It is for a message whose packed
+/// headers are in a newer format, and must not be packed again.
 ///
-/// Every later format leaves three attributes free for what a copy adds. With more than ten, SQS
-/// refuses the copy, and the original stays.
+/// Every later format leaves three attributes free for those that a copy adds. If there are more
+/// than ten all the same, SQS rejects the copy, and the original stays in the queue.
 pub(crate) fn write_unpacked(
     own: &[(&str, &[u8])],
     headers: &[(&str, &[u8])],
     original: Option<&Attributes>,
 ) -> Attributes {
     let all = headers.iter().chain(own);
-    all.map(|&(name, value)| (name.to_owned(), typed_as_before(name, value, original))).collect()
+    all.map(|&(name, value)| (name.to_owned(), with_original_type(name, value, original))).collect()
 }
 
-fn typed_as_before(
+fn with_original_type(
     name: &str,
     value: &[u8],
     original: Option<&Attributes>,
@@ -104,9 +108,10 @@ fn typed_as_before(
     same.cloned().unwrap_or_else(|| attribute(value))
 }
 
-/// The headers that are packed in an attribute, or `None` if it is no pack that this version knows.
+/// Unpacks the headers in an attribute. Returns `None` unless it holds packed headers of a version
+/// that this code knows.
 pub(crate) fn unpack(name: &str, value: &[u8]) -> Option<Vec<(String, Vec<u8>)>> {
-    (name == PACK).then(|| Pack::read(value))?
+    (name == PACK).then(|| PackedHeaders::read(value))?
 }
 
 pub(crate) fn bytes(attribute: &MessageAttributeValue) -> &[u8] {
@@ -114,7 +119,7 @@ pub(crate) fn bytes(attribute: &MessageAttributeValue) -> &[u8] {
     attribute.string_value().map(str::as_bytes).or_else(binary).unwrap_or_default()
 }
 
-/// What the attributes count towards a message's size.
+/// Returns how many bytes the attributes count towards a message's size.
 pub(crate) fn size(attributes: &Attributes) -> usize {
     attributes.iter().map(|(name, it)| name.len() + it.data_type().len() + bytes(it).len()).sum()
 }

@@ -1,4 +1,5 @@
-//! The wrapper that SNS puts round a message, unless its subscription asks for raw delivery.
+//! Unwraps the JSON envelope that SNS puts around a message, unless the subscription uses raw
+//! delivery.
 
 use std::collections::BTreeMap;
 
@@ -26,7 +27,7 @@ struct Attribute {
 
 impl Notification {
     pub(crate) fn parse(body: &str) -> Option<Self> {
-        // A search for one field's name spares ordinary bodies a parse.
+        // Searching for one field's name first avoids parsing ordinary bodies.
         let parsed = body.contains(r#""TopicArn""#).then(|| serde_json::from_str::<Self>(body));
         parsed?.ok().filter(|sns| sns.r#type == "Notification")
     }

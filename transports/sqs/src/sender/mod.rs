@@ -1,3 +1,9 @@
+//! The [`Sender`]: it encodes each message and hands it to a [`Publisher`].
+
+mod batcher;
+pub(crate) mod dead_letter;
+pub(crate) mod publisher;
+
 use std::{sync::Arc, time::Duration};
 
 use wirecall_core::{
@@ -5,9 +11,8 @@ use wirecall_core::{
     transport::{Sender, async_trait, header},
 };
 
-use crate::{
-    address::Settings, client::Client, dead_letters, publisher::Publisher, topology, wire::Outgoing,
-};
+use self::publisher::Publisher;
+use crate::{address::Settings, client::Client, topology, wire::Outgoing};
 
 pub(crate) struct SqsSender(Publisher);
 
@@ -26,13 +31,13 @@ impl SqsSender {
 impl Sender for SqsSender {
     async fn send(&self, message: Message, delay: Duration) -> Result<()> {
         let (fifo, delay) = (self.0.settings().is_fifo(), Some(delay).filter(|it| !it.is_zero()));
-        // A producer has refused this already, but a move has not.
+        // A producer checks this before it sends, but a move does not.
         if fifo && delay.is_some() {
             let text = "a FIFO queue cannot delay one message; use a standard queue for this one";
             return Err(Error::new(ErrorKind::Unsupported, text));
         }
         if delay.is_none() && message.header(header::FAULT).is_some() {
-            return dead_letters::park(&self.0, &message).await;
+            return dead_letter::send(&self.0, &message).await;
         }
         let outgoing = Outgoing::new(&message, fifo, 0, delay);
         drop(message);

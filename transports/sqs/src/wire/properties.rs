@@ -1,4 +1,4 @@
-//! What SQS knows of a message.
+//! The SQS metadata that a handler can read.
 
 use std::{
     collections::HashMap,
@@ -9,48 +9,50 @@ use std::{
 use aws_sdk_sqs::types::MessageSystemAttributeName as Name;
 use wirecall_core::{Bytes, Message};
 
-use crate::attributes::Attributes;
+use super::attributes::Attributes;
 
-/// SQS's own view of a message, which a handler gets with `cx.get::<Properties>()`.
+/// SQS's metadata for a delivered message. A handler gets it with `cx.get::<Properties>()`.
 #[derive(Clone)]
 pub struct Properties {
     pub(crate) message_id: String,
     pub(crate) system: HashMap<Name, String>,
-    /// The body and the attributes as they came.
+    /// The body as SQS delivered it. `attributes` is likewise unchanged.
     pub(crate) body: Bytes,
     pub(crate) attributes: Attributes,
-    /// The payload that came out of the body, if that is an SNS notification.
+    /// The unwrapped payload, if the body is an SNS notification.
     pub(crate) unwrapped: Option<Bytes>,
 }
 
 impl Properties {
-    /// The id that SQS gave it. A copy has another.
+    /// The id that SQS gave the message. A copy of the message, such as a dead letter, has a
+    /// different id.
     pub fn message_id(&self) -> &str {
         &self.message_id
     }
 
-    /// How often SQS has handed it out, this time included.
+    /// How many times SQS has delivered the message, including this time.
     pub fn receive_count(&self) -> u32 {
         self.number(&Name::ApproximateReceiveCount).unwrap_or(1).max(1)
     }
 
-    /// Its message group: on a FIFO queue its key, and on a standard one its tenant.
+    /// The message group id. On a FIFO queue it is the message's key, and on a standard queue its
+    /// tenant.
     pub fn group_id(&self) -> Option<&str> {
         self.system.get(&Name::MessageGroupId).map(String::as_str)
     }
 
-    /// When SQS accepted it.
+    /// When SQS accepted the message.
     pub fn sent_at(&self) -> Option<SystemTime> {
         SystemTime::UNIX_EPOCH
             .checked_add(Duration::from_millis(self.number(&Name::SentTimestamp)?))
     }
 
-    /// The SNS notification that it came in, as JSON.
+    /// The SNS notification that the message arrived in, as JSON.
     pub fn notification(&self) -> Option<&str> {
         self.unwrapped.as_ref().and_then(|_| str::from_utf8(&self.body).ok())
     }
 
-    /// Those of a message that was received from SQS.
+    /// Returns the properties of `message`, which must have been received from SQS.
     pub(crate) fn of(message: &Message) -> &Self {
         message.properties().expect("every received message has them")
     }
@@ -59,7 +61,7 @@ impl Properties {
         self.system.get(&Name::MessageDeduplicationId).map(String::as_str)
     }
 
-    /// The name of the queue whose redrive policy has moved it here.
+    /// The name of the queue whose redrive policy moved the message here.
     pub(crate) fn source_queue(&self) -> Option<&str> {
         self.system.get(&Name::DeadLetterQueueSourceArn)?.rsplit(':').next()
     }

@@ -1,3 +1,8 @@
+//! The [`Admin`]: queue statistics, and choosing the queues that a scan reads.
+
+mod scan;
+mod source;
+
 use std::time::SystemTime;
 
 use wirecall_core::{
@@ -6,12 +11,15 @@ use wirecall_core::{
     transport::{Admin, Scan, Search, Sender, async_trait},
 };
 
+use self::{
+    scan::SqsScan,
+    source::{DeadLetterOrigin, ScanSource},
+};
 use crate::{
     address::Settings,
     client::Client,
-    scan::{Owner, Shelf, SqsScan},
     sender::SqsSender,
-    topology::{self, Queue},
+    topology::{self, QueueInfo},
 };
 
 pub(crate) struct SqsAdmin {
@@ -25,18 +33,22 @@ impl SqsAdmin {
         Ok(Self { client, settings })
     }
 
-    /// Those that exist of our own dead-letter queue and of the one that the redrive policy names.
-    async fn dead_letter_queues(&self, main: &Queue) -> Result<Vec<(Settings, Queue, bool)>> {
+    /// Returns those of wirecall's dead-letter queue and the redrive policy's target that exist.
+    /// The flag is true for the redrive policy's target.
+    async fn dead_letter_queues(
+        &self,
+        main: &QueueInfo,
+    ) -> Result<Vec<(Settings, QueueInfo, bool)>> {
         let own = self.settings.dead_letters();
-        let is_own = |native: &Settings| own.as_ref().is_some_and(|own| own.name == native.name);
-        let native = main.redrive_target.as_deref().and_then(|arn| self.settings.of_arn(arn));
-        let native = native.filter(|native| !is_own(native));
+        let is_own = |target: &Settings| own.as_ref().is_some_and(|own| own.name == target.name);
+        let target = main.redrive_target.as_deref().and_then(|arn| self.settings.of_arn(arn));
+        let target = target.filter(|target| !is_own(target));
 
         let mut found = Vec::new();
-        for (settings, is_native) in [(own, false), (native, true)] {
+        for (settings, is_redrive_target) in [(own, false), (target, true)] {
             let Some(settings) = settings else { continue };
             match topology::find(&self.client, &settings).await {
-                Ok(queue) => found.push((settings, queue, is_native)),
+                Ok(queue) => found.push((settings, queue, is_redrive_target)),
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 Err(error) => return Err(error),
             }
@@ -61,23 +73,26 @@ impl Admin for SqsAdmin {
     }
 
     async fn scan(&self, search: Search) -> Result<Box<dyn Scan>> {
-        let began = SystemTime::now();
+        let started_at = SystemTime::now();
         let needs_force = |text: String| Err(Error::new(ErrorKind::NeedsForce, text));
         let main = topology::find(&self.client, &self.settings).await?;
-        let mut shelves = Vec::new();
+        let mut sources = Vec::new();
         if search.dead_letters {
-            for (settings, queue, is_native) in self.dead_letter_queues(&main).await? {
+            for (settings, queue, is_redrive_target) in self.dead_letter_queues(&main).await? {
                 if queue.max_receives.is_some() && !search.force {
                     return needs_force(format!(
                         "`{}` has a redrive policy of its own, and each look counts towards it",
                         settings.name
                     ));
                 }
-                let owner = Owner { name: self.settings.name.clone(), is_shared: is_native };
-                shelves.push(Shelf::new(settings, queue, Some(owner)));
+                let origin = DeadLetterOrigin {
+                    name: self.settings.name.clone(),
+                    is_shared: is_redrive_target,
+                };
+                sources.push(ScanSource::new(settings, queue, Some(origin)));
             }
         } else if search.force || (search.removes && main.max_receives.is_none()) {
-            shelves.push(Shelf::new(self.settings.clone(), main, None));
+            sources.push(ScanSource::new(self.settings.clone(), main, None));
         } else {
             return needs_force(
                 "SQS shows a message only by delivering it, which costs it an attempt and counts \
@@ -85,7 +100,7 @@ impl Admin for SqsAdmin {
                     .into(),
             );
         }
-        Ok(Box::new(SqsScan::new(self.client.clone(), shelves, search, began)))
+        Ok(Box::new(SqsScan::new(self.client.clone(), sources, search, started_at)))
     }
 
     async fn sender(&self) -> Result<Box<dyn Sender>> {

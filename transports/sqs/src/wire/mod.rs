@@ -1,5 +1,9 @@
 //! How a message maps to a body, attributes and a message group.
 
+mod attributes;
+pub(crate) mod properties;
+mod sns;
+
 use std::{collections::HashMap, fmt::Write, str::FromStr, sync::Arc, time::Duration};
 
 use aws_sdk_sqs::types::{
@@ -14,48 +18,49 @@ use wirecall_core::{
     transport::{Progress, header},
 };
 
-use crate::{
-    attributes::{self, Attributes},
-    limits::{MAX_DELAY, as_group, as_text, seconds},
-    properties::Properties,
-    sns::Notification,
-};
+use self::{attributes::Attributes, properties::Properties, sns::Notification};
+use crate::limits::{MAX_DELAY, as_group, as_text, seconds};
 
-/// The attribute that says how to read a body which is not the payload itself.
+/// The attribute that says how to decode a body which is not the payload itself.
 const ENCODING: &str = "wirecall-encoding";
 const BASE64: &[u8] = b"base64";
-/// SQS takes no empty body, so a placeholder stands in.
+/// The encoding of an empty payload. SQS rejects an empty body, so a placeholder is sent.
 const EMPTY: &[u8] = b"empty";
-/// On a copy, which has an id and so would not be taken for SNS's own message.
+/// The encoding of a copy whose body is an SNS notification. A copy has a wirecall id, so without
+/// this it would not be unwrapped.
 const SNS: &[u8] = b"sns";
 
-/// A FIFO message must have a group, so one without a key gets a group to itself.
-const NO_KEY: &str = "wirecall-none-";
-/// The group of a key that cannot be a group's name. The key itself is in an attribute.
-const HASHED_KEY: &str = "wirecall-key-";
+/// The prefix of the unique group of a FIFO message that has no key. Every FIFO message needs a
+/// group.
+const NO_KEY_PREFIX: &str = "wirecall-none-";
+/// The prefix of the group for a key that is not a valid group id. The key's hash follows, and the
+/// key itself goes in an attribute.
+const HASHED_KEY_PREFIX: &str = "wirecall-key-";
 
-/// Headers that other tools look for, and that get attributes of their own before the rest do.
-const FIRST: [&str; 4] = [header::FORMAT, header::FAULT, "traceparent", "tracestate"];
-/// How many headers a received message can have. A pack with more stays packed, as one header.
+/// Headers that other tools look for. They are the first to get attributes of their own.
+const PRIORITY_HEADERS: [&str; 4] = [header::FORMAT, header::FAULT, "traceparent", "tracestate"];
+/// The most headers that a received message can have. Packed headers that would exceed it stay
+/// packed, as one header.
 const MAX_HEADERS: usize = 4096;
 
-/// A message on its way out.
+/// A message that is encoded for sending.
 #[derive(Clone, Debug)]
 pub(crate) struct Outgoing {
     body: String,
     attributes: Attributes,
     group: Option<String>,
-    /// Stays the same for as long as this is sent again.
+    /// The deduplication id, which stays the same when this message is resent.
     pub(crate) deduplication_id: Option<String>,
-    /// `None` leaves it to the queue's own delay.
+    /// With `None`, the queue's own delay applies.
     delay: Option<Duration>,
     trace: Option<String>,
-    /// Messages with one key are stored in order.
+    /// The ordering key. Messages with the same key are sent in order.
     pub(crate) key: Option<Bytes>,
 }
 
 impl Outgoing {
-    /// `attempts` is the count that it arrives with. A FIFO queue takes no `delay`.
+    /// Encodes `message`. `attempts` is the number of failed attempts that it will be delivered
+    /// with. `delay` is ignored on a FIFO queue, which cannot delay one message.
     pub(crate) fn new(
         message: &Message,
         fifo: bool,
@@ -66,10 +71,10 @@ impl Outgoing {
         let (body, encoding) = body(message, origin);
         let (group, key) = match message.key_bytes() {
             key if !fifo => (origin.and_then(Properties::group_id).map(str::to_owned), key),
-            None => (Some(format!("{NO_KEY}{}", Uuid::now_v7())), None),
-            Some(key) => match as_group(key).filter(|group| !is_made_up(group)) {
+            None => (Some(format!("{NO_KEY_PREFIX}{}", Uuid::now_v7())), None),
+            Some(key) => match as_group(key).filter(|group| !is_generated_group(group)) {
                 Some(group) => (Some(group.to_owned()), None),
-                None => (Some(hashed(key)), Some(key)),
+                None => (Some(hashed_group(key)), Some(key)),
             },
         };
         let attempts = (attempts > 0).then(|| attempts.to_string());
@@ -89,11 +94,11 @@ impl Outgoing {
         let mut headers: Vec<_> =
             message.headers().map(|(name, value)| (name, &value[..])).collect();
         headers.retain(|(name, _)| ![header::ATTEMPTS, header::DUE].contains(name));
-        headers.sort_by_key(|(name, _)| !FIRST.contains(name));
+        headers.sort_by_key(|(name, _)| !PRIORITY_HEADERS.contains(name));
         let original = origin.map(|it| &it.attributes);
         Self {
             body,
-            attributes: match is_newer(message) {
+            attributes: match is_newer_format(message) {
                 true => attributes::write_unpacked(&own, &headers, original),
                 false => attributes::write(&own, &headers, ENCODING, original),
             },
@@ -105,7 +110,7 @@ impl Outgoing {
         }
     }
 
-    /// This with the body and the attributes that SQS delivered, which are sure to have fitted.
+    /// Replaces the body and the attributes with those that SQS delivered, which are known to fit.
     pub(crate) fn into_delivered(self, origin: &Properties) -> Self {
         let body = String::from_utf8_lossy(&origin.body).into_owned();
         Self { body, attributes: origin.attributes.clone(), ..self }
@@ -115,14 +120,14 @@ impl Outgoing {
         self.body.len() + attributes::size(&self.attributes)
     }
 
-    pub(crate) fn entry(&self, place: usize) -> SendMessageBatchRequestEntry {
+    pub(crate) fn entry(&self, index: usize) -> SendMessageBatchRequestEntry {
         let trace = self.trace.as_ref().map(|trace| {
             let value = MessageSystemAttributeValue::builder().data_type("String");
             let value = value.string_value(trace).build().expect("it has a data type");
             HashMap::from([(SystemName::AwsTraceHeader, value)])
         });
         SendMessageBatchRequestEntry::builder()
-            .id(place.to_string())
+            .id(index.to_string())
             .message_body(&self.body)
             .set_message_attributes(Some(self.attributes.clone()).filter(|all| !all.is_empty()))
             .set_message_system_attributes(trace)
@@ -134,6 +139,7 @@ impl Outgoing {
     }
 }
 
+/// Returns the body to send, and the value of the [`ENCODING`] attribute if it needs one.
 fn body(message: &Message, origin: Option<&Properties>) -> (String, Option<&'static [u8]>) {
     let body = message.body();
     let unchanged = origin.filter(|origin| origin.unwrapped.as_ref() == Some(body));
@@ -145,29 +151,30 @@ fn body(message: &Message, origin: Option<&Properties>) -> (String, Option<&'sta
     }
 }
 
-/// Whether it is of a newer format, with a pack or an encoding that this version could not undo.
-/// To pack those anew would hide them from the version that can.
-fn is_newer(message: &Message) -> bool {
+/// Whether `message` is in a newer format, with packed headers or an encoding that this version
+/// could not decode. Packing those headers again would hide them from the version that can.
+fn is_newer_format(message: &Message) -> bool {
     let has = |name| message.headers().any(|(other, _)| other == name);
     has(header::FORMAT) && (has(ENCODING) || has(attributes::PACK))
 }
 
-fn is_made_up(group: &str) -> bool {
-    group.starts_with(NO_KEY) || group.starts_with(HASHED_KEY)
+fn is_generated_group(group: &str) -> bool {
+    group.starts_with(NO_KEY_PREFIX) || group.starts_with(HASHED_KEY_PREFIX)
 }
 
-fn hashed(key: &[u8]) -> String {
-    Sha256::digest(key).iter().fold(HASHED_KEY.to_owned(), |mut group, byte| {
+fn hashed_group(key: &[u8]) -> String {
+    Sha256::digest(key).iter().fold(HASHED_KEY_PREFIX.to_owned(), |mut group, byte| {
         _ = write!(group, "{byte:02x}");
         group
     })
 }
 
-/// A message as it comes off the wire.
+/// A received and decoded message.
 pub(crate) struct Incoming {
+    /// The receipt handle.
     pub(crate) handle: String,
     pub(crate) message: Arc<Message>,
-    /// What its attributes say, without its receives.
+    /// The attempts and due time in the message's attributes. The receive count is not included.
     pub(crate) progress: Progress,
     pub(crate) size: usize,
     /// The crash guard's count.
@@ -175,7 +182,8 @@ pub(crate) struct Incoming {
 }
 
 impl Incoming {
-    /// `None` if it has no receipt handle, without which nothing could settle it.
+    /// Decodes `raw`. Returns `None` if it has no receipt handle, because it could never be
+    /// settled.
     pub(crate) fn new(raw: types::Message, fifo: bool) -> Option<Self> {
         let (handle, body) = (raw.receipt_handle?, raw.body.unwrap_or_default());
         let attributes = raw.message_attributes.unwrap_or_default();
@@ -188,27 +196,27 @@ impl Incoming {
 
         let message_id = raw.message_id.unwrap_or_default();
         let id = sns.as_mut().and_then(|sns| sns.message_id.take());
-        let mut reader = Reader::new(id.unwrap_or_else(|| message_id.clone()));
+        let mut decoder = Decoder::new(id.unwrap_or_else(|| message_id.clone()));
         for (name, value) in sns.iter_mut().flat_map(Notification::take_attributes) {
-            reader.attribute(name, &value);
+            decoder.attribute(name, &value);
         }
         let mut names: Vec<_> = attributes.keys().collect();
         names.sort();
         for name in
             names.into_iter().filter(|&name| !(name == ENCODING && is_copy && sns.is_some()))
         {
-            reader.attribute(name.clone(), attributes::bytes(&attributes[name]));
+            decoder.attribute(name.clone(), attributes::bytes(&attributes[name]));
         }
         let is_wrapped = sns.is_some();
         let (mut message, progress) =
-            reader.finish(sns.map_or(body.clone(), |it| it.message.into()));
+            decoder.finish(sns.map_or(body.clone(), |it| it.message.into()));
 
         let unwrapped = is_wrapped.then(|| message.body().clone());
         let system = raw.attributes.unwrap_or_default();
         let properties = Properties { message_id, system, body, attributes, unwrapped };
         match properties.group_id().filter(|_| fifo) {
-            Some(group) if group.starts_with(NO_KEY) => message = message.with_key(""),
-            Some(group) if !(is_made_up(group) && message.key_bytes().is_some()) => {
+            Some(group) if group.starts_with(NO_KEY_PREFIX) => message = message.with_key(""),
+            Some(group) if !(is_generated_group(group) && message.key_bytes().is_some()) => {
                 message = message.with_key(group);
             }
             _ => {}
@@ -223,14 +231,15 @@ impl Incoming {
     }
 }
 
-/// Gathers a message from attributes. What it cannot make sense of stays as an ordinary header.
-struct Reader {
+/// Builds a message from attributes. An attribute that it cannot interpret becomes an ordinary
+/// header.
+struct Decoder {
     message: Message,
     progress: Progress,
     encoding: Option<Vec<u8>>,
 }
 
-impl Reader {
+impl Decoder {
     fn new(id: String) -> Self {
         Self {
             message: Message::default().with_id(id),
