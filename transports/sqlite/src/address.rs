@@ -1,21 +1,23 @@
-//! What a `net.sqlite` address says.
+//! Parses a `net.sqlite` address.
 
 use std::{ops::RangeInclusive, path::PathBuf, time::Duration};
 
 use wirecall_core::{Result, transport::Address};
 
-const FORM: &str = "write `net.sqlite:queues.db#orders` or `net.sqlite:/var/lib/app/q.db#orders`";
+const ADDRESS_HINT: &str =
+    "write `net.sqlite:queues.db#orders` or `net.sqlite:/var/lib/app/q.db#orders`";
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(10);
-/// Under a second, one slow commit would cost a healthy worker its messages.
-pub(crate) const LEASES: RangeInclusive<Duration> =
+/// The allowed values of the option `lease`. With less than a second, one slow commit would cost a
+/// healthy worker its messages.
+pub(crate) const LEASE_RANGE: RangeInclusive<Duration> =
     Duration::from_secs(1)..=Duration::from_secs(24 * 60 * 60);
-/// An empty file takes a good third of this.
+/// The lowest allowed `max-size`. A file with no messages already takes over a third of it.
 const MIN_MAX_SIZE: u64 = 256 * 1024;
 
-/// A queue in a file, and how to use it.
+/// The file, the queue and the options that an address names.
 #[derive(Clone, Debug)]
-pub(crate) struct Location {
+pub(crate) struct Settings {
     pub(crate) path: PathBuf,
     pub(crate) queue: String,
     pub(crate) provision: bool,
@@ -23,19 +25,20 @@ pub(crate) struct Location {
     pub(crate) max_size: Option<u64>,
 }
 
-impl Location {
+impl Settings {
     pub(crate) fn parse(address: &Address) -> Result<Self> {
-        let wrong = |why: &str| Err(address.error(format!("{why}; {FORM}")));
+        let invalid = |reason: &str| Err(address.error(format!("{reason}; {ADDRESS_HINT}")));
         let path = address.path();
         if address.hosts().len() > 0 {
-            return wrong("a SQLite queue is a local file, so it has no host");
+            return invalid("a SQLite queue is a local file, so it has no host");
         }
         if path.is_empty() || path.ends_with(std::path::is_separator) || path.contains('\0') {
-            return wrong("the address names no file");
+            return invalid("the address names no file");
         }
         let queue = match address.fragment() {
-            None | Some("") => return wrong("the address names no queue"),
-            // Taken as a name, this would quietly make a second queue and drop the options.
+            None | Some("") => return invalid("the address names no queue"),
+            // Accepting this as a queue name would silently create a second queue and ignore the
+            // options.
             Some(queue) if queue.contains('?') => {
                 return Err(address.error(
                     "options go before the queue, as in `net.sqlite:queues.db?lease=30s#orders`",
@@ -46,7 +49,7 @@ impl Location {
 
         let options = address.options(&["provision", "lease", "max-size"])?;
         let lease = options.duration("lease")?.unwrap_or(DEFAULT_LEASE);
-        if !LEASES.contains(&lease) {
+        if !LEASE_RANGE.contains(&lease) {
             return Err(address.error("the option `lease` must be from `1s` to `24h`"));
         }
         let max_size = options.size("max-size")?;
@@ -65,16 +68,20 @@ mod tests {
 
     use super::*;
 
-    fn parse(text: &str) -> Result<Location> {
-        Location::parse(&text.parse()?)
+    fn parse(text: &str) -> Result<Settings> {
+        Settings::parse(&text.parse()?)
     }
 
     #[test]
     fn every_part_is_read() {
-        let at = parse("net.sqlite:///a%20b/q.db?lease=2m&max-size=1000000&provision=false#x%23");
-        let at = at.unwrap();
-        assert_eq!((at.path.to_str(), &*at.queue), (Some("/a b/q.db"), "x#"));
-        assert_eq!((at.lease.as_secs(), at.max_size, at.provision), (120, Some(1_000_000), false));
+        let settings =
+            parse("net.sqlite:///a%20b/q.db?lease=2m&max-size=1000000&provision=false#x%23");
+        let settings = settings.unwrap();
+        assert_eq!((settings.path.to_str(), &*settings.queue), (Some("/a b/q.db"), "x#"));
+        assert_eq!(
+            (settings.lease.as_secs(), settings.max_size, settings.provision),
+            (120, Some(1_000_000), false)
+        );
     }
 
     #[test]

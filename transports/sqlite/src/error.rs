@@ -1,39 +1,39 @@
-//! SQLite's errors, in words that say what to do.
+//! Maps SQLite's errors to wirecall errors that say what to do.
 
 use rusqlite::{ErrorCode, ffi};
 use wirecall_core::{Error, ErrorKind};
 
-/// Why a piece of work on the file was not done.
+/// Why a read or a write of the file failed, and whether its transaction can go on.
 #[derive(Debug)]
-pub(crate) enum Failure {
-    /// We decided against it before changing anything, so the transaction can go on.
-    Declined(Error),
+pub(crate) enum StoreError {
+    /// The transport rejected the call before it changed anything, so the transaction can go on.
+    Rejected(Error),
     /// SQLite failed, perhaps halfway, so the transaction must be rolled back.
     Sqlite(rusqlite::Error),
 }
 
-impl From<Error> for Failure {
+impl From<Error> for StoreError {
     fn from(error: Error) -> Self {
-        Self::Declined(error)
+        Self::Rejected(error)
     }
 }
 
-impl From<rusqlite::Error> for Failure {
+impl From<rusqlite::Error> for StoreError {
     fn from(error: rusqlite::Error) -> Self {
         Self::Sqlite(error)
     }
 }
 
-impl From<Failure> for Error {
-    fn from(failure: Failure) -> Self {
+impl From<StoreError> for Error {
+    fn from(failure: StoreError) -> Self {
         match failure {
-            Failure::Declined(error) => error,
-            Failure::Sqlite(error) => explain(&error),
+            StoreError::Rejected(error) => error,
+            StoreError::Sqlite(error) => from_sqlite(&error),
         }
     }
 }
 
-pub(crate) fn explain(error: &rusqlite::Error) -> Error {
+pub(crate) fn from_sqlite(error: &rusqlite::Error) -> Error {
     let (kind, text) = match error.sqlite_error_code() {
         _ if is_full(error) => {
             (ErrorKind::Refused, "the disk is full or takes no more writes; free some space")
@@ -58,7 +58,8 @@ pub(crate) fn explain(error: &rusqlite::Error) -> Error {
     Error::new(kind, format!("{text} ({error})"))
 }
 
-/// A quota or a limit on file size shows as a failed write, not as `SQLITE_FULL`.
+/// Whether the error means that the disk is full. A quota or a limit on file size shows as a failed
+/// write, not as `SQLITE_FULL`.
 pub(crate) fn is_full(error: &rusqlite::Error) -> bool {
     matches!(
         error.sqlite_error().map(|error| error.extended_code),
@@ -79,6 +80,7 @@ pub(crate) fn read_only() -> Error {
     Error::new(ErrorKind::Denied, text)
 }
 
+/// The error for a receipt whose message is no longer in flight with this receiver.
 pub(crate) fn stale() -> Error {
     Error::new(ErrorKind::Stale, "the message is no longer lent to this receiver")
 }

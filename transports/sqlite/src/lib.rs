@@ -41,20 +41,20 @@
 //! # }
 //! ```
 
-// A call goes from `sender` or `receiver` into the `inbox` of the file's `writer` thread. That
-// thread hands all that is waiting to `commit`, which runs it in one transaction of the `store`.
+// Besides the modules that every queue transport has, this crate has three of its own:
+//
+// - `writer`: one thread for each file. Senders and receivers put their calls in its write queue,
+//   and it runs all the calls that are waiting in one transaction.
+// - `store`: the SQL statements that such a transaction runs on messages and leases.
+// - `database`: the SQLite connection, its write lock, its write-ahead log and the disk's space.
+//
+// Only `admin` does not go through the writer thread: it has a connection of its own.
 mod address;
 mod admin;
-mod claim;
-mod commit;
+mod database;
 mod error;
-mod file;
-mod inbox;
-mod lease;
 mod receiver;
-mod registry;
 mod sender;
-mod space;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -70,7 +70,7 @@ use wirecall_core::{
 };
 
 use crate::{
-    address::Location, admin::SqliteAdmin, receiver::SqliteReceiver, sender::SqliteSender,
+    address::Settings, admin::SqliteAdmin, receiver::SqliteReceiver, sender::SqliteSender,
 };
 
 /// The transport for `net.sqlite` addresses.
@@ -79,7 +79,7 @@ use crate::{
 pub struct Sqlite;
 
 impl Sqlite {
-    /// The transport, which takes all of its settings from the address.
+    /// Creates the transport. It takes all of its settings from the address.
     pub fn new() -> Self {
         Self
     }
@@ -92,7 +92,7 @@ impl Transport for Sqlite {
     }
 
     fn capabilities(&self, address: &Address) -> Result<Capabilities> {
-        Location::parse(address)?;
+        Settings::parse(address)?;
         let mut capabilities = Capabilities::default();
         capabilities.retries_in_key_order = true;
         capabilities.orders_keys_across_workers = true;
@@ -101,23 +101,23 @@ impl Transport for Sqlite {
     }
 
     fn identity(&self, address: &Address) -> Result<String> {
-        let Location { path, queue, .. } = Location::parse(address)?;
-        Ok(format!("{:?}", (file::resolve(&path)?, queue)))
+        let Settings { path, queue, .. } = Settings::parse(address)?;
+        Ok(format!("{:?}", (database::resolve_path(&path)?, queue)))
     }
 
     async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {
-        Ok(Box::new(SqliteSender::open(Location::parse(address)?).await?))
+        Ok(Box::new(SqliteSender::open(Settings::parse(address)?).await?))
     }
 
     async fn receiver(&self, address: &Address, intent: Intent) -> Result<Box<dyn Receiver>> {
-        Ok(Box::new(SqliteReceiver::open(Location::parse(address)?, intent).await?))
+        Ok(Box::new(SqliteReceiver::open(Settings::parse(address)?, intent).await?))
     }
 
     async fn provision(&self, address: &Address, extent: Extent) -> Result<()> {
-        registry::open(&Location::parse(address)?, extent).await.map(drop)
+        writer::open_queue(&Settings::parse(address)?, extent).await.map(drop)
     }
 
     async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
-        Ok(Box::new(SqliteAdmin::open(Location::parse(address)?).await?))
+        Ok(Box::new(SqliteAdmin::open(Settings::parse(address)?).await?))
     }
 }

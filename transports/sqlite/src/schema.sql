@@ -5,7 +5,7 @@ CREATE TABLE queues (
     name TEXT NOT NULL UNIQUE
 ) STRICT;
 
--- A receiver has a row here only while messages are lent to it.
+-- The leases. A receiver has a row here only while it has messages in flight.
 CREATE TABLE owners (
     id      INTEGER PRIMARY KEY,
     lease   INTEGER NOT NULL,
@@ -39,7 +39,8 @@ CREATE TABLE messages (
     END)
 ) STRICT;
 
--- What never changes is kept apart, so that a change of state does not rewrite it.
+-- The fields that never change have their own table, so that a change of a message's state does not
+-- rewrite them.
 CREATE TABLE contents (
     id           INTEGER PRIMARY KEY,
     message_id   TEXT,
@@ -54,14 +55,15 @@ CREATE INDEX timers ON messages (queue, due)        WHERE state = 'waiting' OR s
 CREATE INDEX loans  ON messages (owner, receipt)    WHERE owner IS NOT NULL;
 CREATE INDEX keys   ON messages (queue, key, state) WHERE key IS NOT NULL AND state <> 'delayed';
 
--- The rules that keep a queue moving are triggers, so that they also hold for someone who deletes
--- a row by hand.
+-- The rules that keep a queue moving are triggers, so that they also apply when someone deletes a
+-- row by hand.
 --
--- Once all of a key's messages are behind, the oldest has its turn. 'behind' sorts before the
--- other states, so one seek tells whether that is so.
+-- When all of a key's messages are 'behind', the oldest becomes 'ready' or 'waiting'. 'behind'
+-- sorts before the other states, so one index seek tells whether they all are.
 --
--- OR FAIL, here and in the frequent statements, spares SQLite a copy of each page that a statement
--- changes. It keeps those to undo one statement, and we undo the whole transaction.
+-- OR FAIL, here and in the frequent statements, saves SQLite from copying each page that a
+-- statement changes. It keeps such copies to undo one statement, but the transport always rolls
+-- back the whole transaction.
 
 CREATE TRIGGER message_returned AFTER UPDATE OF state ON messages WHEN new.state = 'behind'
 BEGIN

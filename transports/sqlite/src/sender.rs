@@ -1,4 +1,4 @@
-//! The sending side.
+//! The sender, which passes each message to the file's writer thread.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,29 +8,30 @@ use wirecall_core::{
 };
 
 use crate::{
-    address::Location,
-    inbox::Post,
-    registry::{self, Handle},
+    address::Settings,
     topology::QueueId,
+    writer::{self, SendRequest, WriterHandle},
 };
 
 pub(crate) struct SqliteSender {
-    writer: Arc<Handle>,
+    writer: Arc<WriterHandle>,
     queue: QueueId,
     max_size: Option<u64>,
 }
 
 impl SqliteSender {
-    pub(crate) async fn open(location: Location) -> Result<Self> {
-        let (writer, queue) = registry::open(&location, Extent::Queue).await?;
-        Ok(Self { writer, queue, max_size: location.max_size })
+    pub(crate) async fn open(settings: Settings) -> Result<Self> {
+        let (writer, queue) = writer::open_queue(&settings, Extent::Queue).await?;
+        Ok(Self { writer, queue, max_size: settings.max_size })
     }
 }
 
 #[async_trait]
 impl Sender for SqliteSender {
     async fn send(&self, message: Message, delay: Duration) -> Result<()> {
-        self.writer.send(Post { queue: self.queue, message, delay, max_size: self.max_size }).await
+        self.writer
+            .send(SendRequest { queue: self.queue, message, delay, max_size: self.max_size })
+            .await
     }
 
     fn is_closed(&self) -> bool {

@@ -1,7 +1,11 @@
-//! The changes that a transaction makes to messages and leases.
+//! The SQL statements that change messages and leases inside a write transaction.
 //!
-//! Every search names its index, so that no statistics can talk SQLite into scanning the backlog.
-//! The triggers in `schema.sql` pass a key's turn on and return an owner's messages.
+//! Every query names its index, so that SQLite's statistics can never make it scan the backlog. The
+//! triggers in `schema.sql` make a key's next message ready, and requeue the messages of a consumer
+//! whose lease is deleted.
+//!
+//! The schema has its own words: a message in flight is `lent`, its consumer is its `owner`, and
+//! the index of in-flight messages is `loans`.
 
 use std::time::{Duration, SystemTime};
 
@@ -12,18 +16,18 @@ use wirecall_core::{
 };
 
 use crate::{
-    address::LEASES,
-    error::{self, Failure},
-    lease::{Owner, OwnerId, Record},
+    address::LEASE_RANGE,
+    error::{self, StoreError},
+    receiver::{Consumer, ConsumerId, LeaseRow},
     topology::{self, QueueId},
     wire,
 };
 
 /// The most due messages that one transaction moves into a queue.
-const MAX_WOKEN: u32 = 1024;
+const MAX_PROMOTED: u32 = 1024;
 
 /// The wall clock, in Unix milliseconds.
-pub(crate) fn wall_clock() -> i64 {
+pub(crate) fn unix_millis() -> i64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, millis)
 }
 
@@ -31,17 +35,19 @@ fn millis(duration: Duration) -> i64 {
     duration.as_millis().try_into().unwrap_or(i64::MAX)
 }
 
-/// The file, for the length of one write transaction.
+/// The messages and leases in the file, for the length of one write transaction.
 pub(crate) struct Store<'a> {
     pub(crate) db: &'a Connection,
+    /// The transaction's time, in Unix milliseconds.
     pub(crate) now: i64,
     last_id: Option<i64>,
-    woken: Vec<QueueId>,
+    /// The queues on which `promote_due` has run in this transaction.
+    promoted_queues: Vec<QueueId>,
 }
 
 impl<'a> Store<'a> {
     pub(crate) fn new(db: &'a Connection, now: i64) -> Self {
-        Self { db, now, last_id: None, woken: Vec::new() }
+        Self { db, now, last_id: None, promoted_queues: Vec::new() }
     }
 
     pub(crate) fn insert(
@@ -50,8 +56,8 @@ impl<'a> Store<'a> {
         message: &Message,
         delay: Duration,
     ) -> rusqlite::Result<()> {
-        // What fell due before this was sent goes ahead of it, even if no worker is running.
-        self.wake(queue)?;
+        // Messages that became due before this send go ahead of it, even if no worker is running.
+        self.promote_due(queue)?;
         let key = message.key_bytes().map(|key| &key[..]);
         let state = match key {
             _ if !delay.is_zero() => "delayed",
@@ -70,12 +76,13 @@ impl<'a> Store<'a> {
         Ok(())
     }
 
-    /// Makes the queue's due messages available, once in a transaction.
-    pub(crate) fn wake(&mut self, queue: QueueId) -> rusqlite::Result<()> {
-        if self.woken.contains(&queue) {
+    /// Makes the queue's due messages available, at most once in a transaction. A delayed message
+    /// goes to the back of the queue, and a retry keeps its position.
+    pub(crate) fn promote_due(&mut self, queue: QueueId) -> rusqlite::Result<()> {
+        if self.promoted_queues.contains(&queue) {
             return Ok(());
         }
-        self.woken.push(queue);
+        self.promoted_queues.push(queue);
         let due: Vec<(i64, bool)> = self
             .db
             .prepare_cached(
@@ -83,120 +90,127 @@ impl<'a> Store<'a> {
                  WHERE queue = ?1 AND (state = 'waiting' OR state = 'delayed') AND due <= ?2
                  ORDER BY due, id LIMIT ?3",
             )?
-            .query_map(params![queue, self.now, MAX_WOKEN], |row| row.try_into())?
+            .query_map(params![queue, self.now, MAX_PROMOTED], |row| row.try_into())?
             .collect::<Result<_, _>>()?;
         for (id, delayed) in due {
-            let place = if delayed { self.next_id()? } else { id };
+            let new_id = if delayed { self.next_id()? } else { id };
             self.db
                 .prepare_cached(
                     "UPDATE messages
                      SET id = ?2, due = 0, state = iif(key IS NULL, 'ready', 'behind')
                      WHERE id = ?1",
                 )?
-                .execute([id, place])?;
+                .execute([id, new_id])?;
         }
         Ok(())
     }
 
-    pub(crate) fn settle(&mut self, owner: &Owner, settlement: &Settlement) -> Result<(), Failure> {
+    pub(crate) fn settle(
+        &mut self,
+        consumer: &Consumer,
+        settlement: &Settlement,
+    ) -> Result<(), StoreError> {
         match *settlement {
-            Settlement::Done(receipt) => self.remove(owner, receipt),
-            Settlement::Release(receipt) => self.change_loan(
+            Settlement::Done(receipt) => self.remove(consumer, receipt),
+            Settlement::Release(receipt) => self.update_in_flight(
                 "UPDATE messages INDEXED BY loans
                  SET state = iif(key IS NOT NULL, 'behind', iif(due = 0, 'ready', 'waiting')),
                      owner = NULL, receipt = NULL
                  WHERE owner = ?1 AND receipt = ?2",
-                params![owner.id, number(receipt)],
+                params![consumer.id, receipt_column(receipt)],
             ),
-            Settlement::Retry { receipt, attempts, wait, .. } => self.change_loan(
+            Settlement::Retry { receipt, attempts, wait, .. } => self.update_in_flight(
                 "UPDATE messages INDEXED BY loans
                  SET state = iif(key IS NOT NULL, 'behind', iif(?4 = 0, 'ready', 'waiting')),
                      owner = NULL, receipt = NULL, redelivered = 0, attempts = ?3, due = ?4
                  WHERE owner = ?1 AND receipt = ?2",
-                params![owner.id, number(receipt), attempts, self.due(wait)],
+                params![consumer.id, receipt_column(receipt), attempts, self.due(wait)],
             ),
-            Settlement::Hold { receipt, attempts, wait, .. } => self.change_loan(
+            Settlement::Hold { receipt, attempts, wait, .. } => self.update_in_flight(
                 "UPDATE messages INDEXED BY loans SET attempts = ?3, due = ?4
                  WHERE owner = ?1 AND receipt = ?2",
-                params![owner.id, number(receipt), attempts, self.due(wait)],
+                params![consumer.id, receipt_column(receipt), attempts, self.due(wait)],
             ),
             Settlement::DeadLetter { receipt, ref copy, .. } => {
-                let name = topology::dead_letter_queue(&owner.location.queue);
-                if !owner.location.provision && topology::find_queue(self.db, &name)?.is_none() {
+                let name = topology::dead_letter_queue(&consumer.settings.queue);
+                if !consumer.settings.provision && topology::find_queue(self.db, &name)?.is_none() {
                     return Err(topology::missing_queue(&name).into());
                 }
-                self.dead_letter(owner, receipt, copy)
+                self.dead_letter(consumer, receipt, copy)
             }
         }
     }
 
-    pub(crate) fn mark(&self, owner: &Owner, mark: &Mark) -> rusqlite::Result<()> {
+    pub(crate) fn mark(&self, consumer: &Consumer, mark: &Mark) -> rusqlite::Result<()> {
         self.db
             .prepare_cached(
                 "UPDATE messages INDEXED BY loans SET crashes = ?3 WHERE owner = ?1 AND receipt = ?2",
             )?
-            .execute(params![owner.id, number(mark.receipt), mark.crashes])
+            .execute(params![consumer.id, receipt_column(mark.receipt), mark.crashes])
             .map(drop)
     }
 
     pub(crate) fn dead_letter(
         &mut self,
-        owner: &Owner,
+        consumer: &Consumer,
         receipt: Option<Receipt>,
         copy: &Message,
-    ) -> Result<(), Failure> {
-        // Both happen or neither. In this order the copy reuses the original's pages.
+    ) -> Result<(), StoreError> {
+        // The removal and the insert commit together. Removing first lets the copy reuse the pages
+        // of the original.
         if let Some(receipt) = receipt {
-            self.remove(owner, receipt)?;
+            self.remove(consumer, receipt)?;
         }
-        let name = topology::dead_letter_queue(&owner.location.queue);
+        let name = topology::dead_letter_queue(&consumer.settings.queue);
         Ok(self.insert(topology::ensure_queue(self.db, &name)?, copy, Duration::ZERO)?)
     }
 
-    /// Renews the owner's lease if it has anything on loan, and returns whether it does.
-    /// Otherwise it drops the lease, so that an idle receiver has nothing to write.
-    pub(crate) fn renew(&self, owner: &Owner) -> rusqlite::Result<bool> {
-        let holds = self
+    /// Renews the consumer's lease if it has messages in flight, and returns whether it has any. If
+    /// it has none, this deletes the lease, so that an idle receiver has nothing to write.
+    pub(crate) fn renew(&self, consumer: &Consumer) -> rusqlite::Result<bool> {
+        let has_in_flight = self
             .db
             .prepare_cached("SELECT 1 FROM messages INDEXED BY loans WHERE owner = ?1")?
-            .exists([owner.id])?;
-        if holds {
+            .exists([consumer.id])?;
+        if has_in_flight {
             self.db
                 .prepare_cached(
                     "INSERT INTO owners (id, lease, renewed) VALUES (?1, ?2, ?3)
                      ON CONFLICT DO UPDATE SET renewed = ?3",
                 )?
-                .execute([owner.id, millis(owner.location.lease), self.now])?;
+                .execute([consumer.id, millis(consumer.settings.lease), self.now])?;
         } else {
-            self.give_back(owner.id)?;
+            self.requeue_all(consumer.id)?;
         }
-        Ok(holds)
+        Ok(has_in_flight)
     }
 
-    /// Ends a lease, and returns its messages to their places.
-    pub(crate) fn give_back(&self, owner: OwnerId) -> rusqlite::Result<()> {
-        self.db.prepare_cached("DELETE FROM owners WHERE id = ?1")?.execute([owner]).map(drop)
+    /// Deletes the consumer's lease. A trigger then requeues its messages at their old positions.
+    pub(crate) fn requeue_all(&self, consumer: ConsumerId) -> rusqlite::Result<()> {
+        self.db.prepare_cached("DELETE FROM owners WHERE id = ?1")?.execute([consumer]).map(drop)
     }
 
-    /// As [`give_back`](Self::give_back), for an owner that died or froze.
-    pub(crate) fn expire(&self, owner: OwnerId) -> rusqlite::Result<()> {
+    /// Like [`requeue_all`](Self::requeue_all), for a consumer that died or froze. It also raises
+    /// the crash count of each message to at least one.
+    pub(crate) fn expire(&self, consumer: ConsumerId) -> rusqlite::Result<()> {
         self.db
             .prepare_cached(
                 "UPDATE messages INDEXED BY loans SET crashes = max(crashes, 1)
                  WHERE owner = ?1",
             )?
-            .execute([owner])?;
-        self.give_back(owner)
+            .execute([consumer])?;
+        self.requeue_all(consumer)
     }
 
-    fn remove(&self, owner: &Owner, receipt: Receipt) -> Result<(), Failure> {
-        self.change_loan(
+    fn remove(&self, consumer: &Consumer, receipt: Receipt) -> Result<(), StoreError> {
+        self.update_in_flight(
             "DELETE FROM messages INDEXED BY loans WHERE owner = ?1 AND receipt = ?2",
-            [owner.id, number(receipt)],
+            [consumer.id, receipt_column(receipt)],
         )
     }
 
-    fn change_loan(&self, sql: &str, params: impl rusqlite::Params) -> Result<(), Failure> {
+    /// Runs a statement on one in-flight message, and fails as stale if no row matches its receipt.
+    fn update_in_flight(&self, sql: &str, params: impl rusqlite::Params) -> Result<(), StoreError> {
         match self.db.prepare_cached(sql)?.execute(params)? {
             0 => Err(error::stale().into()),
             _ => Ok(()),
@@ -212,8 +226,8 @@ impl<'a> Store<'a> {
             .exists(params![queue, key])
     }
 
-    /// A place behind every message. It also serves as the id of new contents, since no message
-    /// refers to contents with a higher id than its own.
+    /// Returns a position behind every message. It also serves as the id of a new `contents` row,
+    /// because no message refers to contents with a higher id than its own.
     fn next_id(&mut self) -> rusqlite::Result<i64> {
         let last = match self.last_id {
             Some(last) => last,
@@ -225,23 +239,30 @@ impl<'a> Store<'a> {
         Ok(*self.last_id.insert(last.saturating_add(1)))
     }
 
-    /// Zero stands for no wait, which no change of the clock can turn into one.
+    /// The value of the `due` column for a wait. No wait is stored as zero, so that setting the
+    /// clock back cannot delay the message.
     fn due(&self, wait: Duration) -> i64 {
-        // Both figures were rounded down, and a wait must never be cut short.
+        // `now` and `wait` were both rounded down to milliseconds. Adding two makes sure that the
+        // wait is never cut short.
         if wait.is_zero() { 0 } else { self.now.saturating_add(millis(wait)).saturating_add(2) }
     }
 }
 
-fn number(receipt: Receipt) -> i64 {
+fn receipt_column(receipt: Receipt) -> i64 {
     receipt.0.cast_signed()
 }
 
-pub(crate) fn leases(db: &Connection) -> rusqlite::Result<Vec<Record>> {
+/// Reads every lease in the file.
+pub(crate) fn leases(db: &Connection) -> rusqlite::Result<Vec<LeaseRow>> {
     db.prepare_cached("SELECT id, lease, renewed FROM owners")?
         .query_map([], |row| {
-            let (owner, length, renewed): (_, i64, _) = row.try_into()?;
+            let (consumer, length, renewed): (_, i64, _) = row.try_into()?;
             let length = Duration::from_millis(length.try_into().unwrap_or(0));
-            Ok(Record { owner, length: length.clamp(*LEASES.start(), *LEASES.end()), renewed })
+            Ok(LeaseRow {
+                consumer,
+                length: length.clamp(*LEASE_RANGE.start(), *LEASE_RANGE.end()),
+                renewed,
+            })
         })?
         .collect()
 }

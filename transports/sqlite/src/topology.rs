@@ -1,20 +1,22 @@
-//! The file's schema, and the queues in it.
+//! Creates and checks the file's schema, and finds and creates queues.
 
 use rusqlite::{Connection, OptionalExtension};
 use wirecall_core::{Error, ErrorKind};
 
-use crate::error::Failure;
+use crate::error::StoreError;
 
 /// `wire` in ASCII.
 const APPLICATION_ID: i32 = 0x7769_7265;
 const VERSION: i32 = 1;
 
-/// A row of `queues`.
+/// The id of a row of the `queues` table.
 pub(crate) type QueueId = i64;
 
-/// Whether the database has our schema. It is blank if not: anything else is refused.
-pub(crate) fn has_schema(db: &Connection) -> Result<bool, Failure> {
-    // One statement, so that all three are read on one side of another process's `create_schema`.
+/// Returns true if the database has wirecall's schema, and false if it is empty. Any other database
+/// is an error.
+pub(crate) fn has_schema(db: &Connection) -> Result<bool, StoreError> {
+    // One statement reads all three values, so that another process's `create_schema` cannot commit
+    // between them.
     let (application, version, objects): (i32, i32, i64) = db.query_row(
         "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
          FROM pragma_application_id, pragma_user_version",
@@ -40,8 +42,8 @@ pub(crate) fn create_schema(db: &Connection) -> rusqlite::Result<()> {
     db.pragma_update(None, "user_version", VERSION)
 }
 
-/// Fails if another program has changed the format of a file that we have open.
-pub(crate) fn check_version(db: &Connection) -> Result<(), Failure> {
+/// Fails if another program has changed the format version of a file that is already open.
+pub(crate) fn check_version(db: &Connection) -> Result<(), StoreError> {
     match db.prepare_cached("PRAGMA user_version")?.query_row([], |row| row.get(0))? {
         VERSION => Ok(()),
         other => Err(Error::new(ErrorKind::Unsupported, unknown_version(other)).into()),
@@ -73,7 +75,7 @@ pub(crate) fn dead_letter_queue(name: &str) -> String {
     format!("{name}.dlq")
 }
 
-/// The error for something that may not be created here.
+/// The error for a missing file or queue that the caller is not allowed to create.
 pub(crate) fn missing(what: &str) -> Error {
     let text = format!(
         "{what} does not exist; run `wirecall provision` on this address, without any \

@@ -1,23 +1,24 @@
-//! A message as a row of `contents`.
+//! Maps a message to and from a row of the `contents` table.
 //!
-//! Headers are one blob: each name and each value in turn, after its length as four bytes, least
-//! significant first.
+//! All headers are stored in one blob: each name and each value in turn, preceded by its length as
+//! four little-endian bytes.
 
 use rusqlite::{Connection, Row, params};
 use wirecall_core::{Bytes, Message};
 
-/// SQLite's limit is a billion bytes for the whole row.
+/// The largest message body. SQLite's own limit is a billion bytes for the whole row.
 pub(crate) const MAX_BODY: usize = 512 * 1024 * 1024;
-/// On the dead letter of a damaged row, the headers that could not be read.
-const DAMAGED_HEADERS: &str = "wirecall-damaged-headers";
+/// The dead letter of a damaged row has this header. It holds the bytes of the header blob that
+/// could not be parsed.
+const DAMAGED_HEADERS_HEADER: &str = "wirecall-damaged-headers";
 
-/// A stored message, as far as it can be read.
-pub(crate) enum Stored {
+/// A message that was read from the file. A damaged message has the fields that could be read.
+pub(crate) enum StoredMessage {
     Intact(Message),
     Damaged(Message),
 }
 
-/// The bytes that a message counts for.
+/// A message's size in bytes, as it counts towards batch, buffer and disk limits.
 pub(crate) fn size(message: &Message) -> usize {
     let fields = [message.id(), message.op(), message.content_type()];
     fields.into_iter().flatten().map(str::len).sum::<usize>()
@@ -42,18 +43,22 @@ pub(crate) fn write(db: &Connection, id: i64, message: &Message) -> rusqlite::Re
     Ok(())
 }
 
-pub(crate) fn read(db: &Connection, id: i64, key: Option<&[u8]>) -> rusqlite::Result<Stored> {
+pub(crate) fn read(
+    db: &Connection,
+    id: i64,
+    key: Option<&[u8]>,
+) -> rusqlite::Result<StoredMessage> {
     let mut select = db.prepare_cached(
         "SELECT message_id, op, content_type, headers, body FROM contents WHERE id = ?1",
     )?;
     let message = Message::default().with_key(key.unwrap_or_default());
     match select.query([id])?.next()? {
         Some(row) => decode(row, message),
-        None => Ok(Stored::Damaged(message)),
+        None => Ok(StoredMessage::Damaged(message)),
     }
 }
 
-fn decode(row: &Row<'_>, message: Message) -> rusqlite::Result<Stored> {
+fn decode(row: &Row<'_>, message: Message) -> rusqlite::Result<StoredMessage> {
     let bytes = |column: usize| -> rusqlite::Result<&[u8]> {
         Ok(row.get_ref(column)?.as_bytes().unwrap_or_default())
     };
@@ -76,9 +81,9 @@ fn decode(row: &Row<'_>, message: Message) -> rusqlite::Result<Stored> {
         headers = rest;
     }
     Ok(match headers {
-        [] if intact => Stored::Intact(message),
-        [] => Stored::Damaged(message),
-        unread => Stored::Damaged(message.with_header(DAMAGED_HEADERS, unread)),
+        [] if intact => StoredMessage::Intact(message),
+        [] => StoredMessage::Damaged(message),
+        unread => StoredMessage::Damaged(message.with_header(DAMAGED_HEADERS_HEADER, unread)),
     })
 }
 

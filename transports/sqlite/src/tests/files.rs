@@ -1,4 +1,4 @@
-//! Creating, refusing and losing the file.
+//! Creating the file, refusing a file that is unusable, and losing a file that is open.
 
 use std::fs;
 
@@ -6,7 +6,7 @@ use wirecall_core::{Error, transport::Extent};
 
 use super::*;
 
-async fn refusal(address: &Address) -> Error {
+async fn open_error(address: &Address) -> Error {
     let error = Sqlite.sender(address).await.err().unwrap();
     let other = Sqlite.receiver(address, Intent::default()).await.err().unwrap();
     assert_eq!(error.to_string(), other.to_string());
@@ -20,44 +20,49 @@ fn snapshot(folder: &Folder) -> Vec<(PathBuf, Vec<u8>)> {
     files
 }
 
-async fn assert_refused_untouched(folder: &Folder, rest: &str, kind: ErrorKind, hint: &str) {
+async fn assert_refused_untouched(
+    folder: &Folder,
+    options_and_queue: &str,
+    kind: ErrorKind,
+    hint: &str,
+) {
     let before = snapshot(folder);
-    let error = refusal(&folder.address(rest)).await;
+    let error = open_error(&folder.address(options_and_queue)).await;
     assert!(error.kind() == kind && error.to_string().contains(hint), "{error:?}");
     assert!(snapshot(folder) == before);
 }
 
-/// SQLite removes the log when the last connection closes.
+/// Waits until the last connection has closed, which is when SQLite removes the WAL.
 async fn until_closed(folder: &Folder) {
-    until(|| fs::read_dir(&folder.0).unwrap().count() == 1).await;
+    wait_until(|| fs::read_dir(&folder.0).unwrap().count() == 1).await;
 }
 
 #[tokio::test]
 async fn without_provisioning_neither_file_nor_queue_is_created() {
     let folder = Folder::new();
-    let (rest, hint) = ("?provision=false#q", "run `wirecall provision`");
-    assert_refused_untouched(&folder, rest, ErrorKind::NotFound, hint).await;
+    let (options_and_queue, hint) = ("?provision=false#q", "run `wirecall provision`");
+    assert_refused_untouched(&folder, options_and_queue, ErrorKind::NotFound, hint).await;
     fs::write(folder.path(), "").unwrap();
-    assert_refused_untouched(&folder, rest, ErrorKind::NotFound, hint).await;
+    assert_refused_untouched(&folder, options_and_queue, ErrorKind::NotFound, hint).await;
 
     let _other = folder.sender("#other").await;
-    let error = refusal(&folder.address(rest)).await;
+    let error = open_error(&folder.address(options_and_queue)).await;
     assert!(error.kind() == ErrorKind::NotFound && error.to_string().contains(hint));
-    assert!(Sqlite.provision(&folder.address(rest), Extent::Worker).await.is_err());
+    assert!(Sqlite.provision(&folder.address(options_and_queue), Extent::Worker).await.is_err());
     assert_eq!(folder.value::<i64>("SELECT count(*) FROM queues"), 1);
 }
 
 #[tokio::test]
-async fn a_message_stays_lent_until_its_dead_letter_queue_is_provisioned() {
+async fn a_message_stays_in_flight_until_its_dead_letter_queue_is_provisioned() {
     let folder = Folder::new();
     Sqlite.provision(&folder.address("#q"), Extent::Queue).await.unwrap();
-    let (sender, receiver) = folder.both("?provision=false#q").await;
+    let (sender, receiver) = folder.sender_and_receiver("?provision=false#q").await;
     send(&*sender, "1 2").await;
-    let lent = receive(&*receiver).await;
-    let results = receiver.settle(&[dead_letter(&lent[0]), done(&lent[1])]).await;
-    assert_eq!(kinds(results), [Some(ErrorKind::NotFound), None]);
+    let in_flight = receive(&*receiver).await;
+    let results = receiver.settle(&[dead_letter(&in_flight[0]), done(&in_flight[1])]).await;
+    assert_eq!(error_kinds(results), [Some(ErrorKind::NotFound), None]);
     Sqlite.provision(&folder.address("#q"), Extent::Worker).await.unwrap();
-    settle(&*receiver, [dead_letter(&lent[0])]).await;
+    settle(&*receiver, [dead_letter(&in_flight[0])]).await;
 }
 
 #[tokio::test]
@@ -100,13 +105,13 @@ async fn a_read_only_file_is_left_untouched() {
 }
 
 #[tokio::test]
-async fn a_newer_format_is_left_untouched_even_by_those_that_were_there_first() {
+async fn a_newer_format_is_left_untouched_even_by_connections_that_were_already_open() {
     let folder = Folder::new();
-    let (sender, receiver) = folder.both("#q").await;
+    let (sender, receiver) = folder.sender_and_receiver("#q").await;
     let admin = Sqlite.admin(&folder.address("#q")).await.unwrap();
     folder.db().execute_batch("PRAGMA user_version = 2").unwrap();
     for error in [
-        sender.send(message("1"), NOW).await.unwrap_err(),
+        sender.send(message("1"), NO_DELAY).await.unwrap_err(),
         receiver.receive(Room::new(1, 1)).await.unwrap_err(),
         admin.stats().await.unwrap_err(),
     ] {
@@ -122,14 +127,14 @@ async fn a_newer_format_is_left_untouched_even_by_those_that_were_there_first() 
 fn a_path_is_never_a_uri_or_a_memory_database() {
     let here = std::env::current_dir().unwrap().canonicalize().unwrap();
     for name in [":memory:", "file:q.db?mode=memory"] {
-        assert_eq!(file::resolve(name.as_ref()).unwrap(), here.join(name));
+        assert_eq!(database::resolve_path(name.as_ref()).unwrap(), here.join(name));
     }
 }
 
 #[tokio::test]
 async fn the_file_is_closed_with_its_last_user_and_keeps_its_messages() {
     let folder = Folder::new();
-    let (sender, receiver) = folder.both("#q").await;
+    let (sender, receiver) = folder.sender_and_receiver("#q").await;
     drop(receiver);
     send(&*sender, "1").await;
     drop(sender);
@@ -140,7 +145,7 @@ async fn the_file_is_closed_with_its_last_user_and_keeps_its_messages() {
 #[cfg(unix)]
 #[tokio::test]
 async fn a_deleted_or_replaced_file_accepts_nothing_more() {
-    let harms: [fn(&Folder); 3] = [
+    let damages: [fn(&Folder); 3] = [
         |folder| fs::remove_file(folder.path()).unwrap(),
         |folder| fs::remove_file(folder.path().with_extension("db-wal")).unwrap(),
         |folder| {
@@ -148,31 +153,31 @@ async fn a_deleted_or_replaced_file_accepts_nothing_more() {
             fs::rename(folder.path().with_extension("new"), folder.path()).unwrap();
         },
     ];
-    for harm in harms {
+    for damage in damages {
         let folder = Folder::new();
-        let (sender, receiver) = folder.both("#q").await;
-        harm(&folder);
-        let error = sender.send(message("1"), NOW).await.unwrap_err();
+        let (sender, receiver) = folder.sender_and_receiver("#q").await;
+        damage(&folder);
+        let error = sender.send(message("1"), NO_DELAY).await.unwrap_err();
         assert!(error.to_string().contains("deleted or replaced") && sender.is_closed());
         assert_eq!(receiver.recalled().await.unwrap_err().kind(), ErrorKind::Connection);
 
-        let (sender, receiver) = folder.both("#q").await;
+        let (sender, receiver) = folder.sender_and_receiver("#q").await;
         send(&*sender, "2").await;
         assert_eq!(ids(&receive(&*receiver).await), "2");
     }
 }
 
 #[tokio::test]
-async fn the_log_shrinks_back_after_a_reader_made_it_grow() {
+async fn the_wal_shrinks_back_after_a_reader_made_it_grow() {
     let folder = Folder::new();
     let sender = folder.sender("#q").await;
-    let log = || fs::metadata(folder.path().with_extension("db-wal")).unwrap().len();
+    let wal_size = || fs::metadata(folder.path().with_extension("db-wal")).unwrap().len();
     let reader = folder.db();
     reader.execute_batch("BEGIN; SELECT count(*) FROM queues").unwrap();
-    while log() <= crate::space::MAX_LOG {
-        sender.send(message("1").with_body(vec![0; 1 << 20]), NOW).await.unwrap();
+    while wal_size() <= database::disk_space::MAX_WAL_SIZE {
+        sender.send(message("1").with_body(vec![0; 1 << 20]), NO_DELAY).await.unwrap();
     }
     drop(reader);
     send(&*sender, "2 3 4").await;
-    assert!(log() <= crate::space::MAX_LOG);
+    assert!(wal_size() <= database::disk_space::MAX_WAL_SIZE);
 }

@@ -1,17 +1,17 @@
-//! The transport's promises.
+//! Tests of the transport by itself, without the core's worker, and the functions that they share.
 //!
 //! No test asserts how long something takes. To show that a message is held back, a test sends a
-//! later one and sees that it arrives alone.
+//! later message and checks that it arrives alone.
 
 mod admin;
-mod cost;
 mod files;
-mod full;
 mod leases;
+mod max_size;
 mod messages;
 mod model;
 #[cfg(unix)]
 mod processes;
+mod query_cost;
 
 use std::{path::PathBuf, time::Duration};
 
@@ -23,14 +23,14 @@ use wirecall_core::{
     transport::{Address, Delivery, Intent, Receiver, Room, Sender, Settlement, Transport},
 };
 
-use crate::{Sqlite, address::Location, file, lease::Owner, topology};
+use crate::{Sqlite, address::Settings, database, receiver::Consumer, topology};
 
-const NOW: Duration = Duration::ZERO;
+const NO_DELAY: Duration = Duration::ZERO;
 const HOUR: Duration = Duration::from_secs(3600);
 /// Turns a hang into a failure.
-const NEVER: Duration = Duration::from_secs(120);
+const TEST_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// A folder for the file `q.db`.
+/// A temporary folder for the file `q.db`.
 struct Folder(TempDir);
 
 impl Folder {
@@ -42,27 +42,30 @@ impl Folder {
         self.0.path().join("q.db")
     }
 
-    /// `rest` is the options and the queue.
-    fn address(&self, rest: &str) -> Address {
-        format!("net.sqlite:{}{rest}", self.path().display()).parse().unwrap()
+    /// The file's address, with an ending such as `?lease=1s#q`.
+    fn address(&self, options_and_queue: &str) -> Address {
+        format!("net.sqlite:{}{options_and_queue}", self.path().display()).parse().unwrap()
     }
 
-    async fn sender(&self, rest: &str) -> Box<dyn Sender> {
-        Sqlite.sender(&self.address(rest)).await.unwrap()
+    async fn sender(&self, options_and_queue: &str) -> Box<dyn Sender> {
+        Sqlite.sender(&self.address(options_and_queue)).await.unwrap()
     }
 
-    async fn receiver(&self, rest: &str) -> Box<dyn Receiver> {
-        Sqlite.receiver(&self.address(rest), Intent::default()).await.unwrap()
+    async fn receiver(&self, options_and_queue: &str) -> Box<dyn Receiver> {
+        Sqlite.receiver(&self.address(options_and_queue), Intent::default()).await.unwrap()
     }
 
-    async fn both(&self, rest: &str) -> (Box<dyn Sender>, Box<dyn Receiver>) {
-        (self.sender(rest).await, self.receiver(rest).await)
+    async fn sender_and_receiver(
+        &self,
+        options_and_queue: &str,
+    ) -> (Box<dyn Sender>, Box<dyn Receiver>) {
+        (self.sender(options_and_queue).await, self.receiver(options_and_queue).await)
     }
 
-    /// A connection such as an operator's.
+    /// Opens a plain SQLite connection to the file, as an operator or another program would.
     fn db(&self) -> Connection {
         let db = Connection::open(self.path()).unwrap();
-        db.busy_timeout(NEVER).unwrap();
+        db.busy_timeout(TEST_TIMEOUT).unwrap();
         db
     }
 
@@ -71,7 +74,8 @@ impl Folder {
     }
 }
 
-/// `a1` has the key `a`, and `1` has none.
+/// Makes a message whose key is its id without the final digits: `a1` has the key `a`, and `1` has
+/// no key.
 fn message(id: &str) -> Message {
     let key = id.trim_end_matches(|c: char| c.is_ascii_digit());
     Message::new(id.to_owned()).with_id(id.to_owned()).with_key(key)
@@ -79,7 +83,7 @@ fn message(id: &str) -> Message {
 
 async fn send(sender: &dyn Sender, ids: &str) {
     for id in ids.split(' ') {
-        sender.send(message(id), NOW).await.unwrap();
+        sender.send(message(id), NO_DELAY).await.unwrap();
     }
 }
 
@@ -88,13 +92,13 @@ async fn receive(receiver: &dyn Receiver) -> Vec<Delivery> {
 }
 
 async fn receive_within(receiver: &dyn Receiver, room: Room) -> Vec<Delivery> {
-    tokio::time::timeout(NEVER, receiver.receive(room)).await.unwrap().unwrap()
+    tokio::time::timeout(TEST_TIMEOUT, receiver.receive(room)).await.unwrap().unwrap()
 }
 
 async fn settle(receiver: &dyn Receiver, batch: impl IntoIterator<Item = Settlement>) {
     let batch: Vec<_> = batch.into_iter().collect();
     let results = receiver.settle(&batch).await;
-    assert_eq!(kinds(results), vec![None; batch.len()]);
+    assert_eq!(error_kinds(results), vec![None; batch.len()]);
 }
 
 /// Receives and removes `count` messages.
@@ -108,13 +112,13 @@ async fn drain(receiver: &dyn Receiver, count: usize) -> Vec<Delivery> {
     all
 }
 
-async fn until(mut condition: impl FnMut() -> bool) {
+async fn wait_until(mut condition: impl FnMut() -> bool) {
     let poll = async {
         while !condition() {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     };
-    tokio::time::timeout(NEVER, poll).await.unwrap();
+    tokio::time::timeout(TEST_TIMEOUT, poll).await.unwrap();
 }
 
 fn ids(deliveries: &[Delivery]) -> String {
@@ -122,7 +126,7 @@ fn ids(deliveries: &[Delivery]) -> String {
     ids.join(" ")
 }
 
-fn kinds(results: impl IntoIterator<Item = Result<()>>) -> Vec<Option<ErrorKind>> {
+fn error_kinds(results: impl IntoIterator<Item = Result<()>>) -> Vec<Option<ErrorKind>> {
     results.into_iter().map(|result| result.err().map(|error| error.kind())).collect()
 }
 
@@ -143,15 +147,15 @@ fn dead_letter(delivery: &Delivery) -> Settlement {
     Settlement::dead_letter(Some(delivery.receipt), delivery.message.clone())
 }
 
-/// A database for tests that drive the store themselves, with a clock of their own.
+/// An in-memory database, for tests that call the store directly and set the time themselves.
 fn in_memory() -> Connection {
     let db = Connection::open_in_memory().unwrap();
-    file::configure(&db).unwrap();
+    database::configure(&db).unwrap();
     topology::create_schema(&db).unwrap();
     db
 }
 
-fn owner(db: &Connection, queue: &str) -> Owner {
-    let location = Location::parse(&format!("net.sqlite:q.db#{queue}").parse().unwrap()).unwrap();
-    Owner::new(topology::ensure_queue(db, queue).unwrap(), location)
+fn consumer(db: &Connection, queue: &str) -> Consumer {
+    let settings = Settings::parse(&format!("net.sqlite:q.db#{queue}").parse().unwrap()).unwrap();
+    Consumer::new(topology::ensure_queue(db, queue).unwrap(), settings)
 }
