@@ -1,16 +1,18 @@
+//! Parses a `net.memory` address.
+
 use wirecall_core::{Result, transport::Address};
 
 const DEFAULT_CAPACITY: usize = 1 << 20;
 
-/// What a `net.memory` address says.
-pub(crate) struct Place {
+/// The queue and the options that an address names.
+pub(crate) struct Settings {
     pub(crate) name: String,
-    /// The count of messages at which this address's senders are refused.
+    /// A send through this address is refused if the queue already holds this many messages.
     pub(crate) capacity: usize,
     pub(crate) provision: bool,
 }
 
-impl Place {
+impl Settings {
     pub(crate) fn parse(address: &Address) -> Result<Self> {
         let hosts: Vec<_> = address.hosts().collect();
         let rest = (address.path(), address.fragment(), address.user());

@@ -1,3 +1,5 @@
+//! Counts, scans and removes messages for the operator's tools.
+
 use std::{collections::HashSet, sync::Arc, vec};
 
 use tokio::time::Instant;
@@ -8,7 +10,7 @@ use wirecall_core::{
 };
 
 use crate::{
-    address::Place,
+    address::Settings,
     sender::MemorySender,
     topology::{self, SharedQueue},
 };
@@ -20,11 +22,11 @@ pub(crate) struct MemoryAdmin {
 }
 
 impl MemoryAdmin {
-    pub(crate) fn open(place: Place) -> Result<Self> {
-        let dead_letters = topology::dead_letters(&place.name);
-        let capacity = place.capacity;
+    pub(crate) fn open(settings: Settings) -> Result<Self> {
+        let dead_letters = topology::dead_letters(&settings.name);
+        let capacity = settings.capacity;
         Ok(Self {
-            queue: topology::open(&Place { provision: false, ..place })?,
+            queue: topology::open(&Settings { provision: false, ..settings })?,
             dead_letters,
             capacity,
         })
@@ -48,11 +50,15 @@ impl Admin for MemoryAdmin {
     async fn scan(&self, search: Search) -> Result<Box<dyn Scan>> {
         let queue = Arc::clone(if search.dead_letters { &self.dead_letters } else { &self.queue });
         let state = queue.state.lock();
-        let mut rest: Vec<_> =
-            state.waiting().map(|(place, it, _)| (place, Arc::clone(it))).collect();
+        let mut remaining: Vec<_> =
+            state.waiting().map(|(position, message, _)| (position, Arc::clone(message))).collect();
         drop(state);
-        rest.sort_by_key(|(place, _)| *place);
-        Ok(Box::new(MemoryScan { queue, total: rest.len() as u64, rest: rest.into_iter() }))
+        remaining.sort_by_key(|(position, _)| *position);
+        Ok(Box::new(MemoryScan {
+            queue,
+            total: remaining.len() as u64,
+            remaining: remaining.into_iter(),
+        }))
     }
 
     async fn sender(&self) -> Result<Box<dyn Sender>> {
@@ -63,8 +69,8 @@ impl Admin for MemoryAdmin {
 struct MemoryScan {
     queue: Arc<SharedQueue>,
     total: u64,
-    /// Each message, by its place.
-    rest: vec::IntoIter<(u64, Arc<Message>)>,
+    /// The messages that are still to be scanned, each with its position in the queue.
+    remaining: vec::IntoIter<(u64, Arc<Message>)>,
 }
 
 #[async_trait]
@@ -73,16 +79,16 @@ impl Scan for MemoryScan {
         Some(self.total)
     }
 
-    async fn next(&mut self, most: usize) -> Result<Vec<Found>> {
-        let next = self.rest.by_ref().take(most);
+    async fn next(&mut self, limit: usize) -> Result<Vec<Found>> {
+        let next = self.remaining.by_ref().take(limit);
         Ok(next
-            .map(|(place, message)| Found::new(Receipt(place), Message::clone(&message)))
+            .map(|(position, message)| Found::new(Receipt(position), Message::clone(&message)))
             .collect())
     }
 
     async fn remove(&mut self, receipts: &[Receipt]) -> Result<()> {
-        let places: HashSet<_> = receipts.iter().map(|receipt| receipt.0).collect();
-        self.queue.state.lock().take_out(&places);
+        let positions: HashSet<_> = receipts.iter().map(|receipt| receipt.0).collect();
+        self.queue.state.lock().remove_waiting(&positions);
         self.queue.changed.notify_waiters();
         Ok(())
     }

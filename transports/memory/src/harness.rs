@@ -1,3 +1,5 @@
+//! A harness that runs an application's handlers on memory queues, for its tests.
+
 use std::{
     fmt,
     sync::{
@@ -14,7 +16,7 @@ use wirecall_core::{
 
 use crate::{
     Memory,
-    address::Place,
+    address::Settings,
     topology::{self, SharedQueue},
 };
 
@@ -43,10 +45,10 @@ use crate::{
 /// ```
 pub struct Harness {
     prefix: String,
-    served: Vec<Served>,
+    served: Vec<ServedEndpoint>,
 }
 
-struct Served {
+struct ServedEndpoint {
     name: String,
     queue: Arc<SharedQueue>,
     reports: Arc<Mutex<Vec<Report>>>,
@@ -54,18 +56,18 @@ struct Served {
 }
 
 impl Harness {
-    /// A harness with no queues yet.
+    /// Creates a harness with no queues.
     pub fn new() -> Self {
-        static HARNESSES: AtomicU64 = AtomicU64::new(0);
+        static NEXT_HARNESS: AtomicU64 = AtomicU64::new(0);
         transport::register(Memory);
-        let number = HARNESSES.fetch_add(1, Ordering::Relaxed);
+        let number = NEXT_HARNESS.fetch_add(1, Ordering::Relaxed);
         Self { prefix: format!("harness-{number}."), served: Vec::new() }
     }
 
     /// The address of this harness's queue called `name`, for an endpoint or a client.
     pub fn address(&self, name: &str) -> String {
         let name = self.full_name(name);
-        for queue in [topology::named(&name), topology::dead_letters(&name)] {
+        for queue in [topology::get_or_create(&name), topology::dead_letters(&name)] {
             queue.state.lock().history.get_or_insert_default();
         }
         format!("net.memory://{name}")
@@ -75,7 +77,7 @@ impl Harness {
     /// with the harness.
     pub async fn serve(&mut self, endpoint: Endpoint, service: impl Into<Router>) -> Result<()> {
         let address = endpoint.address()?;
-        let name = Place::parse(&address).ok().map(|place| place.name);
+        let name = Settings::parse(&address).ok().map(|settings| settings.name);
         let Some(name) = name.filter(|name| name.starts_with(&self.prefix)) else {
             return Err(address.error("take the endpoint's address from `Harness::address`"));
         };
@@ -89,7 +91,12 @@ impl Harness {
         };
         let endpoint = endpoint.on_success(record.clone()).on_failure(record);
         let host = Host::new().serve(endpoint, service).start().await?;
-        self.served.push(Served { queue: topology::named(&name), name, reports, host });
+        self.served.push(ServedEndpoint {
+            queue: topology::get_or_create(&name),
+            name,
+            reports,
+            host,
+        });
         Ok(())
     }
 
@@ -97,7 +104,7 @@ impl Harness {
     /// handler and callback has ended.
     pub async fn idle(&self) {
         loop {
-            for Served { queue, .. } in &self.served {
+            for ServedEndpoint { queue, .. } in &self.served {
                 loop {
                     let changed = queue.changed.notified();
                     if queue.state.lock().len() == 0 {
@@ -106,17 +113,18 @@ impl Harness {
                     changed.await;
                 }
             }
-            // One endpoint can feed another while we look, so only two like readings count.
-            let before = self.progress();
-            if before.is_some() && before == self.progress() {
+            // One endpoint can send to another while the queues are being checked, so the harness
+            // is idle only if two readings in a row are equal.
+            let before = self.attempts_if_idle();
+            if before.is_some() && before == self.attempts_if_idle() {
                 return;
             }
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
     }
 
-    /// The count of attempts so far, or `None` if something is under way.
-    fn progress(&self) -> Option<usize> {
+    /// The number of attempts so far, or `None` if any endpoint still has a message.
+    fn attempts_if_idle(&self) -> Option<usize> {
         let attempts = self.served.iter().map(|served| {
             let busy = served.queue.state.lock().len() > 0 || served.host.status()[0].held > 0;
             (!busy).then(|| served.reports.lock().len())
@@ -139,12 +147,13 @@ impl Harness {
 
     /// Every message that was sent to the queue `name`, served or not, in order.
     pub fn sent(&self, name: &str) -> Vec<Message> {
-        let queue = topology::named(&self.full_name(name));
+        let queue = topology::get_or_create(&self.full_name(name));
         let history = queue.state.lock().history.clone().unwrap_or_default();
         history.into_iter().map(Arc::unwrap_or_clone).collect()
     }
 
-    /// The messages that went to the own dead letters of the queue `name`.
+    /// The messages in the dead-letter queue of the queue `name`. Those that `dead_letter_to` sent
+    /// elsewhere are not included.
     pub fn dead_letters(&self, name: &str) -> Vec<DeadLetter> {
         self.sent(&format!("{name}.dlq")).into_iter().filter_map(DeadLetter::parse).collect()
     }

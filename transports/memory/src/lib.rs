@@ -16,8 +16,11 @@
 //! # Ok(()) }
 //! ```
 
+// `queue` holds one queue's messages and keeps each key in order, and `harness` is the public test
+// harness. Messages are never encoded, so there is no `wire` module.
 mod address;
 mod admin;
+mod error;
 mod harness;
 mod queue;
 mod receiver;
@@ -32,7 +35,9 @@ use wirecall_core::{
     },
 };
 
-use crate::{address::Place, admin::MemoryAdmin, receiver::MemoryReceiver, sender::MemorySender};
+use crate::{
+    address::Settings, admin::MemoryAdmin, receiver::MemoryReceiver, sender::MemorySender,
+};
 
 /// The transport for `net.memory` addresses.
 #[derive(Clone, Debug, Default)]
@@ -40,7 +45,7 @@ use crate::{address::Place, admin::MemoryAdmin, receiver::MemoryReceiver, sender
 pub struct Memory;
 
 impl Memory {
-    /// The transport, which takes all of its settings from the address.
+    /// Creates the transport. It takes all of its settings from the address.
     pub fn new() -> Self {
         Self
     }
@@ -53,7 +58,7 @@ impl Transport for Memory {
     }
 
     fn capabilities(&self, address: &Address) -> Result<Capabilities> {
-        Place::parse(address)?;
+        Settings::parse(address)?;
         let mut capabilities = Capabilities::default();
         capabilities.retries_in_key_order = true;
         capabilities.orders_keys_across_workers = true;
@@ -61,25 +66,28 @@ impl Transport for Memory {
     }
 
     fn identity(&self, address: &Address) -> Result<String> {
-        Ok(Place::parse(address)?.name)
+        Ok(Settings::parse(address)?.name)
     }
 
     async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {
-        let place = Place::parse(address)?;
-        Ok(Box::new(MemorySender { queue: topology::open(&place)?, capacity: place.capacity }))
+        let settings = Settings::parse(address)?;
+        Ok(Box::new(MemorySender {
+            queue: topology::open(&settings)?,
+            capacity: settings.capacity,
+        }))
     }
 
     async fn receiver(&self, address: &Address, _: Intent) -> Result<Box<dyn Receiver>> {
-        let place = Place::parse(address)?;
-        let queue = topology::open(&place)?;
-        Ok(Box::new(MemoryReceiver::new(queue, topology::dead_letters(&place.name))))
+        let settings = Settings::parse(address)?;
+        let queue = topology::open(&settings)?;
+        Ok(Box::new(MemoryReceiver::new(queue, topology::dead_letters(&settings.name))))
     }
 
     async fn provision(&self, address: &Address, _: Extent) -> Result<()> {
-        topology::open(&Place::parse(address)?).map(drop)
+        topology::open(&Settings::parse(address)?).map(drop)
     }
 
     async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
-        Ok(Box::new(MemoryAdmin::open(Place::parse(address)?)?))
+        Ok(Box::new(MemoryAdmin::open(Settings::parse(address)?)?))
     }
 }

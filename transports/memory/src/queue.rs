@@ -1,4 +1,4 @@
-//! One queue's messages and their order. No I/O.
+//! One queue's messages, and the order in which they are delivered. This module does no I/O.
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet, VecDeque, hash_map},
@@ -8,9 +8,10 @@ use std::{
 use tokio::time::Instant;
 use wirecall_core::{Bytes, Message, transport::Room};
 
-pub(crate) struct Item {
-    /// Its place in the order of arrival.
-    place: u64,
+/// A message, with its delivery state.
+pub(crate) struct QueuedMessage {
+    /// The message's position in the order of arrival.
+    position: u64,
     pub(crate) message: Arc<Message>,
     pub(crate) attempts: u32,
     pub(crate) due: Option<Instant>,
@@ -18,194 +19,220 @@ pub(crate) struct Item {
     pub(crate) crashes: u32,
 }
 
-/// The messages of one key.
+/// The messages of one key: those that wait, oldest first, and the number that are in flight.
 #[derive(Default)]
-struct Line {
-    waiting: VecDeque<Item>,
-    lent: usize,
+struct KeyQueue {
+    waiting: VecDeque<QueuedMessage>,
+    in_flight: usize,
 }
 
-/// What is lent next, when its turn comes.
-enum Turn {
-    One(Item),
-    /// A key that has none lent, and whose first message is due.
-    Line(Bytes),
+/// An entry in the delivery order.
+enum Ready {
+    Unkeyed(QueuedMessage),
+    /// A key with no message in flight, whose first waiting message is the next to deliver.
+    Key(Bytes),
 }
 
-enum Sleeper {
-    /// A delayed send, which takes its place in the order when it wakes.
-    Arrival(Arc<Message>),
-    Turn(Turn),
+/// What becomes deliverable when a due time is reached.
+enum Timer {
+    /// A delayed message, which gets its position in the queue when it is due.
+    DelayedSend(Arc<Message>),
+    /// A message or a key that waits for a retry, and keeps its position.
+    Retry(Ready),
 }
 
 #[derive(Default)]
-pub(crate) struct Queue {
-    places: u64,
+pub(crate) struct QueueState {
+    last_position: u64,
     len: usize,
-    /// Turns that came on arrival, which are in order already.
-    fresh: VecDeque<(u64, Turn)>,
-    /// Turns that have come again, by place.
-    returned: BTreeMap<u64, Turn>,
-    asleep: BTreeMap<(Instant, u64), Sleeper>,
-    lines: HashMap<Bytes, Line>,
-    /// Every message that was put in, if a harness is watching.
+    /// The entries of new messages, with their positions. They are added in order, so they need no
+    /// sorting.
+    ready_new: VecDeque<(u64, Ready)>,
+    /// The entries that became ready later, after a requeue or after their key's earlier messages
+    /// were settled, by position.
+    ready_again: BTreeMap<u64, Ready>,
+    /// The timers, by due time and then by position.
+    timers: BTreeMap<(Instant, u64), Timer>,
+    key_queues: HashMap<Bytes, KeyQueue>,
+    /// Every message that was ever added. It is recorded only for the queues of a harness.
     pub(crate) history: Option<Vec<Arc<Message>>>,
 }
 
-impl Queue {
-    /// Every message that is not finished: ready, waiting or lent.
+impl QueueState {
+    /// The number of unfinished messages: ready, waiting or in flight.
     pub(crate) fn len(&self) -> usize {
         self.len
     }
 
     pub(crate) fn push(&mut self, message: Arc<Message>, due: Option<Instant>) {
-        // What is due takes its place first. Most queues have no sleeper, and skip the clock.
-        if !self.asleep.is_empty() {
-            self.wake(Instant::now());
+        // Messages that are due go ahead of the new one. Most queues have no timers, and then the
+        // clock is not read.
+        if !self.timers.is_empty() {
+            self.fire_timers(Instant::now());
         }
         self.len += 1;
         if let Some(history) = &mut self.history {
             history.push(Arc::clone(&message));
         }
         match due {
-            None => self.arrive(message),
+            None => self.append(message),
             Some(due) => {
-                self.places += 1;
-                self.asleep.insert((due, self.places), Sleeper::Arrival(message));
+                self.last_position += 1;
+                self.timers.insert((due, self.last_position), Timer::DelayedSend(message));
             }
         }
     }
 
-    fn arrive(&mut self, message: Arc<Message>) {
-        self.places += 1;
-        let (place, key) = (self.places, message.key_bytes().cloned());
-        let item = Item { place, message, attempts: 0, due: None, redelivered: false, crashes: 0 };
-        let Some(key) = key else { return self.fresh.push_back((place, Turn::One(item))) };
-        match self.lines.entry(key) {
-            hash_map::Entry::Occupied(line) => line.into_mut().waiting.push_back(item),
-            hash_map::Entry::Vacant(free) => {
-                self.fresh.push_back((place, Turn::Line(free.key().clone())));
-                free.insert(Line::default()).waiting.push_back(item);
+    fn append(&mut self, message: Arc<Message>) {
+        self.last_position += 1;
+        let (position, key) = (self.last_position, message.key_bytes().cloned());
+        let item = QueuedMessage {
+            position,
+            message,
+            attempts: 0,
+            due: None,
+            redelivered: false,
+            crashes: 0,
+        };
+        let Some(key) = key else {
+            return self.ready_new.push_back((position, Ready::Unkeyed(item)));
+        };
+        match self.key_queues.entry(key) {
+            hash_map::Entry::Occupied(key_queue) => key_queue.into_mut().waiting.push_back(item),
+            hash_map::Entry::Vacant(entry) => {
+                self.ready_new.push_back((position, Ready::Key(entry.key().clone())));
+                entry.insert(KeyQueue::default()).waiting.push_back(item);
             }
         }
     }
 
-    /// Lends what fits in `room`: the first message of as many keys as can be, then their runs.
-    pub(crate) fn lend(&mut self, room: Room, now: Instant) -> Vec<Item> {
-        self.wake(now);
-        let (mut lent, mut keys, mut bytes) = (Vec::new(), VecDeque::new(), 0);
-        while lent.len() < room.messages && bytes < room.bytes {
-            let item = match self.next_turn().or_else(|| keys.pop_front().map(Turn::Line)) {
+    /// Takes the messages that fit in `room`: first the oldest message of as many keys as possible,
+    /// and then those keys' later messages.
+    pub(crate) fn dequeue(&mut self, room: Room, now: Instant) -> Vec<QueuedMessage> {
+        self.fire_timers(now);
+        let (mut batch, mut keys, mut bytes) = (Vec::new(), VecDeque::new(), 0);
+        while batch.len() < room.messages && bytes < room.bytes {
+            let item = match self.pop_ready().or_else(|| keys.pop_front().map(Ready::Key)) {
                 None => break,
-                Some(Turn::One(item)) => item,
-                Some(Turn::Line(key)) => {
-                    let Some(line) = self.lines.get_mut(&key) else { continue };
-                    let is_due = |item: &mut Item| item.due.is_none_or(|due| due <= now);
-                    let Some(item) = line.waiting.pop_front_if(is_due) else { continue };
-                    line.lent += 1;
+                Some(Ready::Unkeyed(item)) => item,
+                Some(Ready::Key(key)) => {
+                    let Some(key_queue) = self.key_queues.get_mut(&key) else { continue };
+                    let is_due = |item: &mut QueuedMessage| item.due.is_none_or(|due| due <= now);
+                    let Some(item) = key_queue.waiting.pop_front_if(is_due) else { continue };
+                    key_queue.in_flight += 1;
                     keys.push_back(key);
                     item
                 }
             };
             bytes += item.message.body().len();
-            lent.push(item);
+            batch.push(item);
         }
-        lent
+        batch
     }
 
-    /// Forgets a message that was lent.
-    pub(crate) fn remove(&mut self, item: &Item) {
+    /// Finishes an in-flight message for good.
+    pub(crate) fn remove(&mut self, item: &QueuedMessage) {
         self.len -= 1;
         if let Some(key) = item.message.key_bytes() {
-            self.end_loan(key);
+            self.end_delivery(key);
         }
     }
 
-    /// Puts a message that was lent back in its place.
-    pub(crate) fn give_back(&mut self, item: Item) {
+    /// Puts an in-flight message back at its old position.
+    pub(crate) fn requeue(&mut self, item: QueuedMessage) {
         let Some(key) = item.message.key_bytes().cloned() else {
-            return self.schedule(item.place, item.due, Turn::One(item));
+            return self.schedule(item.position, item.due, Ready::Unkeyed(item));
         };
-        let waiting = &mut self.lines.entry(key.clone()).or_default().waiting;
-        waiting.insert(waiting.partition_point(|other| other.place < item.place), item);
-        self.end_loan(&key);
+        let waiting = &mut self.key_queues.entry(key.clone()).or_default().waiting;
+        waiting.insert(waiting.partition_point(|other| other.position < item.position), item);
+        self.end_delivery(&key);
     }
 
-    /// Each message that is not lent, with its place and when it is due, in no order.
+    /// Lists each message that is not in flight, with its position and its due time, in no
+    /// particular order.
     pub(crate) fn waiting(&self) -> impl Iterator<Item = (u64, &Arc<Message>, Option<Instant>)> {
-        let (mut turns, mut arrivals) = (Vec::new(), Vec::new());
-        for (&(due, place), sleeper) in &self.asleep {
-            match sleeper {
-                Sleeper::Arrival(message) => arrivals.push((place, message, Some(due))),
-                Sleeper::Turn(turn) => turns.push(turn),
+        let (mut ready_entries, mut delayed) = (Vec::new(), Vec::new());
+        for (&(due, position), timer) in &self.timers {
+            match timer {
+                Timer::DelayedSend(message) => delayed.push((position, message, Some(due))),
+                Timer::Retry(ready) => ready_entries.push(ready),
             }
         }
-        let turns =
-            self.fresh.iter().map(|(_, turn)| turn).chain(self.returned.values()).chain(turns);
-        let singles =
-            turns.filter_map(|turn| if let Turn::One(item) = turn { Some(item) } else { None });
-        let items = singles.chain(self.lines.values().flat_map(|line| &line.waiting));
-        items.map(|item| (item.place, &item.message, item.due)).chain(arrivals)
+        let ready_entries = self
+            .ready_new
+            .iter()
+            .map(|(_, ready)| ready)
+            .chain(self.ready_again.values())
+            .chain(ready_entries);
+        let unkeyed = ready_entries
+            .filter_map(|ready| if let Ready::Unkeyed(item) = ready { Some(item) } else { None });
+        let items =
+            unkeyed.chain(self.key_queues.values().flat_map(|key_queue| &key_queue.waiting));
+        items.map(|item| (item.position, &item.message, item.due)).chain(delayed)
     }
 
-    /// Removes the messages at `places`, unless they are lent.
-    pub(crate) fn take_out(&mut self, places: &HashSet<u64>) {
-        self.len -= self.waiting().filter(|(place, ..)| places.contains(place)).count();
-        // A line's turn has the place of its first message.
-        self.fresh.retain(|(place, _)| !places.contains(place));
-        self.returned.retain(|place, _| !places.contains(place));
-        self.asleep.retain(|(_, place), _| !places.contains(place));
-        let mut beheaded = Vec::new();
-        for (key, line) in &mut self.lines {
-            if line.waiting.front().is_some_and(|first| places.contains(&first.place)) {
-                beheaded.push(key.clone());
+    /// Removes the messages at `positions`, except those that are in flight.
+    pub(crate) fn remove_waiting(&mut self, positions: &HashSet<u64>) {
+        self.len -= self.waiting().filter(|(position, ..)| positions.contains(position)).count();
+        // A key's entry has the position of the key's first message, so it is removed with that
+        // message.
+        self.ready_new.retain(|(position, _)| !positions.contains(position));
+        self.ready_again.retain(|position, _| !positions.contains(position));
+        self.timers.retain(|(_, position), _| !positions.contains(position));
+        let mut keys_with_new_head = Vec::new();
+        for (key, key_queue) in &mut self.key_queues {
+            if key_queue.waiting.front().is_some_and(|first| positions.contains(&first.position)) {
+                keys_with_new_head.push(key.clone());
             }
-            line.waiting.retain(|item| !places.contains(&item.place));
+            key_queue.waiting.retain(|item| !positions.contains(&item.position));
         }
-        beheaded.iter().for_each(|key| self.pass_turn(key));
+        keys_with_new_head.iter().for_each(|key| self.schedule_key(key));
     }
 
     pub(crate) fn next_due(&self) -> Option<Instant> {
-        self.asleep.first_key_value().map(|((due, _), _)| *due)
+        self.timers.first_key_value().map(|((due, _), _)| *due)
     }
 
-    fn end_loan(&mut self, key: &Bytes) {
-        let Some(line) = self.lines.get_mut(key) else { return };
-        line.lent -= 1;
-        self.pass_turn(key);
+    fn end_delivery(&mut self, key: &Bytes) {
+        let Some(key_queue) = self.key_queues.get_mut(key) else { return };
+        key_queue.in_flight -= 1;
+        self.schedule_key(key);
     }
 
-    /// Gives a turn to a line that has none, unless some of it is lent.
-    fn pass_turn(&mut self, key: &Bytes) {
-        let Some(line) = self.lines.get(key) else { return };
-        match line.waiting.front() {
-            _ if line.lent > 0 => {}
-            Some(&Item { place, due, .. }) => self.schedule(place, due, Turn::Line(key.clone())),
-            None => drop(self.lines.remove(key)),
+    /// Puts a key that has no entry back in the delivery order, unless it has messages in flight. A
+    /// key with no messages left is forgotten.
+    fn schedule_key(&mut self, key: &Bytes) {
+        let Some(key_queue) = self.key_queues.get(key) else { return };
+        match key_queue.waiting.front() {
+            _ if key_queue.in_flight > 0 => {}
+            Some(&QueuedMessage { position, due, .. }) => {
+                self.schedule(position, due, Ready::Key(key.clone()))
+            }
+            None => drop(self.key_queues.remove(key)),
         }
     }
 
-    fn schedule(&mut self, place: u64, due: Option<Instant>, turn: Turn) {
+    fn schedule(&mut self, position: u64, due: Option<Instant>, ready: Ready) {
         match due {
-            Some(due) => drop(self.asleep.insert((due, place), Sleeper::Turn(turn))),
-            None => drop(self.returned.insert(place, turn)),
+            Some(due) => drop(self.timers.insert((due, position), Timer::Retry(ready))),
+            None => drop(self.ready_again.insert(position, ready)),
         }
     }
 
-    fn wake(&mut self, now: Instant) {
-        while let Some(first) = self.asleep.first_entry().filter(|first| first.key().0 <= now) {
+    fn fire_timers(&mut self, now: Instant) {
+        while let Some(first) = self.timers.first_entry().filter(|first| first.key().0 <= now) {
             match first.remove_entry() {
-                (_, Sleeper::Arrival(message)) => self.arrive(message),
-                ((_, place), Sleeper::Turn(turn)) => self.schedule(place, None, turn),
+                (_, Timer::DelayedSend(message)) => self.append(message),
+                ((_, position), Timer::Retry(ready)) => self.schedule(position, None, ready),
             }
         }
     }
 
-    fn next_turn(&mut self) -> Option<Turn> {
-        let oldest_fresh = self.fresh.front().map_or(u64::MAX, |(place, _)| *place);
-        match self.returned.first_entry() {
-            Some(returned) if *returned.key() < oldest_fresh => Some(returned.remove()),
-            _ => self.fresh.pop_front().map(|(_, turn)| turn),
+    fn pop_ready(&mut self) -> Option<Ready> {
+        let oldest_new = self.ready_new.front().map_or(u64::MAX, |(position, _)| *position);
+        match self.ready_again.first_entry() {
+            Some(entry) if *entry.key() < oldest_new => Some(entry.remove()),
+            _ => self.ready_new.pop_front().map(|(_, ready)| ready),
         }
     }
 }

@@ -1,69 +1,77 @@
+//! The receiver, which holds its in-flight messages until they are settled.
+//!
+//! Locks are taken in this order: the receiver's in-flight messages, the queue, and then the
+//! queue's dead-letter queue.
+
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use slab::Slab;
 use tokio::time::{Instant, timeout_at};
 use wirecall_core::{
-    Error, ErrorKind, Result,
+    Result,
     transport::{Delivery, Mark, Receipt, Receiver, Room, Settlement, async_trait},
 };
 
 use crate::{
-    queue::{Item, Queue},
+    error,
+    queue::{QueueState, QueuedMessage},
     topology::SharedQueue,
 };
 
 pub(crate) struct MemoryReceiver {
     queue: Arc<SharedQueue>,
     dead_letters: Arc<SharedQueue>,
-    /// By receipt.
-    lent: Mutex<Slab<Item>>,
+    /// The messages in flight. A receipt is an index into this slab.
+    in_flight: Mutex<Slab<QueuedMessage>>,
 }
 
 impl MemoryReceiver {
     pub(crate) fn new(queue: Arc<SharedQueue>, dead_letters: Arc<SharedQueue>) -> Self {
-        Self { queue, dead_letters, lent: Mutex::default() }
+        Self { queue, dead_letters, in_flight: Mutex::default() }
     }
 
-    fn record(&self, items: Vec<Item>) -> Vec<Delivery> {
-        let mut lent = self.lent.lock();
+    fn track_in_flight(&self, items: Vec<QueuedMessage>) -> Vec<Delivery> {
+        let mut in_flight = self.in_flight.lock();
         let deliveries = items.into_iter().map(|item| {
-            let place = lent.vacant_entry();
+            let entry = in_flight.vacant_entry();
             let mut delivery =
-                Delivery::new(Receipt(place.key() as u64), Arc::clone(&item.message));
+                Delivery::new(Receipt(entry.key() as u64), Arc::clone(&item.message));
             (delivery.attempts, delivery.redelivered) = (item.attempts, item.redelivered);
             delivery.crashes = item.crashes.max(item.redelivered.into());
-            place.insert(item);
+            entry.insert(item);
             delivery
         });
         deliveries.collect()
     }
 
+    /// Applies one settlement. Returns `None` if its receipt is stale.
     fn apply(
         &self,
         settlement: &Settlement,
-        lent: &mut Slab<Item>,
-        queue: &mut Queue,
+        in_flight: &mut Slab<QueuedMessage>,
+        queue: &mut QueueState,
     ) -> Option<()> {
         let index = |receipt: &Receipt| receipt.0 as usize;
         match settlement {
-            Settlement::Done(receipt) => queue.remove(&lent.try_remove(index(receipt))?),
-            Settlement::Release(receipt) => queue.give_back(lent.try_remove(index(receipt))?),
+            Settlement::Done(receipt) => queue.remove(&in_flight.try_remove(index(receipt))?),
+            Settlement::Release(receipt) => queue.requeue(in_flight.try_remove(index(receipt))?),
             Settlement::Retry { receipt, attempts, wait, .. } => {
-                let mut item = lent.try_remove(index(receipt))?;
+                let mut item = in_flight.try_remove(index(receipt))?;
                 (item.attempts, item.due) = (*attempts, Some(Instant::now() + *wait));
                 item.redelivered = false;
-                queue.give_back(item);
+                queue.requeue(item);
             }
             Settlement::Hold { receipt, attempts, wait, .. } => {
-                let item = lent.get_mut(index(receipt))?;
+                let item = in_flight.get_mut(index(receipt))?;
                 (item.attempts, item.due) = (*attempts, Some(Instant::now() + *wait));
             }
             Settlement::DeadLetter { receipt, copy, .. } => {
                 if let Some(receipt) = receipt {
-                    queue.remove(&lent.try_remove(index(receipt))?);
+                    queue.remove(&in_flight.try_remove(index(receipt))?);
                 }
-                // Locks nest only from a name to a longer one, so they cannot deadlock.
+                // A queue's lock is held only while locking a queue with a longer name, so these
+                // locks cannot deadlock.
                 self.dead_letters.state.lock().push(Arc::clone(copy), None);
                 self.dead_letters.changed.notify_waiters();
             }
@@ -71,11 +79,11 @@ impl MemoryReceiver {
         Some(())
     }
 
-    fn give_all_back(&self) {
-        let (mut lent, mut queue) = (self.lent.lock(), self.queue.state.lock());
-        for mut item in lent.drain() {
+    fn requeue_all(&self) {
+        let (mut in_flight, mut queue) = (self.in_flight.lock(), self.queue.state.lock());
+        for mut item in in_flight.drain() {
             item.redelivered = true;
-            queue.give_back(item);
+            queue.requeue(item);
         }
         self.queue.changed.notify_waiters();
     }
@@ -88,10 +96,10 @@ impl Receiver for MemoryReceiver {
             let changed = self.queue.changed.notified();
             let (items, due) = {
                 let mut queue = self.queue.state.lock();
-                (queue.lend(room, Instant::now()), queue.next_due())
+                (queue.dequeue(room, Instant::now()), queue.next_due())
             };
             match due {
-                _ if !items.is_empty() => return Ok(self.record(items)),
+                _ if !items.is_empty() => return Ok(self.track_in_flight(items)),
                 Some(due) => _ = timeout_at(due, changed).await,
                 None => changed.await,
             }
@@ -99,34 +107,35 @@ impl Receiver for MemoryReceiver {
     }
 
     async fn settle(&self, batch: &[Settlement]) -> Vec<Result<()>> {
-        let unknown = || Error::new(ErrorKind::Stale, "the delivery is not lent to this receiver");
         let results = {
-            let (mut lent, mut queue) = (self.lent.lock(), self.queue.state.lock());
-            let applied = batch.iter().map(|one| self.apply(one, &mut lent, &mut queue));
-            applied.map(|applied| applied.ok_or_else(unknown)).collect()
+            let (mut in_flight, mut queue) = (self.in_flight.lock(), self.queue.state.lock());
+            let applied =
+                batch.iter().map(|settlement| self.apply(settlement, &mut in_flight, &mut queue));
+            applied.map(|applied| applied.ok_or_else(error::stale)).collect()
         };
         self.queue.changed.notify_waiters();
         results
     }
 
     async fn mark(&self, marks: &[Mark]) -> Result<()> {
-        let mut lent = self.lent.lock();
+        let mut in_flight = self.in_flight.lock();
         for mark in marks {
-            lent.get_mut(mark.receipt.0 as usize)
+            in_flight
+                .get_mut(mark.receipt.0 as usize)
                 .into_iter()
-                .for_each(|it| it.crashes = mark.crashes);
+                .for_each(|item| item.crashes = mark.crashes);
         }
         Ok(())
     }
 
     async fn close(&self) -> Result<()> {
-        self.give_all_back();
+        self.requeue_all();
         Ok(())
     }
 }
 
 impl Drop for MemoryReceiver {
     fn drop(&mut self) {
-        self.give_all_back();
+        self.requeue_all();
     }
 }

@@ -1,12 +1,14 @@
+//! The sender, which adds each message straight to its queue.
+
 use std::{sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 use wirecall_core::{
-    Error, ErrorKind, Message, Result,
+    Message, Result,
     transport::{Sender, async_trait},
 };
 
-use crate::topology::SharedQueue;
+use crate::{error, topology::SharedQueue};
 
 pub(crate) struct MemorySender {
     pub(crate) queue: Arc<SharedQueue>,
@@ -21,8 +23,7 @@ impl Sender for MemorySender {
         {
             let mut queue = self.queue.state.lock();
             if queue.len() >= self.capacity {
-                let text = format!("the queue is full, at its `capacity` of {}", self.capacity);
-                return Err(Error::new(ErrorKind::Refused, text));
+                return Err(error::queue_full(self.capacity));
             }
             queue.push(message, due);
         }

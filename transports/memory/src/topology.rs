@@ -4,37 +4,38 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use wirecall_core::{Error, ErrorKind, Result};
+use wirecall_core::Result;
 
-use crate::{address::Place, queue::Queue};
+use crate::{address::Settings, error, queue::QueueState};
 
 static QUEUES: Mutex<BTreeMap<String, Arc<SharedQueue>>> = Mutex::new(BTreeMap::new());
 
+/// A queue, as its senders, receivers and admins share it.
 #[derive(Default)]
 pub(crate) struct SharedQueue {
-    pub(crate) state: Mutex<Queue>,
+    pub(crate) state: Mutex<QueueState>,
     /// Wakes receivers, and a harness that waits for the queue to empty.
     pub(crate) changed: Notify,
 }
 
-pub(crate) fn open(place: &Place) -> Result<Arc<SharedQueue>> {
-    if place.provision {
-        return Ok(named(&place.name));
+/// Finds the queue, or creates it if the address allows provisioning.
+pub(crate) fn open(settings: &Settings) -> Result<Arc<SharedQueue>> {
+    if settings.provision {
+        return Ok(get_or_create(&settings.name));
     }
-    QUEUES.lock().get(&place.name).cloned().ok_or_else(|| {
-        let text = "there is no such queue; drop `provision=false`, or call `wirecall::provision`";
-        Error::new(ErrorKind::NotFound, text)
-    })
+    QUEUES.lock().get(&settings.name).cloned().ok_or_else(error::missing_queue)
 }
 
-pub(crate) fn named(name: &str) -> Arc<SharedQueue> {
+pub(crate) fn get_or_create(name: &str) -> Arc<SharedQueue> {
     Arc::clone(QUEUES.lock().entry(name.to_owned()).or_default())
 }
 
+/// The dead-letter queue of the queue `name`, which is created if it is missing.
 pub(crate) fn dead_letters(name: &str) -> Arc<SharedQueue> {
-    named(&format!("{name}.dlq"))
+    get_or_create(&format!("{name}.dlq"))
 }
 
+/// Removes every queue whose name starts with `prefix`.
 pub(crate) fn remove_all(prefix: &str) {
     QUEUES.lock().retain(|name, _| !name.starts_with(prefix));
 }
