@@ -1,3 +1,5 @@
+//! The traits through which the suite reaches a transport and its network.
+
 use wirecall_core::transport::async_trait;
 
 /// How the suite reaches one transport. Each case has a fixture of its own, and drops it last.
@@ -11,8 +13,8 @@ pub trait Fixture: Send + Sync + 'static {
 
     /// The address of a queue called `name`, which the suite then provisions.
     ///
-    /// Cases wait for the broker to take back what a dead worker held. If that takes a lease or a
-    /// session timeout, set a short one here.
+    /// Cases wait for the broker to requeue a dead worker's messages. If that takes a lease or a
+    /// session timeout, set a short one in this address.
     async fn queue(&self, name: &str) -> String;
 
     /// The address of that queue's own dead letters. The suite receives from it and sends to it.
@@ -24,16 +26,17 @@ pub trait Fixture: Send + Sync + 'static {
 
     /// The network behind this fixture's addresses, such as a proxy on loopback.
     ///
-    /// An embedded queue has none. The suite then simulates outages between it and the core.
+    /// Return `None` for an embedded queue. The suite then simulates outages between the transport
+    /// and the core.
     fn network(&self) -> Option<&dyn Network>;
 }
 
-/// What lies between one [`Fixture`] and its broker. Other fixtures must not feel its faults.
+/// The network between one [`Fixture`] and its broker. Its outages must not affect other fixtures.
 #[async_trait]
 pub trait Network: Send + Sync {
     /// Breaks every live connection.
     async fn cut(&self);
 
-    /// Sets whether new connections succeed, as they do at first.
+    /// Sets whether new connections succeed. They must succeed until this is first called.
     async fn set_reachable(&self, reachable: bool);
 }

@@ -35,17 +35,20 @@
 //! # fn main() {}
 //! ```
 //!
-//! Cases read the transport's [`Capabilities`](wirecall_core::transport::Capabilities). Where one
-//! is off, they assert the weaker promise that still holds. Every case ends with an audit: each
-//! message that was accepted must be handled, dead-lettered or still queued.
-//!
-//! Cases run in parallel on the real clock, each with its own runtime, fixture and queues. They
-//! wait up to a minute for anything that must happen, so a slow machine does not fail them.
+//! Cases read the transport's [`Capabilities`](wirecall_core::transport::Capabilities). Where the
+//! transport lacks a capability, they assert the refusal or the weaker promise that still holds.
+//! Every case ends with an audit: each message that was accepted must be handled, dead-lettered or
+//! still queued.
 
+// - `cases`: the tests, in a module for each guarantee.
+// - `harness`: what the cases are written with: queues, workers, handlers and their history.
+// - `suite`: the macro that turns the cases into a transport's `#[test]` functions.
+// - `fixture`: the traits that a transport implements to run the suite.
+// - `fault_injection`: a transport wrapper that simulates outages and refused sends.
 mod cases;
-mod faulty;
+mod fault_injection;
 mod fixture;
-mod rig;
+mod harness;
 mod suite;
 #[cfg(test)]
 mod tests;
@@ -53,7 +56,7 @@ mod tests;
 pub use fixture::{Fixture, Network};
 pub use wirecall_core::transport::async_trait;
 
-/// For [`suite!`] alone.
+/// Only the expansion of [`suite!`] may use these.
 #[doc(hidden)]
 pub mod __private {
     pub use crate::suite::{Setup, entry};

@@ -1,8 +1,8 @@
-//! From the list of cases to a transport's tests.
+//! Turns the list of cases into a transport's `#[test]` functions.
 
 use std::pin::Pin;
 
-use crate::{Fixture, rig::Rig};
+use crate::{Fixture, harness::Harness};
 
 /// Expands to a `#[test]` for each case, in a module for each guarantee.
 ///
@@ -75,7 +75,7 @@ macro_rules! __tests {
     )*};
 }
 
-/// Makes one case's fixture.
+/// A future that creates one case's fixture.
 pub type Setup = Pin<Box<dyn Future<Output = Box<dyn Fixture>>>>;
 
 macro_rules! entry_points {
@@ -88,7 +88,8 @@ macro_rules! entry_points {
     )*};
 }
 
-/// The cases themselves are private, so that one which is left off the list is dead code.
+/// A public entry point for each listed case. The cases themselves are private, so the compiler
+/// reports a case that is missing from the list as dead code.
 #[expect(missing_docs, reason = "each name is a sentence")]
 pub mod entry {
     use super::{Setup, run};
@@ -97,11 +98,11 @@ pub mod entry {
     crate::__admin_cases!(entry_points);
 }
 
-fn run(setup: Setup, case: impl AsyncFnOnce(&Rig)) {
+fn run(setup: Setup, case: impl AsyncFnOnce(&Harness)) {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
         .enable_all()
         .build()
         .expect("cannot start a runtime");
-    runtime.block_on(async { Rig::run(setup.await, case).await });
+    runtime.block_on(async { Harness::run(setup.await, case).await });
 }

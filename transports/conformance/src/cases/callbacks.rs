@@ -1,4 +1,4 @@
-//! Callbacks are told of each attempt once it is settled, and can change nothing.
+//! Callbacks get a report of each attempt after it is settled, and cannot change its outcome.
 
 use std::{
     future::{Ready, ready},
@@ -10,21 +10,21 @@ use serde_json::{Value, json};
 use tokio::time::sleep;
 use wirecall_core::{Endpoint, Fault, Outcome, Reason, Report};
 
-use crate::rig::{
-    Gate, Rig, assert_same, eventually, fail, fail_once, keyed, message, millis, reject_the_bad,
-    with_every_field,
+use crate::harness::{
+    Harness, Latch, assert_same, eventually, fail, fail_once, keyed, message, millis,
+    reject_if_bad, with_every_field,
 };
 
-pub(crate) async fn on_success_gets_the_message_the_attempt_and_the_time_taken(rig: &Rig) {
-    let (queue, sent) = (rig.queue().await, with_every_field("failing"));
+pub(crate) async fn on_success_gets_the_message_the_attempt_and_the_time_taken(harness: &Harness) {
+    let (queue, sent) = (harness.queue().await, with_every_field("failing"));
     queue.send(sent.clone()).await;
     let reports = Reports::default();
     let slow = |cx| async {
         sleep(millis(50)).await;
         fail_once(millis(10))(cx).await
     };
-    let worker = queue.serve(queue.endpoint().on_success(reports.keeper()), slow).await;
-    queue.journal.until_all_handled().await;
+    let worker = queue.serve(queue.endpoint().on_success(reports.recorder()), slow).await;
+    queue.history.until_all_handled().await;
     worker.shutdown().await;
 
     let [report] = reports.take();
@@ -33,11 +33,11 @@ pub(crate) async fn on_success_gets_the_message_the_attempt_and_the_time_taken(r
     assert_same(report.message(), &sent);
 }
 
-pub(crate) async fn on_failure_tells_a_retry_from_the_end(rig: &Rig) {
-    let (queue, wait) = (rig.queue().await, millis(50));
+pub(crate) async fn on_failure_tells_a_retry_from_the_end(harness: &Harness) {
+    let (queue, wait) = (harness.queue().await, millis(50));
     queue.send(message("order")).await;
     let reports = Reports::default();
-    let endpoint = queue.endpoint().attempts(2).backoff(wait, wait).on_failure(reports.keeper());
+    let endpoint = queue.endpoint().attempts(2).backoff(wait, wait).on_failure(reports.recorder());
     let worker = queue.serve(endpoint, fail).await;
     worker.until("it is dead-lettered", |status| status.dead_lettered == 1).await;
     worker.shutdown().await;
@@ -48,44 +48,45 @@ pub(crate) async fn on_failure_tells_a_retry_from_the_end(rig: &Rig) {
     assert_eq!(last.fault().map(Fault::to_string).as_deref(), Some("out of stock"));
 }
 
-pub(crate) async fn a_callback_runs_after_the_settlement_and_holds_up_nothing(rig: &Rig) {
-    let (queue, gate) = (rig.queue().await, Gate::closed());
+pub(crate) async fn a_callback_runs_after_the_settlement_and_holds_up_nothing(harness: &Harness) {
+    let (queue, latch) = (harness.queue().await, Latch::closed());
     queue.send_all(["good", "bad", "last"].map(|id| keyed(id, "key"))).await;
     let reports = Reports::default();
-    let keep = reports.keeper();
-    let endpoint = on_either(queue.endpoint().concurrency(1), move |report| {
-        let kept = keep(report);
-        async move { _ = tokio::join!(kept, gate.pass()) }
+    let record = reports.recorder();
+    let endpoint = on_success_and_failure(queue.endpoint().concurrency(1), move |report| {
+        let recorded = record(report);
+        async move { _ = tokio::join!(recorded, latch.wait_then_succeed()) }
     });
-    let worker = queue.serve(endpoint, reject_the_bad).await;
+    let worker = queue.serve(endpoint, reject_if_bad).await;
     eventually("three callbacks are waiting", || reports.0.lock().len() == 3).await;
 
     let status = worker.status();
     assert_eq!((status.handled, status.dead_lettered), (2, 1), "they are not settled yet");
     let [letter] = queue.take_dead_letters().await;
     assert_eq!(letter.message().id(), Some("bad"));
-    worker.shutdown_and(|| gate.open()).await;
+    worker.shutdown_and(|| latch.open()).await;
 }
 
-pub(crate) async fn a_callback_that_panics_changes_nothing(rig: &Rig) {
-    let queue = rig.queue().await;
+pub(crate) async fn a_callback_that_panics_changes_nothing(harness: &Harness) {
+    let queue = harness.queue().await;
     queue.send_all(["good", "bad", "last"].map(|id| keyed(id, "key"))).await;
     let reports = Reports::default();
-    let endpoint = on_either(queue.endpoint(), |_| async { panic!("on purpose") });
-    let worker = queue.serve(on_either(endpoint, reports.keeper()), reject_the_bad).await;
-    queue.journal.until_handled("last").await;
+    let endpoint = on_success_and_failure(queue.endpoint(), |_| async { panic!("on purpose") });
+    let worker =
+        queue.serve(on_success_and_failure(endpoint, reports.recorder()), reject_if_bad).await;
+    queue.history.until_handled("last").await;
     let status = worker.shutdown().await;
 
     assert_eq!((status.handled, status.retried, status.dead_lettered), (2, 0, 1));
     reports.take::<3>();
-    queue.journal.assert_each_ran_once();
+    queue.history.assert_each_ran_once();
     queue.assert_empty().await;
 }
 
-pub(crate) async fn report_to_posts_each_outcome_to_another_address(rig: &Rig) {
-    let (queue, outcomes) = (rig.queue().await, rig.queue().await);
+pub(crate) async fn report_to_posts_each_outcome_to_another_address(harness: &Harness) {
+    let (queue, outcomes) = (harness.queue().await, harness.queue().await);
     queue.send_all([message("bad"), keyed("good", "key").with_op("Orders.place")]).await;
-    let worker = queue.serve(queue.endpoint().report_to(&outcomes.address), reject_the_bad).await;
+    let worker = queue.serve(queue.endpoint().report_to(&outcomes.address), reject_if_bad).await;
     worker.until("both are settled", |status| status.handled + status.dead_lettered == 2).await;
     let source = worker.shutdown().await.address;
 
@@ -108,7 +109,7 @@ pub(crate) async fn report_to_posts_each_outcome_to_another_address(rig: &Rig) {
     assert_eq!(posted, [bad, good]);
 }
 
-fn on_either<F, Fut>(endpoint: Endpoint, callback: F) -> Endpoint
+fn on_success_and_failure<F, Fut>(endpoint: Endpoint, callback: F) -> Endpoint
 where
     F: Fn(Report) -> Fut + Clone + Send + Sync + 'static,
     Fut: Future<Output = ()> + Send + 'static,
@@ -120,8 +121,8 @@ where
 struct Reports(Arc<Mutex<Vec<Report>>>);
 
 impl Reports {
-    /// A callback that keeps what it is told.
-    fn keeper(&self) -> impl Fn(Report) -> Ready<()> + Clone + use<> {
+    /// Returns a callback that records each report.
+    fn recorder(&self) -> impl Fn(Report) -> Ready<()> + Clone + use<> {
         let reports = Arc::clone(&self.0);
         move |report| {
             reports.lock().push(report);
@@ -129,7 +130,7 @@ impl Reports {
         }
     }
 
-    /// The reports, which must be `N`, by attempt.
+    /// Returns the reports, sorted by attempt, and asserts that there are `N`.
     #[track_caller]
     fn take<const N: usize>(self) -> [Report; N] {
         let mut reports = self.0.lock().clone();

@@ -1,14 +1,14 @@
-//! A delayed message runs when it is due, and is in nobody's way until then.
+//! A delayed message runs when it is due, and holds back no other message until then.
 
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use tokio::time::Instant;
 
-use crate::rig::{Queue, Rig, keyed, message, millis, succeed};
+use crate::harness::{Harness, TestQueue, keyed, message, millis, succeed};
 
-pub(crate) async fn a_delayed_message_never_runs_early(rig: &Rig) {
-    let queue = rig.queue().await;
+pub(crate) async fn a_delayed_message_never_runs_early(harness: &Harness) {
+    let queue = harness.queue().await;
     if queue.refuses_delays().await {
         return;
     }
@@ -23,17 +23,17 @@ pub(crate) async fn a_delayed_message_never_runs_early(rig: &Rig) {
     let worker = queue.serve(queue.endpoint(), succeed).await;
     let sent_at = Instant::now();
     join_all(delays.clone().map(|(message, delay)| queue.send_delayed(message, delay))).await;
-    queue.journal.until_all_handled().await;
+    queue.history.until_all_handled().await;
     worker.shutdown().await;
 
-    queue.journal.assert_each_ran_once();
+    queue.history.assert_each_ran_once();
     for (message, delay) in delays {
         assert_on_time(&queue, message.id().unwrap_or_default(), sent_at, delay);
     }
 }
 
-pub(crate) async fn a_delayed_message_holds_back_nothing(rig: &Rig) {
-    let queue = rig.queue().await;
+pub(crate) async fn a_delayed_message_holds_back_nothing(harness: &Harness) {
+    let queue = harness.queue().await;
     if queue.refuses_delays().await {
         return;
     }
@@ -43,15 +43,15 @@ pub(crate) async fn a_delayed_message_holds_back_nothing(rig: &Rig) {
         queue.send_delayed(keyed("delayed", "key"), queue.long_wait()),
         queue.send_all([keyed("same-key", "key"), message("unkeyed")]),
     );
-    queue.journal.until_all_handled().await;
+    queue.history.until_all_handled().await;
     worker.shutdown().await;
 
-    let order = queue.journal.order();
+    let order = queue.history.order();
     assert_eq!(order[2..], ["delayed"], "the others should have gone first: {order:?}");
 }
 
-pub(crate) async fn a_long_delay_does_not_hold_back_a_short_one(rig: &Rig) {
-    let queue = rig.queue().await;
+pub(crate) async fn a_long_delay_does_not_hold_back_a_short_one(harness: &Harness) {
+    let queue = harness.queue().await;
     if queue.refuses_delays().await {
         return;
     }
@@ -62,32 +62,32 @@ pub(crate) async fn a_long_delay_does_not_hold_back_a_short_one(rig: &Rig) {
         queue.send_delayed(message("long"), short + queue.long_wait()),
         queue.send_delayed(message("short"), short),
     );
-    queue.journal.until_all_handled().await;
+    queue.history.until_all_handled().await;
     worker.shutdown().await;
 
-    assert_eq!(queue.journal.order(), ["short", "long"]);
+    assert_eq!(queue.history.order(), ["short", "long"]);
 }
 
-pub(crate) async fn a_delay_survives_an_abrupt_stop(rig: &Rig) {
-    let queue = rig.queue().await;
+pub(crate) async fn a_delay_survives_an_abrupt_stop(harness: &Harness) {
+    let queue = harness.queue().await;
     if queue.refuses_delays().await {
         return;
     }
     let worker = queue.serve(queue.endpoint(), succeed).await;
     let sent_at = Instant::now();
     queue.send_delayed(message("delayed"), queue.long_wait()).await;
-    // So that the worker has had its chance to take the delayed one.
+    // Once this message is handled, the worker has had a chance to receive the delayed one.
     queue.send(message("prompt")).await;
-    queue.journal.until_handled("prompt").await;
+    queue.history.until_handled("prompt").await;
     worker.crash().await;
 
-    queue.handle_the_rest().await;
+    queue.handle_remaining().await;
     assert_on_time(&queue, "delayed", sent_at, queue.long_wait());
 }
 
 #[track_caller]
-fn assert_on_time(queue: &Queue, id: &str, sent_at: Instant, delay: Duration) {
-    let run = &queue.journal.runs_of(id)[0];
+fn assert_on_time(queue: &TestQueue, id: &str, sent_at: Instant, delay: Duration) {
+    let run = &queue.history.runs_of(id)[0];
     let waited = run.started - sent_at;
     assert!(waited >= delay, "`{id}` ran after {waited:?}, and not {delay:?}");
     assert_eq!(run.attempt, 1, "the delay of `{id}` was charged as an attempt");

@@ -1,4 +1,15 @@
 //! The cases: a module for each guarantee, and a function for each promise.
+//!
+//! The names of the modules and of the cases are public, because a transport names them in the
+//! `except` list of `suite!`. Four module names do not say what they cover:
+//!
+//! - `copy_first`: a dead-letter address that refuses messages.
+//! - `holding_back`: pausing a worker, and the circuit breaker.
+//! - `looking`: stats, peek and listing dead letters.
+//! - `mending`: redrive, purge and move.
+//!
+//! In the names of cases, a message is *charged* when a delivery counts as one of its attempts, and
+//! a *restart* is a graceful shutdown that is followed by a new worker.
 
 pub(crate) mod at_least_once;
 pub(crate) mod at_most_once;
@@ -153,7 +164,8 @@ macro_rules! __cases {
     };
 }
 
-/// Likewise, for the cases that need an [`Admin`](wirecall_core::transport::Admin).
+/// Passes the list of the cases that need an [`Admin`](wirecall_core::transport::Admin) to another
+/// macro.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __admin_cases {

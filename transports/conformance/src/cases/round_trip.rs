@@ -4,34 +4,35 @@ use std::time::Duration;
 
 use wirecall_core::Message;
 
-use crate::rig::{
-    OrFail, Queue, Rig, assert_same, fail_once, message, millis, noise, with_every_field,
+use crate::harness::{
+    Harness, OrFail, TestQueue, assert_same, fail_once, message, millis, random_bytes,
+    with_every_field,
 };
 
-pub(crate) async fn every_field_arrives_as_it_was_sent(rig: &Rig) {
+pub(crate) async fn every_field_arrives_as_it_was_sent(harness: &Harness) {
     let sent = [with_every_field("unkeyed"), with_every_field("keyed").with_key("kund/Åsa 7")];
-    assert_all_arrive(&rig.queue().await, &sent).await;
+    assert_all_arrive(&harness.queue().await, &sent).await;
 }
 
-pub(crate) async fn a_binary_key_arrives_as_it_was_sent(rig: &Rig) {
-    assert_all_arrive(&rig.queue().await, &[message("order").with_key(b"\x00\xff\x80")]).await;
+pub(crate) async fn a_binary_key_arrives_as_it_was_sent(harness: &Harness) {
+    assert_all_arrive(&harness.queue().await, &[message("order").with_key(b"\x00\xff\x80")]).await;
 }
 
-pub(crate) async fn any_body_arrives_byte_for_byte(rig: &Rig) {
-    let queue = rig.queue().await;
+pub(crate) async fn any_body_arrives_byte_for_byte(harness: &Harness) {
+    let queue = harness.queue().await;
     // A broker that takes only text needs room for an encoding.
     let large = (queue.capabilities.max_message_size.unwrap_or(usize::MAX) / 3 * 2).min(1 << 20);
     let sent = [
         message("empty").with_body(""),
         message("text").with_body("\u{feff} text\r\n\0"),
-        message("binary").with_body(noise(1000)),
-        message("large").with_body(noise(large)),
+        message("binary").with_body(random_bytes(1000)),
+        message("large").with_body(random_bytes(large)),
     ];
     assert_all_arrive(&queue, &sent).await;
 }
 
-pub(crate) async fn a_bare_message_gains_an_id_and_nothing_else(rig: &Rig) {
-    let queue = rig.queue().await;
+pub(crate) async fn a_bare_message_gains_an_id_and_nothing_else(harness: &Harness) {
+    let queue = harness.queue().await;
     let bare = Message::new("bare");
     queue.producer.send(bare.clone()).await.or_fail("send");
 
@@ -40,9 +41,10 @@ pub(crate) async fn a_bare_message_gains_an_id_and_nothing_else(rig: &Rig) {
     assert_same(&found, &bare.with_id(id));
 }
 
-/// Nor does either show the headers in which a transport keeps the count and the due time.
-pub(crate) async fn neither_a_delay_nor_a_retry_changes_a_message(rig: &Rig) {
-    let queue = rig.queue().await;
+/// The handler must also not see the headers in which a transport stores the attempt count and the
+/// due time.
+pub(crate) async fn neither_a_delay_nor_a_retry_changes_a_message(harness: &Harness) {
+    let queue = harness.queue().await;
     let wait = queue.capabilities.shortest_wait + millis(100);
     let sent = [with_every_field("failing"), with_every_field("failing-keyed").with_key(b"\xff")];
     let worker = queue.serve(queue.endpoint(), fail_once(wait)).await;
@@ -50,16 +52,16 @@ pub(crate) async fn neither_a_delay_nor_a_retry_changes_a_message(rig: &Rig) {
     for message in &sent {
         queue.send_delayed(message.clone(), delay).await;
     }
-    queue.journal.until_all_handled().await;
+    queue.history.until_all_handled().await;
     worker.shutdown().await;
 
     for (id, sent) in ["failing", "failing-keyed"].into_iter().zip(&sent) {
-        assert_eq!(queue.journal.attempts_of(id), [1, 2], "the attempts of `{id}`");
-        queue.journal.runs_of(id).iter().for_each(|run| assert_same(&run.message, sent));
+        assert_eq!(queue.history.attempts_of(id), [1, 2], "the attempts of `{id}`");
+        queue.history.runs_of(id).iter().for_each(|run| assert_same(&run.message, sent));
     }
 }
 
-async fn assert_all_arrive(queue: &Queue, sent: &[Message]) {
+async fn assert_all_arrive(queue: &TestQueue, sent: &[Message]) {
     queue.send_all(sent.iter().cloned()).await;
     let found = queue.take(sent.len()).await;
     for sent in sent {

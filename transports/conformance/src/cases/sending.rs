@@ -1,4 +1,4 @@
-//! Accepted means stored.
+//! A send that returns `Ok` has stored its message, and a send that cannot store it says why.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -8,10 +8,10 @@ use wirecall_core::{
     transport::{self, Extent},
 };
 
-use crate::rig::{OrFail, Rig, chain, ids, message, numbered, succeed};
+use crate::harness::{Harness, OrFail, ids, key_sequence, message, numbered, succeed};
 
-pub(crate) async fn an_accepted_message_outlives_its_producer(rig: &Rig) {
-    let queue = rig.queue().await;
+pub(crate) async fn an_accepted_message_outlives_its_producer(harness: &Harness) {
+    let queue = harness.queue().await;
     let producer = Producer::connect(&queue.address).await.or_fail("connect");
     queue.try_send(&producer, message("order"), Duration::ZERO).await.or_fail("send");
     drop(producer);
@@ -19,8 +19,8 @@ pub(crate) async fn an_accepted_message_outlives_its_producer(rig: &Rig) {
     assert_eq!(ids(&queue.take(1).await), ["order"]);
 }
 
-pub(crate) async fn a_send_to_a_missing_queue_says_how_to_create_it(rig: &Rig) {
-    let address = rig.missing_queue();
+pub(crate) async fn a_send_to_a_missing_queue_says_how_to_create_it(harness: &Harness) {
+    let address = harness.missing_queue();
     // The second time shows that the first created nothing.
     for _ in 0..2 {
         let send = async { Producer::connect(&address).await?.send(message("stray")).await };
@@ -30,8 +30,8 @@ pub(crate) async fn a_send_to_a_missing_queue_says_how_to_create_it(rig: &Rig) {
     }
 }
 
-pub(crate) async fn provisioning_again_keeps_what_is_queued(rig: &Rig) {
-    let queue = rig.queue().await;
+pub(crate) async fn provisioning_again_keeps_what_is_queued(harness: &Harness) {
+    let queue = harness.queue().await;
     queue.send(message("order")).await;
 
     let address = queue.address.parse().or_fail("read the address");
@@ -41,17 +41,20 @@ pub(crate) async fn provisioning_again_keeps_what_is_queued(rig: &Rig) {
     assert_eq!(ids(&queue.take(1).await), ["order"]);
 }
 
-pub(crate) async fn each_concurrent_send_gets_its_own_result(rig: &Rig) {
-    let queue = &rig.queue().await;
+pub(crate) async fn each_concurrent_send_gets_its_own_result(harness: &Harness) {
+    let queue = &harness.queue().await;
     let producer = Producer::builder(&queue.address).max_message_size(100);
     let producer = &producer.connect().await.or_fail("connect");
-    let astray = &Producer::connect(rig.missing_queue()).await;
+    let missing_queue_producer = &Producer::connect(harness.missing_queue()).await;
 
     let sends = numbered("order", 300).into_iter().enumerate().map(|(n, order)| async move {
         let (result, expected) = match n % 3 {
             0 => (queue.try_send(producer, order, Duration::ZERO).await, Ok(())),
             1 => (producer.send(order.with_body(vec![0; 101])).await, Err(ErrorKind::TooLarge)),
-            _ => (async { astray.clone()?.send(order).await }.await, Err(ErrorKind::NotFound)),
+            _ => (
+                async { missing_queue_producer.clone()?.send(order).await }.await,
+                Err(ErrorKind::NotFound),
+            ),
         };
         assert_eq!(result.map_err(|error| error.kind()), expected, "the result of send {n}");
     });
@@ -60,9 +63,11 @@ pub(crate) async fn each_concurrent_send_gets_its_own_result(rig: &Rig) {
     queue.take(100).await;
 }
 
-pub(crate) async fn concurrent_sends_are_stored_in_the_order_of_their_first_polls(rig: &Rig) {
-    let queue = rig.queue().await;
-    let sent = chain("key", 500);
+pub(crate) async fn concurrent_sends_are_stored_in_the_order_of_their_first_polls(
+    harness: &Harness,
+) {
+    let queue = harness.queue().await;
+    let sent = key_sequence("key", 500);
     let sends = sent.iter().map(|message| queue.send(message.clone()));
     join_all(sends).await;
 
@@ -70,13 +75,13 @@ pub(crate) async fn concurrent_sends_are_stored_in_the_order_of_their_first_poll
     if queue.capabilities.unordered {
         return assert_eq!(BTreeSet::from_iter(ids(&stored)), BTreeSet::from_iter(ids(&sent)));
     }
-    for (place, (stored, sent)) in stored.iter().zip(&sent).enumerate() {
-        assert_eq!(stored.id(), sent.id(), "the wrong message is at place {place}");
+    for (position, (stored, sent)) in stored.iter().zip(&sent).enumerate() {
+        assert_eq!(stored.id(), sent.id(), "the wrong message is at position {position}");
     }
 }
 
-pub(crate) async fn a_dropped_send_disturbs_no_other(rig: &Rig) {
-    let queue = rig.queue().await;
+pub(crate) async fn a_dropped_send_disturbs_no_other(harness: &Harness) {
+    let queue = harness.queue().await;
     let pairs = numbered("dropped", 50).into_iter().zip(numbered("kept", 50));
     let sends = pairs.map(|(dropped, kept)| async {
         queue.producer.send(dropped).into_future().now_or_never();
@@ -85,12 +90,12 @@ pub(crate) async fn a_dropped_send_disturbs_no_other(rig: &Rig) {
     join_all(sends).await;
 
     let worker = queue.serve(queue.endpoint(), succeed).await;
-    queue.journal.until_all_handled().await;
+    queue.history.until_all_handled().await;
     worker.shutdown().await;
 }
 
-pub(crate) async fn a_message_that_is_too_large_is_refused_before_it_leaves(rig: &Rig) {
-    let queue = rig.queue().await;
+pub(crate) async fn a_message_that_is_too_large_is_refused_before_it_leaves(harness: &Harness) {
+    let queue = harness.queue().await;
     let limit = queue.capabilities.max_message_size.unwrap_or(usize::MAX).min(16 << 20);
 
     let sent = queue.producer.send(message("large").with_body(vec![0; limit + 1])).await;

@@ -1,3 +1,5 @@
+//! The suite on the memory transport.
+
 use wirecall_core::transport;
 use wirecall_memory::Memory;
 

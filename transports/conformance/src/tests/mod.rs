@@ -1,7 +1,7 @@
-//! The suite on the embedded transports and on a model of a plainer broker, and tests of the core
-//! that need a broker to misbehave.
+//! Runs the suite on the embedded transports and on a minimal in-process broker. `paused_clock` has
+//! the tests of the core that need a broker to misbehave.
 
 mod memory;
-mod paused;
-mod plain;
+mod minimal_broker;
+mod paused_clock;
 mod sqlite;

@@ -1,3 +1,5 @@
+//! The suite on the SQLite transport, with a new file for each case.
+
 use tempfile::TempDir;
 use wirecall_core::transport;
 use wirecall_sqlite::Sqlite;

@@ -1,7 +1,7 @@
 //! The suite's own checks fail when they should.
 
 use super::with_broker;
-use crate::rig::{chain, message};
+use crate::harness::{key_sequence, message};
 
 #[tokio::test(start_paused = true)]
 #[should_panic(expected = r#"not handled, dead-lettered or queued: ["lost"]"#)]
@@ -16,11 +16,11 @@ async fn the_audit_notices_a_lost_message() {
 
 #[tokio::test(start_paused = true)]
 #[should_panic(expected = "`key-1` started before `key-0` was handled")]
-async fn the_journal_notices_a_key_out_of_order() {
+async fn the_history_notices_a_key_out_of_order() {
     with_broker(async |queue, _| {
-        queue.send_all(chain("key", 2).into_iter().rev()).await;
-        queue.handle_the_rest().await;
-        queue.journal.assert_keys_ran_in_order();
+        queue.send_all(key_sequence("key", 2).into_iter().rev()).await;
+        queue.handle_remaining().await;
+        queue.history.assert_keys_ran_in_order();
     })
     .await;
 }

@@ -10,22 +10,22 @@ use wirecall_core::{
 };
 
 use super::{
-    Journal, OrFail, Stop, audit::Audit, collector::Collector, message, millis, reject, succeed,
-    waiting::PATIENCE, worker::Worker,
+    History, OrFail, Stop, audit::Audit, collector::Collector, message, millis, reject, succeed,
+    waiting::WAIT_TIMEOUT, worker::TestWorker,
 };
 
-/// Sends to one queue and serves it, and keeps the journal of both.
+/// Sends to one queue and starts workers on it, and records both in its history.
 #[derive(Clone)]
-pub(crate) struct Queue {
+pub(crate) struct TestQueue {
     pub(crate) address: String,
     pub(crate) capabilities: Capabilities,
     pub(crate) producer: Producer,
-    pub(crate) journal: Journal,
+    pub(crate) history: History,
     dead_letters: String,
     audit: Audit,
 }
 
-impl Queue {
+impl TestQueue {
     pub(super) async fn open(address: String, dead_letters: String, audit: Audit) -> Self {
         let parsed: Address = address.parse().or_fail("read the fixture's address");
         let transport = transport::find(&parsed).or_fail("find the transport");
@@ -33,7 +33,7 @@ impl Queue {
         let capabilities = transport.capabilities(&parsed).or_fail("read the capabilities");
         Self {
             producer: Producer::connect(&address).await.or_fail("connect a producer"),
-            journal: Journal::new(audit.clone(), !capabilities.unordered),
+            history: History::new(audit.clone(), !capabilities.unordered),
             capabilities,
             address,
             dead_letters,
@@ -41,7 +41,8 @@ impl Queue {
         }
     }
 
-    /// A wait that the broker times, and that outlasts a restart of the worker.
+    /// A delay that is long enough for the broker to time it, and to outlast a restart of the
+    /// worker.
     pub(crate) fn long_wait(&self) -> Duration {
         self.capabilities.shortest_wait + millis(2500)
     }
@@ -56,15 +57,16 @@ impl Queue {
         self.capabilities.refuses_delays
     }
 
-    /// Asserts that every run was a first attempt, as far as the queue can tell after such a stop.
+    /// Asserts that every run was a first attempt. A broker that counts deliveries is allowed to
+    /// count one after an abrupt stop, or for a keyed message that it keeps in order.
     #[track_caller]
-    pub(crate) fn assert_uncharged(&self, stop: Stop) {
+    pub(crate) fn assert_first_attempts_only(&self, stop: Stop) {
         let Capabilities { counts_deliveries, retries_in_key_order, .. } = self.capabilities;
-        for run in self.journal.runs() {
-            let keeps_its_place = retries_in_key_order && run.message.key_bytes().is_some();
-            let may_be_charged =
-                counts_deliveries && (matches!(stop, Stop::Abrupt) || keeps_its_place);
-            assert!(run.attempt == 1 || may_be_charged, "`{}` was charged an attempt", run.id());
+        for run in self.history.runs() {
+            let keeps_its_position = retries_in_key_order && run.message.key_bytes().is_some();
+            let may_be_counted =
+                counts_deliveries && (matches!(stop, Stop::Abrupt) || keeps_its_position);
+            assert!(run.attempt == 1 || may_be_counted, "`{}` was charged an attempt", run.id());
         }
     }
 
@@ -76,13 +78,14 @@ impl Queue {
         self.try_send(&self.producer, message, delay).await.or_fail("send");
     }
 
-    /// Sends all at once, in order.
+    /// Sends the messages concurrently. They are stored in the given order.
     pub(crate) async fn send_all(&self, messages: impl IntoIterator<Item = Message>) {
         join_all(messages.into_iter().map(|message| self.send(message))).await;
     }
 
-    /// Sends as a caller does who knows of an outage: again, after each temporary error.
-    pub(crate) async fn send_persistently(&self, message: Message) {
+    /// Sends a message, and sends it again after each temporary error, as a caller does during an
+    /// outage.
+    pub(crate) async fn send_with_retries(&self, message: Message) {
         let send = || self.try_send(&self.producer, message.clone(), Duration::ZERO);
         for _ in 0..10 {
             match send().await {
@@ -93,6 +96,7 @@ impl Queue {
         send().await.or_fail("send after an outage");
     }
 
+    /// Sends through `producer`, and records the message as accepted if the send succeeds.
     pub(crate) async fn try_send(
         &self,
         producer: &Producer,
@@ -100,49 +104,52 @@ impl Queue {
         delay: Duration,
     ) -> Result<()> {
         let id = message.id().expect("the audit needs an id").to_owned();
-        producer.send(message).delay(delay).await.inspect(|()| self.journal.accept(&id))
+        producer.send(message).delay(delay).await.inspect(|()| self.history.record_accepted(&id))
     }
 
-    /// An endpoint with the default policy, but for a short back-off.
+    /// An endpoint with the default settings, except for a short back-off.
     pub(crate) fn endpoint(&self) -> Endpoint {
         Endpoint::new(&self.address).backoff(millis(10), millis(50))
     }
 
-    /// Starts a worker whose runs go in the journal.
-    pub(crate) async fn serve<F, Fut>(&self, endpoint: Endpoint, handler: F) -> Worker
+    /// Starts a worker, and records each run of its handler in the history.
+    pub(crate) async fn serve<F, Fut>(&self, endpoint: Endpoint, handler: F) -> TestWorker
     where
         F: Fn(Context) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<(), Fault>> + Send + 'static,
     {
-        let journal = Arc::new(self.journal.clone());
-        let in_use = Arc::downgrade(&journal);
+        let history = Arc::new(self.history.clone());
+        let handler_history = Arc::downgrade(&history);
         let recorded = raw(move |cx| {
-            let (journal, handling) = (Arc::clone(&journal), handler(cx.clone()));
-            async move { journal.record(&cx, handling).await }
+            let (history, handling) = (Arc::clone(&history), handler(cx.clone()));
+            async move { history.record(&cx, handling).await }
         });
-        Worker::start(endpoint, recorded, &self.journal).await.watching(in_use)
+        TestWorker::start(endpoint, recorded, &self.history)
+            .await
+            .with_handler_history(handler_history)
     }
 
-    /// Starts a worker on a contract, whose implementation must write the journal itself.
+    /// Starts a worker on a contract, whose implementation must record its own runs in the history.
     pub(crate) async fn serve_contract(
         &self,
         endpoint: Endpoint,
         service: impl Into<Router>,
-    ) -> Worker {
-        Worker::start(endpoint, service.into(), &self.journal).await
+    ) -> TestWorker {
+        TestWorker::start(endpoint, service.into(), &self.history).await
     }
 
-    /// Makes dead letters of `messages`, in order, and leaves those runs out of the journal.
-    pub(crate) async fn park(&self, messages: impl IntoIterator<Item = Message>) {
+    /// Sends `messages` and has a worker reject them, so that they become dead letters. Those runs
+    /// are not recorded in the history.
+    pub(crate) async fn dead_letter_all(&self, messages: impl IntoIterator<Item = Message>) {
         let messages = Vec::from_iter(messages);
         let count = messages.len() as u64;
         self.send_all(messages).await;
-        let worker = Worker::start(self.endpoint(), raw(reject), &self.journal).await;
+        let worker = TestWorker::start(self.endpoint(), raw(reject), &self.history).await;
         worker.until("all are dead-lettered", |status| status.dead_lettered == count).await;
         worker.shutdown().await;
     }
 
-    pub(crate) async fn put_among_dead_letters(&self, message: Message) {
+    pub(crate) async fn send_to_dead_letter_queue(&self, message: Message) {
         let producer = Producer::connect(&self.dead_letters).await.or_fail("connect a producer");
         producer.send(message).await.or_fail("send");
     }
@@ -156,12 +163,12 @@ impl Queue {
         listing.collect().await.or_fail("read the dead letters")
     }
 
-    /// Waits until the queue's counts, which a broker may be slow to update, are right.
-    pub(crate) async fn until_stats(&self, what: &str, holds: impl Fn(&admin::Stats) -> bool) {
-        let (admin, deadline) = (self.admin().await, Instant::now() + PATIENCE);
+    /// Waits until the queue's counts meet `condition`. A broker may be slow to update them.
+    pub(crate) async fn until_stats(&self, what: &str, condition: impl Fn(&admin::Stats) -> bool) {
+        let (admin, deadline) = (self.admin().await, Instant::now() + WAIT_TIMEOUT);
         loop {
             let stats = admin.stats().await.or_fail("count");
-            if holds(&stats) {
+            if condition(&stats) {
                 return;
             }
             assert!(Instant::now() < deadline, "gave up waiting until {what}: {stats:?}");
@@ -170,13 +177,14 @@ impl Queue {
     }
 
     /// Runs a worker until it has handled every message that was accepted.
-    pub(crate) async fn handle_the_rest(&self) {
+    pub(crate) async fn handle_remaining(&self) {
         let worker = self.serve(self.endpoint(), succeed).await;
-        self.journal.until_all_handled().await;
+        self.history.until_all_handled().await;
         worker.shutdown().await;
     }
 
-    /// Takes all that is queued, which must be `count` messages. No worker may be running.
+    /// Removes and returns every queued message, and asserts that there are `count`. No worker may
+    /// be running.
     pub(crate) async fn take(&self, count: usize) -> Vec<Message> {
         Collector::take(&self.address, count, &self.audit).await
     }
@@ -185,21 +193,23 @@ impl Queue {
         self.take(0).await;
     }
 
-    /// Takes all of the queue's own dead letters, which must be `N`, in the order of their ids.
+    /// Removes and returns the messages in the queue's dead-letter queue, sorted by id, and asserts
+    /// that there are `N`.
     pub(crate) async fn take_dead_letters<const N: usize>(&self) -> [DeadLetter; N] {
-        self.take_letters_at(&self.dead_letters).await
+        self.take_dead_letters_at(&self.dead_letters).await
     }
 
     pub(crate) async fn assert_no_dead_letters(&self) {
         let [] = self.take_dead_letters().await;
     }
 
-    /// Likewise, for a queue to which another sends its dead letters.
+    /// Like [`take_dead_letters`](Self::take_dead_letters), for a queue that is itself another
+    /// endpoint's `dead_letter_to` address.
     pub(crate) async fn take_as_dead_letters<const N: usize>(&self) -> [DeadLetter; N] {
-        self.take_letters_at(&self.address).await
+        self.take_dead_letters_at(&self.address).await
     }
 
-    async fn take_letters_at<const N: usize>(&self, address: &str) -> [DeadLetter; N] {
+    async fn take_dead_letters_at<const N: usize>(&self, address: &str) -> [DeadLetter; N] {
         let mut found = Collector::take(address, N, &self.audit).await;
         found.sort_by(|a, b| a.id().cmp(&b.id()));
         std::array::from_fn(|n| {

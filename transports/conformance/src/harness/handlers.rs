@@ -19,7 +19,7 @@ pub(crate) async fn reject(_: Context) -> Result<(), Fault> {
 }
 
 /// Rejects the message `bad`, and handles every other.
-pub(crate) async fn reject_the_bad(cx: Context) -> Result<(), Fault> {
+pub(crate) async fn reject_if_bad(cx: Context) -> Result<(), Fault> {
     if cx.id() == "bad" { Err(Fault::permanent("bad")) } else { Ok(()) }
 }
 
@@ -27,7 +27,8 @@ pub(crate) async fn hang(_: Context) -> Result<(), Fault> {
     std::future::pending().await
 }
 
-/// Fails the first attempt of each message whose id begins with `failing`, and names the wait.
+/// Fails the first attempt of each message whose id begins with `failing`, and asks for a retry
+/// after `wait`.
 pub(crate) fn fail_once(wait: Duration) -> impl Fn(Context) -> Ready<Result<(), Fault>> + Copy {
     move |cx| {
         let fails = cx.id().starts_with("failing") && cx.attempt() == 1;
@@ -35,13 +36,13 @@ pub(crate) fn fail_once(wait: Duration) -> impl Fn(Context) -> Ready<Result<(), 
     }
 }
 
-/// Holds handlers up until the case lets them go.
+/// A one-time signal. Cases use it to block handlers until they open it, and as a flag.
 ///
-/// It leaks a few bytes to be `Copy`, which spares every handler a round of clones.
+/// It leaks a few bytes so that it can be `Copy`, which saves every handler from cloning it.
 #[derive(Clone, Copy)]
-pub(crate) struct Gate(&'static SetOnce<()>);
+pub(crate) struct Latch(&'static SetOnce<()>);
 
-impl Gate {
+impl Latch {
     pub(crate) fn closed() -> Self {
         Self(Box::leak(Box::default()))
     }
@@ -54,8 +55,8 @@ impl Gate {
         self.0.initialized()
     }
 
-    /// Waits until the gate is open, then succeeds.
-    pub(crate) async fn pass(self) -> Result<(), Fault> {
+    /// Waits until the latch is open, and returns a handler's success.
+    pub(crate) async fn wait_then_succeed(self) -> Result<(), Fault> {
         self.0.wait().await;
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! What the handlers of one queue have seen.
+//! The record of which messages one queue accepted, and of every run of its handlers.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -10,20 +10,20 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use wirecall_core::{Context, Fault, Message};
 
-use super::{audit::Audit, messages::AFTER, waiting::in_time};
+use super::{audit::Audit, messages::PREVIOUS_HEADER, waiting::poll_until};
 
 /// One call of a handler.
 #[derive(Clone, Debug)]
-pub(crate) struct Run {
+pub(crate) struct HandlerRun {
     pub(crate) message: Message,
     pub(crate) attempt: u32,
     pub(crate) started: Instant,
-    /// When it returned, panicked or was dropped.
+    /// When the handler returned, panicked or was dropped.
     pub(crate) ended: Option<Instant>,
     pub(crate) succeeded: bool,
 }
 
-impl Run {
+impl HandlerRun {
     pub(crate) fn id(&self) -> &str {
         self.message.id().unwrap_or_default()
     }
@@ -33,34 +33,35 @@ impl Run {
     }
 }
 
+/// One queue's history. Clones share the same record.
 #[derive(Clone)]
-pub(crate) struct Journal {
-    pages: Arc<Mutex<Pages>>,
+pub(crate) struct History {
+    state: Arc<Mutex<HistoryState>>,
     audit: Audit,
-    /// Whether the queue hands messages out in the order that they were sent.
+    /// Whether the queue delivers messages in the order in which they were sent.
     ordered: bool,
 }
 
 #[derive(Default)]
-struct Pages {
-    /// In the order of their starts.
-    runs: Vec<Run>,
+struct HistoryState {
+    /// The runs, in the order in which they started.
+    runs: Vec<HandlerRun>,
     accepted: BTreeSet<String>,
     handled: BTreeSet<String>,
 }
 
-impl Journal {
+impl History {
     pub(super) fn new(audit: Audit, ordered: bool) -> Self {
-        Self { pages: Arc::default(), audit, ordered }
+        Self { state: Arc::default(), audit, ordered }
     }
 
-    pub(crate) fn accept(&self, id: &str) {
+    pub(crate) fn record_accepted(&self, id: &str) {
         self.audit.accept(id);
-        self.pages.lock().accepted.insert(id.to_owned());
+        self.state.lock().accepted.insert(id.to_owned());
     }
 
-    /// Tells the audit that the case has given up on a message on purpose.
-    pub(crate) fn write_off(&self, id: &str) {
+    /// Tells the audit that the case has discarded, purged or lost this message on purpose.
+    pub(crate) fn expect_gone(&self, id: &str) {
         self.audit.account_for(id);
     }
 
@@ -70,29 +71,30 @@ impl Journal {
         cx: &Context,
         handling: impl Future<Output = Result<(), Fault>>,
     ) -> Result<(), Fault> {
-        let mut entry = Entry::begin(self, cx);
-        handling.await.inspect(|()| entry.succeeded = true)
+        let mut guard = RunGuard::begin(self, cx);
+        handling.await.inspect(|()| guard.succeeded = true)
     }
 
-    pub(crate) fn runs(&self) -> Vec<Run> {
-        self.pages.lock().runs.clone()
+    pub(crate) fn runs(&self) -> Vec<HandlerRun> {
+        self.state.lock().runs.clone()
     }
 
-    pub(crate) fn runs_of(&self, id: &str) -> Vec<Run> {
-        self.pages.lock().runs.iter().filter(|run| run.id() == id).cloned().collect()
+    pub(crate) fn runs_of(&self, id: &str) -> Vec<HandlerRun> {
+        self.state.lock().runs.iter().filter(|run| run.id() == id).cloned().collect()
     }
 
-    /// The attempt that each run of a message was told it was.
+    /// The attempt number that each run of a message was given.
     pub(crate) fn attempts_of(&self, id: &str) -> Vec<u32> {
         self.runs_of(id).iter().map(|run| run.attempt).collect()
     }
 
-    /// The id of each run, in the order of their starts.
+    /// The message id of each run, in the order in which the runs started.
     pub(crate) fn order(&self) -> Vec<String> {
-        self.pages.lock().runs.iter().map(|run| run.id().to_owned()).collect()
+        self.state.lock().runs.iter().map(|run| run.id().to_owned()).collect()
     }
 
-    /// Asserts that the runs were those of `ids`, and in that order if the queue keeps one.
+    /// Asserts that exactly the messages `ids` ran. On an ordered queue, they must have run in that
+    /// order.
     #[track_caller]
     pub(crate) fn assert_order(&self, ids: &[&str]) {
         let (mut found, mut expected) = (self.order(), ids.to_vec());
@@ -104,36 +106,36 @@ impl Journal {
     }
 
     pub(crate) fn count_handled(&self) -> usize {
-        self.pages.lock().handled.len()
+        self.state.lock().handled.len()
     }
 
     pub(crate) fn all_handled(&self) -> bool {
-        let pages = self.pages.lock();
-        pages.accepted.is_subset(&pages.handled)
+        let state = self.state.lock();
+        state.accepted.is_subset(&state.handled)
     }
 
     pub(crate) async fn until_started(&self, id: &str) {
-        assert!(in_time(|| !self.runs_of(id).is_empty()).await, "`{id}` never ran");
+        assert!(poll_until(|| !self.runs_of(id).is_empty()).await, "`{id}` never ran");
     }
 
     pub(crate) async fn until_handled(&self, id: &str) {
-        let handled = in_time(|| self.pages.lock().handled.contains(id)).await;
+        let handled = poll_until(|| self.state.lock().handled.contains(id)).await;
         assert!(handled, "`{id}` was never handled; its attempts: {:?}", self.attempts_of(id));
     }
 
     pub(crate) async fn until_all_handled(&self) {
-        if !in_time(|| self.all_handled()).await {
-            let pages = self.pages.lock();
-            let left = Vec::from_iter(pages.accepted.difference(&pages.handled));
-            panic!("{} messages were never handled: {left:?}", left.len());
+        if !poll_until(|| self.all_handled()).await {
+            let state = self.state.lock();
+            let unhandled = Vec::from_iter(state.accepted.difference(&state.handled));
+            panic!("{} messages were never handled: {unhandled:?}", unhandled.len());
         }
     }
 
     #[track_caller]
     pub(crate) fn assert_each_ran_once(&self) {
-        let pages = self.pages.lock();
-        let mut unseen = pages.accepted.clone();
-        for run in &pages.runs {
+        let state = self.state.lock();
+        let mut unseen = state.accepted.clone();
+        for run in &state.runs {
             assert!(unseen.remove(run.id()), "`{}` ran twice, or was never accepted", run.id());
         }
         assert!(unseen.is_empty(), "these never ran: {unseen:?}");
@@ -150,48 +152,58 @@ impl Journal {
         }
     }
 
-    /// Asserts that no key ran twice at once, and that no message of an ordered queue's chain
-    /// started before the one ahead of it had succeeded.
+    /// Asserts that no two messages of a key ran at once. On an ordered queue, it also asserts that
+    /// no message of a key sequence started before the previous one had succeeded.
     #[track_caller]
     pub(crate) fn assert_keys_ran_in_order(&self) {
-        let pages = self.pages.lock();
+        let state = self.state.lock();
         let (mut latest, mut succeeded) = (HashMap::new(), BTreeSet::new());
-        for run in &pages.runs {
+        for run in &state.runs {
             let (id, Some(key)) = (run.id(), run.message.key_bytes()) else { continue };
             if let Some(before) = latest.insert(key, run) {
                 assert!(before.ended_before(run), "`{id}` started while `{}` ran", before.id());
             }
-            if let Some(ahead) = run.message.header(AFTER).filter(|_| self.ordered) {
-                assert!(succeeded.contains(ahead), "`{id}` started before `{ahead}` was handled");
+            if let Some(previous) = run.message.header(PREVIOUS_HEADER).filter(|_| self.ordered) {
+                assert!(
+                    succeeded.contains(previous),
+                    "`{id}` started before `{previous}` was handled"
+                );
             }
             succeeded.extend(run.succeeded.then_some(id));
         }
     }
 }
 
-/// A run that is under way. It ends on drop, since a handler need not return.
-struct Entry<'a> {
-    journal: &'a Journal,
+/// A run in progress. It records the end of the run when it is dropped, because a handler may panic
+/// or be cancelled instead of returning.
+struct RunGuard<'a> {
+    history: &'a History,
     index: usize,
     succeeded: bool,
 }
 
-impl<'a> Entry<'a> {
-    fn begin(journal: &'a Journal, cx: &Context) -> Self {
+impl<'a> RunGuard<'a> {
+    fn begin(history: &'a History, cx: &Context) -> Self {
         let (message, attempt) = (cx.message().clone(), cx.attempt());
-        let runs = &mut journal.pages.lock().runs;
-        runs.push(Run { message, attempt, started: Instant::now(), ended: None, succeeded: false });
-        Self { journal, index: runs.len() - 1, succeeded: false }
+        let runs = &mut history.state.lock().runs;
+        runs.push(HandlerRun {
+            message,
+            attempt,
+            started: Instant::now(),
+            ended: None,
+            succeeded: false,
+        });
+        Self { history, index: runs.len() - 1, succeeded: false }
     }
 }
 
-impl Drop for Entry<'_> {
+impl Drop for RunGuard<'_> {
     fn drop(&mut self) {
-        let Pages { runs, handled, .. } = &mut *self.journal.pages.lock();
+        let HistoryState { runs, handled, .. } = &mut *self.history.state.lock();
         let run = &mut runs[self.index];
         (run.ended, run.succeeded) = (Some(Instant::now()), self.succeeded);
         if self.succeeded {
-            self.journal.audit.account_for(run.id());
+            self.history.audit.account_for(run.id());
             handled.insert(run.id().to_owned());
         }
     }

@@ -1,16 +1,18 @@
-//! A broker with no capability at all, which leaves to the core all that can be left to it.
+//! An in-process broker with none of the optional capabilities, so that the core must do all that
+//! it can do for a transport.
 //!
-//! It knows nothing of keys, times only whole seconds, puts a retry at the back of the queue, and
-//! puts off a release until the close. Tests can also make it misbehave.
+//! The broker knows nothing of keys, times only whole seconds, and puts a retry at the back of the
+//! queue. It requeues a released message only when the receiver closes. Tests can also make it
+//! misbehave.
 
-mod broker;
+mod queue;
 mod receiver;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-pub(super) use broker::{Broker, Mood};
 use parking_lot::Mutex;
-use receiver::PlainReceiver;
+pub(super) use queue::{BrokerQueue, SettleMode};
+use receiver::MinimalReceiver;
 use wirecall_core::{
     Error, ErrorKind, Message, Result,
     transport::{self, Address, Capabilities, Extent, Intent, Receiver, Sender, Transport},
@@ -18,21 +20,22 @@ use wirecall_core::{
 
 use crate::{Fixture, Network, async_trait};
 
-crate::suite!(Plain, without admin);
+crate::suite!(MinimalBroker, without admin);
 
-static QUEUES: Mutex<BTreeMap<String, Arc<Broker>>> = Mutex::new(BTreeMap::new());
+static QUEUES: Mutex<BTreeMap<String, Arc<BrokerQueue>>> = Mutex::new(BTreeMap::new());
 
-/// The queue at `address`, which is made if it is missing.
-pub(super) fn broker(address: &str) -> Arc<Broker> {
+/// The queue at `address`, which is created if it is missing.
+pub(super) fn get_or_create(address: &str) -> Arc<BrokerQueue> {
     Arc::clone(QUEUES.lock().entry(address.to_owned()).or_default())
 }
 
-pub(super) struct Plain;
+/// The transport, which is also its own fixture.
+pub(super) struct MinimalBroker;
 
 #[async_trait]
-impl Transport for Plain {
+impl Transport for MinimalBroker {
     fn schemes(&self) -> &[&str] {
-        &["net.plain"]
+        &["net.minimal"]
     }
 
     fn capabilities(&self, _: &Address) -> Result<Capabilities> {
@@ -43,24 +46,24 @@ impl Transport for Plain {
     }
 
     async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {
-        Ok(Box::new(PlainSender(address.to_string())))
+        Ok(Box::new(MinimalSender(address.to_string())))
     }
 
     async fn receiver(&self, address: &Address, _: Intent) -> Result<Box<dyn Receiver>> {
         let (queue, dead_letters) = (address.to_string(), format!("{address}.dlq"));
-        Ok(Box::new(PlainReceiver::new(broker(&queue), broker(&dead_letters))))
+        Ok(Box::new(MinimalReceiver::new(get_or_create(&queue), get_or_create(&dead_letters))))
     }
 
     async fn provision(&self, address: &Address, _: Extent) -> Result<()> {
-        broker(&address.to_string());
+        get_or_create(&address.to_string());
         Ok(())
     }
 }
 
-struct PlainSender(String);
+struct MinimalSender(String);
 
 #[async_trait]
-impl Sender for PlainSender {
+impl Sender for MinimalSender {
     async fn send(&self, message: Message, delay: Duration) -> Result<()> {
         let missing = || Error::new(ErrorKind::NotFound, "there is no such queue; provision it");
         let queue = QUEUES.lock().get(&self.0).cloned().ok_or_else(missing)?;
@@ -70,21 +73,21 @@ impl Sender for PlainSender {
 }
 
 #[async_trait]
-impl Fixture for Plain {
+impl Fixture for MinimalBroker {
     fn register(&self) {
         transport::register(Self);
     }
 
     async fn queue(&self, name: &str) -> String {
-        format!("net.plain://{name}")
+        format!("net.minimal://{name}")
     }
 
     fn dead_letters(&self, name: &str) -> String {
-        format!("net.plain://{name}.dlq")
+        format!("net.minimal://{name}.dlq")
     }
 
     fn missing_queue(&self, name: &str) -> String {
-        format!("net.plain://{name}")
+        format!("net.minimal://{name}")
     }
 
     fn network(&self) -> Option<&dyn Network> {

@@ -1,4 +1,4 @@
-//! A transport that stands in front of another, and fails on demand.
+//! A transport that wraps another, and cuts its connections or refuses its sends on demand.
 
 use std::{
     sync::{
@@ -20,27 +20,33 @@ use wirecall_core::{
 
 use crate::Network;
 
-/// The controls of every address that was made by [`wrap`](Self::wrap).
+/// Controls the faults of every address that its [`wrap`](Self::wrap) method has returned.
 #[derive(Clone, Default)]
-pub(crate) struct Faults(Arc<Mutex<State>>);
+pub(crate) struct FaultInjector(Arc<Mutex<FaultState>>);
 
 #[derive(Default)]
-struct State {
-    /// Shared by all live connections, and set to cut them.
-    severed: Arc<SetOnce<()>>,
+struct FaultState {
+    /// All live connections share this signal, and setting it cuts them.
+    cut_signal: Arc<SetOnce<()>>,
     unreachable: bool,
     refuses_sends: bool,
     refusals: Vec<Instant>,
 }
 
-impl Faults {
-    /// Another address for the queue at `address`, which has these faults.
+impl FaultInjector {
+    /// Returns a new address for the queue at `address`. Connections to the new address suffer the
+    /// injected faults.
     pub(crate) fn wrap(&self, address: &str) -> String {
-        static WRAPPED: AtomicU64 = AtomicU64::new(0);
-        let scheme = format!("net.faulty-{}", WRAPPED.fetch_add(1, Ordering::Relaxed)).leak();
+        static NEXT_SCHEME: AtomicU64 = AtomicU64::new(0);
+        let scheme = format!("net.faulty-{}", NEXT_SCHEME.fetch_add(1, Ordering::Relaxed)).leak();
         let address = address.parse().expect("the address is malformed");
         let inner = transport::find(&address).expect("the transport is not registered");
-        transport::register(Faulty { schemes: [scheme], inner, address, faults: self.clone() });
+        transport::register(FaultyTransport {
+            schemes: [scheme],
+            inner,
+            address,
+            faults: self.clone(),
+        });
         format!("{scheme}:queue")
     }
 
@@ -48,18 +54,21 @@ impl Faults {
         self.0.lock().refuses_sends = refuse;
     }
 
-    /// When each send or connection was refused.
+    /// The times at which a send or a connection was refused.
     pub(crate) fn refusals(&self) -> Vec<Instant> {
         self.0.lock().refusals.clone()
     }
 
-    async fn connect<T>(&self, inner: impl Future<Output = Result<T>>) -> Result<Link<T>> {
+    async fn connect<T>(
+        &self,
+        inner: impl Future<Output = Result<T>>,
+    ) -> Result<FaultyConnection<T>> {
         self.refuse_if(|state| state.unreachable, ErrorKind::Connection)?;
-        let severed = Arc::clone(&self.0.lock().severed);
-        Ok(Link { inner: inner.await?, severed, faults: self.clone() })
+        let cut_signal = Arc::clone(&self.0.lock().cut_signal);
+        Ok(FaultyConnection { inner: inner.await?, cut_signal, faults: self.clone() })
     }
 
-    fn refuse_if(&self, refuses: fn(&State) -> bool, kind: ErrorKind) -> Result<()> {
+    fn refuse_if(&self, refuses: fn(&FaultState) -> bool, kind: ErrorKind) -> Result<()> {
         let mut state = self.0.lock();
         if refuses(&state) {
             state.refusals.push(Instant::now());
@@ -70,9 +79,9 @@ impl Faults {
 }
 
 #[async_trait]
-impl Network for Faults {
+impl Network for FaultInjector {
     async fn cut(&self) {
-        _ = std::mem::take(&mut self.0.lock().severed).set(());
+        _ = std::mem::take(&mut self.0.lock().cut_signal).set(());
     }
 
     async fn set_reachable(&self, reachable: bool) {
@@ -80,15 +89,15 @@ impl Network for Faults {
     }
 }
 
-struct Faulty {
+struct FaultyTransport {
     schemes: [&'static str; 1],
     inner: Arc<dyn Transport>,
     address: Address,
-    faults: Faults,
+    faults: FaultInjector,
 }
 
 #[async_trait]
-impl Transport for Faulty {
+impl Transport for FaultyTransport {
     fn schemes(&self) -> &[&str] {
         &self.schemes
     }
@@ -114,37 +123,37 @@ impl Transport for Faulty {
     }
 }
 
-/// A sender or a receiver that can be cut off.
-struct Link<T> {
+/// A sender or a receiver whose connection can be cut.
+struct FaultyConnection<T> {
     inner: T,
-    severed: Arc<SetOnce<()>>,
-    faults: Faults,
+    cut_signal: Arc<SetOnce<()>>,
+    faults: FaultInjector,
 }
 
-impl<T> Link<T> {
+impl<T> FaultyConnection<T> {
     async fn unless_cut<U>(&self, call: impl Future<Output = Result<U>>) -> Result<U> {
         tokio::select! {
             biased;
-            _ = self.severed.wait() => Err(Error::new(ErrorKind::Connection, "cut by the suite")),
+            _ = self.cut_signal.wait() => Err(Error::new(ErrorKind::Connection, "cut by the suite")),
             result = call => result,
         }
     }
 }
 
 #[async_trait]
-impl Sender for Link<Box<dyn Sender>> {
+impl Sender for FaultyConnection<Box<dyn Sender>> {
     async fn send(&self, message: Message, delay: Duration) -> Result<()> {
         self.faults.refuse_if(|state| state.refuses_sends, ErrorKind::Refused)?;
         self.unless_cut(self.inner.send(message, delay)).await
     }
 
     fn is_closed(&self) -> bool {
-        self.severed.initialized() || self.inner.is_closed()
+        self.cut_signal.initialized() || self.inner.is_closed()
     }
 }
 
 #[async_trait]
-impl Receiver for Link<Box<dyn Receiver>> {
+impl Receiver for FaultyConnection<Box<dyn Receiver>> {
     async fn receive(&self, room: Room) -> Result<Vec<Delivery>> {
         self.unless_cut(self.inner.receive(room)).await
     }

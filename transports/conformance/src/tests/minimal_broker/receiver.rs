@@ -1,3 +1,5 @@
+//! The minimal broker's receiver.
+
 use std::{mem, sync::Arc, time::Duration};
 
 use tokio::time::Instant;
@@ -6,38 +8,38 @@ use wirecall_core::{
     transport::{Delivery, Mark, Receipt, Receiver, Room, Settlement, async_trait},
 };
 
-use super::broker::{Broker, Mood, State};
+use super::queue::{BrokerQueue, QueueState, SettleMode};
 
-pub(super) struct PlainReceiver {
-    number: u64,
-    queue: Arc<Broker>,
-    dead_letters: Arc<Broker>,
+pub(super) struct MinimalReceiver {
+    id: u64,
+    queue: Arc<BrokerQueue>,
+    dead_letters: Arc<BrokerQueue>,
 }
 
-impl PlainReceiver {
-    pub(super) fn new(queue: Arc<Broker>, dead_letters: Arc<Broker>) -> Self {
-        Self { number: queue.update(State::next), queue, dead_letters }
+impl MinimalReceiver {
+    pub(super) fn new(queue: Arc<BrokerQueue>, dead_letters: Arc<BrokerQueue>) -> Self {
+        Self { id: queue.update(QueueState::next_number), queue, dead_letters }
     }
 
-    async fn heard(&self) {
-        self.queue.wait(|state| (state.mood != Mood::Silent).then_some(())).await;
+    async fn wait_while_hanging(&self) {
+        self.queue.wait(|state| (state.settle_mode != SettleMode::Hang).then_some(())).await;
     }
 
-    fn apply(&self, settlement: &Settlement, state: &mut State) -> Result<()> {
-        if state.mood == Mood::Refusing {
+    fn apply(&self, settlement: &Settlement, state: &mut QueueState) -> Result<()> {
+        if state.settle_mode == SettleMode::Refuse {
             state.refusals += 1;
             return Err(Error::new(ErrorKind::Refused, "the broker refuses"));
         }
         if let Some(receipt) = settlement.receipt() {
             let stale = || Error::new(ErrorKind::Stale, "the broker has it back");
-            let item = state.lent.get_mut(&receipt).ok_or_else(stale)?;
-            assert_eq!(item.borrower, self.number, "a receipt has reached the wrong receiver");
+            let item = state.in_flight.get_mut(&receipt).ok_or_else(stale)?;
+            assert_eq!(item.receiver_id, self.id, "a receipt has reached the wrong receiver");
             match *settlement {
                 Settlement::Release(_) => {}
                 Settlement::Hold { attempts, wait, .. } => {
                     (item.attempts, item.due) = (attempts, Instant::now() + wait);
                 }
-                _ => drop(state.lent.remove(&receipt)),
+                _ => drop(state.in_flight.remove(&receipt)),
             }
         }
         match settlement {
@@ -52,20 +54,20 @@ impl PlainReceiver {
         Ok(())
     }
 
-    fn give_all_back(&self) {
+    fn requeue_all(&self) {
         self.queue.update(|state| {
-            let loans = state.lent.iter().filter(|(_, item)| item.borrower == self.number);
-            for receipt in Vec::from_iter(loans.map(|(receipt, _)| *receipt)) {
-                state.give_back(receipt);
+            let deliveries = state.in_flight.iter().filter(|(_, item)| item.receiver_id == self.id);
+            for receipt in Vec::from_iter(deliveries.map(|(receipt, _)| *receipt)) {
+                state.requeue(receipt);
             }
         });
     }
 }
 
 #[async_trait]
-impl Receiver for PlainReceiver {
+impl Receiver for MinimalReceiver {
     async fn receive(&self, room: Room) -> Result<Vec<Delivery>> {
-        Ok(self.queue.wait(|state| non_empty(state.lend(self.number, room))).await)
+        Ok(self.queue.wait(|state| non_empty(state.dequeue(self.id, room))).await)
     }
 
     async fn recalled(&self) -> Result<Vec<Receipt>> {
@@ -73,30 +75,31 @@ impl Receiver for PlainReceiver {
     }
 
     async fn settle(&self, batch: &[Settlement]) -> Vec<Result<()>> {
-        self.heard().await;
-        self.queue.update(|state| batch.iter().map(|one| self.apply(one, state)).collect())
+        self.wait_while_hanging().await;
+        self.queue
+            .update(|state| batch.iter().map(|settlement| self.apply(settlement, state)).collect())
     }
 
     async fn mark(&self, marks: &[Mark]) -> Result<()> {
-        self.heard().await;
+        self.wait_while_hanging().await;
         self.queue.update(|state| {
             for mark in marks {
-                state.lent.entry(mark.receipt).and_modify(|item| item.crashes = mark.crashes);
+                state.in_flight.entry(mark.receipt).and_modify(|item| item.crashes = mark.crashes);
             }
         });
         Ok(())
     }
 
     async fn close(&self) -> Result<()> {
-        self.heard().await;
-        self.give_all_back();
+        self.wait_while_hanging().await;
+        self.requeue_all();
         Ok(())
     }
 }
 
-impl Drop for PlainReceiver {
+impl Drop for MinimalReceiver {
     fn drop(&mut self) {
-        self.give_all_back();
+        self.requeue_all();
     }
 }
 

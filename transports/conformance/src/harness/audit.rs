@@ -1,16 +1,17 @@
-//! The promise behind all others: an accepted message is never lost.
+//! Tracks message ids for the check that ends every case: no accepted message is lost.
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use parking_lot::Mutex;
 
-/// The ids of one case, across all of its queues.
+/// The ids of one case's messages, across all of its queues.
 #[derive(Clone, Default)]
 pub(super) struct Audit(Arc<Mutex<Ids>>);
 
 #[derive(Default)]
 struct Ids {
     accepted: BTreeSet<String>,
+    /// The messages that were handled, found in a queue, or given up on purpose.
     accounted_for: BTreeSet<String>,
 }
 

@@ -1,3 +1,5 @@
+//! One queue of the minimal broker, and the controls that make it misbehave.
+
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
@@ -10,60 +12,60 @@ use wirecall_core::{
     transport::{Delivery, Receipt, Room},
 };
 
-/// One queue.
 #[derive(Default)]
-pub(crate) struct Broker {
-    state: Mutex<State>,
+pub(crate) struct BrokerQueue {
+    state: Mutex<QueueState>,
     changed: Notify,
 }
 
-/// How the broker meets a settlement or a close.
+/// How the broker responds to a settlement. `Hang` also blocks `mark` and `close`.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(crate) enum Mood {
+pub(crate) enum SettleMode {
     #[default]
-    Willing,
-    Refusing,
-    Silent,
+    Accept,
+    Refuse,
+    Hang,
 }
 
 #[derive(Default)]
-pub(super) struct State {
-    /// The last place or receipt that was given out.
+pub(super) struct QueueState {
+    /// The last position, receipt or receiver id that was given out.
     counter: u64,
-    ready: BTreeMap<u64, Item>,
-    timers: BTreeMap<(Instant, u64), Item>,
-    pub(super) lent: BTreeMap<Receipt, Item>,
-    /// Recalls that no receiver has heard of yet.
+    ready: BTreeMap<u64, QueuedMessage>,
+    timers: BTreeMap<(Instant, u64), QueuedMessage>,
+    pub(super) in_flight: BTreeMap<Receipt, QueuedMessage>,
+    /// The recalls that have not yet been passed to a receiver.
     pub(super) recalls: Vec<Receipt>,
-    pub(super) mood: Mood,
+    pub(super) settle_mode: SettleMode,
     pub(super) refusals: usize,
     deliveries: usize,
 }
 
-pub(super) struct Item {
-    place: u64,
+pub(super) struct QueuedMessage {
+    position: u64,
     message: Arc<Message>,
     pub(super) attempts: u32,
     pub(super) due: Instant,
     redelivered: bool,
     pub(super) crashes: u32,
-    /// The receiver that had it last.
-    pub(super) borrower: u64,
+    /// The receiver to which the message was last delivered.
+    pub(super) receiver_id: u64,
 }
 
-impl Broker {
-    pub(crate) fn set_mood(&self, mood: Mood) {
-        self.update(|state| state.mood = mood);
+impl BrokerQueue {
+    pub(crate) fn set_settle_mode(&self, settle_mode: SettleMode) {
+        self.update(|state| state.settle_mode = settle_mode);
     }
 
-    /// Asks for a message back.
+    /// Asks the receiver to release an in-flight message, as Kafka does when it revokes a
+    /// partition.
     pub(crate) fn recall(&self, id: &str) {
         self.update(|state| state.recalls.push(state.receipt_of(id)));
     }
 
-    /// Takes a message back, and tells nobody.
+    /// Requeues an in-flight message without telling its receiver, as when a lease expires.
     pub(crate) fn revoke(&self, id: &str) {
-        self.update(|state| state.give_back(state.receipt_of(id)));
+        self.update(|state| state.requeue(state.receipt_of(id)));
     }
 
     /// Loses every message that is ready.
@@ -79,14 +81,14 @@ impl Broker {
         self.state.lock().deliveries
     }
 
-    pub(super) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+    pub(super) fn update<T>(&self, change: impl FnOnce(&mut QueueState) -> T) -> T {
         let result = change(&mut self.state.lock());
         self.changed.notify_waiters();
         result
     }
 
-    /// Tries `take` at each change and each timer, until it gives something.
-    pub(super) async fn wait<T>(&self, mut take: impl FnMut(&mut State) -> Option<T>) -> T {
+    /// Calls `take` after each change and each timer, until it returns a value.
+    pub(super) async fn wait<T>(&self, mut take: impl FnMut(&mut QueueState) -> Option<T>) -> T {
         loop {
             let changed = self.changed.notified();
             let timer = {
@@ -105,63 +107,66 @@ impl Broker {
     }
 }
 
-impl State {
+impl QueueState {
     /// Only the whole seconds of `wait` are timed here, so the message is delivered early.
     pub(super) fn push(&mut self, message: Arc<Message>, attempts: u32, wait: Duration) {
-        let (place, now) = (self.next(), Instant::now());
-        let item = Item {
-            place,
+        let (position, now) = (self.next_number(), Instant::now());
+        let item = QueuedMessage {
+            position,
             message,
             attempts,
             due: now + wait,
             redelivered: false,
             crashes: 0,
-            borrower: 0,
+            receiver_id: 0,
         };
         match wait.as_secs() {
-            0 => self.ready.insert(place, item),
-            whole => self.timers.insert((now + Duration::from_secs(whole), place), item),
+            0 => self.ready.insert(position, item),
+            whole_seconds => {
+                self.timers.insert((now + Duration::from_secs(whole_seconds), position), item)
+            }
         };
     }
 
-    pub(super) fn lend(&mut self, borrower: u64, room: Room) -> Vec<Delivery> {
+    pub(super) fn dequeue(&mut self, receiver_id: u64, room: Room) -> Vec<Delivery> {
         let (mut deliveries, mut bytes) = (Vec::new(), 0);
         while deliveries.len() < room.messages
             && bytes < room.bytes
             && let Some((_, item)) = self.ready.pop_first()
         {
-            let mut delivery = Delivery::new(Receipt(self.next()), Arc::clone(&item.message));
+            let mut delivery =
+                Delivery::new(Receipt(self.next_number()), Arc::clone(&item.message));
             (delivery.attempts, delivery.redelivered) = (item.attempts, item.redelivered);
             delivery.crashes = item.crashes.max(item.redelivered.into());
             delivery.wait = item.due - Instant::now();
             bytes += item.message.body().len();
-            self.lent.insert(delivery.receipt, Item { borrower, ..item });
+            self.in_flight.insert(delivery.receipt, QueuedMessage { receiver_id, ..item });
             deliveries.push(delivery);
         }
         self.deliveries += deliveries.len();
         deliveries
     }
 
-    pub(super) fn give_back(&mut self, receipt: Receipt) {
-        if let Some(item) = self.lent.remove(&receipt) {
-            self.ready.insert(item.place, Item { redelivered: true, ..item });
+    pub(super) fn requeue(&mut self, receipt: Receipt) {
+        if let Some(item) = self.in_flight.remove(&receipt) {
+            self.ready.insert(item.position, QueuedMessage { redelivered: true, ..item });
         }
     }
 
-    pub(super) fn next(&mut self) -> u64 {
+    pub(super) fn next_number(&mut self) -> u64 {
         self.counter += 1;
         self.counter
     }
 
     fn fire_timers(&mut self) {
         while let Some(timer) = self.timers.first_entry().filter(|t| t.key().0 <= Instant::now()) {
-            let (item, place) = (timer.remove(), self.next());
-            self.ready.insert(place, Item { place, ..item });
+            let (item, position) = (timer.remove(), self.next_number());
+            self.ready.insert(position, QueuedMessage { position, ..item });
         }
     }
 
     fn receipt_of(&self, id: &str) -> Receipt {
-        let loan = self.lent.iter().find(|(_, item)| item.message.id() == Some(id));
-        *loan.unwrap_or_else(|| panic!("`{id}` is not lent")).0
+        let found = self.in_flight.iter().find(|(_, item)| item.message.id() == Some(id));
+        *found.unwrap_or_else(|| panic!("`{id}` is not in flight")).0
     }
 }

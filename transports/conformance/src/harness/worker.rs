@@ -4,14 +4,15 @@ use std::sync::Weak;
 
 use wirecall_core::{Endpoint, Health, Host, HostHandle, Router, Running, Status};
 
-use super::{Journal, OrFail, eventually, waiting::in_time};
+use super::{History, OrFail, eventually, waiting::poll_until};
 
 #[must_use = "the worker stops when this is dropped"]
-pub(crate) struct Worker {
+pub(crate) struct TestWorker {
     host: Running,
-    journal: Journal,
-    /// The handler's own hold on the journal. While that lasts, a run may be about to begin.
-    handler: Weak<Journal>,
+    history: History,
+    /// The handler's reference to the history. While the handler exists, a run may be about to
+    /// begin.
+    handler_history: Weak<History>,
 }
 
 #[derive(Clone, Copy)]
@@ -20,14 +21,14 @@ pub(crate) enum Stop {
     Abrupt,
 }
 
-impl Worker {
-    pub(super) async fn start(endpoint: Endpoint, router: Router, journal: &Journal) -> Self {
+impl TestWorker {
+    pub(super) async fn start(endpoint: Endpoint, router: Router, history: &History) -> Self {
         let host = Host::new().serve(endpoint, router).start().await.or_fail("start a worker");
-        Self { host, journal: journal.clone(), handler: Weak::new() }
+        Self { host, history: history.clone(), handler_history: Weak::new() }
     }
 
-    pub(super) fn watching(self, handler: Weak<Journal>) -> Self {
-        Self { handler, ..self }
+    pub(super) fn with_handler_history(self, handler_history: Weak<History>) -> Self {
+        Self { handler_history, ..self }
     }
 
     pub(crate) fn status(&self) -> Status {
@@ -38,9 +39,9 @@ impl Worker {
         self.host.handle()
     }
 
-    pub(crate) async fn until(&self, what: &str, mut holds: impl FnMut(&Status) -> bool) {
-        let held = in_time(|| holds(&self.status())).await;
-        assert!(held, "gave up waiting until {what}: {:#?}", self.status());
+    pub(crate) async fn until(&self, what: &str, mut condition: impl FnMut(&Status) -> bool) {
+        let met = poll_until(|| condition(&self.status())).await;
+        assert!(met, "gave up waiting until {what}: {:#?}", self.status());
     }
 
     pub(crate) async fn until_health(&self, health: Health) {
@@ -54,7 +55,7 @@ impl Worker {
         }
     }
 
-    /// Returns the last status.
+    /// Shuts down gracefully, and returns the endpoint's last status.
     pub(crate) async fn shutdown(self) -> Status {
         self.shutdown_and(|| ()).await
     }
@@ -78,8 +79,8 @@ impl Worker {
         drop(self.host);
         eventually("the dropped worker has stopped", || {
             handle.status()[0].health == Health::Stopped
-                && self.handler.strong_count() == 0
-                && self.journal.runs().iter().all(|run| run.ended.is_some())
+                && self.handler_history.strong_count() == 0
+                && self.history.runs().iter().all(|run| run.ended.is_some())
         })
         .await;
     }

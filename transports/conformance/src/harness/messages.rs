@@ -1,11 +1,11 @@
-//! Making messages, and comparing them.
+//! Builds test messages, and compares them.
 
 use std::{collections::BTreeMap, iter};
 
 use wirecall_core::{Bytes, DeadLetter, Message, transport::header};
 
-/// The header in which a message of a [`chain`] names the one before it.
-pub(super) const AFTER: &str = "after";
+/// The header in which a message of a [`key_sequence`] names the id of the previous message.
+pub(super) const PREVIOUS_HEADER: &str = "after";
 
 pub(crate) fn message(id: &str) -> Message {
     Message::new(format!("the body of {id}")).with_id(id.to_owned())
@@ -15,35 +15,37 @@ pub(crate) fn keyed(id: &str, key: &str) -> Message {
     message(id).with_key(key)
 }
 
-/// `PREFIX-0`, `PREFIX-1` and so on, with no key.
+/// Messages with the ids `PREFIX-0`, `PREFIX-1` and so on, and no key.
 pub(crate) fn numbered(prefix: &str, count: usize) -> Vec<Message> {
     (0..count).map(|n| message(&format!("{prefix}-{n}"))).collect()
 }
 
-/// `KEY-0`, `KEY-1` and so on, whose order the journal can check.
-pub(crate) fn chain(key: &str, length: usize) -> Vec<Message> {
-    (0..length).map(|n| link(key, n)).collect()
+/// Messages of one key, with the ids `KEY-0`, `KEY-1` and so on. The history can check their order.
+pub(crate) fn key_sequence(key: &str, length: usize) -> Vec<Message> {
+    (0..length).map(|n| sequence_message(key, n)).collect()
 }
 
-/// The chains of the keys `k0`, `k1` and so on, interleaved.
-pub(crate) fn chains(keys: usize, length: usize) -> Vec<Message> {
-    (0..length).flat_map(|n| (0..keys).map(move |key| link(&format!("k{key}"), n))).collect()
+/// A [`key_sequence`] for each of the keys `k0`, `k1` and so on, interleaved.
+pub(crate) fn key_sequences(keys: usize, length: usize) -> Vec<Message> {
+    (0..length)
+        .flat_map(|n| (0..keys).map(move |key| sequence_message(&format!("k{key}"), n)))
+        .collect()
 }
 
-/// A chain of two, of which [`fail_once`](super::fail_once) fails the first.
+/// Two messages of one key. The handler [`fail_once`](super::fail_once) fails the first of them.
 pub(crate) fn failing_and_follower() -> Vec<Message> {
-    vec![keyed("failing", "key"), keyed("follower", "key").with_header(AFTER, "failing")]
+    vec![keyed("failing", "key"), keyed("follower", "key").with_header(PREVIOUS_HEADER, "failing")]
 }
 
-fn link(key: &str, n: usize) -> Message {
+fn sequence_message(key: &str, n: usize) -> Message {
     let message = keyed(&format!("{key}-{n}"), key);
     match n.checked_sub(1) {
-        Some(previous) => message.with_header(AFTER, format!("{key}-{previous}")),
+        Some(previous) => message.with_header(PREVIOUS_HEADER, format!("{key}-{previous}")),
         None => message,
     }
 }
 
-/// A message with something awkward in every field but the key.
+/// A message with no key, and with a value that is hard to encode in every other field.
 pub(crate) fn with_every_field(id: &str) -> Message {
     message(id)
         .with_op("Orders.place")
@@ -56,7 +58,7 @@ pub(crate) fn with_every_field(id: &str) -> Message {
 }
 
 /// Bytes that do not compress, and are the same on every run.
-pub(crate) fn noise(length: usize) -> Bytes {
+pub(crate) fn random_bytes(length: usize) -> Bytes {
     let mut rng = fastrand::Rng::with_seed(1);
     iter::repeat_with(|| rng.u64(..).to_le_bytes()).flatten().take(length).collect()
 }
@@ -65,8 +67,8 @@ pub(crate) fn ids<'a>(messages: impl IntoIterator<Item = &'a Message>) -> Vec<&'
     messages.into_iter().map(|message| message.id().unwrap_or_default()).collect()
 }
 
-/// A dead letter without its record, which should leave the message that was sent.
-pub(crate) fn original(letter: &DeadLetter) -> Message {
+/// A dead letter's message without its fault header. It should equal the message that was sent.
+pub(crate) fn without_fault_header(letter: &DeadLetter) -> Message {
     letter.message().clone().without_header(header::FAULT)
 }
 
