@@ -1,11 +1,14 @@
 //! Messages with one key run one at a time, in order, also across retries.
 
+use std::{future::ready, sync::OnceLock};
+
 use futures_util::future::join_all;
 use tokio::time::sleep;
-use wirecall_core::{Context, Fault};
+use wirecall_core::{Context, Endpoint, Fault, Message};
 
 use crate::harness::{
-    Harness, Latch, Stop, TestQueue, key_sequence, key_sequences, keyed, message, millis, numbered,
+    Harness, Latch, Stop, TestQueue, ids, key_sequence, key_sequences, keyed, message, millis,
+    numbered,
 };
 
 pub(crate) async fn keys_stay_in_order_under_load_and_failures(harness: &Harness) {
@@ -31,26 +34,16 @@ pub(crate) async fn different_keys_run_at_once(harness: &Harness) {
     queue.history.assert_keys_ran_in_order();
 }
 
+/// Checks the promise with 300 small messages behind the failing one, which fit in every worker's
+/// buffer and prefetch. It says nothing about a larger backlog: where the key's messages wait in
+/// the worker, enough of them stop the other keys too.
 pub(crate) async fn a_failed_key_holds_back_only_itself(harness: &Harness) {
-    let (queue, recovered) = (harness.queue().await, Latch::closed());
-    queue.send_all(key_sequence("stuck", 300)).await;
-    let handler = move |cx: Context| async move {
-        let fails = cx.id() == "stuck-0" && !recovered.is_open();
-        if fails { Err(Fault::retry_after(millis(200), "not yet")) } else { Ok(()) }
-    };
-    let worker = queue.serve(queue.endpoint().concurrency(2).attempts(u32::MAX), handler).await;
-    worker.until("the key has failed", |status| status.retried > 0).await;
-
-    queue.send_all(key_sequences(5, 10).into_iter().chain(numbered("unkeyed", 10))).await;
-    worker.until("all others are handled", |status| status.handled >= 60).await;
-    recovered.open();
-    queue.history.until_all_handled().await;
-    worker.shutdown().await;
-
-    queue.history.assert_keys_ran_in_order();
-    assert_eq!(queue.history.attempts_of("stuck-1"), [1], "waiting in line was charged");
+    let queue = harness.queue().await;
+    let backlog = key_sequence("failing", 301);
+    assert_failed_key_holds_back_only_itself(&queue, queue.endpoint(), backlog).await;
 }
 
+/// Checks the promise with a backlog of 300 small messages, as the case above does.
 pub(crate) async fn a_slow_key_holds_back_only_itself(harness: &Harness) {
     let (queue, latch) = (harness.queue().await, Latch::closed());
     queue.send_all(key_sequence("slow", 300)).await;
@@ -75,16 +68,22 @@ pub(crate) async fn keys_stay_in_order_across_a_restart(harness: &Harness) {
     queue.history.assert_each_ran_once();
 }
 
-/// Until the broker notices the death, it sees two workers. If it cannot order keys across those,
-/// what is left of the promise is that every message is handled.
+/// Until the broker notices the death, it sees two workers. If it cannot order keys across workers,
+/// it still promises that each message is handled at least once, and that a worker runs a key's
+/// messages one at a time.
 pub(crate) async fn keys_stay_in_order_across_an_abrupt_stop(harness: &Harness) {
     let queue = restart_midway(harness, Stop::Abrupt).await;
+    assert_eq!(queue.history.runs_of("k0-10").len(), 2, "the runs of the interrupted message");
+    queue.history.assert_each_succeeded(1..);
     if queue.capabilities.orders_keys_across_workers {
         queue.history.assert_keys_ran_in_order();
+    } else {
+        queue.history.assert_no_worker_ran_a_key_twice_at_once();
     }
 }
 
-/// Without the capability, what is left of the promise is that each message is handled once.
+/// A broker that cannot order keys across workers still promises that each message is handled once,
+/// and that a worker runs a key's messages one at a time.
 pub(crate) async fn keys_stay_in_order_across_two_workers(harness: &Harness) {
     let queue = harness.queue().await;
     let endpoints = [(); 2].map(|()| queue.endpoint().concurrency(4));
@@ -96,6 +95,55 @@ pub(crate) async fn keys_stay_in_order_across_two_workers(harness: &Harness) {
     assert_eq!(statuses.iter().map(|status| status.handled).sum::<u64>(), 12 * 30);
     if queue.capabilities.orders_keys_across_workers {
         queue.history.assert_keys_ran_in_order();
+    } else {
+        queue.history.assert_each_succeeded(1..=1);
+        queue.history.assert_no_worker_ran_a_key_twice_at_once();
+    }
+}
+
+/// Queues `backlog`, whose messages have the key `failing`, and keeps failing the first of them
+/// that runs. Asserts that messages which are sent later with other keys, or with none, are handled
+/// meanwhile, and that the rest of the backlog waits and then runs once each, in order.
+pub(crate) async fn assert_failed_key_holds_back_only_itself(
+    queue: &TestQueue,
+    endpoint: Endpoint,
+    backlog: Vec<Message>,
+) {
+    let (recovered, followers) = (Latch::closed(), backlog.len() - 1);
+    queue.send_all(backlog).await;
+    // On an unordered queue, any message of the key may be the first to run.
+    let first_to_run = OnceLock::new();
+    let handler = move |cx: Context| {
+        let fails = cx.key() == Some("failing")
+            && first_to_run.get_or_init(|| cx.id().to_owned()) == cx.id()
+            && !recovered.is_open();
+        ready(if fails { Err(Fault::retry_after(millis(200), "not yet")) } else { Ok(()) })
+    };
+    let worker = queue.serve(endpoint.concurrency(2).attempts(u32::MAX), handler).await;
+    worker.until("the key has failed", |status| status.retried > 0).await;
+    let failing_id = queue.history.order().remove(0);
+    let follower_runs = || {
+        let mut runs = queue.history.runs();
+        runs.retain(|run| run.message.key() == Some("failing") && run.id() != failing_id);
+        runs
+    };
+
+    let others = [key_sequences(5, 10), numbered("unkeyed", 10)].concat();
+    queue.send_all(others.clone()).await;
+    for id in ids(&others) {
+        queue.history.until_handled(id).await;
+    }
+    assert_eq!(follower_runs().len(), 0, "messages overtook the failing message of their key");
+
+    recovered.open();
+    queue.history.until_all_handled().await;
+    worker.shutdown().await;
+
+    queue.history.assert_keys_ran_in_order();
+    let runs = follower_runs();
+    assert_eq!(runs.len(), followers, "each message behind the failing one should run once");
+    for run in runs {
+        assert_eq!(run.attempt, 1, "the wait of `{}` counted as an attempt", run.id());
     }
 }
 
@@ -118,6 +166,8 @@ async fn restart_midway(harness: &Harness, stop: Stop) -> TestQueue {
         Stop::Graceful => _ = worker.shutdown_and(|| latch.open()).await,
         Stop::Abrupt => worker.crash().await,
     }
+    // So far there was only one worker, so this holds on every transport.
+    queue.history.assert_keys_ran_in_order();
     queue.handle_remaining().await;
     queue
 }

@@ -23,7 +23,12 @@ pub(crate) async fn stats_count_what_is_ready_delayed_and_dead(harness: &Harness
         .await;
     assert_eq!(admin.stats().await.or_fail("count").in_flight.unwrap_or(0), 0);
 
-    if !queue.capabilities.refuses_delays {
+    if queue.capabilities.refuses_delays {
+        queue.assert_delay_is_refused(message("later"), seconds(600)).await;
+        let is_unchanged =
+            |stats: &admin::Stats| (stats.ready, stats.delayed.unwrap_or(0)) == (Some(7), 0);
+        queue.until_stats("the refused message is not counted", is_unchanged).await;
+    } else {
         // Some brokers count a message as delayed only after a worker has seen it.
         let worker = queue.serve(queue.endpoint(), succeed).await;
         queue.producer.send(message("later")).delay(seconds(600)).await.or_fail("send");
@@ -68,8 +73,7 @@ pub(crate) async fn peeking_again_and_again_loses_nothing_and_charges_nothing(ha
 
     let (mut admin, mut rounds) = (queue.admin().await, 25);
     if queue.capabilities.counts_deliveries {
-        let refusal = admin.peek(1).await.expect_err("it looked without being forced");
-        assert_eq!(refusal.kind(), ErrorKind::NeedsForce, "{refusal}");
+        assert_unforced_peek_is_refused(harness).await;
         (admin, rounds) = (admin.force(), 2);
     }
     for round in 0..rounds {
@@ -145,4 +149,15 @@ pub(crate) async fn a_dead_letter_with_no_record_is_listed_too(harness: &Harness
     letters.sort_by(|a, b| a.message().id().cmp(&b.message().id()));
     let reasons: Vec<_> = letters.iter().map(|letter| letter.reason()).collect();
     assert_eq!(reasons, [Reason::Rejected, Reason::Unknown]);
+}
+
+/// Uses a queue of its own, so that no forced peek can hide an attempt that the refusal counted.
+async fn assert_unforced_peek_is_refused(harness: &Harness) {
+    let queue = harness.queue().await;
+    queue.send(message("never-peeked")).await;
+    let refusal = queue.admin().await.peek(1).await.expect_err("it peeked without being forced");
+    assert_eq!(refusal.kind(), ErrorKind::NeedsForce, "{refusal}");
+
+    queue.handle_remaining().await;
+    assert_eq!(queue.history.attempts_of("never-peeked"), [1], "a refused peek was counted");
 }

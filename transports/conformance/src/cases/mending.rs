@@ -3,9 +3,12 @@
 
 use wirecall_core::{Context, ErrorKind, Fault, Reason, transport::header};
 
-use crate::harness::{
-    Harness, OrFail, assert_same, ids, key_sequence, key_sequences, message, numbered, reject,
-    succeed, with_every_field, without_fault_header,
+use crate::{
+    fault_injection::FaultInjector,
+    harness::{
+        Harness, OrFail, TestQueue, assert_same, ids, key_sequence, key_sequences, keyed, message,
+        numbered, reject, succeed, with_every_field, without_fault_header,
+    },
 };
 
 pub(crate) async fn a_redrive_keeps_each_message_and_its_order_and_resets_its_attempts(
@@ -15,11 +18,15 @@ pub(crate) async fn a_redrive_keeps_each_message_and_its_order_and_resets_its_at
     let mut sent = key_sequences(3, 25);
     sent.push(with_every_field("last"));
     queue.dead_letter_all(sent.clone()).await;
+    // These two are retried first, so that the broker has stored an attempt count for them.
+    let retried = [message("retried"), keyed("retried-keyed", "key")];
+    queue.dead_letter_after_retries(retried.clone()).await;
+    sent.extend(retried);
 
     let redrive = queue.admin().await.dead_letters().redrive().await.or_fail("start");
-    assert_eq!(redrive.finish().await.or_fail("redrive"), 76);
+    assert_eq!(redrive.finish().await.or_fail("redrive"), 78);
     queue
-        .until_stats("they are ready", |stats| (stats.ready, stats.dead) == (Some(76), Some(0)))
+        .until_stats("they are ready", |stats| (stats.ready, stats.dead) == (Some(78), Some(0)))
         .await;
 
     queue.handle_remaining().await;
@@ -110,6 +117,10 @@ pub(crate) async fn a_redrive_that_cannot_store_leaves_every_dead_letter(harness
     let redrive =
         async { admin.dead_letters().redrive_to(harness.missing_queue()).await?.finish().await };
     assert_eq!(redrive.await.map_err(|error| error.kind()), Err(ErrorKind::NotFound));
+
+    let target = queue_that_refuses_sends(harness).await;
+    let redrive = admin.dead_letters().redrive_to(&target.address).await.or_fail("start");
+    assert_eq!(redrive.finish().await.map_err(|error| error.kind()), Err(ErrorKind::Refused));
     queue.take_dead_letters::<5>().await;
 }
 
@@ -176,6 +187,10 @@ pub(crate) async fn a_move_that_cannot_store_leaves_every_message(harness: &Harn
     let moving =
         async { queue.admin().await.move_to(harness.missing_queue()).await?.finish().await };
     assert_eq!(moving.await.map_err(|error| error.kind()), Err(ErrorKind::NotFound));
+
+    let target = queue_that_refuses_sends(harness).await;
+    let moving = queue.admin().await.move_to(&target.address).await.or_fail("start");
+    assert_eq!(moving.finish().await.map_err(|error| error.kind()), Err(ErrorKind::Refused));
     queue.handle_remaining().await;
     queue.history.assert_keys_ran_in_order();
 }
@@ -198,4 +213,12 @@ pub(crate) async fn a_move_that_follows_goes_on_through_an_outage(harness: &Harn
         }
     }
     worker.shutdown().await;
+}
+
+/// A missing destination can fail a redrive or a move before it has read any message. This queue
+/// accepts the connection, so the operation fails while it holds the messages.
+async fn queue_that_refuses_sends(harness: &Harness) -> TestQueue {
+    let faults = FaultInjector::default();
+    faults.refuse_sends(true);
+    harness.faulty_queue(&faults).await
 }

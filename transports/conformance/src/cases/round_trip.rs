@@ -1,7 +1,5 @@
 //! A handler sees exactly what was sent.
 
-use std::time::Duration;
-
 use wirecall_core::Message;
 
 use crate::harness::{
@@ -48,9 +46,13 @@ pub(crate) async fn neither_a_delay_nor_a_retry_changes_a_message(harness: &Harn
     let wait = queue.capabilities.shortest_wait + millis(100);
     let sent = [with_every_field("failing"), with_every_field("failing-keyed").with_key(b"\xff")];
     let worker = queue.serve(queue.endpoint(), fail_once(wait)).await;
-    let delay = if queue.capabilities.refuses_delays { Duration::ZERO } else { wait };
     for message in &sent {
-        queue.send_delayed(message.clone(), delay).await;
+        if queue.capabilities.refuses_delays {
+            queue.assert_delay_is_refused(message.clone(), wait).await;
+            queue.send(message.clone()).await;
+        } else {
+            queue.send_delayed(message.clone(), wait).await;
+        }
     }
     queue.history.until_all_handled().await;
     worker.shutdown().await;

@@ -8,7 +8,7 @@ use wirecall_core::{
     transport::{self, Extent},
 };
 
-use crate::harness::{Harness, OrFail, ids, key_sequence, message, numbered, succeed};
+use crate::harness::{Harness, OrFail, assert_same, ids, key_sequence, message, numbered, succeed};
 
 pub(crate) async fn an_accepted_message_outlives_its_producer(harness: &Harness) {
     let queue = harness.queue().await;
@@ -92,6 +92,12 @@ pub(crate) async fn a_dropped_send_disturbs_no_other(harness: &Harness) {
     let worker = queue.serve(queue.endpoint(), succeed).await;
     queue.history.until_all_handled().await;
     worker.shutdown().await;
+
+    for kept in numbered("kept", 50) {
+        let runs = queue.history.runs_of(kept.id().unwrap_or_default());
+        assert_eq!(runs.len(), 1, "the runs of {kept:?}");
+        assert_same(&runs[0].message, &kept);
+    }
 }
 
 pub(crate) async fn a_message_that_is_too_large_is_refused_before_it_leaves(harness: &Harness) {

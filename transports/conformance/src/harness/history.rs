@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
+    ops::RangeBounds,
     sync::Arc,
     time::Duration,
 };
@@ -21,6 +22,8 @@ pub(crate) struct HandlerRun {
     /// When the handler returned, panicked or was dropped.
     pub(crate) ended: Option<Instant>,
     pub(crate) succeeded: bool,
+    /// The number of the worker that ran the handler.
+    worker: usize,
 }
 
 impl HandlerRun {
@@ -40,6 +43,8 @@ pub(crate) struct History {
     audit: Audit,
     /// Whether the queue delivers messages in the order in which they were sent.
     ordered: bool,
+    /// The worker number that this clone gives to the runs that it records.
+    worker: usize,
 }
 
 #[derive(Default)]
@@ -48,11 +53,20 @@ struct HistoryState {
     runs: Vec<HandlerRun>,
     accepted: BTreeSet<String>,
     handled: BTreeSet<String>,
+    /// How many workers have been given a number.
+    workers: usize,
 }
 
 impl History {
     pub(super) fn new(audit: Audit, ordered: bool) -> Self {
-        Self { state: Arc::default(), audit, ordered }
+        Self { state: Arc::default(), audit, ordered, worker: 0 }
+    }
+
+    /// Returns a clone whose runs can be told from those of every other worker.
+    pub(super) fn for_new_worker(&self) -> Self {
+        let mut state = self.state.lock();
+        state.workers += 1;
+        Self { worker: state.workers, ..self.clone() }
     }
 
     pub(crate) fn record_accepted(&self, id: &str) {
@@ -141,6 +155,34 @@ impl History {
         assert!(unseen.is_empty(), "these never ran: {unseen:?}");
     }
 
+    /// Asserts that the number of successful runs of every accepted message is within `times`.
+    #[track_caller]
+    pub(crate) fn assert_each_succeeded(&self, times: impl RangeBounds<usize>) {
+        let state = self.state.lock();
+        let mut successes = HashMap::<_, usize>::new();
+        for run in state.runs.iter().filter(|run| run.succeeded) {
+            *successes.entry(run.id()).or_default() += 1;
+        }
+        for id in &state.accepted {
+            let count = successes.get(id.as_str()).copied().unwrap_or(0);
+            assert!(times.contains(&count), "`{id}` succeeded {count} times");
+        }
+    }
+
+    /// Asserts that no worker ran two messages of a key at once. Every transport promises this,
+    /// even one that keeps no order across workers.
+    #[track_caller]
+    pub(crate) fn assert_no_worker_ran_a_key_twice_at_once(&self) {
+        let state = self.state.lock();
+        let mut latest = HashMap::new();
+        for run in &state.runs {
+            let (id, Some(key)) = (run.id(), run.message.key_bytes()) else { continue };
+            if let Some(before) = latest.insert((run.worker, key), run) {
+                assert!(before.ended_before(run), "`{id}` started while `{}` ran", before.id());
+            }
+        }
+    }
+
     /// Asserts that `id` ran again no sooner than `wait` after each run.
     #[track_caller]
     pub(crate) fn assert_waited(&self, id: &str, wait: Duration) {
@@ -192,6 +234,7 @@ impl<'a> RunGuard<'a> {
             started: Instant::now(),
             ended: None,
             succeeded: false,
+            worker: history.worker,
         });
         Self { history, index: runs.len() - 1, succeeded: false }
     }

@@ -10,7 +10,7 @@ use wirecall_core::{
 };
 
 use super::{
-    History, OrFail, Stop, audit::Audit, collector::Collector, message, millis, reject, succeed,
+    History, OrFail, Stop, audit::Audit, collector::Collector, fail, millis, reject, succeed,
     waiting::WAIT_TIMEOUT, worker::TestWorker,
 };
 
@@ -47,14 +47,11 @@ impl TestQueue {
         self.capabilities.shortest_wait + millis(2500)
     }
 
-    /// Whether the queue refuses delays, in which case this asserts that it says so and stores nothing.
-    pub(crate) async fn refuses_delays(&self) -> bool {
-        if self.capabilities.refuses_delays {
-            let sent = self.try_send(&self.producer, message("delayed"), self.long_wait()).await;
-            assert_eq!(sent.map_err(|error| error.kind()), Err(ErrorKind::Unsupported));
-            self.assert_empty().await;
-        }
-        self.capabilities.refuses_delays
+    /// Asserts that a delayed send fails as `Unsupported`, as it must on a queue that has
+    /// `refuses_delays`. The case must go on to check that the message was not stored.
+    pub(crate) async fn assert_delay_is_refused(&self, message: Message, delay: Duration) {
+        let sent = self.try_send(&self.producer, message, delay).await;
+        assert_eq!(sent.map_err(|error| error.kind()), Err(ErrorKind::Unsupported));
     }
 
     /// Asserts that every run was a first attempt. A broker that counts deliveries is allowed to
@@ -118,7 +115,7 @@ impl TestQueue {
         F: Fn(Context) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<(), Fault>> + Send + 'static,
     {
-        let history = Arc::new(self.history.clone());
+        let history = Arc::new(self.history.for_new_worker());
         let handler_history = Arc::downgrade(&history);
         let recorded = raw(move |cx| {
             let (history, handling) = (Arc::clone(&history), handler(cx.clone()));
@@ -141,10 +138,23 @@ impl TestQueue {
     /// Sends `messages` and has a worker reject them, so that they become dead letters. Those runs
     /// are not recorded in the history.
     pub(crate) async fn dead_letter_all(&self, messages: impl IntoIterator<Item = Message>) {
+        self.dead_letter_with(raw(reject), messages).await;
+    }
+
+    /// Like [`dead_letter_all`](Self::dead_letter_all), but each message first fails all of its
+    /// attempts.
+    pub(crate) async fn dead_letter_after_retries(
+        &self,
+        messages: impl IntoIterator<Item = Message>,
+    ) {
+        self.dead_letter_with(raw(fail), messages).await;
+    }
+
+    async fn dead_letter_with(&self, handler: Router, messages: impl IntoIterator<Item = Message>) {
         let messages = Vec::from_iter(messages);
         let count = messages.len() as u64;
         self.send_all(messages).await;
-        let worker = TestWorker::start(self.endpoint(), raw(reject), &self.history).await;
+        let worker = TestWorker::start(self.endpoint().attempts(2), handler, &self.history).await;
         worker.until("all are dead-lettered", |status| status.dead_lettered == count).await;
         worker.shutdown().await;
     }

@@ -7,7 +7,7 @@ use crate::{Fixture, Network, async_trait};
 
 crate::suite!(InMemory);
 
-struct InMemory;
+pub(super) struct InMemory;
 
 #[async_trait]
 impl Fixture for InMemory {

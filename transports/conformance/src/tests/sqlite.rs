@@ -6,11 +6,15 @@ use wirecall_sqlite::Sqlite;
 
 use crate::{Fixture, Network, async_trait};
 
-crate::suite!(InFolder(TempDir::new().expect("cannot make a temporary folder")));
+crate::suite!(InFolder::new());
 
-struct InFolder(TempDir);
+pub(super) struct InFolder(TempDir);
 
 impl InFolder {
+    pub(super) fn new() -> Self {
+        Self(TempDir::new().expect("cannot make a temporary folder"))
+    }
+
     fn file(&self) -> String {
         format!("net.sqlite:{}", self.0.path().join("queues.db").display())
     }

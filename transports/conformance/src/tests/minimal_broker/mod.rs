@@ -20,7 +20,7 @@ use wirecall_core::{
 
 use crate::{Fixture, Network, async_trait};
 
-crate::suite!(MinimalBroker, without admin);
+crate::suite!(MinimalBroker::default(), without admin);
 
 static QUEUES: Mutex<BTreeMap<String, Arc<BrokerQueue>>> = Mutex::new(BTreeMap::new());
 
@@ -30,7 +30,20 @@ pub(super) fn get_or_create(address: &str) -> Arc<BrokerQueue> {
 }
 
 /// The transport, which is also its own fixture.
-pub(super) struct MinimalBroker;
+#[derive(Default)]
+pub(super) struct MinimalBroker {
+    /// Whether the fixture's addresses have [`NO_DELAYS`] in front of the queue's name.
+    pub(super) refuses_delays: bool,
+}
+
+/// A queue whose address contains this has the capability `refuses_delays`.
+const NO_DELAYS: &str = "no-delays.";
+
+impl MinimalBroker {
+    fn address(&self, name: &str) -> String {
+        format!("net.minimal://{}{name}", if self.refuses_delays { NO_DELAYS } else { "" })
+    }
+}
 
 #[async_trait]
 impl Transport for MinimalBroker {
@@ -38,10 +51,11 @@ impl Transport for MinimalBroker {
         &["net.minimal"]
     }
 
-    fn capabilities(&self, _: &Address) -> Result<Capabilities> {
+    fn capabilities(&self, address: &Address) -> Result<Capabilities> {
         let mut capabilities = Capabilities::default();
         capabilities.shortest_wait = Duration::from_secs(1);
         capabilities.max_message_size = Some(256 << 10);
+        capabilities.refuses_delays = address.to_string().contains(NO_DELAYS);
         Ok(capabilities)
     }
 
@@ -75,19 +89,19 @@ impl Sender for MinimalSender {
 #[async_trait]
 impl Fixture for MinimalBroker {
     fn register(&self) {
-        transport::register(Self);
+        transport::register(Self::default());
     }
 
     async fn queue(&self, name: &str) -> String {
-        format!("net.minimal://{name}")
+        self.address(name)
     }
 
     fn dead_letters(&self, name: &str) -> String {
-        format!("net.minimal://{name}.dlq")
+        self.address(&format!("{name}.dlq"))
     }
 
     fn missing_queue(&self, name: &str) -> String {
-        format!("net.minimal://{name}")
+        self.address(name)
     }
 
     fn network(&self) -> Option<&dyn Network> {

@@ -5,6 +5,7 @@ mod audit;
 mod held_retries;
 mod outages;
 mod recalls;
+mod refused_delays;
 mod settlements;
 
 use std::{sync::Arc, time::Duration};
@@ -19,7 +20,7 @@ const HOUR: Duration = seconds(3600);
 
 /// Runs an audited case on one queue, with the controls of its broker.
 async fn with_broker(case: impl AsyncFnOnce(TestQueue, Arc<BrokerQueue>)) {
-    let harness = Harness::new(Box::new(MinimalBroker));
+    let harness = Harness::new(Box::new(MinimalBroker::default()));
     let queue = harness.queue().await;
     let broker = minimal_broker::get_or_create(&queue.address);
     case(queue, broker).await;
@@ -28,7 +29,8 @@ async fn with_broker(case: impl AsyncFnOnce(TestQueue, Arc<BrokerQueue>)) {
 
 /// Runs an audited case on one queue, with the controls of its network.
 async fn with_network(case: impl AsyncFnOnce(TestQueue, &FaultInjector)) {
-    let (harness, network) = (Harness::new(Box::new(MinimalBroker)), FaultInjector::default());
+    let (harness, network) =
+        (Harness::new(Box::new(MinimalBroker::default())), FaultInjector::default());
     case(harness.faulty_queue(&network).await, &network).await;
     harness.audit().await;
 }

@@ -111,8 +111,11 @@ async fn sends_that_wait_out_a_reconnect_keep_their_order() {
 
 #[tokio::test(start_paused = true)]
 async fn at_most_once_forwards_a_dead_letter_while_its_own_broker_is_gone() {
-    let (harness, network, latch) =
-        (Harness::new(Box::new(MinimalBroker)), FaultInjector::default(), Latch::closed());
+    let (harness, network, latch) = (
+        Harness::new(Box::new(MinimalBroker::default())),
+        FaultInjector::default(),
+        Latch::closed(),
+    );
     let (queue, target) = (harness.faulty_queue(&network).await, harness.queue().await);
     queue.send(message("order")).await;
     let handler = move |cx| async move { latch.wait_then_succeed().await.and(reject(cx).await) };
@@ -129,7 +132,8 @@ async fn at_most_once_forwards_a_dead_letter_while_its_own_broker_is_gone() {
 
 #[tokio::test(start_paused = true)]
 async fn at_most_once_takes_no_more_while_its_dead_letters_are_refused() {
-    let (harness, faults) = (Harness::new(Box::new(MinimalBroker)), FaultInjector::default());
+    let (harness, faults) =
+        (Harness::new(Box::new(MinimalBroker::default())), FaultInjector::default());
     let (queue, target) = (harness.queue().await, harness.faulty_queue(&faults).await);
     faults.refuse_sends(true);
     queue.send_all(numbered("order", 10)).await;
