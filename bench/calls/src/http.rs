@@ -1,4 +1,5 @@
-//! One small call over HTTP, from connections that each send a request when the last is answered.
+//! Times one small call over HTTP. Each connection sends its next request when it has the response
+//! to the previous one.
 
 use std::{
     env,
@@ -8,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use axum::{Json, routing::post, serve::ListenerExt};
-use scoreboard::results::Spread;
+use report::results::Spread;
 use serde::{Deserialize, Serialize};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
@@ -18,13 +19,13 @@ use tokio::{
 };
 use wirecall::{Endpoint, Fault, Host, wcf::DataContract};
 
-use crate::{ROUNDS, measure::Service, spread, verdict};
+use crate::{ROUNDS, format_spread, measure::Service, verdict};
 
 pub const BARE: &str = "axum";
-pub const OURS: &str = "wirecall-http";
+pub const WIRECALL: &str = "wirecall-http";
 const CONNECTIONS: usize = 32;
 
-/// As in `integration-tests/csharp/Duplex.cs`.
+/// The same data contract as in `integration-tests/csharp/Duplex.cs`.
 #[derive(Serialize, Deserialize, DataContract)]
 #[wcf(clr_namespace = "Shop.Stock")]
 struct Item {
@@ -51,7 +52,7 @@ impl Stock for Store {
     }
 }
 
-pub async fn serve_ours() -> Result<()> {
+pub async fn serve_wirecall() -> Result<()> {
     let host =
         Host::new().serve(Endpoint::new("http://127.0.0.1:0/store"), StockService::new(Store));
     let host = host.start().await?;
@@ -78,8 +79,9 @@ fn request(port: u16, is_soap: bool) -> String {
     format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len())
 }
 
-/// Returns how many it has sent. Each response is checked.
-async fn caller(port: u16, request: String, until: Instant) -> Result<u32> {
+/// Sends `request` repeatedly until `until`, checks each response, and returns the number of
+/// requests.
+async fn send_requests(port: u16, request: String, until: Instant) -> Result<u32> {
     let (mut socket, mut count, mut bytes) = (None, 0, Vec::with_capacity(4096));
     while Instant::now() < until {
         let stream = match &mut socket {
@@ -88,19 +90,19 @@ async fn caller(port: u16, request: String, until: Instant) -> Result<u32> {
         };
         stream.write_all(request.as_bytes()).await?;
         bytes.clear();
-        while !is_whole(&bytes) {
+        while !is_complete_response(&bytes) {
             ensure!(stream.read_buf(&mut bytes).await? > 0, "the service has hung up");
         }
         let response = str::from_utf8(&bytes)?;
         ensure!(response.starts_with("HTTP/1.1 200") && response.contains("oolong"), "{response}");
-        // Mono closes a connection after so many.
+        // Mono closes a connection after a fixed number of requests.
         socket.take_if(|_| response.contains("Connection: close"));
         count += 1;
     }
     Ok(count)
 }
 
-fn is_whole(bytes: &[u8]) -> bool {
+fn is_complete_response(bytes: &[u8]) -> bool {
     let Some((head, body)) = str::from_utf8(bytes).ok().and_then(|it| it.split_once("\r\n\r\n"))
     else {
         return false;
@@ -111,14 +113,15 @@ fn is_whole(bytes: &[u8]) -> bool {
 
 async fn rate(port: u16, is_soap: bool, connections: usize) -> Result<f64> {
     let began = Instant::now();
-    let start = |_| caller(port, request(port, is_soap), began + Duration::from_secs(1));
+    let start = |_| send_requests(port, request(port, is_soap), began + Duration::from_secs(1));
     let counts = JoinSet::from_iter((0..connections).map(start)).join_all().await;
     Ok(f64::from(counts.into_iter().sum::<Result<u32>>()?) / began.elapsed().as_secs_f64())
 }
 
-/// The Mono program is the second argument.
+/// Prints the request rate of each server. The path of the Mono program is this process's second
+/// argument.
 pub async fn compare() -> Result<()> {
-    let (bare, ours) = (Service::start(BARE).await?, Service::start(OURS).await?);
+    let (bare, ours) = (Service::start(BARE).await?, Service::start(WIRECALL).await?);
     let port = TcpListener::bind("127.0.0.1:0").await?.local_addr()?.port();
     let mut mono = Command::new("mono");
     mono.arg(env::args().nth(2).context("run scripts/bench http")?).stdout(Stdio::piped());
@@ -130,16 +133,16 @@ pub async fn compare() -> Result<()> {
         ("a bare axum handler, JSON", bare.port, false, CONNECTIONS),
         ("wirecall, JSON", ours.port, false, CONNECTIONS),
         ("wirecall, SOAP 1.1", ours.port, true, CONNECTIONS),
-        // More make it no faster, and each round longer.
+        // More connections do not make Mono faster, and they make each round longer.
         ("Mono, SOAP 1.1, one connection", port, true, 1),
     ];
     let mut rates = vec![Vec::new(); entries.len()];
-    // The first round warms them up.
+    // The first round is a warm-up, and is not counted.
     for round in 0..=ROUNDS {
-        for place in (0..entries.len()).map(|turn| (turn + round) % entries.len()) {
-            let (name, port, is_soap, connections) = entries[place];
+        for index in (0..entries.len()).map(|turn| (turn + round) % entries.len()) {
+            let (name, port, is_soap, connections) = entries[index];
             let rate = rate(port, is_soap, connections).await.context(name)?;
-            rates[place].extend((round > 0).then_some(rate));
+            rates[index].extend((round > 0).then_some(rate));
         }
     }
     println!("| | Requests a second | ÷ bare axum | Target |\n|---|---|---|---|");
@@ -148,7 +151,11 @@ pub async fn compare() -> Result<()> {
         let is_met = Spread::new(ratios.iter().copied()).median >= 0.5;
         let target =
             if port == ours.port { format!("0.5: {}", verdict(is_met)) } else { String::new() };
-        println!("| {name} | {} | {} | {target} |", spread(own.clone()), spread(ratios));
+        println!(
+            "| {name} | {} | {} | {target} |",
+            format_spread(own.clone()),
+            format_spread(ratios)
+        );
     }
     Ok(())
 }

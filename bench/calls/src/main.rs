@@ -1,8 +1,8 @@
-//! Times small direct calls over loopback. See `scripts/bench calls`, and `http`.
+//! Times small direct calls over loopback, for `scripts/bench calls` and `scripts/bench http`.
 
-mod contender;
 mod http;
 mod measure;
+mod subject;
 #[cfg(feature = "peers")]
 mod with_tarpc;
 #[cfg(feature = "peers")]
@@ -12,26 +12,26 @@ mod with_wirecall;
 use std::pin::Pin;
 
 use anyhow::{Context, Result};
-use contender::Contender;
 use measure::Service;
+use report::{markdown::three_digits, results::Spread};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use scoreboard::{report::significant, results::Spread};
+use subject::Subject;
 
 const ROUNDS: usize = 7;
 const CALLERS: [usize; 2] = [1, 256];
-const IDLE: usize = 15_000;
+const IDLE_CONNECTIONS: usize = 15_000;
 
-type Local<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + 'a>>;
+type LocalBoxFuture<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + 'a>>;
 
 struct Entry {
     name: &'static str,
-    /// How many times its rate wirecall's should be.
+    /// The target for wirecall's rate, as a multiple of this subject's rate.
     target: f64,
-    serve: fn() -> Local<'static, ()>,
-    calls: fn(&Service, usize) -> Local<'_, f64>,
+    serve: fn() -> LocalBoxFuture<'static, ()>,
+    calls: fn(&Service, usize) -> LocalBoxFuture<'_, f64>,
 }
 
-const fn entry<C: Contender>(name: &'static str, target: f64) -> Entry {
+const fn entry<C: Subject>(name: &'static str, target: f64) -> Entry {
     Entry {
         name,
         target,
@@ -56,10 +56,10 @@ async fn main() -> Result<()> {
         match &*name {
             "http" => return http::compare().await,
             http::BARE => return http::serve_bare().await,
-            http::OURS => return http::serve_ours().await,
+            http::WIRECALL => return http::serve_wirecall().await,
             _ => {}
         }
-        let entry = ENTRIES.iter().find(|entry| entry.name == name).context("no such contender")?;
+        let entry = ENTRIES.iter().find(|entry| entry.name == name).context("no such subject")?;
         return (entry.serve)().await;
     }
 
@@ -68,40 +68,44 @@ async fn main() -> Result<()> {
         compare(callers).await?;
         let mut rates = Vec::new();
         for _ in 0..ROUNDS {
-            rates.push(measure::nods(callers).await?);
+            rates.push(measure::one_way_calls(callers).await?);
         }
-        println!("| | wirecall, one-way | {} | | |", spread(rates));
+        println!("| | wirecall, one-way | {} | | |", format_spread(rates));
     }
-    let (bytes, share) = measure::crowd(IDLE).await.context("it needs 15,100 open files")?;
+    let (bytes, share) =
+        measure::idle_connections(IDLE_CONNECTIONS).await.context("it needs 15,100 open files")?;
     let verdict = verdict(bytes < 20_000.0);
-    println!("\n{IDLE} idle connections: {:.1} KB each; target under 20: {verdict}.", bytes / 1e3);
+    println!(
+        "\n{IDLE_CONNECTIONS} idle connections: {:.1} KB each; target under 20: {verdict}.",
+        bytes / 1e3
+    );
     println!("Beside them, 256 callers reach {share:.2} of their rate.");
     Ok(())
 }
 
-/// Each round starts with another contender.
+/// Prints each subject's call rate. Each round starts with a different subject.
 async fn compare(callers: usize) -> Result<()> {
     let mut rates = vec![Vec::new(); ENTRIES.len()];
     for round in 0..ROUNDS {
-        for place in (0..ENTRIES.len()).map(|turn| (turn + round) % ENTRIES.len()) {
-            let service = Service::start(ENTRIES[place].name).await?;
-            rates[place].push((ENTRIES[place].calls)(&service, callers).await?);
+        for index in (0..ENTRIES.len()).map(|turn| (turn + round) % ENTRIES.len()) {
+            let service = Service::start(ENTRIES[index].name).await?;
+            rates[index].push((ENTRIES[index].calls)(&service, callers).await?);
         }
     }
-    println!("| {callers} | wirecall | {} | | |", spread(rates[0].clone()));
+    println!("| {callers} | wirecall | {} | | |", format_spread(rates[0].clone()));
     for (Entry { name, target, .. }, theirs) in ENTRIES.iter().zip(&rates).skip(1) {
         let ratios =
             Vec::from_iter(rates[0].iter().zip(theirs).map(|(ours, theirs)| ours / theirs));
         let verdict = verdict(Spread::new(ratios.iter().copied()).median >= *target);
-        let (rate, ratio) = (spread(theirs.clone()), spread(ratios));
+        let (rate, ratio) = (format_spread(theirs.clone()), format_spread(ratios));
         println!("| | {name} | {rate} | {ratio} | {target}: {verdict} |");
     }
     Ok(())
 }
 
-fn spread(values: Vec<f64>) -> String {
+fn format_spread(values: Vec<f64>) -> String {
     let Spread { low, median, high } = Spread::new(values.into_iter());
-    format!("{} ({} to {})", significant(median), significant(low), significant(high))
+    format!("{} ({} to {})", three_digits(median), three_digits(low), three_digits(high))
 }
 
 fn verdict(is_met: bool) -> &'static str {

@@ -1,4 +1,4 @@
-//! The measurements. Each service is a process of its own, and this process calls it.
+//! The measurements. Each service runs in a child process, and this process is its client.
 
 use std::{
     env, fs,
@@ -15,12 +15,12 @@ use tokio::{
 };
 
 use crate::{
-    contender::{Contender, greeting},
+    subject::{Subject, greeting},
     with_wirecall::GreeterClient,
 };
 
 const WARM_UP: Duration = Duration::from_millis(200);
-const RUN: Duration = Duration::from_secs(1);
+const RUN_TIME: Duration = Duration::from_secs(1);
 const NAME: &str = "a name of some length";
 
 pub struct Service {
@@ -29,17 +29,16 @@ pub struct Service {
 }
 
 impl Service {
-    pub async fn start(contender: &str) -> Result<Self> {
+    pub async fn start(subject: &str) -> Result<Self> {
         let mut command = Command::new(env::current_exe()?);
-        let mut process =
-            command.arg(contender).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
+        let mut process = command.arg(subject).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
         let mut lines = BufReader::new(process.stdout.take().context("no output")?).lines();
         let port = lines.next_line().await?.context("the service has ended")?.parse()?;
         Ok(Self { process, port })
     }
 
-    /// The bytes that it has resident.
-    fn memory(&self) -> Result<f64> {
+    /// The resident memory of the service's process.
+    fn resident_bytes(&self) -> Result<f64> {
         let status =
             fs::read_to_string(format!("/proc/{}/status", self.process.id().context("gone")?))?;
         let line =
@@ -48,7 +47,8 @@ impl Service {
     }
 }
 
-/// Runs `step` in a loop in each of so many tasks. Returns how often it ran, and in how many seconds.
+/// Runs `step` in a loop on each of `tasks` tasks. Returns the total number of steps, and the
+/// seconds that they took.
 async fn repeat<C, F>(
     client: &C,
     tasks: usize,
@@ -71,8 +71,8 @@ where
     Ok((counts.into_iter().sum::<Result<u64>>()?, began.elapsed().as_secs_f64()))
 }
 
-/// Calls a second, over one connection. Each reply is checked.
-pub async fn calls<C: Contender>(service: &Service, callers: usize) -> Result<f64> {
+/// Measures calls per second over one connection. Each reply is checked.
+pub async fn calls<C: Subject>(service: &Service, callers: usize) -> Result<f64> {
     let step = async |mut client: C, number| {
         let reply = client.greet(number, NAME.into()).await?;
         ensure!(reply == greeting(number, NAME), "a reply is wrong");
@@ -80,41 +80,41 @@ pub async fn calls<C: Contender>(service: &Service, callers: usize) -> Result<f6
     };
     let client = C::connect(service.port).await?;
     repeat(&client, callers, WARM_UP, step).await?;
-    repeat(&client, callers, RUN, step).await.map(|(count, seconds)| count as f64 / seconds)
+    repeat(&client, callers, RUN_TIME, step).await.map(|(count, seconds)| count as f64 / seconds)
 }
 
-/// One-way calls a second, until the last has been handled.
-pub async fn nods(callers: usize) -> Result<f64> {
+/// Measures one-way calls per second. The clock runs until the service has handled the last call.
+pub async fn one_way_calls(callers: usize) -> Result<f64> {
     let service = Service::start("wirecall").await?;
-    let connect = || <GreeterClient as Contender>::connect(service.port);
+    let connect = || <GreeterClient as Subject>::connect(service.port);
     let (client, began) = (connect().await?, Instant::now());
     let step = async |client: GreeterClient, number| {
-        client.nod(number, NAME.into()).await?;
+        client.notify(number, NAME.into()).await?;
         Ok(client)
     };
-    let (count, _) = repeat(&client, callers, RUN, step).await?;
+    let (count, _) = repeat(&client, callers, RUN_TIME, step).await?;
     client.as_ref().close().await?;
     let seconds = began.elapsed().as_secs_f64();
-    ensure!(connect().await?.nods().await? == count, "not every call was handled once");
+    ensure!(connect().await?.notifications().await? == count, "not every call was handled once");
     Ok(count as f64 / seconds)
 }
 
-/// The service's bytes for each of so many idle connections, and the calls a second beside them, as
-/// a share of those without.
-pub async fn crowd(count: usize) -> Result<(f64, f64)> {
+/// Opens `count` idle connections. Returns the service's memory per connection in bytes, and the
+/// call rate with those connections open as a fraction of the rate without them.
+pub async fn idle_connections(count: usize) -> Result<(f64, f64)> {
     let service = Service::start("wirecall").await?;
     let alone = calls::<GreeterClient>(&service, 256).await?;
-    let (before, mut idle) = (service.memory()?, Vec::new());
+    let (before, mut idle) = (service.resident_bytes()?, Vec::new());
     for number in 0..count as u64 {
-        let client = <GreeterClient as Contender>::connect(service.port).await?;
+        let client = <GreeterClient as Subject>::connect(service.port).await?;
         client.greet(number, NAME.into()).await?;
         idle.push(client);
     }
-    sleep(RUN).await;
+    sleep(RUN_TIME).await;
     let beside = calls::<GreeterClient>(&service, 256).await?;
-    let each = (service.memory()? - before) / count as f64;
+    let each = (service.resident_bytes()? - before) / count as f64;
     for client in idle {
-        client.nods().await.context("an idle connection has been lost")?;
+        client.notifications().await.context("an idle connection has been lost")?;
     }
     Ok((each, beside / alone))
 }

@@ -10,7 +10,7 @@ use tarpc::{
 };
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::contender::{Contender, greeting};
+use crate::subject::{Subject, greeting};
 
 #[tarpc::service]
 pub trait Greeter {
@@ -18,15 +18,15 @@ pub trait Greeter {
 }
 
 #[derive(Clone)]
-struct Polite;
+struct GreeterImpl;
 
-impl Greeter for Polite {
+impl Greeter for GreeterImpl {
     async fn greet(self, _: Context, number: u64, name: String) -> (u64, String) {
         greeting(number, &name)
     }
 }
 
-impl Contender for GreeterClient {
+impl Subject for GreeterClient {
     async fn serve() -> Result<()> {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         println!("{}", listener.local_addr()?.port());
@@ -34,7 +34,7 @@ impl Contender for GreeterClient {
             let (stream, _) = listener.accept().await?;
             stream.set_nodelay(true)?;
             let channel = BaseChannel::with_defaults(Transport::from((stream, Bincode::default())));
-            let calls = channel.execute(Polite.serve());
+            let calls = channel.execute(GreeterImpl.serve());
             tokio::spawn(calls.for_each(async |call| _ = tokio::spawn(call)));
         }
     }

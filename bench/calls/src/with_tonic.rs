@@ -10,7 +10,7 @@ use tonic::{
     transport::{Channel, Server, server::TcpIncoming},
 };
 
-use crate::contender::{Contender, greeting};
+use crate::subject::{Subject, greeting};
 
 mod generated {
     pub use super::{Greeting, Greeting as Greeted};
@@ -28,22 +28,25 @@ pub struct Greeting {
     name: String,
 }
 
-struct Polite;
+struct GreeterImpl;
 
 #[tonic::async_trait]
-impl Greeter for Polite {
+impl Greeter for GreeterImpl {
     async fn greet(&self, request: Request<Greeting>) -> Result<Response<Greeting>, Status> {
         let (number, name) = greeting(request.get_ref().number, &request.get_ref().name);
         Ok(Response::new(Greeting { number, name }))
     }
 }
 
-impl Contender for Client {
+impl Subject for Client {
     async fn serve() -> Result<()> {
         let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into())?.with_nodelay(Some(true));
         println!("{}", incoming.local_addr()?.port());
         let mut server = Server::builder().max_concurrent_streams(1024);
-        Ok(server.add_service(GreeterServer::new(Polite)).serve_with_incoming(incoming).await?)
+        Ok(server
+            .add_service(GreeterServer::new(GreeterImpl))
+            .serve_with_incoming(incoming)
+            .await?)
     }
 
     async fn connect(port: u16) -> Result<Self> {

@@ -1,42 +1,42 @@
-//! wirecall with its defaults, and so with JSON.
+//! wirecall with its default settings, which encode calls as JSON.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
 use wirecall::{Endpoint, Fault, Host};
 
-use crate::contender::{Contender, greeting};
+use crate::subject::{Subject, greeting};
 
 #[wirecall::contract]
 pub trait Greeter {
     async fn greet(&self, number: u64, name: String) -> Result<(u64, String), Fault>;
     #[one_way]
-    async fn nod(&self, number: u64, name: String) -> Result<(), Fault>;
-    /// How many nods there have been.
-    async fn nods(&self) -> Result<u64, Fault>;
+    async fn notify(&self, number: u64, name: String) -> Result<(), Fault>;
+    /// Returns how many `notify` calls the service has handled.
+    async fn notifications(&self) -> Result<u64, Fault>;
 }
 
-struct Polite(AtomicU64);
+struct GreeterImpl(AtomicU64);
 
-impl Greeter for Polite {
+impl Greeter for GreeterImpl {
     async fn greet(&self, number: u64, name: String) -> Result<(u64, String), Fault> {
         Ok(greeting(number, &name))
     }
 
-    async fn nod(&self, _: u64, _: String) -> Result<(), Fault> {
+    async fn notify(&self, _: u64, _: String) -> Result<(), Fault> {
         self.0.fetch_add(1, Relaxed);
         Ok(())
     }
 
-    async fn nods(&self) -> Result<u64, Fault> {
+    async fn notifications(&self) -> Result<u64, Fault> {
         Ok(self.0.load(Relaxed))
     }
 }
 
-impl Contender for GreeterClient {
+impl Subject for GreeterClient {
     async fn serve() -> Result<()> {
-        let (endpoint, polite) = (Endpoint::new("net.tcp://127.0.0.1:0"), Polite(0.into()));
-        let host = Host::new().serve(endpoint, GreeterService::new(polite)).start().await?;
+        let (endpoint, greeter) = (Endpoint::new("net.tcp://127.0.0.1:0"), GreeterImpl(0.into()));
+        let host = Host::new().serve(endpoint, GreeterService::new(greeter)).start().await?;
         println!("{}", host.status()[0].address.rsplit(':').next().context("it has no port")?);
         Ok(host.run().await?)
     }

@@ -1,20 +1,21 @@
 //! Instructions and allocations for each message on the memory transport, counted by Valgrind.
 
 use anyhow::{Context, Result, ensure};
-use contest::{Broker, Load, Task};
-use scoreboard::{
-    case::{Entry, grouped},
-    program::Program,
+use harness::{Broker, Load, Task};
+use report::{
+    case::{Entry, with_commas},
+    subject::Subject,
 };
 use tokio::process::Command;
 
-use crate::program;
+use crate::process;
 
 pub const NAME: &str = "counts";
-/// Each task runs with this many and with twice as many, and the difference has no start-up in it.
+/// Each task runs once with this many messages and once with twice as many. The difference between
+/// the two totals excludes the start-up cost.
 const MESSAGES: u32 = 50_000;
 
-/// One of Valgrind's tools, and the words around the total in what it prints.
+/// A Valgrind tool, and the text before and after the total in its output.
 struct Tool {
     arguments: [&'static str; 2],
     before: &'static str,
@@ -32,24 +33,29 @@ const ALLOCATIONS: Tool = Tool {
     after: "allocs",
 };
 
-pub async fn report() -> Result<String> {
+pub async fn table() -> Result<String> {
     let mut table = "### Counts for each small message in memory\n\n".to_owned();
     table += "| | Send | Receive, decode, handle and settle |\n|---|---|---|\n";
-    let (send, drain) = INSTRUCTIONS.each().await?;
-    table += &format!("| Instructions | {} | {} |\n", grouped(send as u64), grouped(drain as u64));
-    let (send, drain) = ALLOCATIONS.each().await?;
+    let (send, drain) = INSTRUCTIONS.per_message().await?;
+    table += &format!(
+        "| Instructions | {} | {} |\n",
+        with_commas(send as u64),
+        with_commas(drain as u64)
+    );
+    let (send, drain) = ALLOCATIONS.per_message().await?;
     Ok(table + &format!("| Allocations | {send:.2} | {drain:.2} |\n"))
 }
 
 impl Tool {
-    /// The count for one send, and for one message of a drain, which sends them first.
-    async fn each(&self) -> Result<(f64, f64)> {
-        let each = async |task| {
+    /// Returns the count per sent message and per drained message. A drain sends its messages
+    /// first, so the cost of sending is subtracted.
+    async fn per_message(&self) -> Result<(f64, f64)> {
+        let per_message = async |task| {
             let more = self.total(task, 2 * MESSAGES).await? - self.total(task, MESSAGES).await?;
             anyhow::Ok(more / f64::from(MESSAGES))
         };
-        let send = each(Task::Send { tasks: 1 }).await?;
-        Ok((send, each(Task::Drain).await? - send))
+        let send = per_message(Task::Send { tasks: 1 }).await?;
+        Ok((send, per_message(Task::Drain).await? - send))
     }
 
     async fn total(&self, task: Task, messages: u32) -> Result<f64> {
@@ -57,15 +63,15 @@ impl Tool {
         let mut job = Entry::new(Broker::Memory, task, load).job;
         job.queue = NAME.into();
         let mut valgrind = Command::new("valgrind");
-        valgrind.args(self.arguments).arg(program::path(Program::Wirecall)?);
+        valgrind.args(self.arguments).arg(process::path(Subject::Wirecall)?);
         let output = valgrind.arg(serde_json::to_string(&job)?).output().await;
         let output = output.context("cannot run valgrind, which the counts need")?;
-        let said = String::from_utf8_lossy(&output.stderr);
-        ensure!(output.status.success(), "valgrind failed: {said}");
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "valgrind failed: {stderr}");
         let total = || {
-            let (total, _) = said.split_once(self.before)?.1.split_once(self.after)?;
+            let (total, _) = stderr.split_once(self.before)?.1.split_once(self.after)?;
             total.trim().replace(',', "").parse().ok()
         };
-        total().with_context(|| format!("valgrind printed no total: {said}"))
+        total().with_context(|| format!("valgrind printed no total: {stderr}"))
     }
 }

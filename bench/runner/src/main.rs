@@ -1,18 +1,19 @@
-//! Runs every contender in turn on the same brokers, and prints the figures. See `scripts/bench`.
+//! Runs every subject in turn on the same brokers, and prints the results. `scripts/bench` starts
+//! it.
 
-mod arena;
+mod brokers;
 mod counts;
-mod heat;
+mod process;
 mod profile;
-mod program;
+mod run;
 
 use std::{fs, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, value_parser};
-use scoreboard::{case::Case, cases, chart, report, results::Results};
+use report::{case::Case, cases, chart, markdown, results::Results};
 
-use crate::arena::Arena;
+use crate::brokers::Brokers;
 
 /// Measures wirecall against each broker's bare client, and against its peers
 #[derive(Parser)]
@@ -20,7 +21,7 @@ use crate::arena::Arena;
 struct Options {
     /// Run only the cases whose names start with one of these
     cases: Vec<String>,
-    /// How often each contender runs each case
+    /// How often each subject runs each case
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u8).range(1..))]
     rounds: u8,
     /// Leave out ruststream, shove and Watermill
@@ -58,22 +59,22 @@ async fn main() -> Result<()> {
     }
     cases.retain(|case| options.wants(&case.name));
 
-    let (mut arena, mut all) = (Arena::new()?, Vec::new());
+    let (mut brokers, mut all) = (Brokers::new()?, Vec::new());
     for mut case in cases {
-        case.entries.retain(|entry| !(options.no_peers && entry.program.is_peer()));
+        case.entries.retain(|entry| !(options.no_peers && entry.subject.is_peer()));
         let name = case.name.clone();
         if let Some(folder) = &options.profile {
             fs::create_dir_all(folder)?;
-            heat::calibrate(&mut case, &mut arena).await?;
-            println!("{}", profile::table(&case, folder, &mut arena).await.context(name)?);
+            run::calibrate(&mut case, &mut brokers).await?;
+            println!("{}", profile::table(&case, folder, &mut brokers).await.context(name)?);
             continue;
         }
-        let results = run(case, options.rounds, &mut arena).await.context(name)?;
-        println!("{}", report::tables(&results));
+        let results = run_case(case, options.rounds, &mut brokers).await.context(name)?;
+        println!("{}", markdown::tables(&results));
         all.push(results);
     }
     if options.wants(counts::NAME) {
-        println!("{}", counts::report().await?);
+        println!("{}", counts::table().await?);
     }
     if let Some(path) = &options.chart {
         fs::write(path, chart::draw(&all)).context("cannot write the chart")?;
@@ -81,24 +82,25 @@ async fn main() -> Result<()> {
     Ok(())
 }
 
-/// Each round starts with another entry, so that none always follows the same one.
-async fn run(mut case: Case, rounds: u8, arena: &mut Arena) -> Result<Results> {
-    heat::warm_up(&case, arena).await?;
-    heat::calibrate(&mut case, arena).await?;
+/// Runs all rounds of a case. Each round starts with a different entry, so that no entry always
+/// follows the same one.
+async fn run_case(mut case: Case, rounds: u8, brokers: &mut Brokers) -> Result<Results> {
+    run::warm_up(&case, brokers).await?;
+    run::calibrate(&mut case, brokers).await?;
     let mut results = Results::new(case);
     for round in 0..usize::from(rounds) {
         let count = results.rows.len();
-        for place in (0..count).map(|turn| (turn + round) % count) {
-            let (entry, row) = (&results.case.entries[place], &mut results.rows[place]);
-            let Ok(scores) = row else { continue };
+        for index in (0..count).map(|turn| (turn + round) % count) {
+            let (entry, row) = (&results.case.entries[index], &mut results.rows[index]);
+            let Ok(measurements) = row else { continue };
             eprintln!("{}, round {}: {}", results.case.name, round + 1, entry.label);
-            match heat::run(entry, None, arena).await {
-                Ok(score) => scores.push(score),
-                Err(error) if entry.program.is_peer() => *row = Err(format!("{error:#}")),
+            match run::once(entry, None, brokers).await {
+                Ok(measurement) => measurements.push(measurement),
+                Err(error) if entry.subject.is_peer() => *row = Err(format!("{error:#}")),
                 Err(error) => return Err(error.context(entry.label.clone())),
             }
         }
     }
-    arena.clear().await?;
+    brokers.delete_backlogs().await?;
     Ok(results)
 }

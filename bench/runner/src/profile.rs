@@ -1,24 +1,30 @@
-//! Where a contender's processor time goes, by `perf`'s samples.
+//! Breaks a subject's CPU time down by category, from `perf`'s samples.
 
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use scoreboard::{case::Case, report::significant};
+use report::{case::Case, markdown::three_digits};
 use tokio::process::Command;
 
-use crate::{arena::Arena, heat};
+use crate::{brokers::Brokers, run};
 
-/// A sample belongs to the first part that has a word of its library's or its function's name.
-/// What the compiler has inlined counts for its caller.
-const PARTS: [(&str, &[&str]); 8] = [
+/// A sample belongs to the first category that lists a substring of its library's or its function's
+/// name. An inlined function counts towards its caller.
+const CATEGORIES: [(&str, &[&str]); 8] = [
     ("Kernel", &["[kernel", "[vdso]"]),
     ("Allocator, copies", &["libc.so", "__rust_alloc", "__rust_dealloc", "__rdl_", "raw_vec"]),
-    ("JSON, handler", &["serde", "contest::", "from_utf8", "zmij", "itoa"]),
+    ("JSON, handler", JSON_AND_HANDLER),
     ("Core", &["wirecall_core", "uuid::"]),
     ("Transport", &["wirecall_"]),
     ("Client", CLIENTS),
     ("Runtime", &["tokio", "mio::", "parking_lot", "futures_", "std::sys"]),
     ("Other", &[""]),
+];
+/// The harness's modules are named one by one, because tokio has a module called `harness` too.
+#[rustfmt::skip]
+const JSON_AND_HANDLER: &[&str] = &[
+    "serde", "from_utf8", "zmij", "itoa",
+    "harness::handler", "harness::job", "harness::measurement", "harness::order", "harness::subject",
 ];
 #[rustfmt::skip]
 const CLIENTS: &[&str] = &[
@@ -29,31 +35,31 @@ const CLIENTS: &[&str] = &[
 ];
 
 /// Runs each of wirecall's and the bare client's entries once. The samples stay in `folder`.
-pub async fn table(case: &Case, folder: &Path, arena: &mut Arena) -> Result<String> {
-    let names = PARTS.map(|(name, _)| name).join(" | ");
-    let rule = "---|".repeat(PARTS.len() + 2);
+pub async fn table(case: &Case, folder: &Path, brokers: &mut Brokers) -> Result<String> {
+    let names = CATEGORIES.map(|(name, _)| name).join(" | ");
+    let rule = "---|".repeat(CATEGORIES.len() + 2);
     let mut table = format!("### {}\n\n| µs each | All | {names} |\n|{rule}\n", case.title);
-    heat::warm_up(case, arena).await?;
-    for (place, entry) in case.entries.iter().enumerate().filter(|(_, it)| !it.program.is_peer()) {
-        let samples = folder.join(format!("{}-{place}.perf", case.name));
-        let cpu = heat::run(entry, Some(&samples), arena).await?.cpu_us;
-        let parts = shares(&samples).await?.map(|share| significant(share * cpu)).join(" | ");
-        table += &format!("| {} | {} | {parts} |\n", entry.label, significant(cpu));
+    run::warm_up(case, brokers).await?;
+    for (index, entry) in case.entries.iter().enumerate().filter(|(_, it)| !it.subject.is_peer()) {
+        let samples = folder.join(format!("{}-{index}.perf", case.name));
+        let cpu = run::once(entry, Some(&samples), brokers).await?.cpu_us;
+        let parts = shares(&samples).await?.map(|share| three_digits(share * cpu)).join(" | ");
+        table += &format!("| {} | {} | {parts} |\n", entry.label, three_digits(cpu));
     }
-    arena.clear().await?;
+    brokers.delete_backlogs().await?;
     Ok(table)
 }
 
-async fn shares(samples: &Path) -> Result<[f64; PARTS.len()]> {
+async fn shares(samples: &Path) -> Result<[f64; CATEGORIES.len()]> {
     let mut report = Command::new("perf");
     report.args(["report", "--stdio", "--quiet", "--fields=sample,dso,sym", "--input"]);
     let output = report.arg(samples).output().await.context("cannot run perf")?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let mut counts = [0.0; PARTS.len()];
+    let mut counts = [0.0; CATEGORIES.len()];
     for line in String::from_utf8_lossy(&output.stdout).lines() {
-        let Some((count, place)) = line.trim_start().split_once(' ') else { continue };
-        let has = |(_, words): &(_, &[&str])| words.iter().any(|word| place.contains(word));
-        counts[PARTS.iter().position(has).unwrap_or_default()] += count.parse::<f64>()?;
+        let Some((count, symbol)) = line.trim_start().split_once(' ') else { continue };
+        let has = |(_, words): &(_, &[&str])| words.iter().any(|word| symbol.contains(word));
+        counts[CATEGORIES.iter().position(has).unwrap_or_default()] += count.parse::<f64>()?;
     }
     let all: f64 = counts.iter().sum();
     Ok(counts.map(|count| count / all))

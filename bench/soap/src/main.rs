@@ -1,10 +1,11 @@
-//! Decodes the same envelopes here and on Mono, each on one thread. See `scripts/bench`.
+//! Times wirecall and Mono decoding the same SOAP envelopes, each on one thread. Run it with
+//! `scripts/bench soap`.
 
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use report::markdown::three_digits;
 use rust_decimal::Decimal;
-use scoreboard::report::significant;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use wirecall::{
@@ -15,7 +16,7 @@ use wirecall::{
 use wirecall_integration_tests::Mono;
 
 const ROUNDS: usize = 5;
-/// The lines in an envelope, and the envelopes in a run.
+/// Pairs of the number of order lines in an envelope and the number of envelopes in a run.
 const SIZES: [(usize, usize); 3] = [(1, 10_000), (100, 500), (10_000, 5)];
 
 #[derive(Serialize, Deserialize, DataContract)]
@@ -32,10 +33,10 @@ trait Orders {
     async fn import(&self, lines: Vec<Line>) -> Result<(), Fault>;
 }
 
-/// Counts the lines.
-struct Shop(watch::Sender<usize>);
+/// Counts the order lines that it receives.
+struct OrderHandler(watch::Sender<usize>);
 
-impl Orders for Shop {
+impl Orders for OrderHandler {
     async fn import(&self, lines: Vec<Line>) -> Result<(), Fault> {
         self.0.send_modify(|count| *count += lines.len());
         Ok(())
@@ -51,7 +52,7 @@ async fn main() -> Result<()> {
         [("text", Soap::text(), Mono::TEXT), ("binary", Soap::binary(), Mono::BINARY)]
     {
         for (lines, count) in SIZES {
-            let (envelope, mut rounds) = (write(soap.clone(), lines).await?, Vec::new());
+            let (envelope, mut rounds) = (encode_envelope(soap.clone(), lines).await?, Vec::new());
             for _ in 0..ROUNDS {
                 let seconds =
                     [drain(&envelope, lines, count).await?, mono.time(&envelope, count).await];
@@ -60,7 +61,7 @@ async fn main() -> Result<()> {
             }
             let [ours, theirs, ratio] = [0, 1, 2].map(|column| {
                 rounds.sort_by(|a, b| a[column].total_cmp(&b[column]));
-                [ROUNDS / 2, 0, ROUNDS - 1].map(|place| significant(rounds[place][column]))
+                [ROUNDS / 2, 0, ROUNDS - 1].map(|index| three_digits(rounds[index][column]))
             });
             let ([ours, ..], [theirs, ..], [ratio, low, high]) = (ours, theirs, ratio);
             println!(
@@ -72,7 +73,7 @@ async fn main() -> Result<()> {
     Ok(())
 }
 
-async fn write(soap: Soap, lines: usize) -> Result<Bytes> {
+async fn encode_envelope(soap: Soap, lines: usize) -> Result<Bytes> {
     let harness = Harness::new();
     let producer = Producer::builder(harness.address("orders")).codec(soap).connect().await?;
     let line =
@@ -81,7 +82,8 @@ async fn write(soap: Soap, lines: usize) -> Result<Bytes> {
     Ok(harness.sent("orders")[0].body().clone())
 }
 
-/// The seconds in which a worker handles `count` bare envelopes from the memory transport.
+/// Returns the seconds that a worker takes to handle `count` envelopes, sent without headers, from
+/// the memory transport.
 async fn drain(envelope: &Bytes, lines: usize, count: usize) -> Result<f64> {
     const ADDRESS: &str = "net.memory://orders";
     let producer = Producer::connect(ADDRESS).await?;
@@ -89,7 +91,7 @@ async fn drain(envelope: &Bytes, lines: usize, count: usize) -> Result<f64> {
         producer.send(Message::new(envelope.clone())).await?;
     }
     let ((counter, mut counted), start) = (watch::channel(0), Instant::now());
-    let host = Host::new().serve(Endpoint::new(ADDRESS), OrdersService::new(Shop(counter)));
+    let host = Host::new().serve(Endpoint::new(ADDRESS), OrdersService::new(OrderHandler(counter)));
     let worker = host.start().await?;
     let all = counted.wait_for(|&seen| seen == lines * count);
     let is_done = tokio::time::timeout(std::time::Duration::from_secs(60), all).await.is_ok();
