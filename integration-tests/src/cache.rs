@@ -3,7 +3,8 @@
 use std::env;
 use std::path::PathBuf;
 
-/// The same choice as the script's, where an empty variable counts as unset.
+/// Returns the same folder that the script chooses. As in the script, an empty variable counts as
+/// unset.
 pub(crate) fn path() -> PathBuf {
     let var = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
     var("WIRECALL_BROKERS")

@@ -11,7 +11,8 @@ use crate::process::Folder;
 
 type Authority = CertifiedIssuer<'static, KeyPair>;
 
-/// The PEM files that a client needs for mutual TLS with one broker. They go when the broker does.
+/// The PEM files that a client needs for mutual TLS with one broker. They are deleted when the
+/// broker is dropped.
 #[derive(Debug)]
 pub struct Certificates {
     ca: PathBuf,
@@ -51,8 +52,8 @@ impl Certificates {
         })
     }
 
-    /// The authority that signed the client's certificate, and the broker's for `localhost` and
-    /// `127.0.0.1`.
+    /// The CA that signed the client's certificate, and the broker's certificate for `localhost`
+    /// and `127.0.0.1`.
     pub fn ca(&self) -> &Path {
         &self.ca
     }

@@ -1,13 +1,14 @@
-//! Real brokers on loopback, and the means to make them fail.
+//! Real brokers on loopback, and ways to make them fail.
 //!
-//! This library starts the brokers for a test: in containers where a Docker engine has their
-//! images, and otherwise from what `scripts/install-brokers` installs. The conformance suite can
-//! also use brokers that are already running. `docs/running-the-tests.md` has the variables.
+//! This library, the launcher, starts the brokers for a test: in containers if a Docker engine has
+//! their images, and otherwise from what `scripts/install-brokers` installs. The conformance suite
+//! can also use brokers that are already running. `docs/running-the-tests.md` lists the environment
+//! variables.
 //!
-//! Whatever goes wrong here is a panic: a test that cannot get its broker fails, and never skips.
-//! Clusters, the Java client, boto3, zeep and Mono are never in containers. A test that uses one has
-//! `cluster`, `java`, `boto3`, `zeep` or `mono` in its path, by which `scripts/test` leaves it out where it
-//! cannot run.
+//! Every error here is a panic: a test that cannot get its broker fails, and is never skipped.
+//! Clusters, the Java client, boto3, zeep and Mono never run in containers. A test that uses one of
+//! them has `cluster`, `java`, `boto3`, `zeep` or `mono` in its path, so that `scripts/test` can
+//! leave it out where it cannot run.
 //!
 //! ```no_run
 //! use wirecall_integration_tests::{Kafka, Proxy, RabbitMq, Sqs, SqsFault, SqsMock, Version};
@@ -19,13 +20,13 @@
 //! let address = format!("amqp://127.0.0.1:{}", proxy.port());
 //! proxy.cut();
 //!
-//! // A Kafka client would get around such a proxy, so the node lends its own.
+//! // A Kafka client would bypass such a proxy, so the node provides its own.
 //! let proxy = Kafka::shared().await.proxy().await;
 //! proxy.black_hole(true);
 //!
 //! // SQS is an emulator, and a mock in front of it fails single requests.
 //! let mock = SqsMock::start(Sqs::shared().await).await;
-//! mock.next(1, "SendMessageBatch", SqsFault::Throttle);
+//! mock.inject(1, "SendMessageBatch", SqsFault::Throttle);
 //!
 //! // A test that breaks the broker itself gets one of its own.
 //! let private = RabbitMq::builder(Version::V3_10).start().await;
@@ -34,6 +35,11 @@
 //! # }
 //! ```
 
+// `rabbitmq`, `kafka` and `sqs` start the brokers. `launch` and `settings` choose between
+// `containers` and a local `process` (for RabbitMQ, in a `chroot`), and `server` wraps either.
+// `proxy` and `sqs::mock` break a client's connections or requests. `mono`, `python` and
+// `soap_clients` run other clients. `faults` is the fault suite, which is built on all of these.
+
 pub mod faults;
 pub mod ports;
 pub mod process;
@@ -41,17 +47,17 @@ pub mod soap_clients;
 
 mod cache;
 mod certificates;
+mod chroot;
 mod containers;
 mod kafka;
+mod launch;
 mod mono;
 mod proxy;
 mod python;
 mod rabbitmq;
-mod root;
 mod server;
 mod settings;
 mod slots;
-mod source;
 mod sqs;
 
 pub use certificates::Certificates;

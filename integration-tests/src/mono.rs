@@ -27,14 +27,14 @@ impl Mono {
     /// SOAP 1.1 in UTF-8.
     pub const SOAP_11: Self = Self("soap-1.1");
 
-    /// The envelope of each of its calls.
+    /// Returns the envelope that Mono writes for each of the peer's calls.
     pub async fn write(self) -> Vec<Vec<u8>> {
         let folder = Folder::new_in(&env::temp_dir());
         self.run("write", &["."], &folder).await;
         (0..).map_while(|index: u32| fs::read(folder.path().join(index.to_string())).ok()).collect()
     }
 
-    /// Panics unless it reads its own calls from these envelopes, in order.
+    /// Panics unless Mono decodes these envelopes to the peer's own calls, in order.
     pub async fn assert_reads(self, envelopes: &[Vec<u8>]) {
         let folder = Folder::new_in(&env::temp_dir());
         for (index, envelope) in envelopes.iter().enumerate() {
@@ -43,7 +43,7 @@ impl Mono {
         self.run("read", &["."], &folder).await;
     }
 
-    /// The seconds that it takes to read an envelope `count` times, once it is warm.
+    /// Returns the seconds that Mono takes to decode an envelope `count` times, after a warm-up.
     pub async fn time(self, envelope: &[u8], count: usize) -> f64 {
         let folder = Folder::new_in(&env::temp_dir());
         folder.write("envelope", envelope);
@@ -51,10 +51,10 @@ impl Mono {
         output.trim().parse().unwrap_or_else(|_| panic!("the peer printed {output:?}"))
     }
 
-    /// Runs `Duplex.cs` until it says that it is done, and leaves it running in `folder`.
+    /// Runs `Duplex.cs` until it prints `done`, and leaves it running in `folder`.
     pub async fn duplex(arguments: &[&str], folder: &Folder) -> Process {
         let mut process = spawn(DUPLEX, arguments, folder);
-        process.wait_until_it_says("done\n").await;
+        process.wait_for_output("done\n").await;
         process
     }
 
@@ -66,7 +66,8 @@ impl Mono {
     }
 }
 
-/// The script leaves a copy of the source beside the program that it made of it.
+/// Starts a program. `scripts/install-brokers` keeps a copy of the source beside the program, which
+/// shows whether the build is current.
 fn spawn((home, name, source): Program, arguments: &[&str], folder: &Folder) -> Process {
     let home = cache::path().join(home);
     assert!(
@@ -76,7 +77,7 @@ fn spawn((home, name, source): Program, arguments: &[&str], folder: &Folder) -> 
     );
     let mut command = Command::new("mono");
     command.arg(home.join(format!("{name}.exe"))).args(arguments).current_dir(folder.path());
-    // Or Mono would print a question mark for what is not ASCII.
+    // Without this, Mono prints a question mark for each character that is not ASCII.
     command.env("LC_ALL", "C.UTF-8");
     Process::spawn("mono", command, folder)
 }

@@ -1,6 +1,6 @@
 //! Loopback ports that stay free until their owner listens on them, and while it restarts.
 //!
-//! Binding port 0 and letting go is not enough: that port is in the ephemeral range, where any
+//! Binding port 0 and releasing it is not enough: that port is in the ephemeral range, where any
 //! outgoing connection may take it while the broker is down.
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
@@ -19,8 +19,9 @@ static CANDIDATES: LazyLock<Vec<u16>> = LazyLock::new(|| {
     (LOWEST..=u16::MAX).filter(|port| !ephemeral.contains(port)).collect()
 });
 
-/// Only moves on, so that a client still retrying a finished test's port does not reach the next
-/// test's broker. Test processes start far apart for the same reason.
+/// The index of the next candidate. It only increases, so that a client still retrying a finished
+/// test's port does not reach the next test's broker. Test processes start at distant indexes for
+/// the same reason.
 static CURSOR: LazyLock<AtomicUsize> =
     LazyLock::new(|| AtomicUsize::new(process::id() as usize * 509));
 

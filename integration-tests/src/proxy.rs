@@ -1,4 +1,4 @@
-//! A network that a test can break.
+//! A TCP proxy whose connections a test can cut, refuse or black-hole.
 
 use std::io;
 use std::net::SocketAddr;
@@ -13,8 +13,8 @@ use tokio::task::{AbortHandle, JoinSet};
 
 use crate::ports::{Port, loopback};
 
-/// How much a black hole takes from a sender before the sender's writes block.
-const MAX_HELD: usize = 1 << 20;
+/// How many bytes a black hole buffers from a sender before the sender's writes block.
+const MAX_BUFFERED: usize = 1 << 20;
 
 /// A TCP proxy from one loopback port to another.
 ///
@@ -22,13 +22,13 @@ const MAX_HELD: usize = 1 << 20;
 #[derive(Debug)]
 pub struct Proxy {
     port: Port,
-    links: Arc<Mutex<Links>>,
+    connections: Arc<Mutex<Connections>>,
     black_hole: watch::Sender<bool>,
     acceptor: AbortHandle,
 }
 
 #[derive(Debug, Default)]
-struct Links {
+struct Connections {
     refusing: bool,
     tasks: JoinSet<io::Result<()>>,
     /// Has one weak reference for each client that is still connected.
@@ -40,10 +40,11 @@ impl Proxy {
     pub async fn start(target: u16) -> Self {
         let port = Port::reserve();
         let listener = TcpListener::bind(port.address()).await.expect("the port is reserved");
-        let links = Arc::default();
-        let (black_hole, gate) = watch::channel(false);
-        let accepting = accept(listener, loopback(target), Arc::clone(&links), Gate(gate));
-        Self { port, links, black_hole, acceptor: tokio::spawn(accepting).abort_handle() }
+        let connections = Arc::default();
+        let (black_hole, state) = watch::channel(false);
+        let accepting =
+            accept(listener, loopback(target), Arc::clone(&connections), BlackHoleState(state));
+        Self { port, connections, black_hole, acceptor: tokio::spawn(accepting).abort_handle() }
     }
 
     /// The port that clients connect to.
@@ -53,15 +54,15 @@ impl Proxy {
 
     /// Drops every live connection, with whatever it has not yet forwarded. New ones still work.
     pub fn cut(&self) {
-        let mut links = self.links.lock();
-        links.tasks.abort_all();
+        let mut connections = self.connections.lock();
+        connections.tasks.abort_all();
         // The tasks end a little later, and must not be counted meanwhile.
-        links.clients = Arc::default();
+        connections.clients = Arc::default();
     }
 
     /// While on, closes each new connection as it arrives. Live ones are left alone.
     pub fn refuse(&self, on: bool) {
-        self.links.lock().refusing = on;
+        self.connections.lock().refusing = on;
     }
 
     /// While on, accepts and keeps connections but forwards nothing, not even a close.
@@ -74,48 +75,54 @@ impl Proxy {
 
     /// How many clients are connected.
     pub fn connections(&self) -> usize {
-        Arc::weak_count(&self.links.lock().clients)
+        Arc::weak_count(&self.connections.lock().clients)
     }
 }
 
 impl Drop for Proxy {
     fn drop(&mut self) {
-        // The acceptor has the other handle on the links, and their tasks end with them.
+        // The acceptor has the other handle on the connections, and dropping both handles aborts
+        // their tasks.
         self.acceptor.abort();
     }
 }
 
-/// Shut while the proxy is a black hole.
+/// Tells a connection whether the proxy is a black hole.
 #[derive(Clone)]
-struct Gate(watch::Receiver<bool>);
+struct BlackHoleState(watch::Receiver<bool>);
 
-impl Gate {
-    async fn opened(&mut self) -> io::Result<()> {
+impl BlackHoleState {
+    async fn wait_until_off(&mut self) -> io::Result<()> {
         self.0.wait_for(|black_hole| !black_hole).await.map(drop).map_err(io::Error::other)
     }
 }
 
-async fn accept(listener: TcpListener, target: SocketAddr, links: Arc<Mutex<Links>>, gate: Gate) {
+async fn accept(
+    listener: TcpListener,
+    target: SocketAddr,
+    connections: Arc<Mutex<Connections>>,
+    state: BlackHoleState,
+) {
     loop {
         let (client, _) = listener.accept().await.expect("the proxy cannot accept a connection");
-        let mut links = links.lock();
-        while links.tasks.try_join_next().is_some() {}
-        if !links.refusing {
-            let counted = Arc::downgrade(&links.clients);
-            links.tasks.spawn(link(client, counted, target, gate.clone()));
+        let mut connections = connections.lock();
+        while connections.tasks.try_join_next().is_some() {}
+        if !connections.refusing {
+            let client_ref = Arc::downgrade(&connections.clients);
+            connections.tasks.spawn(serve(client, client_ref, target, state.clone()));
         }
     }
 }
 
-async fn link(
+async fn serve(
     mut client: TcpStream,
-    counted: Weak<()>,
+    client_ref: Weak<()>,
     target: SocketAddr,
-    mut gate: Gate,
+    mut state: BlackHoleState,
 ) -> io::Result<()> {
     let Ok(mut server) = TcpStream::connect(target).await else {
-        // A black hole also hides that nothing is behind it.
-        return gate.opened().await;
+        // A black hole also hides that the target is down.
+        return state.wait_until_off().await;
     };
     // Nagle's algorithm would add tens of milliseconds to small frames.
     client.set_nodelay(true)?;
@@ -124,39 +131,39 @@ async fn link(
     let (from_client, to_client) = client.split();
     let (from_server, to_server) = server.split();
     let (up, down) = tokio::join!(
-        forward(from_client, to_server, gate.clone(), Some(counted)),
-        forward(from_server, to_client, gate, None),
+        forward(from_client, to_server, state.clone(), Some(client_ref)),
+        forward(from_server, to_client, state, None),
     );
     up.and(down)
 }
 
-/// Forwards one direction. It reads on behind a shut gate, so that `counted` is dropped as soon as
-/// the sender leaves.
+/// Forwards one direction. It keeps reading during a black hole, so that `client_ref` is dropped as
+/// soon as the sender disconnects.
 async fn forward(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
-    mut gate: Gate,
-    counted: Option<Weak<()>>,
+    mut state: BlackHoleState,
+    client_ref: Option<Weak<()>>,
 ) -> io::Result<()> {
-    let mut held = Vec::with_capacity(64 * 1024);
+    let mut buffer = Vec::with_capacity(64 * 1024);
     loop {
         tokio::select! {
             biased;
-            opened = gate.opened(), if !held.is_empty() => {
-                opened?;
-                to.write_all(&held).await?;
-                held.clear();
+            result = state.wait_until_off(), if !buffer.is_empty() => {
+                result?;
+                to.write_all(&buffer).await?;
+                buffer.clear();
             }
-            read = from.read_buf(&mut held), if held.len() < MAX_HELD => {
+            read = from.read_buf(&mut buffer), if buffer.len() < MAX_BUFFERED => {
                 if matches!(read, Ok(0) | Err(_)) {
                     break;
                 }
             }
         }
     }
-    drop(counted);
+    drop(client_ref);
 
-    gate.opened().await?;
-    to.write_all(&held).await?;
+    state.wait_until_off().await?;
+    to.write_all(&buffer).await?;
     to.shutdown().await
 }

@@ -6,7 +6,8 @@ use std::process::Command;
 use crate::cache;
 use crate::process::Folder;
 
-/// The script leaves a copy in the environment that it made of it.
+/// The script keeps a copy of this file in the environment, which shows whether the environment is
+/// current.
 const REQUIREMENTS: &str = include_str!("../python/requirements.txt");
 
 /// A command for `program`, which sees none of the caller's variables or AWS profiles.

@@ -8,14 +8,14 @@ use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::containers::Run;
+use crate::containers::RunningContainer;
 use crate::ports::listens;
 use crate::process::Process;
 
-/// Dropping it ends the broker with SIGKILL.
+/// A running broker. Dropping it kills the broker with SIGKILL.
 #[derive(Debug)]
 pub(crate) struct Server {
-    container: Option<Run>,
+    container: Option<RunningContainer>,
     /// The broker, or the command that relays its container's output and ends with it.
     process: Process,
 }
@@ -25,7 +25,7 @@ impl Server {
         Self { container: None, process }
     }
 
-    pub(crate) fn in_container(run: Run, output: Process) -> Self {
+    pub(crate) fn in_container(run: RunningContainer, output: Process) -> Self {
         Self { container: Some(run), process: output }
     }
 
@@ -62,7 +62,8 @@ impl Server {
     }
 }
 
-/// The engine accepts a connection to a published port itself, and closes it if nothing is behind.
+/// Whether a connection stays open. The Docker engine accepts a connection to a published port
+/// itself, and closes it if nothing listens in the container.
 async fn stays_open(address: SocketAddr) -> bool {
     let Ok(mut stream) = TcpStream::connect(address).await else { return false };
     timeout(Duration::from_millis(500), stream.read_u8()).await.is_err()

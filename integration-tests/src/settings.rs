@@ -1,22 +1,22 @@
-//! The variables that steer the launcher.
+//! The environment variables that configure the launcher.
 
 use std::env;
 
 pub(crate) const LAUNCH: &str = "WIRECALL_LAUNCH";
 
-/// The one way of getting brokers that [`LAUNCH`] allows.
+/// The only way of getting brokers that [`LAUNCH`] allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Forced {
+pub(crate) enum ForcedMode {
     Addresses,
     Containers,
     Processes,
 }
 
-pub(crate) fn forced() -> Option<Forced> {
+pub(crate) fn forced_mode() -> Option<ForcedMode> {
     Some(match variable(LAUNCH)?.as_str() {
-        "addresses" => Forced::Addresses,
-        "containers" => Forced::Containers,
-        "processes" => Forced::Processes,
+        "addresses" => ForcedMode::Addresses,
+        "containers" => ForcedMode::Containers,
+        "processes" => ForcedMode::Processes,
         other => panic!("{LAUNCH} is {other:?}, and not addresses, containers or processes"),
     })
 }

@@ -6,7 +6,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 /// missing their deadlines.
 static SLOTS: Semaphore = Semaphore::const_new(2);
 
-/// The right to run one private node.
+/// A permit to run one private node.
 pub(crate) type Slot = SemaphorePermit<'static>;
 
 /// Waits until another private node may run.

@@ -1,4 +1,4 @@
-//! Other people's SOAP clients, which call the invoice example from its WSDL and print what they see.
+//! Third-party SOAP clients, which call the invoice example through its WSDL and print the results.
 
 use std::{env, process::Command};
 

@@ -7,7 +7,8 @@ use clap::{Args, Parser, value_parser};
 use wirecall::BoxError;
 use wirecall_integration_tests::faults::{self, Broker, Guarantee, Plan, Report, Violation};
 
-/// The usual messages and concurrency. The SQS emulator stops answering under more than its own.
+/// The default number of messages and concurrency. The SQS emulator stops responding under a higher
+/// load than `SQS_LOAD`.
 const LOAD: (u32, u32) = (1_000_000, 128);
 const SQS_LOAD: (u32, u32) = (10_000, 32);
 
@@ -16,7 +17,7 @@ enum Command {
     /// Runs workers under faults, and audits what became of each message
     Run(Options),
     #[command(hide = true)]
-    Work { orders: String },
+    Work { config: String },
 }
 
 #[derive(Args)]
@@ -62,7 +63,7 @@ impl Options {
 async fn main() -> Result<ExitCode, BoxError> {
     match Command::parse() {
         Command::Run(options) => run(&options).await,
-        Command::Work { orders } => faults::work(&orders).await.map(|()| ExitCode::SUCCESS),
+        Command::Work { config } => faults::work(&config).await.map(|()| ExitCode::SUCCESS),
     }
 }
 
@@ -72,15 +73,16 @@ async fn run(options: &Options) -> Result<ExitCode, BoxError> {
         for &guarantee in &options.guarantee {
             eprintln!("running on {broker}, {guarantee}");
             let mut report = faults::run(options.plan(broker, guarantee), &program).await;
-            // A short run ends before the buffers have reached their size.
+            // Only the long run checks memory, because a short run ends before the buffers reach
+            // their full size.
             if !report.memory.is_flat() {
-                report.violations.push(Violation::Breakdown("the worker's memory grew".into()));
+                report.violations.push(Violation::RunFailed("the worker's memory grew".into()));
             }
             println!("{report}");
             reports.push(report);
         }
     }
-    println!("{}", Report::HEAD);
+    println!("{}", Report::TABLE_HEADER);
     reports.iter().for_each(|report| println!("{}", report.row()));
     let passed = reports.iter().all(|report| report.violations.is_empty());
     Ok(if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })

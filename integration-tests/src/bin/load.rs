@@ -29,7 +29,7 @@ async fn main() -> Result<(), BoxError> {
     match role.as_str() {
         "send" => send(address, count).await?,
         "drain" => drain(address, count).await?,
-        "die-of" => die_of(address, count).await?,
+        "die-of" => abort_on(address, count).await?,
         _ => return Err("the role is `send`, `drain` or `die-of`".into()),
     }
     eprintln!("{count} messages in {:.2?}", started.elapsed());
@@ -68,18 +68,18 @@ async fn drain(address: &str, count: u64) -> Result<(), BoxError> {
     Ok(running.shutdown().await?)
 }
 
-async fn die_of(address: &str, deadly: u64) -> Result<(), BoxError> {
-    // Aborts are the point here, and their core files of no use.
+async fn abort_on(address: &str, crashing_id: u64) -> Result<(), BoxError> {
+    // The abort is intended, so a core dump would be useless.
     setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) })?;
-    let ledger = Arc::new(fs::File::options().append(true).create(true).open("handled")?);
+    let handled = Arc::new(fs::File::options().append(true).create(true).open("handled")?);
     let handler = wirecall::raw(move |cx| {
-        let ledger = Arc::clone(&ledger);
+        let handled = Arc::clone(&handled);
         async move {
-            if cx.id().parse() == Ok(deadly) {
+            if cx.id().parse() == Ok(crashing_id) {
                 std::process::abort();
             }
             tokio::time::sleep(Duration::from_millis(2)).await;
-            Ok((&*ledger).write_all(format!("{}\n", cx.id()).as_bytes())?)
+            Ok((&*handled).write_all(format!("{}\n", cx.id()).as_bytes())?)
         }
     });
     Ok(Host::new().serve(Endpoint::new(address).concurrency(32), handler).run().await?)

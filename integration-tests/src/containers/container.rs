@@ -1,3 +1,5 @@
+//! Creates, starts, stops and removes one container.
+
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,7 +13,8 @@ use super::Image;
 use crate::process::{Folder, Process, Watchdog};
 use crate::server::Server;
 
-/// The engine may still be creating the container when its test is killed, hence the second try.
+/// The script that removes a container. It tries twice, because the engine may still be creating
+/// the container when its test is killed.
 const REMOVE: &str = r#"
     for pause in 0 3; do
         sleep "$pause"
@@ -57,10 +60,10 @@ impl Container {
         self
     }
 
-    /// Has the first start copy a file into `directory`. Unlike a mount, a copy is
-    /// readable to the image's user, whoever runs the tests.
+    /// Copies a file into `directory` at the first start. Unlike a mounted file, a copy is readable
+    /// by the image's user, whoever runs the tests.
     pub(crate) fn copy(mut self, path: &Path, directory: &str) -> Self {
-        self.files.push((path.to_owned(), moved(path, directory)));
+        self.files.push((path.to_owned(), path_in_container(path, directory)));
         self
     }
 
@@ -70,18 +73,22 @@ impl Container {
         self
     }
 
-    /// Starts the container, for the first time or again. Panics call it `label`.
+    /// Starts or restarts the container. Panic messages call it `label`.
     pub(crate) async fn start(&self, label: &str) -> Server {
         let follow = if self.created.swap(true, Ordering::Relaxed) {
             ["start", "--attach", &self.name]
         } else {
             let started = self.request().start().await;
-            // Its `Drop` needs a runtime, and the watchdog does the same work.
+            // The handle's `Drop` needs an async runtime, and the watchdog removes the container
+            // anyway.
             mem::forget(started.unwrap_or_else(|error| panic!("cannot start {label}: {error}")));
             ["logs", "--follow", &self.name]
         };
         let output = Process::spawn(label, self.image.docker(&follow), &self.folder);
-        Server::in_container(Run { image: self.image.clone(), name: self.name.clone() }, output)
+        Server::in_container(
+            RunningContainer { image: self.image.clone(), name: self.name.clone() },
+            output,
+        )
     }
 
     /// Runs a command in the container, which must be running.
@@ -114,28 +121,28 @@ impl Container {
     }
 }
 
-/// Where a container has the file that was [copied](Container::copy) into `directory`.
-pub(crate) fn moved(path: &Path, directory: &str) -> String {
+/// The path, inside the container, of a file that was [copied](Container::copy) into `directory`.
+pub(crate) fn path_in_container(path: &Path, directory: &str) -> String {
     format!("{directory}/{}", path.file_name().expect("the path is a file's").display())
 }
 
-/// A container from one start to its end. Dropping it ends the container with SIGKILL.
+/// A started container. Dropping this kills the container with SIGKILL.
 #[derive(Debug)]
-pub(crate) struct Run {
+pub(crate) struct RunningContainer {
     image: Image,
     name: String,
 }
 
-impl Run {
+impl RunningContainer {
     /// Sends SIGTERM, unless the container has ended.
     pub(crate) fn terminate(&self) {
-        _ = self.image.ask(&["kill", "--signal", "TERM", &self.name]);
+        _ = self.image.run_docker(&["kill", "--signal", "TERM", &self.name]);
     }
 }
 
-impl Drop for Run {
+impl Drop for RunningContainer {
     fn drop(&mut self) {
         // This fails if the container has ended, and otherwise returns once it has.
-        _ = self.image.ask(&["kill", &self.name]);
+        _ = self.image.run_docker(&["kill", &self.name]);
     }
 }

@@ -1,4 +1,4 @@
-//! Finding the engine, and an image in it.
+//! Finds the Docker engine, and checks that it has an image.
 
 use std::path::Path;
 use std::process::Command;
@@ -19,22 +19,23 @@ pub(crate) struct Image {
 }
 
 impl Image {
-    /// Finds the image that the variable `name` chooses, or says why not. Nothing is pulled: a test
-    /// would sit silent for minutes.
+    /// Finds the image that the environment variable `name` selects, or returns why it cannot be
+    /// used. It never pulls an image, because the test would hang silently for minutes.
     pub(crate) fn find(name: &str) -> Result<Self, String> {
         let reference = variable(name).unwrap_or_else(|| pinned(name).to_owned());
         let image = Self { socket: socket()?, reference };
         let Self { socket, reference } = &image;
         image
-            .ask(&["version"])
+            .run_docker(&["version"])
             .map_err(|why| format!("the Docker engine at {socket} cannot be used: {why}"))?;
-        image.ask(&["image", "inspect", "--", reference]).map_err(|_| {
+        image.run_docker(&["image", "inspect", "--", reference]).map_err(|_| {
             format!("the Docker engine does not have {reference}, which scripts/test pulls")
         })?;
         Ok(image)
     }
 
-    /// The two parts that `testcontainers` joins with a colon. A digest has one too.
+    /// Splits the reference into the two parts that `testcontainers` joins with a colon. A digest
+    /// is split at its own colon.
     pub(super) fn name_and_tag(&self) -> (&str, &str) {
         let parts = self.reference.rsplit_once(':').filter(|(_, tag)| !tag.contains('/'));
         parts.unwrap_or((&self.reference, "latest"))
@@ -47,7 +48,7 @@ impl Image {
         command
     }
 
-    pub(super) fn ask(&self, args: &[&str]) -> Result<(), String> {
+    pub(super) fn run_docker(&self, args: &[&str]) -> Result<(), String> {
         match self.docker(args).output() {
             Ok(output) if output.status.success() => Ok(()),
             Ok(output) => Err(String::from_utf8_lossy(&output.stderr).trim().to_owned()),
@@ -59,7 +60,7 @@ impl Image {
 fn socket() -> Result<String, String> {
     match variable("DOCKER_HOST") {
         Some(host) if host.starts_with("unix://") => Ok(host),
-        // Its ports might be on another machine's loopback.
+        // A remote engine would publish its ports on another machine's loopback.
         Some(_) => Err("DOCKER_HOST is not a unix:// socket".to_owned()),
         None if Path::new(DEFAULT_SOCKET).exists() => Ok(format!("unix://{DEFAULT_SOCKET}")),
         None => Err("no Docker engine was found".to_owned()),

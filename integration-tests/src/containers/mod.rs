@@ -6,5 +6,5 @@
 mod container;
 mod image;
 
-pub(crate) use container::{Container, Run, moved};
+pub(crate) use container::{Container, RunningContainer, path_in_container};
 pub(crate) use image::Image;

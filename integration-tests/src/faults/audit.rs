@@ -1,28 +1,29 @@
-//! The judgement of a ledger. It knows nothing but the events.
+//! Checks a history against the delivery guarantee. It uses nothing but the history's events.
 
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 
-use super::ledger::{Event, What};
+use super::history::{Event, EventKind};
 use super::plan::Guarantee;
 
 const IDS_SHOWN: usize = 10;
 
-/// A broken promise. The numbers are the ids of messages.
+/// A violation of the guarantee. The numbers are message ids.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Violation {
-    /// These were accepted, and neither handled nor found in the dead-letter queue.
+    /// These messages were accepted, but neither succeeded nor reached the dead-letter queue.
     Lost(Vec<u32>),
-    /// Each first succeeded after a later message of its key.
+    /// Each of these messages first succeeded after a later message of its key.
     OutOfOrder(Vec<u32>),
-    /// These started twice under at most once.
+    /// These messages started twice under at most once.
     RanTwice(Vec<u32>),
-    /// These were parked as `crashed`, though no message here kills a worker.
-    ParkedAsCrashed(Vec<u32>),
-    /// These were parked under at least once, though they would have succeeded.
-    ParkedNeedlessly(Vec<u32>),
-    /// The run went wrong in another way: traffic stood still, or a worker died by itself.
-    Breakdown(String),
+    /// These messages were dead-lettered as `crashed`, although no message in this suite kills a
+    /// worker.
+    DeadLetteredAsCrashed(Vec<u32>),
+    /// These messages were dead-lettered under at least once, although they would have succeeded.
+    DeadLetteredNeedlessly(Vec<u32>),
+    /// The run failed in another way, such as a stall or a worker that died by itself.
+    RunFailed(String),
 }
 
 impl Violation {
@@ -31,25 +32,25 @@ impl Violation {
             Self::Lost(ids)
             | Self::OutOfOrder(ids)
             | Self::RanTwice(ids)
-            | Self::ParkedAsCrashed(ids)
-            | Self::ParkedNeedlessly(ids) => ids,
-            Self::Breakdown(_) => &[],
+            | Self::DeadLetteredAsCrashed(ids)
+            | Self::DeadLetteredNeedlessly(ids) => ids,
+            Self::RunFailed(_) => &[],
         }
     }
 }
 
 impl fmt::Display for Violation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let what = match self {
+        let kind = match self {
             Self::Lost(_) => "lost",
             Self::OutOfOrder(_) => "out of order",
             Self::RanTwice(_) => "run twice",
-            Self::ParkedAsCrashed(_) => "dead-lettered as crashed",
-            Self::ParkedNeedlessly(_) => "dead-lettered needlessly",
-            Self::Breakdown(text) => return f.write_str(text),
+            Self::DeadLetteredAsCrashed(_) => "dead-lettered as crashed",
+            Self::DeadLetteredNeedlessly(_) => "dead-lettered needlessly",
+            Self::RunFailed(text) => return f.write_str(text),
         };
         let ids = self.ids();
-        write!(f, "{} {what}, starting with {:?}", ids.len(), &ids[..ids.len().min(IDS_SHOWN)])
+        write!(f, "{} {kind}, starting with {:?}", ids.len(), &ids[..ids.len().min(IDS_SHOWN)])
     }
 }
 
@@ -58,40 +59,41 @@ impl fmt::Display for Violation {
 pub struct Totals {
     /// Messages whose send returned `Ok`.
     pub accepted: usize,
-    /// Sends that failed, and may have stored their message all the same.
+    /// Sends that returned an error, and may still have stored their message.
     pub in_doubt: usize,
     /// Messages that succeeded.
     pub handled: usize,
     /// Messages that were found in the dead-letter queue.
-    pub parked: usize,
+    pub dead_lettered: usize,
     /// Successes after a message's first.
     pub duplicates: usize,
-    /// Accepted messages that have come to no end. At most once allows a few.
+    /// Accepted messages that neither succeeded nor were dead-lettered. At most once allows a few.
     pub lost: usize,
     /// Messages that first succeeded after a later one of their key. At most once allows that.
     pub out_of_order: usize,
 }
 
+/// What the history has shown about one message.
 #[derive(Clone, Copy, Debug, Default)]
-struct Trail {
+struct MessageState {
     accepted: bool,
-    doomed: bool,
+    poison: bool,
     started: bool,
     succeeded: bool,
-    parked: bool,
+    dead_lettered: bool,
 }
 
 #[derive(Debug)]
 pub(super) struct Audit {
     guarantee: Guarantee,
-    /// By id.
-    trails: Vec<Trail>,
+    /// The state of each message, indexed by id.
+    messages: Vec<MessageState>,
     /// Accepted messages that have yet to succeed, or under at most once to start.
-    open: BTreeSet<u32>,
-    /// Accepted messages that have yet to be found in the dead-letter queue.
-    open_doomed: BTreeSet<u32>,
+    pending: BTreeSet<u32>,
+    /// Accepted poison messages that have not yet been found in the dead-letter queue.
+    pending_poison: BTreeSet<u32>,
     /// The highest id that has succeeded, by key. A key's messages are sent in the order of ids.
-    newest: HashMap<u32, u32>,
+    highest_id: HashMap<u32, u32>,
     out_of_order: Vec<u32>,
     ran_twice: BTreeSet<u32>,
     crashed: BTreeSet<u32>,
@@ -102,10 +104,10 @@ impl Audit {
     pub(super) fn new(guarantee: Guarantee) -> Self {
         Self {
             guarantee,
-            trails: Vec::new(),
-            open: BTreeSet::new(),
-            open_doomed: BTreeSet::new(),
-            newest: HashMap::new(),
+            messages: Vec::new(),
+            pending: BTreeSet::new(),
+            pending_poison: BTreeSet::new(),
+            highest_id: HashMap::new(),
             out_of_order: Vec::new(),
             ran_twice: BTreeSet::new(),
             crashed: BTreeSet::new(),
@@ -113,93 +115,95 @@ impl Audit {
         }
     }
 
-    pub(super) fn note(&mut self, Event { what, id, key, .. }: Event) {
-        if what == What::Launched {
+    pub(super) fn record(&mut self, Event { kind, id, key, .. }: Event) {
+        if kind == EventKind::Launched {
             return;
         }
-        self.trails.resize(self.trails.len().max(id as usize + 1), Trail::default());
-        let trail = &mut self.trails[id as usize];
-        match what {
-            What::Launched => {}
-            What::InDoubt => self.totals.in_doubt += 1,
-            What::Accepted | What::AcceptedDoomed => {
-                (trail.accepted, trail.doomed) = (true, what == What::AcceptedDoomed);
+        self.messages.resize(self.messages.len().max(id as usize + 1), MessageState::default());
+        let state = &mut self.messages[id as usize];
+        match kind {
+            EventKind::Launched => {}
+            EventKind::InDoubt => self.totals.in_doubt += 1,
+            EventKind::Accepted | EventKind::AcceptedPoison => {
+                (state.accepted, state.poison) = (true, kind == EventKind::AcceptedPoison);
                 self.totals.accepted += 1;
             }
-            What::Started => {
-                if trail.started && self.guarantee == Guarantee::AtMostOnce {
+            EventKind::Started => {
+                if state.started && self.guarantee == Guarantee::AtMostOnce {
                     self.ran_twice.insert(id);
                 }
-                trail.started = true;
+                state.started = true;
             }
-            What::Succeeded if trail.succeeded => self.totals.duplicates += 1,
-            What::Succeeded => {
-                trail.succeeded = true;
+            EventKind::Succeeded if state.succeeded => self.totals.duplicates += 1,
+            EventKind::Succeeded => {
+                state.succeeded = true;
                 self.totals.handled += 1;
-                match key.map(|key| self.newest.entry(key).or_default()) {
-                    Some(newest) if *newest > id => self.out_of_order.push(id),
-                    Some(newest) => *newest = id,
+                match key.map(|key| self.highest_id.entry(key).or_default()) {
+                    Some(highest_id) if *highest_id > id => self.out_of_order.push(id),
+                    Some(highest_id) => *highest_id = id,
                     None => {}
                 }
             }
-            What::Parked | What::ParkedAsCrashed => {
-                self.totals.parked += usize::from(!trail.parked);
-                trail.parked = true;
-                if what == What::ParkedAsCrashed {
+            EventKind::DeadLettered | EventKind::DeadLetteredAsCrashed => {
+                self.totals.dead_lettered += usize::from(!state.dead_lettered);
+                state.dead_lettered = true;
+                if kind == EventKind::DeadLetteredAsCrashed {
                     self.crashed.insert(id);
                 }
             }
         }
 
         // A handler can finish before its producer hears that the message was accepted.
-        if trail.accepted {
+        if state.accepted {
             let ran = match self.guarantee {
-                Guarantee::AtLeastOnce => trail.succeeded,
-                Guarantee::AtMostOnce => trail.started && !trail.doomed,
+                Guarantee::AtLeastOnce => state.succeeded,
+                Guarantee::AtMostOnce => state.started && !state.poison,
             };
-            let open = if trail.doomed { &mut self.open_doomed } else { &mut self.open };
-            if ran || trail.parked {
-                open.remove(&id);
+            let pending = if state.poison { &mut self.pending_poison } else { &mut self.pending };
+            if ran || state.dead_lettered {
+                pending.remove(&id);
             } else {
-                open.insert(id);
+                pending.insert(id);
             }
         }
     }
 
     pub(super) fn totals(&self) -> Totals {
-        let lost = self.open.len() + self.open_doomed.len();
+        let lost = self.pending.len() + self.pending_poison.len();
         Totals { lost, out_of_order: self.out_of_order.len(), ..self.totals }
     }
 
     /// How many accepted messages have yet to succeed.
     pub(super) fn backlog(&self) -> usize {
-        self.open.len()
+        self.pending.len()
     }
 
     /// Whether every accepted message below `id` has succeeded, if it ever will.
     pub(super) fn is_done_below(&self, id: u32) -> bool {
-        self.open.first().is_none_or(|&oldest| oldest >= id)
+        self.pending.first().is_none_or(|&oldest| oldest >= id)
     }
 
     pub(super) fn awaits_dead_letters(&self) -> bool {
-        !self.open_doomed.is_empty()
+        !self.pending_poison.is_empty()
     }
 
-    /// What is wrong if the run ends here, and was allowed to lose so many messages.
+    /// Returns the violations if the run ends here, given that it may lose `allowed_loss` messages.
     pub(super) fn violations(&self, allowed_loss: usize) -> Vec<Violation> {
-        let lost: Vec<_> = self.open.union(&self.open_doomed).copied().collect();
+        let lost: Vec<_> = self.pending.union(&self.pending_poison).copied().collect();
         let mut found = vec![
             Violation::RanTwice(self.ran_twice.iter().copied().collect()),
-            Violation::ParkedAsCrashed(self.crashed.iter().copied().collect()),
+            Violation::DeadLetteredAsCrashed(self.crashed.iter().copied().collect()),
         ];
-        // Dead letters are so few that all of them would fit in the allowance.
-        let doomed = self.trails.iter().filter(|trail| trail.doomed).count();
-        if lost.len() > allowed_loss || self.open_doomed.len() * 2 > doomed {
+        // Poison messages are so few that all of them would fit in the allowed loss, so losing more
+        // than half of them is a violation by itself.
+        let poison = self.messages.iter().filter(|state| state.poison).count();
+        if lost.len() > allowed_loss || self.pending_poison.len() * 2 > poison {
             found.push(Violation::Lost(lost));
         }
         if self.guarantee == Guarantee::AtLeastOnce {
-            let needless = self.trails.iter().zip(0..).filter(|(it, _)| it.parked && !it.doomed);
-            found.push(Violation::ParkedNeedlessly(needless.map(|(_, id)| id).collect()));
+            let needless =
+                self.messages.iter().zip(0..).filter(|(it, _)| it.dead_lettered && !it.poison);
+            found.push(Violation::DeadLetteredNeedlessly(needless.map(|(_, id)| id).collect()));
             found.push(Violation::OutOfOrder(self.out_of_order.clone()));
         }
         found.retain(|violation| !violation.ids().is_empty());
@@ -209,16 +213,18 @@ impl Audit {
 
 #[cfg(test)]
 mod tests {
+    use EventKind::{
+        Accepted, AcceptedPoison, DeadLettered, DeadLetteredAsCrashed, InDoubt, Started, Succeeded,
+    };
     use Guarantee::{AtLeastOnce, AtMostOnce};
-    use What::{Accepted, AcceptedDoomed, InDoubt, Parked, ParkedAsCrashed, Started, Succeeded};
 
     use super::*;
 
     /// Ids from 10 to 19 have one key, those from 20 to 29 another, and the lowest have none.
-    fn audit(guarantee: Guarantee, events: &[(What, u32)]) -> Audit {
+    fn audit(guarantee: Guarantee, events: &[(EventKind, u32)]) -> Audit {
         let mut audit = Audit::new(guarantee);
-        for &(what, id) in events {
-            audit.note(Event { what, id, key: (id >= 10).then_some(id / 10), author: 0 });
+        for &(kind, id) in events {
+            audit.record(Event { kind, id, key: (id >= 10).then_some(id / 10), writer: 0 });
         }
         audit
     }
@@ -230,8 +236,8 @@ mod tests {
     }
 
     #[test]
-    fn a_doomed_message_is_lost_until_it_is_found_parked() {
-        let events = [(AcceptedDoomed, 1), (AcceptedDoomed, 2), (Started, 1), (Parked, 2)];
+    fn a_poison_message_is_lost_until_it_is_found_in_the_dead_letter_queue() {
+        let events = [(AcceptedPoison, 1), (AcceptedPoison, 2), (Started, 1), (DeadLettered, 2)];
         assert_eq!(audit(AtLeastOnce, &events).violations(0), [Violation::Lost(vec![1])]);
     }
 
@@ -263,17 +269,19 @@ mod tests {
 
     #[test]
     fn at_most_once_may_not_drop_its_dead_letters() {
-        let mut events = [1, 2, 3].map(|id| [(AcceptedDoomed, id), (Started, id)]).concat();
-        events.push((Parked, 1));
+        let mut events = [1, 2, 3].map(|id| [(AcceptedPoison, id), (Started, id)]).concat();
+        events.push((DeadLettered, 1));
         assert_eq!(audit(AtMostOnce, &events).violations(9), [Violation::Lost(vec![2, 3])]);
-        events.push((Parked, 2));
+        events.push((DeadLettered, 2));
         assert_eq!(audit(AtMostOnce, &events).violations(9), []);
     }
 
     #[test]
-    fn parking_a_good_message_or_blaming_a_crash_is_caught() {
-        let events = [(Accepted, 1), (Parked, 1), (AcceptedDoomed, 2), (ParkedAsCrashed, 2)];
-        let expected = [Violation::ParkedAsCrashed(vec![2]), Violation::ParkedNeedlessly(vec![1])];
+    fn dead_lettering_a_good_message_or_blaming_a_crash_is_a_violation() {
+        let events =
+            [(Accepted, 1), (DeadLettered, 1), (AcceptedPoison, 2), (DeadLetteredAsCrashed, 2)];
+        let expected =
+            [Violation::DeadLetteredAsCrashed(vec![2]), Violation::DeadLetteredNeedlessly(vec![1])];
         assert_eq!(audit(AtLeastOnce, &events).violations(0), expected);
     }
 }

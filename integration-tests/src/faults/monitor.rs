@@ -1,4 +1,4 @@
-//! What is known of a run while it goes on.
+//! Tracks the progress of a run while it is under way.
 
 use std::collections::HashMap;
 use std::fs;
@@ -6,41 +6,42 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::audit::Audit;
-use super::crew::VETERAN;
-use super::ledger::{Reader, What};
+use super::history::{EventKind, HistoryReader};
 use super::plan::{Disruption, Plan};
 use super::report::{Memory, Recovery};
+use super::worker_pool::FIRST_WORKER;
 
-/// Follows the ledger, times the recoveries, and samples the veteran's memory.
+/// Follows the history, times the recoveries, and samples the first worker's memory.
 #[derive(Debug)]
 pub(super) struct Monitor {
-    reader: Reader,
+    reader: HistoryReader,
     pub(super) audit: Audit,
-    /// By worker.
+    /// The process id of each worker, by worker number.
     pub(super) pids: HashMap<u32, u32>,
     /// When each worker last started a handler.
     pub(super) last_busy: HashMap<u32, Instant>,
-    /// When a message was last accepted, or first handled or parked, or a fault ended.
+    /// When a message was last accepted, first handled or first dead-lettered, or when a fault last
+    /// ended.
     pub(super) last_progress: Instant,
     pub(super) memory: Memory,
     messages: u32,
     newest_started: Option<u32>,
-    outages: Vec<Outage>,
+    ended_faults: Vec<EndedFault>,
 }
 
 #[derive(Debug)]
-struct Outage {
+struct EndedFault {
     ended: Instant,
-    /// The first id that was sent after the end.
+    /// The id of the first message that was sent after the fault ended.
     next_id: u32,
     recovery: Recovery,
     caught_up: Option<Duration>,
 }
 
 impl Monitor {
-    pub(super) fn new(plan: &Plan, ledger: &Path) -> Self {
+    pub(super) fn new(plan: &Plan, history: &Path) -> Self {
         Self {
-            reader: Reader::open(ledger),
+            reader: HistoryReader::open(history),
             audit: Audit::new(plan.guarantee),
             pids: HashMap::new(),
             last_busy: HashMap::new(),
@@ -48,27 +49,30 @@ impl Monitor {
             memory: Memory::default(),
             messages: plan.messages,
             newest_started: None,
-            outages: Vec::new(),
+            ended_faults: Vec::new(),
         }
     }
 
-    pub(super) fn catch_up(&mut self) {
+    /// Reads the history's new events, and updates the audit and the recovery times.
+    pub(super) fn update(&mut self) {
         let (now, before) = (Instant::now(), self.progress());
-        for event in self.reader.news() {
-            self.audit.note(event);
-            if event.what == What::Launched {
-                self.pids.insert(event.author, event.id);
-            } else if event.what == What::Started {
-                self.last_busy.insert(event.author, now);
+        for event in self.reader.read_new() {
+            self.audit.record(event);
+            if event.kind == EventKind::Launched {
+                self.pids.insert(event.writer, event.id);
+            } else if event.kind == EventKind::Started {
+                self.last_busy.insert(event.writer, now);
                 self.newest_started = self.newest_started.max(Some(event.id));
-                self.memory.runs += usize::from(event.author == VETERAN);
+                self.memory.handler_runs += usize::from(event.writer == FIRST_WORKER);
             }
         }
         if self.progress() > before {
             self.last_progress = now;
         }
 
-        if let Some(Outage { ended, next_id, recovery, caught_up }) = self.outages.last_mut() {
+        if let Some(EndedFault { ended, next_id, recovery, caught_up }) =
+            self.ended_faults.last_mut()
+        {
             // With nothing left to send, there is no new message to wait for.
             if self.newest_started >= Some(*next_id) || *next_id == self.messages {
                 recovery.resumed.get_or_insert(now - *ended);
@@ -79,15 +83,15 @@ impl Monitor {
         }
     }
 
-    /// Whether all that was accepted before the last fault ended has succeeded.
+    /// Whether every message that was accepted before the last fault ended has succeeded.
     pub(super) fn is_caught_up(&self) -> bool {
-        self.outages.last().is_none_or(|outage| outage.caught_up.is_some())
+        self.ended_faults.last().is_none_or(|outage| outage.caught_up.is_some())
     }
 
-    /// Enters the time that catching up took. Only a run that waited for it may, or just the quick
-    /// ones would count.
+    /// Records how long catching up took. Call it only after waiting for that, or the report would
+    /// count only the quick recoveries.
     pub(super) fn confirm_catch_up(&mut self) {
-        if let Some(outage) = self.outages.last_mut() {
+        if let Some(outage) = self.ended_faults.last_mut() {
             outage.recovery.caught_up = outage.caught_up;
         }
     }
@@ -96,11 +100,16 @@ impl Monitor {
     pub(super) fn fault_ended(&mut self, kind: Disruption, next_id: u32) {
         self.last_progress = Instant::now();
         let recovery = Recovery { kind, resumed: None, caught_up: None };
-        self.outages.push(Outage { ended: Instant::now(), next_id, recovery, caught_up: None });
+        self.ended_faults.push(EndedFault {
+            ended: Instant::now(),
+            next_id,
+            recovery,
+            caught_up: None,
+        });
     }
 
     pub(super) fn recoveries(&self) -> impl DoubleEndedIterator<Item = Recovery> {
-        self.outages.iter().map(|outage| outage.recovery)
+        self.ended_faults.iter().map(|outage| outage.recovery)
     }
 
     pub(super) fn idle_for(&self) -> Duration {
@@ -109,7 +118,7 @@ impl Monitor {
 
     pub(super) fn sample_memory(&mut self) {
         let quarter = u64::from(self.newest_started.unwrap_or(0)) * 4 / u64::from(self.messages);
-        if let Some(size) = self.pids.get(&VETERAN).and_then(|&pid| resident_kib(pid)) {
+        if let Some(size) = self.pids.get(&FIRST_WORKER).and_then(|&pid| resident_kib(pid)) {
             let peak = &mut self.memory.peaks[quarter as usize];
             *peak = size.max(*peak);
         }
@@ -117,7 +126,7 @@ impl Monitor {
 
     fn progress(&self) -> usize {
         let totals = self.audit.totals();
-        totals.accepted + totals.handled + totals.parked
+        totals.accepted + totals.handled + totals.dead_lettered
     }
 }
 

@@ -1,4 +1,4 @@
-//! What a run is to do.
+//! The settings of a run: its broker, its guarantee and its faults.
 
 use std::fmt;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::ValueEnum;
 use fastrand::Rng;
 
-/// What a run's queue is on.
+/// The broker that a run uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Broker {
     /// A SQLite file.
@@ -23,7 +23,7 @@ pub enum Broker {
     Sqs,
 }
 
-/// What the workers promise.
+/// The delivery guarantee that the workers are configured for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Guarantee {
     /// Nothing is lost, and keys stay in order.
@@ -32,7 +32,7 @@ pub enum Guarantee {
     AtMostOnce,
 }
 
-/// Something that a run does to its workers, its network or its broker.
+/// A fault that a run injects into its workers, its network or its broker.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub enum Disruption {
     /// SIGKILL to a busy worker, which is then replaced.
@@ -63,7 +63,7 @@ pub enum Disruption {
 
 impl Broker {
     /// Whether `disruption` can happen to this broker.
-    pub fn has(self, disruption: Disruption) -> bool {
+    pub fn supports(self, disruption: Disruption) -> bool {
         match disruption {
             Disruption::Cut | Disruption::Stall | Disruption::BlackHole => self != Self::Sqlite,
             // The SQS emulator keeps its queues in memory.
@@ -76,7 +76,7 @@ impl Broker {
 }
 
 impl Disruption {
-    /// How often it is drawn. Those that take many seconds are rarer.
+    /// The fault's relative frequency. Faults that take many seconds are rarer.
     fn weight(self) -> usize {
         match self {
             Self::KillWorker => 4,
@@ -89,9 +89,9 @@ impl Disruption {
 /// The settings of a [`run`](super::run).
 #[derive(Clone, Debug)]
 pub struct Plan {
-    /// What the queue is on.
+    /// The broker that holds the queue.
     pub broker: Broker,
-    /// What the workers promise, and the audit checks.
+    /// The guarantee that the workers are configured for, and that the audit checks.
     pub guarantee: Guarantee,
     /// Decides the messages, the faults and their lengths, though not how processes interleave.
     pub seed: u64,
@@ -99,24 +99,25 @@ pub struct Plan {
     pub messages: u32,
     /// How many faults there are. No kind comes twice before each has come once.
     pub faults: usize,
-    /// The kinds to choose from, all of which the broker must [have](Broker::has).
+    /// The kinds to choose from, all of which the broker must [support](Broker::supports).
     pub kinds: Vec<Disruption>,
-    /// The percentage of faults, after the first of each kind, that the next one follows as soon as
-    /// new messages flow. After the others, the run waits until the workers have caught up.
+    /// The percentage of faults that are followed by the next fault as soon as new messages flow.
+    /// After the other faults, and after the first of each kind, the run waits until the workers
+    /// have caught up.
     pub overlap: u8,
     /// Each worker's concurrency. There are twice as many keys.
     pub concurrency: u32,
-    /// How long a run may get nowhere before it is given up.
-    pub patience: Duration,
+    /// How long a run may make no progress before it fails.
+    pub stall_timeout: Duration,
     /// Makes the workers settle a message before they handle it, to show that the audit can fail.
     pub settle_first: bool,
 }
 
 impl Plan {
-    /// A short run, with one fault of each kind that the broker has.
+    /// A short run, with one fault of each kind that the broker supports.
     pub fn new(broker: Broker, guarantee: Guarantee) -> Self {
         let mut kinds = Disruption::value_variants().to_vec();
-        kinds.retain(|&kind| broker.has(kind));
+        kinds.retain(|&kind| broker.supports(kind));
         Self {
             broker,
             guarantee,
@@ -127,16 +128,17 @@ impl Plan {
             overlap: 75,
             concurrency: 16,
             // Longer than the launcher waits for a node to start.
-            patience: Duration::from_secs(180),
+            stall_timeout: Duration::from_secs(180),
             settle_first: false,
         }
     }
 
     pub(super) fn schedule(&self, rng: &mut Rng) -> Vec<Disruption> {
-        let deck: Vec<_> = self.kinds.iter().flat_map(|&kind| vec![kind; kind.weight()]).collect();
+        let weighted: Vec<_> =
+            self.kinds.iter().flat_map(|&kind| vec![kind; kind.weight()]).collect();
         let mut schedule = self.kinds.clone();
         rng.shuffle(&mut schedule);
-        schedule.resize_with(self.faults, || deck[rng.usize(..deck.len())]);
+        schedule.resize_with(self.faults, || weighted[rng.usize(..weighted.len())]);
         schedule
     }
 }

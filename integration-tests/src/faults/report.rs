@@ -1,4 +1,4 @@
-//! What a run found.
+//! The result of a run, and its Markdown tables.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -13,28 +13,29 @@ use super::plan::{Disruption, Plan};
 pub struct Report {
     /// What was run.
     pub plan: Plan,
-    /// Every broken promise. The run has passed if there is none.
+    /// Every violation that the audit found. The run has passed if there is none.
     pub violations: Vec<Violation>,
-    /// The counts.
+    /// The message counts.
     pub totals: Totals,
-    /// One for each fault, in order.
+    /// The recovery from each fault, in order.
     pub recoveries: Vec<Recovery>,
-    /// That of the worker that lived through the whole run.
+    /// The memory use of the first worker, which lives through the whole run.
     pub memory: Memory,
-    /// From the first worker's start to the last one's end.
+    /// The time from the first worker's start to the last worker's exit.
     pub elapsed: Duration,
-    /// Where the ledger and the log of a failed run were kept.
-    pub evidence: Option<PathBuf>,
+    /// The folder that has the history and the log of a failed run.
+    pub artifacts: Option<PathBuf>,
 }
 
-/// How long after the end of a fault things were well again.
+/// How long the workers took to recover after a fault ended.
 #[derive(Clone, Copy, Debug)]
 pub struct Recovery {
     /// The fault.
     pub kind: Disruption,
-    /// Until a handler started on a message that was sent after it.
+    /// The time until a handler started on a message that was sent after the fault.
     pub resumed: Option<Duration>,
-    /// Until all that was sent before had succeeded too. `None` if the run did not wait for that.
+    /// The time until every earlier message had succeeded too. `None` if the run did not wait for
+    /// that.
     pub caught_up: Option<Duration>,
 }
 
@@ -44,7 +45,7 @@ pub struct Memory {
     /// The highest sample in KiB during each quarter of the messages.
     pub peaks: [u64; 4],
     /// How many handlers the worker ran.
-    pub runs: usize,
+    pub handler_runs: usize,
 }
 
 impl Memory {
@@ -64,8 +65,8 @@ impl fmt::Display for Memory {
 }
 
 impl Report {
-    /// The head of the Markdown table that has a [`row`](Self::row) for each run.
-    pub const HEAD: &str = "\
+    /// The header of the Markdown table that has a [`row`](Self::row) for each run.
+    pub const TABLE_HEADER: &str = "\
         | Broker | Guarantee | Accepted | Faults | Lost | Out of order | Duplicates | Dead-lettered \
         | Sends in doubt | MiB by quarter | Time | Audit |\n\
         |---|---|---|---|---|---|---|---|---|---|---|---|";
@@ -73,12 +74,13 @@ impl Report {
     /// The run in one line.
     pub fn row(&self) -> String {
         let Self { plan: Plan { broker, guarantee, .. }, memory, .. } = self;
-        let Totals { accepted, lost, out_of_order, duplicates, parked, in_doubt, .. } = self.totals;
+        let Totals { accepted, lost, out_of_order, duplicates, dead_lettered, in_doubt, .. } =
+            self.totals;
         let (faults, seconds) = (self.recoveries.len(), self.elapsed.as_secs());
         let verdict = if self.violations.is_empty() { "passed" } else { "FAILED" };
         format!(
             "| {broker} | {guarantee} | {accepted} | {faults} | {lost} | {out_of_order} \
-             | {duplicates} | {parked} | {in_doubt} | {memory} | {seconds} s | {verdict} |"
+             | {duplicates} | {dead_lettered} | {in_doubt} | {memory} | {seconds} s | {verdict} |"
         )
     }
 }
@@ -86,31 +88,31 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Plan { broker, guarantee, seed, .. } = self.plan;
-        let runs = self.memory.runs;
+        let handler_runs = self.memory.handler_runs;
         writeln!(
             f,
-            "{broker}, {guarantee}, seed {seed}. The oldest worker ran {runs} handlers.\n"
+            "{broker}, {guarantee}, seed {seed}. The oldest worker ran {handler_runs} handlers.\n"
         )?;
         writeln!(f, "| Fault | Count | Resumed: median, worst | Caught up: median, worst |")?;
         writeln!(f, "|---|---|---|---|")?;
         for kind in self.recoveries.iter().map(|it| it.kind).collect::<BTreeSet<_>>() {
             let all = self.recoveries.iter().filter(|it| it.kind == kind);
-            let resumed = spread(all.clone().map(|it| it.resumed));
-            let caught_up = spread(all.clone().map(|it| it.caught_up));
+            let resumed = median_and_worst(all.clone().map(|it| it.resumed));
+            let caught_up = median_and_worst(all.clone().map(|it| it.caught_up));
             writeln!(f, "| {kind} | {} | {resumed} | {caught_up} |", all.count())?;
         }
         for violation in &self.violations {
             write!(f, "\nFAILED: {violation}")?;
         }
-        match &self.evidence {
-            Some(folder) => writeln!(f, "\nThe ledger and the log are in {}", folder.display()),
+        match &self.artifacts {
+            Some(folder) => writeln!(f, "\nThe history and the log are in {}", folder.display()),
             None => Ok(()),
         }
     }
 }
 
 /// The median and the worst of the times that were taken.
-fn spread(times: impl Iterator<Item = Option<Duration>>) -> String {
+fn median_and_worst(times: impl Iterator<Item = Option<Duration>>) -> String {
     let mut times: Vec<_> = times.flatten().map(|time| time.as_secs_f64()).collect();
     times.sort_by(f64::total_cmp);
     match times.last() {

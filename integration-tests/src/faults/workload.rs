@@ -1,4 +1,4 @@
-//! What each message is, which follows from the seed and its id alone.
+//! The messages of a run. Each one's key, outcome and body follow from the seed and its id alone.
 
 use std::time::Duration;
 
@@ -7,45 +7,46 @@ use fastrand::Rng;
 const ID_DIGITS: usize = 10;
 const BODY_SIZE: usize = 200;
 
-/// What the handler makes of a message.
+/// What the handler does with a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Fate {
-    /// It fails so many attempts, and then succeeds.
+pub(super) enum ExpectedOutcome {
+    /// The message fails this many attempts, and then succeeds.
     SucceedsAfter(u32),
-    /// It fails every attempt.
+    /// The message fails every attempt.
     Exhausted,
-    /// It fails permanently.
+    /// The message fails permanently at its first attempt.
     Rejected,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Job {
+pub(super) struct MessageSpec {
     pub(super) keyed: bool,
-    pub(super) fate: Fate,
+    pub(super) outcome: ExpectedOutcome,
     /// How long an attempt takes. Some are long, so that a fault always finds one running.
     pub(super) work: Duration,
 }
 
-impl Job {
+impl MessageSpec {
     pub(super) fn of(seed: u64, id: u32) -> Self {
         let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..) ^ u64::from(id));
-        let fate = match rng.u32(..1000) {
-            0..2 => Fate::Exhausted,
-            2..6 => Fate::Rejected,
-            6..12 => Fate::SucceedsAfter(2),
-            12..30 => Fate::SucceedsAfter(1),
-            _ => Fate::SucceedsAfter(0),
+        let outcome = match rng.u32(..1000) {
+            0..2 => ExpectedOutcome::Exhausted,
+            2..6 => ExpectedOutcome::Rejected,
+            6..12 => ExpectedOutcome::SucceedsAfter(2),
+            12..30 => ExpectedOutcome::SucceedsAfter(1),
+            _ => ExpectedOutcome::SucceedsAfter(0),
         };
         let work = if rng.u32(..100) == 0 { 300 } else { rng.u64(..16) };
-        Self { keyed: rng.u32(..3) > 0, fate, work: Duration::from_millis(work) }
+        Self { keyed: rng.u32(..3) > 0, outcome, work: Duration::from_millis(work) }
     }
 
-    pub(super) fn is_doomed(self) -> bool {
-        !matches!(self.fate, Fate::SucceedsAfter(_))
+    /// Whether the message never succeeds, and so must end in the dead-letter queue.
+    pub(super) fn is_poison(self) -> bool {
+        !matches!(self.outcome, ExpectedOutcome::SucceedsAfter(_))
     }
 }
 
-/// A body is its message's id, over and over.
+/// Returns a message's body, which is its id repeated.
 pub(super) fn body(id: u32) -> String {
     format!("{id:0ID_DIGITS$}").repeat(BODY_SIZE / ID_DIGITS)
 }

@@ -8,14 +8,14 @@ use rdkafka::ClientConfig;
 use rdkafka::producer::{BaseProducer, Producer};
 
 use super::listeners::Listeners;
-use super::proxies::Pool;
+use super::proxies::ProxyPool;
 use super::{Kafka, KafkaProxy, config};
+use crate::launch::Broker;
 use crate::ports::loopback;
 use crate::slots;
-use crate::source::Broker;
 
 const SIZE: usize = 3;
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 const REPLICATION: &str = "\
 default.replication.factor=3
@@ -38,7 +38,7 @@ impl KafkaCluster {
         let slot = Arc::new(slots::take().await);
         let (mut networks, mut voters) = (Vec::new(), Vec::new());
         for id in 0..SIZE {
-            let (proxies, proxied) = Pool::start().await;
+            let (proxies, proxied) = ProxyPool::start().await;
             let listeners = Listeners::reserve(proxied);
             voters.push(format!("{id}@{}", listeners.controller.port.address()));
             networks.push((id, proxies, listeners));
@@ -52,7 +52,7 @@ impl KafkaCluster {
                 REPLICATION.to_owned(),
             ];
             Kafka::boot(
-                Broker::Kafka.cluster_source(),
+                Broker::Kafka.cluster_launch_method(),
                 proxies,
                 listeners,
                 &lines,
@@ -68,9 +68,11 @@ impl KafkaCluster {
         &self.nodes
     }
 
-    /// Borrows a proxy of each node. A client that starts from one reaches every node through them.
+    /// Borrows a proxy of each node. A client that bootstraps from one of them reaches every node
+    /// through them.
     ///
-    /// That needs the same listener on each, so do not also borrow from a single node.
+    /// That works only if every node's proxy belongs to the listener of the same name, so do not
+    /// also borrow a proxy from a single node.
     pub async fn proxies(&self) -> Vec<KafkaProxy<'_>> {
         join_all(self.nodes.iter().map(Kafka::proxy)).await
     }
@@ -84,8 +86,8 @@ impl KafkaCluster {
         let running = self.nodes.iter().filter(|node| node.server.lock().is_some());
         let servers: Vec<_> = running.map(|node| loopback(node.port()).to_string()).collect();
         let topic = topic.to_owned();
-        let asking = tokio::task::spawn_blocking(move || leader_id(&servers, &topic, partition));
-        &self.nodes[asking.await.expect("cannot find the leader")]
+        let lookup = tokio::task::spawn_blocking(move || leader_id(&servers, &topic, partition));
+        &self.nodes[lookup.await.expect("cannot find the leader")]
     }
 }
 
@@ -93,15 +95,15 @@ fn leader_id(servers: &[String], topic: &str, partition: i32) -> usize {
     let mut config = ClientConfig::new();
     config.set("bootstrap.servers", servers.join(","));
     let client: BaseProducer = config.create().expect("the settings are valid");
-    let ask = || {
+    let find_leader = || {
         let metadata = client.client().fetch_metadata(Some(topic), Duration::from_secs(5)).ok()?;
         let found =
             metadata.topics().first()?.partitions().iter().find(|it| it.id() == partition)?;
         usize::try_from(found.leader()).ok().filter(|_| found.isr().len() == servers.len())
     };
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
-        if let Some(id) = ask() {
+        if let Some(id) = find_leader() {
             return id;
         }
         assert!(Instant::now() < deadline, "partition {partition} of {topic} is not in sync");

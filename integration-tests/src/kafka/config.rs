@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 
 use super::listeners::{Listener, Listeners};
 use crate::Certificates;
-use crate::containers::moved;
+use crate::containers::path_in_container;
+use crate::launch::LaunchMethod;
 use crate::ports::loopback;
 use crate::process::Folder;
-use crate::source::Source;
 
 pub(super) const USER: &str = "wirecall";
 pub(super) const PASSWORD: &str = "p@ss&w/rd?#%";
@@ -59,24 +59,25 @@ pub(super) const QUICK_RESTART: &str = "\
 broker.heartbeat.interval.ms=500
 broker.session.timeout.ms=3000";
 
-/// Writes the file to `folder`, and returns its path. Of two lines with one key, the later counts.
+/// Writes the file to `folder`, and returns its path. Of two lines with the same key, the later one
+/// wins.
 pub(super) fn write(
-    source: &Source,
+    launch_method: &LaunchMethod,
     folder: &Folder,
     listeners: &Listeners,
     certificates: &Certificates,
     extra_lines: &[String],
 ) -> PathBuf {
-    // A published port leads to the container's outer address.
-    let (host, data) = match source {
-        Source::Container(_) => ("0.0.0.0", PathBuf::from(IMAGE_DATA)),
-        Source::Process => ("127.0.0.1", folder.path().join("data")),
+    // A published port reaches the container's external interface, not its loopback.
+    let (host, data) = match launch_method {
+        LaunchMethod::Container(_) => ("0.0.0.0", PathBuf::from(IMAGE_DATA)),
+        LaunchMethod::Process => ("127.0.0.1", folder.path().join("data")),
     };
     let sections = [
         COMMON.to_owned(),
         format!("log.dirs={}\n", data.display()),
         network(host, listeners),
-        tls(source, folder, certificates, &listeners.mutual_tls),
+        tls(launch_method, folder, certificates, &listeners.mutual_tls),
         sasl(&listeners.sasl),
         sasl(&listeners.sasl_ssl),
         extra_lines.join("\n"),
@@ -107,14 +108,19 @@ controller.quorum.voters=1@{}
     )
 }
 
-fn tls(source: &Source, folder: &Folder, certificates: &Certificates, mutual: &Listener) -> String {
+fn tls(
+    launch_method: &LaunchMethod,
+    folder: &Folder,
+    certificates: &Certificates,
+    mutual: &Listener,
+) -> String {
     // Kafka reads the key and its certificate from one file.
     let read = |path: &Path| fs::read_to_string(path).expect("the file was just written");
     let server = &certificates.server;
     let keystore = folder.write(KEYSTORE, read(&server.key) + &read(&server.cert));
-    let located = |path: &Path| match source {
-        Source::Container(_) => moved(path, IMAGE_SECRETS),
-        Source::Process => path.display().to_string(),
+    let located = |path: &Path| match launch_method {
+        LaunchMethod::Container(_) => path_in_container(path, IMAGE_SECRETS),
+        LaunchMethod::Process => path.display().to_string(),
     };
     format!(
         "\

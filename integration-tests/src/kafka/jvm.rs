@@ -6,7 +6,8 @@ use std::process::Command;
 use crate::cache;
 use crate::process::{Folder, Process};
 
-/// The script leaves a copy of each source beside what it made of it.
+/// The script keeps a copy of each source file beside its build, which shows whether the build is
+/// current.
 const SOURCES: [(&str, &str); 2] = [
     ("pom.xml", include_str!("../../java/pom.xml")),
     ("peer/Peer.java", include_str!("../../java/Peer.java")),
@@ -19,12 +20,12 @@ const FLAGS: &[&str] = &[
     "-XX:+UseSerialGC",
     "-XX:TieredStopAtLevel=1",
     "-XX:+ExitOnOutOfMemoryError",
-    // A killed machine would leave its counters behind in /tmp.
+    // A killed JVM would leave its performance counters behind in /tmp.
     "-XX:-UsePerfData",
     "-Djava.net.preferIPv4Stack=true",
     "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
     "-Dorg.slf4j.simpleLogger.showDateTime=true",
-    // The selector is what says why a login or a handshake failed.
+    // The selector logs why a login or a handshake failed.
     "-Dorg.slf4j.simpleLogger.log.org.apache.kafka.common.network.Selector=info",
 ];
 

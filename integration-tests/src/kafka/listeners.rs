@@ -1,4 +1,4 @@
-//! The ports that a node listens on, and what each asks of a client.
+//! A node's listeners: their ports and their security protocols.
 
 use crate::ports::Port;
 

@@ -8,7 +8,7 @@ mod node;
 mod peer;
 mod proxies;
 mod record;
-mod relay;
+mod rewriter;
 
 use std::sync::Arc;
 
@@ -20,12 +20,12 @@ use self::listeners::Listeners;
 use self::node::Node;
 use self::peer::Peer;
 pub use self::proxies::KafkaProxy;
-use self::proxies::Pool;
+use self::proxies::ProxyPool;
 pub use self::record::JavaRecord;
 use crate::Certificates;
+use crate::launch::{Broker, LaunchMethod};
 use crate::server::Server;
 use crate::slots::{self, Slot};
-use crate::source::{Broker, Source};
 
 /// A Kafka cluster of one node on 127.0.0.1. Dropping it kills the node and removes its data.
 ///
@@ -36,12 +36,12 @@ use crate::source::{Broker, Source};
 /// "none"`) that has a `sub` and an `exp` in the future.
 ///
 /// The methods that would disturb other tests panic on the [shared](Self::shared) node. Those named
-/// `java_…` each start a Java machine, which takes a second or two.
+/// `java_…` each start a JVM, which takes a second or two.
 #[derive(Debug)]
 pub struct Kafka {
     // Fields drop in this order: the server is dead before its ports and its slot are handed on.
     server: Mutex<Option<Server>>,
-    proxies: Pool,
+    proxies: ProxyPool,
     node: Node,
     /// The shared node takes no slot, and the nodes of a cluster take one together.
     slot: Option<Arc<Slot>>,
@@ -60,12 +60,14 @@ impl Kafka {
         NODE.get_or_init(|| Self::launch(&[], None)).await
     }
 
-    /// Borrows a [proxy](Self::proxy) of the node at the address in the environment, or else of the
-    /// [shared](Self::shared) one. It may hold the topics of earlier runs.
-    pub async fn any_proxy() -> KafkaProxy<'static> {
-        static GIVEN: OnceCell<Pool> = OnceCell::const_new();
-        match Broker::Kafka.given_port().await {
-            Some(port) => GIVEN.get_or_init(|| Pool::relaying_to(port)).await.lend().await,
+    /// Borrows a [proxy](Self::proxy) of the node that `WIRECALL_KAFKA_ADDRESS` names, or else of
+    /// the [shared](Self::shared) node. The node may hold the topics of earlier runs.
+    pub async fn external_or_shared_proxy() -> KafkaProxy<'static> {
+        static EXTERNAL: OnceCell<ProxyPool> = OnceCell::const_new();
+        match Broker::Kafka.external_port().await {
+            Some(port) => {
+                EXTERNAL.get_or_init(|| ProxyPool::for_external_broker(port)).await.acquire().await
+            }
             None => Self::shared().await.proxy().await,
         }
     }
@@ -76,19 +78,20 @@ impl Kafka {
     }
 
     async fn launch(extra_lines: &[String], slot: Option<Slot>) -> Self {
-        let (proxies, proxied) = Pool::start().await;
-        let (source, listeners) = (Broker::Kafka.source(), Listeners::reserve(proxied));
-        Self::boot(source, proxies, listeners, extra_lines, slot.map(Arc::new)).await
+        let (proxies, proxied) = ProxyPool::start().await;
+        let (launch_method, listeners) =
+            (Broker::Kafka.launch_method(), Listeners::reserve(proxied));
+        Self::boot(launch_method, proxies, listeners, extra_lines, slot.map(Arc::new)).await
     }
 
     async fn boot(
-        source: Source,
-        proxies: Pool,
+        launch_method: LaunchMethod,
+        proxies: ProxyPool,
         listeners: Listeners,
         extra_lines: &[String],
         slot: Option<Arc<Slot>>,
     ) -> Self {
-        let (node, server) = Node::boot(source, listeners, extra_lines).await;
+        let (node, server) = Node::boot(launch_method, listeners, extra_lines).await;
         Self { server: Mutex::new(Some(server)), proxies, node, slot }
     }
 
@@ -122,12 +125,13 @@ impl Kafka {
         &self.node.certificates
     }
 
-    /// Borrows a PLAINTEXT way to the node that the test can break without disturbing others.
+    /// Borrows a proxy to a PLAINTEXT listener, which the test can break without disturbing other
+    /// tests.
     ///
-    /// A node has eight, so this may first wait for another test to finish. A test should hold one
-    /// at a time: eight tests that each wait for a second would deadlock.
+    /// A node has eight proxies, so this may first wait for another test to finish. A test should
+    /// hold only one at a time: eight tests that each wait for a second proxy would deadlock.
     pub async fn proxy(&self) -> KafkaProxy<'_> {
-        self.proxies.lend().await
+        self.proxies.acquire().await
     }
 
     /// The warnings, errors and failed logins since the node last started. Empty while it is down.
@@ -203,8 +207,8 @@ impl KafkaBuilder {
     /// Starts the node, and waits until it answers.
     ///
     /// Only two private nodes, of any broker, exist at a time, so this may first wait for another
-    /// test to finish. A test should hold one at a time: two tests that each wait for a second
-    /// would deadlock.
+    /// test to finish. A test should hold only one at a time: two tests that each wait for a second
+    /// node would deadlock.
     pub async fn start(self) -> Kafka {
         Kafka::launch(&self.extra_lines, Some(slots::take().await)).await
     }

@@ -1,4 +1,5 @@
-//! What stays the same when a node restarts, and the programs that run on it.
+//! A node's files and ports, which stay the same across restarts, and the commands that run the
+//! node.
 
 use std::env;
 use std::net::SocketAddr;
@@ -14,9 +15,9 @@ use super::jvm;
 use super::listeners::Listeners;
 use crate::Certificates;
 use crate::containers::{Container, Image};
+use crate::launch::LaunchMethod;
 use crate::process::Folder;
 use crate::server::Server;
-use crate::source::Source;
 
 /// Any 16 bytes in Base64 will do, since clusters never meet.
 const CLUSTER_ID: &str = "d2lyZWNhbGwtdGVzdGluZw";
@@ -38,21 +39,23 @@ pub(super) struct Node {
 impl Node {
     /// Makes a node, and starts it for the first time.
     pub(super) async fn boot(
-        source: Source,
+        launch_method: LaunchMethod,
         listeners: Listeners,
         extra_lines: &[String],
     ) -> (Self, Server) {
-        // For the tests' bare clients, as the transport does for its own.
+        // Initialises OpenSSL for the tests' own rdkafka clients, as the transport does for its
+        // clients.
         openssl_sys::init();
         let folder = Folder::new_in(&env::temp_dir());
         let certificates =
             Certificates::generate(&folder, USER).expect("cannot make the certificates");
-        let properties = config::write(&source, &folder, &listeners, &certificates, extra_lines);
+        let properties =
+            config::write(&launch_method, &folder, &listeners, &certificates, extra_lines);
 
         let mut node = Self { container: None, folder, certificates, listeners, properties };
-        match source {
-            Source::Container(image) => node.container = Some(node.container_of(image)),
-            Source::Process => node.format_storage().await,
+        match launch_method {
+            LaunchMethod::Container(image) => node.container = Some(node.container_of(image)),
+            LaunchMethod::Process => node.format_storage().await,
         }
         let server = node.start_server().await;
         if let Some(container) = &node.container {
@@ -95,7 +98,8 @@ impl Node {
             .copy(&self.properties, "/mnt/shared/config")
             .copy(&self.folder.path().join(KEYSTORE), IMAGE_SECRETS)
             .copy(self.certificates.ca(), IMAGE_SECRETS);
-        // With the same number on both sides, the advertised address is right on both.
+        // With the same port number inside and outside the container, the advertised address is
+        // right in both places.
         let ports = self.listeners.all().map(|listener| listener.port.number());
         ports.fold(container, |container, port| container.publish(port, port))
     }
@@ -114,12 +118,13 @@ impl Node {
     }
 }
 
-/// Whether a request gets an answer, which a broker gives only once its controller has let it in.
+/// Whether the broker responds to a request, which it does only once it has registered with its
+/// controller.
 async fn speaks_kafka(address: SocketAddr) -> bool {
-    let answer_length = async {
+    let response_length = async {
         let mut stream = TcpStream::connect(address).await?;
         stream.write_all(API_VERSIONS_REQUEST).await?;
         stream.read_u32().await
     };
-    matches!(timeout(Duration::from_secs(5), answer_length).await, Ok(Ok(_)))
+    matches!(timeout(Duration::from_secs(5), response_length).await, Ok(Ok(_)))
 }

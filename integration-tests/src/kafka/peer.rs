@@ -27,7 +27,10 @@ impl Peer {
         let lines: String = records.iter().map(JavaRecord::to_line).collect();
         let input = self.folder.write("input", lines).display().to_string();
         let output = self.run("produce", topic, &input).await;
-        output.lines().map(|line| place(line).expect("the peer writes two numbers")).collect()
+        output
+            .lines()
+            .map(|line| parse_partition_and_offset(line).expect("the peer writes two numbers"))
+            .collect()
     }
 
     pub(super) async fn consume(self, topic: &str, count: usize) -> Vec<JavaRecord> {
@@ -43,7 +46,7 @@ impl Peer {
     }
 }
 
-fn place(line: &str) -> Option<(i32, i64)> {
+fn parse_partition_and_offset(line: &str) -> Option<(i32, i64)> {
     let (partition, offset) = line.split_once(' ')?;
     Some((partition.parse().ok()?, offset.parse().ok()?))
 }

@@ -1,8 +1,9 @@
-//! Proxies that a Kafka client cannot get around.
+//! Proxies that a Kafka client cannot bypass.
 //!
-//! A client uses its bootstrap address only to ask where the brokers are, so it would leave an
-//! ordinary proxy at once. But the answer depends on the listener that is asked. So each proxy here
-//! has a listener of its own, which advertises the proxy's port, or a [`Relay`] that acts as one.
+//! A client uses its bootstrap address only to ask where the brokers are, so it would bypass an
+//! ordinary proxy at once. But the advertised address depends on the listener that is asked. So
+//! each proxy here has its own listener, which advertises the proxy's port. For an external broker,
+//! an [`AddressRewriter`] has the same effect.
 
 use std::collections::VecDeque;
 use std::ops::Deref;
@@ -13,7 +14,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::listeners::Listener;
-use super::relay::Relay;
+use super::rewriter::AddressRewriter;
 use crate::Proxy;
 use crate::ports::Port;
 
@@ -27,7 +28,7 @@ static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
 });
 
 #[derive(Debug)]
-pub(super) struct Pool {
+pub(super) struct ProxyPool {
     proxies: Vec<Proxy>,
     /// Indexes into `proxies`, longest idle first: the last borrower's clients may still be
     /// reconnecting.
@@ -36,7 +37,7 @@ pub(super) struct Pool {
     permits: Semaphore,
 }
 
-impl Pool {
+impl ProxyPool {
     /// Starts the proxies, and returns them with the listeners that the node must open for them.
     pub(super) async fn start() -> (Self, Vec<Listener>) {
         let (mut proxies, mut listeners) = (Vec::new(), Vec::new());
@@ -50,13 +51,14 @@ impl Pool {
     }
 
     /// Starts the proxies of a node that is already running, on the port `broker`.
-    pub(super) async fn relaying_to(broker: u16) -> Self {
+    pub(super) async fn for_external_broker(broker: u16) -> Self {
         let mut proxies = Vec::new();
         for _ in 0..SIZE {
             let port = Port::reserve();
             let proxy = idle_proxy(&port).await;
-            let starting = RUNTIME.spawn(Relay { broker, proxy: proxy.port() }.start(port));
-            starting.await.expect("cannot start a relay");
+            let starting =
+                RUNTIME.spawn(AddressRewriter { broker, proxy: proxy.port() }.start(port));
+            starting.await.expect("cannot start an address rewriter");
             proxies.push(proxy);
         }
         Self::of(proxies)
@@ -66,7 +68,7 @@ impl Pool {
         Self { proxies, idle: Mutex::new((0..SIZE).collect()), permits: Semaphore::new(SIZE) }
     }
 
-    pub(super) async fn lend(&self) -> KafkaProxy<'_> {
+    pub(super) async fn acquire(&self) -> KafkaProxy<'_> {
         let permit = self.permits.acquire().await.expect("the semaphore is never closed");
         let index = self.idle.lock().pop_front().expect("each permit stands for an idle proxy");
         self.proxies[index].refuse(false);
@@ -80,14 +82,14 @@ async fn idle_proxy(target: &Port) -> Proxy {
     proxy
 }
 
-/// A [`Proxy`] on loan from [`Kafka::proxy`](crate::Kafka::proxy). A client that starts from its
-/// port makes every connection through it.
+/// A [`Proxy`] borrowed from [`Kafka::proxy`](crate::Kafka::proxy). A client that bootstraps from
+/// its port makes every connection through it.
 ///
-/// It has a thread of its own, so it forwards even while the test blocks. Dropping it closes every
-/// connection, and gives it back.
+/// It runs on a separate thread, so it forwards even while the test blocks. Dropping it closes
+/// every connection, and returns the proxy to the pool.
 #[derive(Debug)]
 pub struct KafkaProxy<'a> {
-    pool: &'a Pool,
+    pool: &'a ProxyPool,
     index: usize,
     _permit: SemaphorePermit<'a>,
 }

@@ -16,7 +16,7 @@ pub struct JavaRecord {
 }
 
 impl JavaRecord {
-    /// The line that has the peer produce this.
+    /// Returns the input line that makes the peer produce this record.
     pub(super) fn to_line(&self) -> String {
         let mut fields = vec![encode(self.key.as_deref()), encode(self.value.as_deref())];
         for (name, value) in &self.headers {

@@ -1,3 +1,5 @@
+//! A child process that is killed with its test.
+
 use std::fs;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -10,7 +12,7 @@ use super::Folder;
 use super::watchdog::Watchdog;
 
 /// Long enough for a broker on a busy machine. A process that dies is noticed at once.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const POLL_INTERVAL: Duration = Duration::from_millis(25);
 const LINES_IN_A_PANIC: usize = 100;
 
@@ -29,10 +31,12 @@ pub struct Process {
 }
 
 impl Process {
-    /// Starts `command`, with its output going to a file in `folder`. Panics call it `name`.
+    /// Starts `command`, with its output going to a file in `folder`. Panic messages call the
+    /// process `name`.
     pub fn spawn(name: &str, mut command: Command, folder: &Folder) -> Self {
-        // The watchdog comes first and the child joins its group, so the child is never unwatched.
-        // It also holds the folder, which therefore goes only after the group is killed.
+        // The watchdog starts first and the child joins its group, so the child is never unwatched.
+        // The watchdog also holds the folder, which is therefore removed only after the group is
+        // killed.
         let watchdog = Watchdog::spawn("kill -s KILL 0", &[], folder.hold());
 
         let output = NamedTempFile::with_prefix_in("output-", folder.path())
@@ -56,13 +60,13 @@ impl Process {
         String::from_utf8_lossy(&bytes).into_owned()
     }
 
-    /// Asks `is_ready` until it says yes.
+    /// Polls `is_ready` until it returns true.
     ///
     /// # Panics
     ///
     /// With the end of the output, if the process exits first or two minutes pass.
     pub async fn wait_until_ready<F: Future<Output = bool>>(&mut self, is_ready: impl Fn() -> F) {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         while !is_ready().await {
             if let Some(status) = self.status() {
                 self.fail(&format!("ended before it was ready ({status})"));
@@ -71,12 +75,13 @@ impl Process {
         }
     }
 
-    /// Waits until its output has `text`, and panics as [`wait_until_ready`](Self::wait_until_ready).
-    pub async fn wait_until_it_says(&mut self, text: &str) {
+    /// Waits until the output contains `text`. Panics in the same cases as
+    /// [`wait_until_ready`](Self::wait_until_ready).
+    pub async fn wait_for_output(&mut self, text: &str) {
         let path = self.output.path().to_owned();
-        let has_said =
+        let has_printed =
             || fs::read(&path).is_ok_and(|it| String::from_utf8_lossy(&it).contains(text));
-        self.wait_until_ready(|| std::future::ready(has_said())).await;
+        self.wait_until_ready(|| std::future::ready(has_printed())).await;
     }
 
     /// Waits for the process to exit.
@@ -85,7 +90,7 @@ impl Process {
     ///
     /// With the end of the output, if two minutes pass.
     pub async fn wait(&mut self) -> ExitStatus {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         loop {
             match self.status() {
                 Some(status) => return status,
@@ -110,7 +115,7 @@ impl Process {
 
     async fn pause(&self, deadline: Instant, problem: &str) {
         if Instant::now() > deadline {
-            self.fail(&format!("{problem} within {PATIENCE:?}"));
+            self.fail(&format!("{problem} within {TIMEOUT:?}"));
         }
         tokio::time::sleep(POLL_INTERVAL).await;
     }

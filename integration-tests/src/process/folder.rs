@@ -1,3 +1,5 @@
+//! A temporary folder that is removed with its test.
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -5,7 +7,8 @@ use std::sync::Arc;
 
 use super::watchdog::Watchdog;
 
-/// A process that was killed a moment ago may still finish creating a file, hence the second try.
+/// The script that removes a folder. It tries twice, because a process that was just killed may
+/// still finish creating a file.
 const REMOVE: &str = r#"rm -rf -- "$1" || { sleep 1; rm -rf -- "$1"; }"#;
 
 /// A temporary folder. It is removed once every clone, and every [`Process`](super::Process) that
@@ -41,7 +44,7 @@ impl Folder {
         path
     }
 
-    /// A handle that puts off the removal until it is closed.
+    /// Returns a handle that delays the removal until it is closed.
     pub(crate) fn hold(&self) -> Stdio {
         self.watchdog.hold()
     }

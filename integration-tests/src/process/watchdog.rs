@@ -1,3 +1,5 @@
+//! A shell that cleans up after the test process, however that process ends.
+
 use std::ffi::OsStr;
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
@@ -20,7 +22,8 @@ impl Watchdog {
             .stdin(Stdio::piped())
             .stdout(held)
             .stderr(Stdio::null())
-            // Out of reach of Ctrl-C, and of whatever else ends the test run's whole group.
+            // Its own process group keeps it alive through Ctrl-C, and through anything else that
+            // ends the test run's group.
             .process_group(0)
             .spawn()
             .expect("cannot start sh");

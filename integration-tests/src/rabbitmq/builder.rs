@@ -1,3 +1,5 @@
+//! The settings of a private RabbitMQ node.
+
 use std::time::Duration;
 
 use super::config::Settings;
@@ -33,8 +35,8 @@ impl RabbitMqBuilder {
     /// Starts the node, and waits until it answers.
     ///
     /// Only two private nodes, of any broker, exist at a time, so this may first wait for another
-    /// test to finish. A test should hold one at a time: two tests that each wait for a second
-    /// would deadlock.
+    /// test to finish. A test should hold only one at a time: two tests that each wait for a second
+    /// node would deadlock.
     pub async fn start(self) -> RabbitMq {
         RabbitMq::launch(self.version, self.settings, Some(slots::take().await)).await
     }

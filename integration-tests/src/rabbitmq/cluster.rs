@@ -9,9 +9,9 @@ use futures_util::future::join_all;
 use super::config::Settings;
 use super::node::Node;
 use super::{RabbitMq, Version};
+use crate::launch::Broker;
 use crate::ports::Port;
 use crate::slots;
-use crate::source::Broker;
 
 const NAMES: [&str; 3] = ["a@localhost", "b@localhost", "c@localhost"];
 
@@ -42,10 +42,10 @@ impl RabbitMqCluster {
                 .push(format!("cluster_formation.classic_config.nodes.{number} = {name}"));
         }
 
-        let source = Broker::RabbitMq(Version::V4_0).cluster_source();
+        let launch_method = Broker::RabbitMq(Version::V4_0).cluster_launch_method();
         let epmd_port = Arc::new(Port::reserve());
         let nodes = NAMES.map(|name| {
-            Node::create(source.clone(), Version::V4_0, &settings, name, epmd_port.clone())
+            Node::create(launch_method.clone(), Version::V4_0, &settings, name, epmd_port.clone())
         });
         for node in &nodes {
             let cookie = node.folder.write(".erlang.cookie", "wirecall");

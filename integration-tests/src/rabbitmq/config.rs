@@ -19,7 +19,7 @@ pub(super) const SCHEDULING: [(&str, &str); 2] = [
     ("RABBITMQ_SCHEDULER_BIND_TYPE", "u"),
 ];
 
-/// Flags for every local Erlang machine, including the short-lived ones that RabbitMQ starts.
+/// Flags for every local Erlang VM, including the short-lived ones that RabbitMQ starts.
 const ERLANG_FLAGS: &[&str] = &[
     // An epmd that Erlang starts is a daemon, and would stay behind.
     "-start_epmd false",
@@ -38,7 +38,8 @@ pub(super) struct Ports {
     pub(super) amqp: Port,
     pub(super) tls: Port,
     pub(super) distribution: Port,
-    /// The nodes of a cluster share it. A name need be unique only among them.
+    /// The port of Erlang's port mapper. The nodes of a cluster share it, and a node's name need be
+    /// unique only among them.
     pub(super) epmd: Arc<Port>,
 }
 
@@ -103,7 +104,7 @@ auth_mechanisms.1 = PLAIN
 auth_mechanisms.2 = EXTERNAL
 ssl_cert_login_from = common_name
 
-# Neither alarm depends on the machine. The root has no /proc to measure memory with.
+# Neither alarm depends on the machine. The chroot has no /proc to measure memory with.
 disk_free_limit.absolute = 0
 total_memory_available_override_value = 8GB
 vm_memory_calculation_strategy = allocated
@@ -124,9 +125,9 @@ fn advanced_config(settings: &Settings) -> String {
     // Without /proc, `df` prints a warning that 3.10's disk monitor cannot parse. With no tries it
     // stays off, instead of logging a long stack trace for each.
     let mut terms = vec!["{disk_monitor_failure_retries, 0}".to_owned()];
-    // A starting node can expire a delayed message before it has recovered the route out of the
-    // tier. It tries again after this long, by default three minutes. Much less would duplicate
-    // messages whose confirm is only slow.
+    // A starting node can expire a delayed message before it has recovered the route out of its
+    // delay queue. It tries again after this long, by default three minutes. A much shorter time
+    // would duplicate messages whose confirm is only slow.
     terms.push("{dead_letter_worker_publisher_confirm_timeout, 5000}".to_owned());
     if let Some(timeout) = settings.consumer_timeout {
         terms.push(format!("{{consumer_timeout, {}}}", timeout.as_millis()));

@@ -17,7 +17,7 @@ const QUEUE_DEPTH: &str = r#"
             list_to_tuple([Count || {_, Count} <- Info])
     end."#;
 
-/// A line for each queue that holds a message or cannot be asked.
+/// Prints a line for each queue that holds a message or cannot be queried.
 const BACKLOG: &str = r#"
     Counts = fun
         (rabbit_quorum_queue, Queue) ->
@@ -42,7 +42,7 @@ const BACKLOG: &str = r#"
 impl RabbitMq {
     /// Runs `rabbitmqctl --quiet` with `args`, and returns its output without the final newline.
     ///
-    /// Each call starts an Erlang machine, which takes about a second.
+    /// Each call starts an Erlang VM, which takes about a second.
     ///
     /// # Panics
     ///
@@ -75,12 +75,12 @@ impl RabbitMq {
         // As a list of bytes the name needs no escaping, and the comment keeps a panic readable.
         let bytes = name.as_bytes();
         let program = format!("Name = list_to_binary({bytes:?}), % {name:?}{QUEUE_DEPTH}");
-        let answer = self.ctl(&["eval", &program]).await;
-        parse_pair(&answer).unwrap_or_else(|| panic!("the depth of {name:?} came back as {answer}"))
+        let output = self.ctl(&["eval", &program]).await;
+        parse_pair(&output).unwrap_or_else(|| panic!("the depth of {name:?} came back as {output}"))
     }
 
-    /// Where the node's messages are, for a failure's text: each classic or quorum queue that is
-    /// not empty. It includes dead letters on their way out, which no depth counts.
+    /// Lists each classic or quorum queue that is not empty, for a failure message. The list
+    /// includes messages that the broker is still dead-lettering, which no queue depth counts.
     pub async fn backlog(&self) -> String {
         self.ctl(&["eval", BACKLOG]).await
     }

@@ -19,11 +19,11 @@ use self::config::Settings;
 use self::node::Node;
 pub use self::version::Version;
 use crate::Certificates;
+use crate::launch::Broker;
 use crate::ports::Port;
 use crate::process::Process;
 use crate::server::Server;
 use crate::slots::Slot;
-use crate::source::Broker;
 
 /// A RabbitMQ node on 127.0.0.1. Dropping it kills the node and removes its data.
 ///
@@ -51,10 +51,10 @@ impl RabbitMq {
         NODES[version as usize].get_or_init(launch).await
     }
 
-    /// The AMQP port of the node at the address in the environment, or else of the
-    /// [shared](Self::shared) one. It may hold the queues of earlier runs.
-    pub async fn any_port(version: Version) -> u16 {
-        match Broker::RabbitMq(version).given_port().await {
+    /// The AMQP port of the node that the version's `WIRECALL_RABBITMQ_…_ADDRESS` names, or else of
+    /// the [shared](Self::shared) node. The node may hold the queues of earlier runs.
+    pub async fn external_or_shared_port(version: Version) -> u16 {
+        match Broker::RabbitMq(version).external_port().await {
             Some(port) => port,
             None => Self::shared(version).await.port(),
         }
@@ -66,8 +66,9 @@ impl RabbitMq {
     }
 
     async fn launch(version: Version, settings: Settings, slot: Option<Slot>) -> Self {
-        let (source, epmd_port) = (Broker::RabbitMq(version).source(), Arc::new(Port::reserve()));
-        let node = Node::create(source, version, &settings, "rabbit@localhost", epmd_port);
+        let (launch_method, epmd_port) =
+            (Broker::RabbitMq(version).launch_method(), Arc::new(Port::reserve()));
+        let node = Node::create(launch_method, version, &settings, "rabbit@localhost", epmd_port);
         let epmd = node.start_epmd().await;
         Self::boot(node, epmd, slot.map(Arc::new)).await
     }

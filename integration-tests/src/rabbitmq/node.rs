@@ -1,4 +1,5 @@
-//! What stays the same when a node restarts, and the programs that run on it.
+//! A node's files and ports, which stay the same across restarts, and the commands that run the
+//! node.
 
 use std::env;
 use std::net::SocketAddr;
@@ -13,12 +14,12 @@ use tokio::time::timeout;
 use super::Version;
 use super::config::{self, IMAGE_CONFIG, Listeners, Ports, Settings};
 use crate::Certificates;
-use crate::containers::{Container, Image, moved};
+use crate::chroot::Chroot;
+use crate::containers::{Container, Image, path_in_container};
+use crate::launch::LaunchMethod;
 use crate::ports::{Port, listens};
 use crate::process::{Folder, Process};
-use crate::root::Root;
 use crate::server::Server;
-use crate::source::Source;
 
 // The commands of the same names on the PATH switch to the `rabbitmq` user and its home.
 const SERVER: &str = "/usr/lib/rabbitmq/bin/rabbitmq-server";
@@ -31,30 +32,30 @@ const METHOD_FRAME: u8 = 1;
 pub(super) struct Node {
     version: Version,
     pub(super) name: &'static str,
-    place: Place,
+    sandbox: Sandbox,
     pub(super) folder: Folder,
     pub(super) certificates: Certificates,
     pub(super) ports: Ports,
 }
 
 #[derive(Debug)]
-enum Place {
+enum Sandbox {
     Container(Container),
-    Root(Root),
+    Chroot(Chroot),
 }
 
 impl Node {
     pub(super) fn create(
-        source: Source,
+        launch_method: LaunchMethod,
         version: Version,
         settings: &Settings,
         name: &'static str,
         epmd: Arc<Port>,
     ) -> Self {
-        let root = || Root::find(version.debian_suite());
-        let folder = match source {
-            Source::Container(_) => Folder::new_in(&env::temp_dir()),
-            Source::Process => root().folder(),
+        let root = || Chroot::find(version.debian_suite());
+        let folder = match launch_method {
+            LaunchMethod::Container(_) => Folder::new_in(&env::temp_dir()),
+            LaunchMethod::Process => root().folder(),
         };
         let certificates =
             Certificates::generate(&folder, "guest").expect("cannot make the certificates");
@@ -64,14 +65,14 @@ impl Node {
             distribution: Port::reserve(),
             epmd,
         };
-        let place = match source {
-            Source::Container(image) => {
-                Place::Container(container(image, name, &folder, &certificates, &ports))
+        let sandbox = match launch_method {
+            LaunchMethod::Container(image) => {
+                Sandbox::Container(container(image, name, &folder, &certificates, &ports))
             }
-            Source::Process => Place::Root(root()),
+            LaunchMethod::Process => Sandbox::Chroot(root()),
         };
 
-        let node = Self { version, name, place, folder, certificates, ports };
+        let node = Self { version, name, sandbox, folder, certificates, ports };
         let Certificates { server, .. } = &node.certificates;
         let tls_files =
             [node.certificates.ca(), &server.cert, &server.key].map(|it| node.inside(it));
@@ -80,26 +81,27 @@ impl Node {
         node
     }
 
-    /// The address to listen on. A published port leads to the container's outer one.
+    /// The address to listen on. A published port reaches the container's external interface, not
+    /// its loopback.
     fn interface(&self) -> &'static str {
-        match self.place {
-            Place::Container(_) => "0.0.0.0",
-            Place::Root(_) => "127.0.0.1",
+        match self.sandbox {
+            Sandbox::Container(_) => "0.0.0.0",
+            Sandbox::Chroot(_) => "127.0.0.1",
         }
     }
 
-    /// The path by which the node knows a file of its folder.
+    /// Returns the path at which the node sees a file of its folder.
     fn inside(&self, path: &Path) -> String {
-        match &self.place {
-            Place::Container(_) => moved(path, IMAGE_CONFIG),
-            Place::Root(root) => root.inside(path),
+        match &self.sandbox {
+            Sandbox::Container(_) => path_in_container(path, IMAGE_CONFIG),
+            Sandbox::Chroot(root) => root.inside(path),
         }
     }
 
     /// Starts the port mapper, through which `rabbitmqctl` finds the server. A container starts its
     /// own.
     pub(super) async fn start_epmd(&self) -> Option<Arc<Process>> {
-        let Place::Root(root) = &self.place else { return None };
+        let Sandbox::Chroot(root) = &self.sandbox else { return None };
         let mut epmd = self.spawn(root, "epmd", "epmd", &[]);
         epmd.wait_until_ready(|| listens(self.ports.epmd.address())).await;
         Some(Arc::new(epmd))
@@ -107,9 +109,9 @@ impl Node {
 
     pub(super) async fn start_server(&self) -> Server {
         let label = format!("RabbitMQ {}", self.version);
-        let mut server = match &self.place {
-            Place::Container(container) => container.start(&label).await,
-            Place::Root(root) => Server::local(self.spawn(root, &label, SERVER, &[])),
+        let mut server = match &self.sandbox {
+            Sandbox::Container(container) => container.start(&label).await,
+            Sandbox::Chroot(root) => Server::local(self.spawn(root, &label, SERVER, &[])),
         };
         server.wait_until_ready(|| speaks_amqp(self.ports.amqp.address())).await;
         // The TLS listener opens after the plain one.
@@ -118,13 +120,13 @@ impl Node {
     }
 
     pub(super) fn spawn_ctl(&self, args: &[&str]) -> Process {
-        match &self.place {
-            Place::Container(container) => container.exec("rabbitmqctl", args),
-            Place::Root(root) => self.spawn(root, "rabbitmqctl", CTL, args),
+        match &self.sandbox {
+            Sandbox::Container(container) => container.exec("rabbitmqctl", args),
+            Sandbox::Chroot(root) => self.spawn(root, "rabbitmqctl", CTL, args),
         }
     }
 
-    fn spawn(&self, root: &Root, name: &str, program: &str, args: &[&str]) -> Process {
+    fn spawn(&self, root: &Chroot, name: &str, program: &str, args: &[&str]) -> Process {
         let mut command = root.command(program);
         let home = root.inside(self.folder.path());
         command.args(args).envs(config::environment(self.name, home, &self.ports));
@@ -153,7 +155,7 @@ fn container(
     container
 }
 
-/// Whether the protocol header gets a method frame in answer, which can only be `connection.start`.
+/// Whether the protocol header gets a method frame in reply, which can only be `connection.start`.
 async fn speaks_amqp(address: SocketAddr) -> bool {
     let first_byte = async {
         let mut stream = TcpStream::connect(address).await?;

@@ -1,3 +1,5 @@
+//! The RabbitMQ versions that the tests run on.
+
 use std::fmt;
 
 /// A release series of RabbitMQ. It displays as its number, such as `3.10`.

@@ -12,10 +12,10 @@ use tokio::sync::OnceCell;
 pub use self::mock::{SqsFault, SqsMock, SqsRequest};
 pub use self::peer::{Boto, BotoMessage};
 use crate::containers::Container;
+use crate::launch::{Broker, LaunchMethod};
 use crate::ports::Port;
 use crate::process::{Folder, Process};
 use crate::server::Server;
-use crate::source::{Broker, Source};
 
 const REGION: &str = "us-east-1";
 const IMAGE_PORT: u16 = 4566;
@@ -32,7 +32,7 @@ const VARIABLES: [(&str, &str); 4] = [
 #[derive(Debug)]
 pub struct Sqs {
     port: u16,
-    /// Nothing, for an emulator that was already running.
+    /// `None` for an emulator that was already running.
     _started: Option<(Server, Option<Container>, Port)>,
 }
 
@@ -43,12 +43,12 @@ impl Sqs {
         EMULATOR.get_or_init(Self::launch).await
     }
 
-    /// The emulator at the address in the environment, or else the [shared](Self::shared) one. It
+    /// The emulator that `WIRECALL_SQS_ADDRESS` names, or else the [shared](Self::shared) one. It
     /// may hold the queues of earlier runs.
-    pub async fn any() -> &'static Self {
-        static GIVEN: OnceCell<Sqs> = OnceCell::const_new();
-        match Broker::Sqs.given_port().await {
-            Some(port) => GIVEN.get_or_init(async || Self { port, _started: None }).await,
+    pub async fn external_or_shared() -> &'static Self {
+        static EXTERNAL: OnceCell<Sqs> = OnceCell::const_new();
+        match Broker::Sqs.external_port().await {
+            Some(port) => EXTERNAL.get_or_init(async || Self { port, _started: None }).await,
             None => Self::shared().await,
         }
     }
@@ -56,13 +56,13 @@ impl Sqs {
     async fn launch() -> Self {
         const LABEL: &str = "the SQS emulator";
         let (port, folder) = (Port::reserve(), Folder::new_in(&env::temp_dir()));
-        let (mut server, container) = match Broker::Sqs.source() {
-            Source::Container(image) => {
+        let (mut server, container) = match Broker::Sqs.launch_method() {
+            LaunchMethod::Container(image) => {
                 let container = Container::new(image, &folder).env(VARIABLES);
                 let container = container.publish(IMAGE_PORT, port.number());
                 (container.start(LABEL).await, Some(container))
             }
-            Source::Process => {
+            LaunchMethod::Process => {
                 let mut command = crate::python::command("ministack", &folder);
                 command.envs(VARIABLES).env("BIND_HOST", "127.0.0.1");
                 command.env("GATEWAY_PORT", port.number().to_string());
@@ -82,7 +82,8 @@ impl Sqs {
 
     /// A client with dummy credentials, which reads nothing from the environment.
     ///
-    /// Tests may share it: it keeps no connection, as one would end with the runtime that made it.
+    /// Tests may share the client. It keeps no idle connection, because a connection would end with
+    /// the runtime that opened it.
     pub fn client(&self) -> Client {
         let http = aws_smithy_http_client::Builder::new().pool_max_idle_per_host(0).build_http();
         let config = Config::builder()
@@ -94,12 +95,12 @@ impl Sqs {
         Client::from_conf(config.build())
     }
 
-    /// The address of a queue here. Further options follow an `&`.
+    /// The address of a queue on this emulator. Append further options after an `&`.
     pub fn address(&self, queue: &str) -> String {
         address(self.port(), queue)
     }
 
-    /// Gets boto3 ready for one job on `queue`. Starting Python takes about a second.
+    /// Prepares one boto3 call on `queue`. Starting Python takes about a second.
     pub fn boto(&self, queue: &str) -> Boto {
         Boto::new(self.port(), queue)
     }

@@ -8,28 +8,28 @@ use wirecall_integration_tests::faults::{
 
 async fn run(plan: Plan) -> Report {
     let report = faults::run(plan, env!("CARGO_BIN_EXE_faults").as_ref()).await;
-    println!("{report}\n{}\n{}", Report::HEAD, report.row());
+    println!("{report}\n{}\n{}", Report::TABLE_HEADER, report.row());
     report
 }
 
 async fn assert_passes(broker: Broker, guarantee: Guarantee) {
     let mut plan = Plan::new(broker, guarantee);
-    if broker.has(Disruption::KillLeader) {
-        // Three nodes are dear, and the other faults are run on one.
+    if broker.supports(Disruption::KillLeader) {
+        // A cluster is slow to run, and the other faults are covered on a single node.
         plan.kinds = vec![Disruption::KillLeader, Disruption::KillWorker];
         (plan.faults, plan.messages) = (2, 2000);
     }
     let Report { plan, violations, totals, recoveries, .. } = run(plan).await;
 
-    assert!(violations.is_empty(), "{} promises were broken", violations.len());
+    assert!(violations.is_empty(), "{} violations were found", violations.len());
     assert_eq!(recoveries.len(), plan.faults);
     assert!(totals.accepted + totals.in_doubt >= plan.messages as usize);
-    assert!(totals.handled > plan.messages as usize / 2 && totals.parked > 0, "{totals:?}");
+    assert!(totals.handled > plan.messages as usize / 2 && totals.dead_lettered > 0, "{totals:?}");
 }
 
-macro_rules! promises {
-    ($($promise:ident: $guarantee:ident on { $($name:ident: $broker:ident),* })*) => {$(
-        mod $promise {
+macro_rules! on_each_broker {
+    ($($module:ident: $guarantee:ident on { $($name:ident: $broker:ident),* })*) => {$(
+        mod $module {
             use super::*;
             $(
                 #[tokio::test(flavor = "multi_thread")]
@@ -41,8 +41,9 @@ macro_rules! promises {
     )*};
 }
 
-// Each takes a minute or more. `scripts/faults` runs any other pairing.
-promises! {
+// Each test takes a minute or more. `scripts/faults` runs any other combination of broker and
+// guarantee.
+on_each_broker! {
     at_least_once_loses_nothing_and_keeps_keys_in_order: AtLeastOnce on {
         sqlite: Sqlite,
         rabbitmq: Rabbitmq,
@@ -61,7 +62,7 @@ async fn the_audit_catches_a_worker_that_settles_before_it_handles() {
         messages: 1000,
         faults: 2,
         kinds: vec![Disruption::KillWorker],
-        patience: Duration::from_secs(15),
+        stall_timeout: Duration::from_secs(15),
         ..Plan::new(Broker::Sqlite, Guarantee::AtLeastOnce)
     })
     .await;

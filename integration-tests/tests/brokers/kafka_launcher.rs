@@ -1,11 +1,11 @@
-//! The Kafka launcher's own promises. They are few, because each Java machine costs seconds.
+//! Tests of the Kafka launcher itself. They are few, because each JVM takes seconds to start.
 
 use std::time::Duration;
 
 use tokio::time::sleep;
 use wirecall_integration_tests::{JavaRecord, Kafka};
 
-use crate::runs::eventually;
+use crate::harness::eventually;
 
 #[tokio::test]
 async fn the_java_client_reads_back_what_it_wrote() {
@@ -24,11 +24,11 @@ async fn the_java_client_reads_back_what_it_wrote() {
     ];
 
     kafka.java_create_topic(topic, 3).await;
-    let places = kafka.java_produce(topic, &records).await;
+    let positions = kafka.java_produce(topic, &records).await;
     let read = kafka.java_consume(topic, records.len()).await;
 
-    assert_eq!(places.len(), records.len());
-    for (record, (partition, offset)) in records.iter_mut().zip(places) {
+    assert_eq!(positions.len(), records.len());
+    for (record, (partition, offset)) in records.iter_mut().zip(positions) {
         record.partition = partition;
         let mut in_partition = read.iter().filter(|read| read.partition == partition);
         assert_eq!(in_partition.nth(offset.try_into().unwrap()), Some(&*record));
@@ -64,7 +64,7 @@ async fn a_java_client_stays_behind_its_proxy() {
         sleep(Duration::from_secs(1)).await;
     };
     tokio::select! {
-        read = &mut consuming => panic!("{read:?} got around the proxy"),
+        read = &mut consuming => panic!("{read:?} bypassed the proxy"),
         () = outage => proxy.black_hole(false),
     }
 

@@ -1,4 +1,4 @@
-//! The launcher's own promises, which every other test here leans on.
+//! Tests of the RabbitMQ launcher and of the proxy, on which the other tests depend.
 
 use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
@@ -123,7 +123,7 @@ async fn nothing_outlives_a_killed_test_process() {
             let broker = RabbitMq::shared(version).await;
             eprintln!("{} {}", broker.port(), broker.folder().display());
         }
-        // Returns only if the original dies first, and then the copy must not stay either.
+        // This returns only if the parent process dies first, and then the copy must exit too.
         io::stdin().read_line(&mut String::new()).unwrap();
         return;
     }
@@ -161,12 +161,12 @@ async fn nothing_outlives_a_killed_test_process() {
 
 #[tokio::test]
 async fn a_cut_ends_only_live_connections_and_a_refusal_only_new_ones() {
-    let proxy = proxy_to_an_echo().await;
-    let mut first = dial(&proxy).await;
+    let proxy = proxy_to_echo_server().await;
+    let mut first = connect_to(&proxy).await;
     assert!(echoes(&mut first).await);
 
     proxy.refuse(true);
-    assert!(!echoes(&mut dial(&proxy).await).await);
+    assert!(!echoes(&mut connect_to(&proxy).await).await);
     assert!(echoes(&mut first).await);
     assert_eq!(proxy.connections(), 1);
     proxy.refuse(false);
@@ -174,14 +174,14 @@ async fn a_cut_ends_only_live_connections_and_a_refusal_only_new_ones() {
     proxy.cut();
     assert_eq!(proxy.connections(), 0);
     assert!(!echoes(&mut first).await);
-    assert!(echoes(&mut dial(&proxy).await).await);
+    assert!(echoes(&mut connect_to(&proxy).await).await);
 }
 
 #[tokio::test]
 async fn a_black_hole_holds_bytes_until_it_ends() {
-    let proxy = proxy_to_an_echo().await;
+    let proxy = proxy_to_echo_server().await;
     proxy.black_hole(true);
-    let (mut staying, leaving) = (dial(&proxy).await, dial(&proxy).await);
+    let (mut staying, leaving) = (connect_to(&proxy).await, connect_to(&proxy).await);
     timeout(Duration::from_millis(200), echoes(&mut staying)).await.unwrap_err();
 
     eventually("both clients are counted", || proxy.connections() == 2).await;
@@ -192,7 +192,7 @@ async fn a_black_hole_holds_bytes_until_it_ends() {
     assert_eq!(staying.read_u8().await.unwrap(), b'x');
 }
 
-/// Declares a durable queue of the type `kind`, and has `count` messages confirmed into it.
+/// Declares a durable queue of the type `kind`, and publishes `count` confirmed messages to it.
 async fn fill(broker: &RabbitMq, queue: &str, kind: &str, count: u32) -> (Connection, Channel) {
     let uri = format!("amqp://127.0.0.1:{}", broker.port());
     let connection = Connection::connect(&uri, Default::default()).await.unwrap();
@@ -220,8 +220,8 @@ async fn consume(channel: &Channel, queue: &str) -> lapin::Consumer {
     channel.basic_consume(queue.into(), "".into(), options, FieldTable::default()).await.unwrap()
 }
 
-/// Whether any process names the folder. It is the home of all of a local node's descendants, and
-/// it gives a container its name.
+/// Whether any process has the folder's name in its environment or its command line. The folder is
+/// the home of every process of a local node, and a container is named after it.
 fn is_in_use(folder: &Path) -> bool {
     let name = folder.file_name().unwrap().to_str().unwrap();
     let processes = fs::read_dir("/proc").unwrap().flatten().map(|process| process.path());
@@ -231,7 +231,7 @@ fn is_in_use(folder: &Path) -> bool {
         .any(|text| String::from_utf8_lossy(&text).contains(name))
 }
 
-async fn proxy_to_an_echo() -> Proxy {
+async fn proxy_to_echo_server() -> Proxy {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let port = listener.local_addr().unwrap().port();
     tokio::spawn(async move {
@@ -243,7 +243,7 @@ async fn proxy_to_an_echo() -> Proxy {
     Proxy::start(port).await
 }
 
-async fn dial(proxy: &Proxy) -> TcpStream {
+async fn connect_to(proxy: &Proxy) -> TcpStream {
     TcpStream::connect(("127.0.0.1", proxy.port())).await.unwrap()
 }
 

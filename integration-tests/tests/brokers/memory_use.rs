@@ -6,7 +6,8 @@ use wirecall_integration_tests::{Kafka, RabbitMq, Version};
 
 const MESSAGES: &str = "200000";
 
-/// The peak resident size in MiB after each quarter of the work.
+/// Runs the `load` program, and returns its peak resident size in MiB after each quarter of the
+/// work.
 async fn load(role: &'static str, address: &str) -> Vec<u64> {
     let mut command = Command::new(env!("CARGO_BIN_EXE_load"));
     command.args([role, address, MESSAGES]);
@@ -16,8 +17,8 @@ async fn load(role: &'static str, address: &str) -> Vec<u64> {
     peaks.lines().map(|peak| peak.parse::<u64>().unwrap() / 1024).collect()
 }
 
-/// The messages come to 200 MiB, so keeping even a tenth of each would show.
-async fn assert_levels_off(address: &str) {
+/// The messages total 200 MiB, so a producer that kept even a tenth of each would fail this.
+async fn assert_memory_is_bounded(address: &str) {
     wirecall::provision(address).await.unwrap();
     let peaks = load("send", address).await;
     assert!(peaks[3] <= peaks[0] + 8, "the producer grew: {peaks:?} MiB");
@@ -26,20 +27,23 @@ async fn assert_levels_off(address: &str) {
 }
 
 #[tokio::test]
-async fn on_rabbitmq_abandoned_sends_and_a_backlog_leave_memory_flat() {
+async fn on_rabbitmq_memory_is_bounded_despite_abandoned_sends_and_a_backlog() {
     let broker = RabbitMq::builder(Version::V4_0).start().await;
-    assert_levels_off(&format!("net.amqp://127.0.0.1:{}/load?queue-type=classic", broker.port()))
-        .await;
+    assert_memory_is_bounded(&format!(
+        "net.amqp://127.0.0.1:{}/load?queue-type=classic",
+        broker.port()
+    ))
+    .await;
 }
 
 #[tokio::test]
-async fn on_sqlite_abandoned_sends_and_a_backlog_leave_memory_flat() {
+async fn on_sqlite_memory_is_bounded_despite_abandoned_sends_and_a_backlog() {
     let folder = tempfile::tempdir().unwrap();
-    assert_levels_off(&format!("net.sqlite:{}/q.db#load", folder.path().display())).await;
+    assert_memory_is_bounded(&format!("net.sqlite:{}/q.db#load", folder.path().display())).await;
 }
 
 #[tokio::test]
-async fn on_kafka_abandoned_sends_and_a_backlog_leave_memory_flat() {
+async fn on_kafka_memory_is_bounded_despite_abandoned_sends_and_a_backlog() {
     let port = Kafka::shared().await.port();
-    assert_levels_off(&format!("net.kafka://127.0.0.1:{port}/load?partitions=4")).await;
+    assert_memory_is_bounded(&format!("net.kafka://127.0.0.1:{port}/load?partitions=4")).await;
 }

@@ -1,12 +1,13 @@
-//! What the first release stored, which is in `release/samples`, opens whole. Each broker's tests put
-//! its form of the samples in place with a bare client. No sample is ever changed.
+//! The messages that the first release stored, which are in `release/samples`, can still be read
+//! intact. Each broker's test writes its form of the samples with the broker's own client. No
+//! sample is ever changed.
 
 use std::{collections::BTreeMap, fs, path::PathBuf};
 
 use serde_json::Value;
 use wirecall::{Endpoint, Message, Reason, admin::Queue};
 
-use crate::runs::{Runs, succeed};
+use crate::harness::{HandlerRuns, succeed};
 
 fn path(name: &str) -> PathBuf {
     [env!("CARGO_MANIFEST_DIR"), "../release/samples/1", name].iter().collect()
@@ -16,12 +17,12 @@ pub(crate) fn read(name: &str) -> Value {
     serde_json::from_slice(&fs::read(path(name)).unwrap()).unwrap()
 }
 
-/// The entries of an object of texts.
-pub(crate) fn texts(object: &Value) -> impl Iterator<Item = (&str, &str)> {
+/// The entries of a JSON object whose values are strings.
+pub(crate) fn string_entries(object: &Value) -> impl Iterator<Item = (&str, &str)> {
     object.as_object().unwrap().iter().map(|(name, value)| (&**name, value.as_str().unwrap()))
 }
 
-fn assert_whole(message: &Message) {
+fn assert_is_the_sample(message: &Message) {
     let fields = [message.id(), message.op(), message.content_type(), message.key()];
     let id = "019b5135-2f00-7cc3-9d1e-5b0c6f1e7a42";
     assert_eq!(fields, [id, "Orders.cancel", "application/json", "customer-7"].map(Some));
@@ -33,34 +34,35 @@ fn assert_whole(message: &Message) {
     assert_eq!(headers, expected.map(|(name, value)| (name, value.as_bytes())).into());
 }
 
-/// The queue has the sample message and the sample retry, and its dead letters the sample of those.
-pub(crate) async fn assert_all_open(address: &str) {
+/// Expects the sample message and the sample retry in the queue, and the sample dead letter in its
+/// dead-letter queue.
+pub(crate) async fn assert_samples_are_read(address: &str) {
     let queue = Queue::connect(address).await.unwrap();
     let letters = queue.dead_letters().list().await.unwrap().collect().await.unwrap();
     let [letter] = letters.try_into().unwrap();
-    assert_whole(letter.message());
+    assert_is_the_sample(letter.message());
     assert_eq!(
         (letter.reason(), letter.error(), letter.attempts(), letter.source()),
         (Reason::Rejected, "no such order", 1, "net.amqp://localhost/orders")
     );
     assert_eq!(letter.at(), humantime::parse_rfc3339("2026-12-11T14:40:00Z").ok());
 
-    let runs = Runs::default();
+    let runs = HandlerRuns::default();
     let worker = runs.serve(Endpoint::new(address), succeed).await;
-    runs.reach(2).await;
+    runs.wait_for(2).await;
     let mut attempts = runs.attempts();
     attempts.sort();
     assert_eq!(attempts, [1, 3]);
     assert_eq!(queue.dead_letters().redrive().await.unwrap().finish().await.unwrap(), 1);
-    runs.reach(3).await;
+    runs.wait_for(3).await;
     worker.shutdown().await.unwrap();
     assert_eq!(runs.attempts()[2..], [1]);
-    runs.all().iter().for_each(|run| assert_whole(run.cx.message()));
+    runs.all().iter().for_each(|run| assert_is_the_sample(run.cx.message()));
 }
 
-/// It has a row in each state, and one of them was lent to a worker that was killed.
+/// The file has a row in each state, and one row was leased to a worker that was then killed.
 #[tokio::test]
-async fn the_sample_file_opens_whole() {
+async fn the_first_releases_sqlite_file_is_read_intact() {
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("queue.db");
     fs::copy(path("queue.sqlite"), &file).unwrap();
@@ -73,19 +75,19 @@ async fn the_sample_file_opens_whole() {
     assert!(letter.error().contains("no such order") && letter.at().is_some(), "{letter:?}");
     assert_eq!(queue.dead_letters().redrive().await.unwrap().finish().await.unwrap(), 1);
 
-    let runs = Runs::default();
+    let runs = HandlerRuns::default();
     let worker = runs.serve(Endpoint::new(&address), succeed).await;
-    runs.reach(6).await;
+    runs.wait_for(6).await;
     worker.shutdown().await.unwrap();
     let all = runs.all();
     let mut seen: Vec<_> = all.iter().map(|run| (run.cx.id(), run.cx.attempt())).collect();
-    let place = |id| seen.iter().position(|(other, _)| *other == id);
-    assert!(place("waiting") < place("behind"), "{seen:?}");
+    let position = |id| seen.iter().position(|(other, _)| *other == id);
+    assert!(position("waiting") < position("behind"), "{seen:?}");
     seen.sort();
     let id = "019b5135-2f00-7cc3-9d1e-5b0c6f1e7a42";
     let ids = [(id, 1), ("behind", 1), ("dead", 1), ("delayed", 1), ("lent", 1), ("waiting", 2)];
     assert_eq!(seen, ids);
     let message = |id| all.iter().find(|run| run.cx.id() == id).unwrap().cx.message();
-    assert_whole(message(id));
+    assert_is_the_sample(message(id));
     assert_eq!(message("delayed").body(), &b"\xff\0binary"[..]);
 }

@@ -1,4 +1,4 @@
-//! The SQS mock's own promises, on which the transport's tests rest.
+//! Tests of the SQS mock itself, on which the transport's tests depend.
 
 use aws_sdk_sqs::types::{MessageAttributeValue, SendMessageBatchRequestEntry};
 use aws_sdk_sqs::{Client, config::retry::RetryConfig};
@@ -46,9 +46,9 @@ async fn the_mock_refuses_what_aws_refuses() {
     ];
     let names = ["aWs.a", "Amazon.a", ".a", "a.", "a..b", "a b", "é", &"a".repeat(257)];
     refused.extend(names.map(|name| send().message_attributes(name, text("x"))));
-    for (place, request) in refused.into_iter().enumerate() {
-        assert!(request.send().await.is_err(), "request {place} went through");
-        assert_eq!(mock.take_violations().len(), 1, "request {place}");
+    for (index, request) in refused.into_iter().enumerate() {
+        assert!(request.send().await.is_err(), "request {index} went through");
+        assert_eq!(mock.take_violations().len(), 1, "request {index}");
     }
 
     let receive = || client.receive_message().queue_url(&url);
@@ -65,15 +65,15 @@ async fn a_broken_limit_fails_the_test_even_if_the_error_is_ignored() {
 }
 
 #[tokio::test]
-async fn a_failed_entry_is_not_stored_and_one_whose_answer_is_lost_is() {
+async fn a_failed_entry_is_not_stored_but_an_entry_whose_response_is_dropped_is() {
     let (mock, client, url) = connect("launcher-faults").await;
     let batch = || client.send_message_batch().queue_url(&url);
-    mock.next(1, "SendMessageBatch", SqsFault::FailEntries(vec![0]));
-    mock.next(1, "SendMessageBatch", SqsFault::LoseAnswer);
+    mock.inject(1, "SendMessageBatch", SqsFault::FailEntries(vec![0]));
+    mock.inject(1, "SendMessageBatch", SqsFault::DropResponse);
 
     let pair = batch().entries(entry("a", "failed")).entries(entry("b", "passed"));
-    let answer = pair.send().await.unwrap();
-    assert_eq!((answer.failed()[0].id(), answer.successful()[0].id()), ("a", "b"));
+    let response = pair.send().await.unwrap();
+    assert_eq!((response.failed()[0].id(), response.successful()[0].id()), ("a", "b"));
     batch().entries(entry("c", "lost")).send().await.unwrap_err();
 
     let receive = client.receive_message().queue_url(&url).max_number_of_messages(10);

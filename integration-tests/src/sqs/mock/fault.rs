@@ -1,25 +1,27 @@
+//! The faults that the mock can inject into a request.
+
 use std::time::Duration;
 
 /// What the [mock](super::SqsMock) does to one request.
 #[derive(Clone, Debug)]
 pub enum SqsFault {
-    /// Answers `RequestThrottled`.
+    /// Responds with `RequestThrottled`.
     Throttle,
-    /// Answers `AccessDenied`, as when an IAM policy lacks the action.
+    /// Responds with `AccessDenied`, as when an IAM policy lacks the action.
     Deny,
-    /// Answers with status 500.
+    /// Responds with status 500.
     InternalError,
-    /// Lists the batch's entries at these places as failed through SQS's own fault, and passes on
-    /// the rest.
+    /// Fails the batch's entries at these indexes with `SenderFault` false, and forwards the rest.
     FailEntries(Vec<usize>),
-    /// Like [`FailEntries`](Self::FailEntries), but through the sender's fault.
+    /// Like [`FailEntries`](Self::FailEntries), but with `SenderFault` true.
     RejectEntries(Vec<usize>),
-    /// Passes it on, and closes the connection in place of the answer.
-    LoseAnswer,
-    /// Passes it on after this long.
+    /// Forwards the request, and closes the connection instead of responding.
+    DropResponse,
+    /// Forwards the request after this long.
     Delay(Duration),
-    /// Neither passes it on nor answers.
-    Silence,
-    /// Passes it on with no entry's `DelaySeconds` above this, as if time went faster.
+    /// Neither forwards the request nor responds.
+    NoResponse,
+    /// Forwards the request with each entry's `DelaySeconds` capped at this, as if time went
+    /// faster.
     ShortenDelays(u64),
 }

@@ -1,6 +1,6 @@
 //! The limits of SQS that the emulator does not check, or checks only in part.
 //!
-//! They share no code with the transport's own, so that a mistake there shows here.
+//! These checks share no code with the transport's own, so that they catch a mistake there.
 
 use std::ops::RangeInclusive;
 
@@ -19,10 +19,10 @@ const RANGES: [(&str, RangeInclusive<i64>); 4] = [
     ("WaitTimeSeconds", 0..=20),
 ];
 
-type Verdict = Result<(), String>;
+type CheckResult = Result<(), String>;
 
 /// Says which limit `request` breaks, if it breaks one.
-pub(super) fn check(request: &SqsRequest) -> Verdict {
+pub(super) fn check(request: &SqsRequest) -> CheckResult {
     ensure(request.entries().len() <= 10, "more than 10 entries")?;
     ensure(is_queue_name(request.queue()), "an invalid queue name")?;
 
@@ -37,14 +37,14 @@ pub(super) fn check(request: &SqsRequest) -> Verdict {
     ensure(bytes <= MAX_BYTES, &format!("{bytes} bytes of bodies and attributes"))
 }
 
-fn check_numbers(parameters: &Value) -> Verdict {
+fn check_numbers(parameters: &Value) -> CheckResult {
     RANGES.iter().try_for_each(|(name, range)| match parameters[name].as_i64() {
         Some(number) => ensure(range.contains(&number), &format!("a {name} of {number}")),
         None => Ok(()),
     })
 }
 
-fn check_ids(message: &Value) -> Verdict {
+fn check_ids(message: &Value) -> CheckResult {
     let is_valid =
         |id: &str| (1..=128).contains(&id.len()) && id.bytes().all(|b| b.is_ascii_graphic());
     ["MessageGroupId", "MessageDeduplicationId"].iter().try_for_each(|name| {
@@ -52,7 +52,7 @@ fn check_ids(message: &Value) -> Verdict {
     })
 }
 
-/// The size by which SQS judges a message, if its body and attributes are valid.
+/// Returns the size that SQS counts for a message, if its body and attributes are valid.
 fn message_size(message: &Value) -> Result<usize, String> {
     let mut size = text_size(&message["MessageBody"], "body")?;
     let Some(attributes) = message["MessageAttributes"].as_object() else { return Ok(size) };
@@ -103,6 +103,6 @@ fn is_word(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b))
 }
 
-fn ensure(holds: bool, otherwise: &str) -> Verdict {
+fn ensure(holds: bool, otherwise: &str) -> CheckResult {
     if holds { Ok(()) } else { Err(otherwise.to_owned()) }
 }

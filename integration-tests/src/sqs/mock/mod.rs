@@ -1,4 +1,5 @@
-//! A front for the emulator that is as strict as AWS, and as unreliable as a test asks.
+//! A proxy in front of the emulator that enforces AWS's limits, and injects the faults that a test
+//! asks for.
 
 mod fault;
 mod limits;
@@ -14,7 +15,7 @@ use tokio::task::AbortHandle;
 
 pub use self::fault::SqsFault;
 pub use self::request::SqsRequest;
-use self::server::{Ledger, Server};
+use self::server::{MockState, Server};
 use super::Sqs;
 use crate::ports::Port;
 
@@ -24,7 +25,7 @@ use crate::ports::Port;
 /// a client cannot break a limit unnoticed. It runs on the runtime that started it.
 pub struct SqsMock {
     port: Port,
-    ledger: Arc<Mutex<Ledger>>,
+    state: Arc<Mutex<MockState>>,
     acceptor: AbortHandle,
 }
 
@@ -33,9 +34,9 @@ impl SqsMock {
     pub async fn start(emulator: &Sqs) -> Self {
         let port = Port::reserve();
         let listener = TcpListener::bind(port.address()).await.expect("the port is reserved");
-        let ledger = Arc::default();
-        let server = Server::new(emulator.port(), Arc::clone(&ledger));
-        Self { port, ledger, acceptor: tokio::spawn(server.accept(listener)).abort_handle() }
+        let state = Arc::default();
+        let server = Server::new(emulator.port(), Arc::clone(&state));
+        Self { port, state, acceptor: tokio::spawn(server.accept(listener)).abort_handle() }
     }
 
     /// The port that clients connect to.
@@ -43,19 +44,19 @@ impl SqsMock {
         self.port.number()
     }
 
-    /// The address of a queue by way of the mock. Further options follow an `&`.
+    /// The address of a queue through the mock. Append further options after an `&`.
     pub fn address(&self, queue: &str) -> String {
         super::address(self.port(), queue)
     }
 
-    /// Has `rule` choose the fault for each request that no earlier rule has one for.
-    pub fn script(&self, rule: impl FnMut(&SqsRequest) -> Option<SqsFault> + Send + 'static) {
-        self.ledger.lock().rules.push(Box::new(rule));
+    /// Adds a rule that chooses the fault for each request for which no earlier rule returns one.
+    pub fn add_rule(&self, rule: impl FnMut(&SqsRequest) -> Option<SqsFault> + Send + 'static) {
+        self.state.lock().rules.push(Box::new(rule));
     }
 
     /// Applies `fault` to the next `count` requests for `action`.
-    pub fn next(&self, mut count: usize, action: &'static str, fault: SqsFault) {
-        self.script(move |request| {
+    pub fn inject(&self, mut count: usize, action: &'static str, fault: SqsFault) {
+        self.add_rule(move |request| {
             (request.action == action && count > 0).then(|| {
                 count -= 1;
                 fault.clone()
@@ -64,18 +65,18 @@ impl SqsMock {
     }
 
     /// Applies `fault` to every request for `action`.
-    pub fn always(&self, action: &'static str, fault: SqsFault) {
-        self.next(usize::MAX, action, fault);
+    pub fn inject_always(&self, action: &'static str, fault: SqsFault) {
+        self.inject(usize::MAX, action, fault);
     }
 
     /// Removes every rule. A request that already has a fault keeps it.
-    pub fn heal(&self) {
-        self.ledger.lock().rules.clear();
+    pub fn clear_faults(&self) {
+        self.state.lock().rules.clear();
     }
 
     /// Every request so far, in the order of arrival.
     pub fn requests(&self) -> Vec<Arc<SqsRequest>> {
-        self.ledger.lock().requests.clone()
+        self.state.lock().requests.clone()
     }
 
     /// The [requests](Self::requests) for `action`.
@@ -83,19 +84,19 @@ impl SqsMock {
         self.requests().into_iter().filter(|request| request.action == action).collect()
     }
 
-    /// How many receives have a client waiting for their answer.
+    /// How many receives have a client waiting for their response.
     pub fn open_polls(&self) -> usize {
-        self.ledger.lock().open_polls()
+        self.state.lock().open_polls()
     }
 
     /// The most receives that were ever open at once.
-    pub fn most_open_polls(&self) -> usize {
+    pub fn max_open_polls(&self) -> usize {
         self.requests().iter().map(|request| request.open_polls).max().unwrap_or(0)
     }
 
     /// Takes the list of broken limits, for a test that breaks them on purpose.
     pub fn take_violations(&self) -> Vec<String> {
-        mem::take(&mut self.ledger.lock().violations)
+        mem::take(&mut self.state.lock().violations)
     }
 }
 

@@ -1,3 +1,5 @@
+//! A request as the mock records it.
+
 use hyper::HeaderMap;
 use serde_json::Value;
 use tokio::time::Instant;
@@ -7,7 +9,7 @@ use tokio::time::Instant;
 pub struct SqsRequest {
     /// The name of the call, such as `SendMessageBatch`.
     pub action: String,
-    /// Its parameters.
+    /// The request's parameters.
     pub body: Value,
     /// The access key id that signed it.
     pub access_key: String,
@@ -21,11 +23,11 @@ pub struct SqsRequest {
 
 impl SqsRequest {
     pub(super) fn new(headers: &HeaderMap, body: Value) -> Self {
-        let after = |name, mark| {
+        let after = |name, prefix| {
             let value = headers.get(name).and_then(|value| value.to_str().ok());
-            value.and_then(|value| value.split_once(mark)).map_or("", |(_, rest)| rest)
+            value.and_then(|value| value.split_once(prefix)).map_or("", |(_, rest)| rest)
         };
-        // It reads KEY/DATE/REGION/SERVICE/...
+        // The credential scope has the form KEY/DATE/REGION/SERVICE/...
         let mut scope = after("authorization", "Credential=").split('/');
         Self {
             action: after("x-amz-target", "AmazonSQS.").to_owned(),

@@ -1,4 +1,5 @@
-//! The mock's side of HTTP: it records a request, applies its fault, and asks the emulator.
+//! The mock's HTTP server, which records a request, applies its fault, and forwards it to the
+//! emulator.
 
 use std::future::pending;
 use std::sync::{Arc, Weak};
@@ -26,11 +27,11 @@ use crate::sqs::endpoint;
 type Rule = Box<dyn FnMut(&SqsRequest) -> Option<SqsFault> + Send>;
 
 /// An error closes the client's connection.
-type Answer = Result<Response<Value>, BoxError>;
+type ResponseResult = Result<Response<Value>, BoxError>;
 
 /// What the test and the server share.
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct MockState {
     pub(super) rules: Vec<Rule>,
     pub(super) requests: Vec<Arc<SqsRequest>>,
     pub(super) violations: Vec<String>,
@@ -38,7 +39,7 @@ pub(super) struct Ledger {
     polls: Arc<()>,
 }
 
-impl Ledger {
+impl MockState {
     pub(super) fn open_polls(&self) -> usize {
         Arc::weak_count(&self.polls)
     }
@@ -57,15 +58,15 @@ impl Ledger {
 pub(super) struct Server {
     emulator_port: u16,
     client: Client<HttpConnector, Full<Bytes>>,
-    ledger: Arc<Mutex<Ledger>>,
+    state: Arc<Mutex<MockState>>,
 }
 
 impl Server {
-    pub(super) fn new(emulator_port: u16, ledger: Arc<Mutex<Ledger>>) -> Self {
+    pub(super) fn new(emulator_port: u16, state: Arc<Mutex<MockState>>) -> Self {
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
         let client = Client::builder(TokioExecutor::new()).build(connector);
-        Self { emulator_port, client, ledger }
+        Self { emulator_port, client, state }
     }
 
     pub(super) async fn accept(self, listener: TcpListener) {
@@ -86,22 +87,22 @@ impl Server {
     async fn serve(self, http: Request<Incoming>) -> Result<Response<Full<Bytes>>, BoxError> {
         let (head, body) = http.into_parts();
         let request = SqsRequest::new(&head.headers, read_json(body).await?);
-        let (request, _open) = self.ledger.lock().record(request);
+        let (request, _open) = self.state.lock().record(request);
 
-        let mut answer = match limits::check(&request) {
-            Ok(()) => self.answer(head, &request).await?,
+        let mut response = match limits::check(&request) {
+            Ok(()) => self.respond(head, &request).await?,
             Err(violation) => {
                 let text = format!("{} with {violation}", request.action);
-                self.ledger.lock().violations.push(text.clone());
+                self.state.lock().violations.push(text.clone());
                 error(StatusCode::BAD_REQUEST, "InvalidParameterValue", &text)?
             }
         };
-        answer.headers_mut().remove(CONTENT_LENGTH);
-        Ok(answer.map(|body| body.to_string().into()))
+        response.headers_mut().remove(CONTENT_LENGTH);
+        Ok(response.map(|body| body.to_string().into()))
     }
 
-    async fn answer(&self, head: Parts, request: &SqsRequest) -> Answer {
-        let fault = self.ledger.lock().rules.iter_mut().find_map(|rule| rule(request));
+    async fn respond(&self, head: Parts, request: &SqsRequest) -> ResponseResult {
+        let fault = self.state.lock().rules.iter_mut().find_map(|rule| rule(request));
         let Some(fault) = fault else { return self.forward(head, &request.body).await };
         match fault {
             SqsFault::Throttle => error(StatusCode::BAD_REQUEST, "RequestThrottled", "Slow down."),
@@ -112,22 +113,22 @@ impl Server {
             SqsFault::InternalError => {
                 error(StatusCode::INTERNAL_SERVER_ERROR, "InternalError", "On purpose.")
             }
-            SqsFault::FailEntries(places) => self.fail(head, request, &places, false).await,
-            SqsFault::RejectEntries(places) => self.fail(head, request, &places, true).await,
-            SqsFault::LoseAnswer => {
+            SqsFault::FailEntries(indexes) => self.fail(head, request, &indexes, false).await,
+            SqsFault::RejectEntries(indexes) => self.fail(head, request, &indexes, true).await,
+            SqsFault::DropResponse => {
                 self.forward(head, &request.body).await?;
-                Err("the answer is lost on purpose".into())
+                Err("the response is dropped on purpose".into())
             }
             SqsFault::Delay(delay) => {
                 sleep(delay).await;
                 self.forward(head, &request.body).await
             }
-            SqsFault::Silence => pending().await,
-            SqsFault::ShortenDelays(most) => {
+            SqsFault::NoResponse => pending().await,
+            SqsFault::ShortenDelays(max) => {
                 let mut body = request.body.clone();
                 for entry in body["Entries"].as_array_mut().into_iter().flatten() {
-                    if entry["DelaySeconds"].as_u64() > Some(most) {
-                        entry["DelaySeconds"] = most.into();
+                    if entry["DelaySeconds"].as_u64() > Some(max) {
+                        entry["DelaySeconds"] = max.into();
                     }
                 }
                 self.forward(head, &body).await
@@ -135,18 +136,18 @@ impl Server {
         }
     }
 
-    /// Fails the entries at `places`, and forwards the others.
+    /// Fails the entries at `indexes`, and forwards the others.
     async fn fail(
         &self,
         head: Parts,
         request: &SqsRequest,
-        places: &[usize],
+        indexes: &[usize],
         senders_fault: bool,
-    ) -> Answer {
+    ) -> ResponseResult {
         let code = if senders_fault { "InvalidParameterValue" } else { "InternalError" };
         let (mut failed, mut passed) = (Vec::new(), Vec::new());
-        for (place, entry) in request.entries().iter().enumerate() {
-            if places.contains(&place) {
+        for (index, entry) in request.entries().iter().enumerate() {
+            if indexes.contains(&index) {
                 failed.push(json!({
                     "Id": entry["Id"],
                     "Code": code,
@@ -158,20 +159,20 @@ impl Server {
             }
         }
 
-        let mut answer = if passed.is_empty() {
+        let mut response = if passed.is_empty() {
             Response::new(json!({"Successful": [], "Failed": []}))
         } else {
             let body = json!({"QueueUrl": request.body["QueueUrl"], "Entries": passed});
             self.forward(head, &body).await?
         };
-        if let Some(Value::Array(list)) = answer.body_mut().get_mut("Failed") {
+        if let Some(Value::Array(list)) = response.body_mut().get_mut("Failed") {
             list.append(&mut failed);
         }
-        Ok(answer)
+        Ok(response)
     }
 
     /// The emulator checks no signature, so `body` need not be the one that was signed.
-    async fn forward(&self, mut head: Parts, body: &Value) -> Answer {
+    async fn forward(&self, mut head: Parts, body: &Value) -> ResponseResult {
         head.uri = endpoint(self.emulator_port).parse()?;
         head.headers.remove(CONTENT_LENGTH);
         let request = Request::from_parts(head, body.to_string().into());
@@ -184,12 +185,12 @@ async fn read_json(body: Incoming) -> Result<Value, BoxError> {
     Ok(serde_json::from_slice(&body.collect().await?.to_bytes())?)
 }
 
-fn error(status: StatusCode, code: &str, text: &str) -> Answer {
+fn error(status: StatusCode, code: &str, text: &str) -> ResponseResult {
     let blame = if status.is_server_error() { "Receiver" } else { "Sender" };
-    let answer = Response::builder()
+    let response = Response::builder()
         .status(status)
         .header(CONTENT_TYPE, "application/x-amz-json-1.0")
         .header("x-amzn-query-error", format!("{code};{blame}"))
         .body(json!({"__type": format!("com.amazonaws.sqs#{code}"), "message": text}));
-    Ok(answer?)
+    Ok(response?)
 }

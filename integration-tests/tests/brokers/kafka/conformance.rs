@@ -1,16 +1,16 @@
-//! The shared suite, under each group protocol.
+//! The conformance suite, under each group protocol.
 
 use wirecall_conformance::{Fixture, Network, async_trait};
 use wirecall_integration_tests::{Kafka, KafkaProxy};
 
-struct Cluster {
+struct KafkaFixture {
     proxy: KafkaProxy<'static>,
     options: &'static str,
 }
 
-impl Cluster {
+impl KafkaFixture {
     async fn with(options: &'static str) -> Self {
-        Self { proxy: Kafka::any_proxy().await, options }
+        Self { proxy: Kafka::external_or_shared_proxy().await, options }
     }
 
     fn address(&self, name: &str) -> String {
@@ -20,7 +20,7 @@ impl Cluster {
 }
 
 #[async_trait]
-impl Fixture for Cluster {
+impl Fixture for KafkaFixture {
     fn register(&self) {
         wirecall::transport::register(wirecall::kafka::Kafka::new());
     }
@@ -43,7 +43,7 @@ impl Fixture for Cluster {
 }
 
 #[async_trait]
-impl Network for Cluster {
+impl Network for KafkaFixture {
     async fn cut(&self) {
         self.proxy.cut();
     }
@@ -56,11 +56,11 @@ impl Network for Cluster {
 mod classic {
     const OPTIONS: &str = "session.timeout.ms=6000&heartbeat.interval.ms=200&connect-timeout=5s";
 
-    wirecall_conformance::suite!(super::Cluster::with(OPTIONS).await);
+    wirecall_conformance::suite!(super::KafkaFixture::with(OPTIONS).await);
 }
 
 mod consumer {
     const OPTIONS: &str = "group.protocol=consumer&connect-timeout=5s";
 
-    wirecall_conformance::suite!(super::Cluster::with(OPTIONS).await);
+    wirecall_conformance::suite!(super::KafkaFixture::with(OPTIONS).await);
 }

@@ -1,3 +1,5 @@
+//! Partitioning, compression and timeouts in the producer.
+
 use std::collections::HashMap;
 
 use futures_util::future::join_all;
@@ -5,36 +7,37 @@ use tokio::time::sleep;
 use wirecall::{ErrorKind, Message, Producer};
 use wirecall_integration_tests::{JavaRecord, Kafka};
 
-use super::{SECOND, Site, keyed, record};
-use crate::runs::{Runs, eventually, numbered, send, succeed};
+use super::{SECOND, TopicFixture, keyed, record};
+use crate::harness::{HandlerRuns, eventually, numbered, send, succeed};
 
 #[tokio::test]
-async fn a_key_lands_where_the_java_client_puts_it() {
-    let (broker, site) = (Kafka::shared().await, Site::with_partitions(12).await);
+async fn a_key_gets_the_same_partition_as_from_the_java_client() {
+    let (broker, fixture) = (Kafka::shared().await, TopicFixture::with_partitions(12).await);
     let key = |n| format!("key-{n}").into_bytes();
     let theirs = (0..1000).map(|n| JavaRecord { key: Some(key(n)), ..JavaRecord::default() });
-    let places = broker.java_produce(&site.topic, &theirs.collect::<Vec<_>>()).await;
-    let expected: HashMap<_, _> = (0..1000).map(key).zip(places).collect();
-    send(&site.address(""), keyed(0..1000, 1000)).await;
+    let positions = broker.java_produce(&fixture.topic, &theirs.collect::<Vec<_>>()).await;
+    let expected: HashMap<_, _> = (0..1000).map(key).zip(positions).collect();
+    send(&fixture.address(""), keyed(0..1000, 1000)).await;
 
-    let records = broker.java_consume(&site.topic, 2000).await;
+    let records = broker.java_consume(&fixture.topic, 2000).await;
     assert_eq!(records.iter().filter(|record| record.value.is_some()).count(), 1000);
     for record in records {
         assert_eq!(record.partition, expected[record.key.as_ref().unwrap()].0, "{record:?}");
     }
 }
 
+/// The .NET client partitions in this way.
 #[tokio::test]
-async fn with_crc32_a_key_lands_where_a_dotnet_client_puts_it() {
+async fn with_the_crc32_partitioner_a_keys_partition_is_its_crc32_modulo_the_count() {
     let crc32 = |key: &str| {
         let step = |crc: u32, _| (crc >> 1) ^ (0xedb8_8320 * (crc & 1));
         !key.bytes().fold(!0, |crc, byte| (0..8).fold(crc ^ u32::from(byte), step))
     };
-    let site = Site::with_partitions(7).await;
-    send(&site.address("partitioner=crc32"), keyed(0..100, 100)).await;
-    let runs = Runs::default();
-    let _worker = runs.serve(site.endpoint(), succeed).await;
-    runs.reach(100).await;
+    let fixture = TopicFixture::with_partitions(7).await;
+    send(&fixture.address("partitioner=crc32"), keyed(0..100, 100)).await;
+    let runs = HandlerRuns::default();
+    let _worker = runs.serve(fixture.endpoint(), succeed).await;
+    runs.wait_for(100).await;
     for run in runs.all() {
         assert_eq!(record(&run.cx).partition().cast_unsigned(), crc32(run.cx.key().unwrap()) % 7);
     }
@@ -43,45 +46,46 @@ async fn with_crc32_a_key_lands_where_a_dotnet_client_puts_it() {
 #[tokio::test]
 async fn each_compression_is_applied_and_read_by_the_java_client_too() {
     let broker = Kafka::shared().await;
-    let site = Site::on(broker);
+    let fixture = TopicFixture::on(broker);
     // A body fits only if it is really compressed.
-    site.create(1, &[("max.message.bytes", "20000")]).await;
+    fixture.create(1, &[("max.message.bytes", "20000")]).await;
     let body = vec![b'x'; 100_000];
-    let plain = Producer::connect(site.address("")).await.unwrap();
+    let plain = Producer::connect(fixture.address("")).await.unwrap();
     let error = plain.send(Message::new(body.clone())).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::TooLarge, "{error}");
 
     for codec in ["gzip", "snappy", "lz4", "zstd"] {
-        send(&site.address(&format!("compression.type={codec}")), [Message::new(body.clone())])
+        send(&fixture.address(&format!("compression.type={codec}")), [Message::new(body.clone())])
             .await;
     }
-    let records = broker.java_consume(&site.topic, 4).await;
+    let records = broker.java_consume(&fixture.topic, 4).await;
     assert!(records.iter().all(|record| record.value.as_ref() == Some(&body)));
-    let runs = Runs::default();
-    let _worker = runs.serve(site.endpoint(), succeed).await;
-    runs.reach(4).await;
+    let runs = HandlerRuns::default();
+    let _worker = runs.serve(fixture.endpoint(), succeed).await;
+    runs.wait_for(4).await;
     assert!(runs.all().iter().all(|run| *run.cx.message().body() == body));
 }
 
 #[tokio::test]
 async fn a_full_local_queue_makes_sends_wait_in_order() {
-    let site = Site::with_partitions(1).await;
-    send(&site.address("queue.buffering.max.messages=10"), keyed(0..1000, 1)).await;
-    let runs = Runs::default();
-    let _worker = runs.serve(site.endpoint(), succeed).await;
-    runs.reach(1000).await;
+    let fixture = TopicFixture::with_partitions(1).await;
+    send(&fixture.address("queue.buffering.max.messages=10"), keyed(0..1000, 1)).await;
+    let runs = HandlerRuns::default();
+    let _worker = runs.serve(fixture.endpoint(), succeed).await;
+    runs.wait_for(1000).await;
     runs.assert_in_key_order();
 }
 
 #[tokio::test]
-async fn a_send_that_times_out_makes_no_other_arrive_twice() {
-    let (site, runs) = (Site::with_partitions(1).await, Runs::default());
+async fn a_send_that_times_out_causes_no_duplicate() {
+    let (fixture, runs) = (TopicFixture::with_partitions(1).await, HandlerRuns::default());
     let proxy = Kafka::shared().await.proxy().await;
-    let address = site.address_at(proxy.port(), "message.timeout.ms=8000");
+    let address = fixture.address_at(proxy.port(), "message.timeout.ms=8000");
     let producer = Producer::connect(address).await.unwrap();
     producer.send(numbered(0)).await.unwrap();
 
-    // The broker gets the first two late, once the client has stopped waiting for its answer.
+    // The broker gets the next two records late, after the client has stopped waiting for a
+    // response.
     proxy.black_hole(true);
     let first = async {
         let error = producer.send(numbered(1)).await.unwrap_err();
@@ -95,7 +99,7 @@ async fn a_send_that_times_out_makes_no_other_arrive_twice() {
     tokio::join!(first, second);
     producer.send(numbered(3)).await.unwrap();
 
-    let _worker = runs.serve(site.endpoint().concurrency(1), succeed).await;
+    let _worker = runs.serve(fixture.endpoint().concurrency(1), succeed).await;
     eventually("the last message", || runs.distinct_ids().contains("3")).await;
     assert_eq!(runs.all().len(), runs.distinct_ids().len());
 }
@@ -103,14 +107,14 @@ async fn a_send_that_times_out_makes_no_other_arrive_twice() {
 #[tokio::test]
 async fn a_producer_creates_nothing_and_works_once_its_topic_is_there() {
     let broker = Kafka::builder().config("auto.create.topics.enable=true").start().await;
-    let site = Site::on(&broker);
-    let producer = Producer::connect(site.address("")).await.unwrap();
+    let fixture = TopicFixture::on(&broker);
+    let producer = Producer::connect(fixture.address("")).await.unwrap();
     for result in join_all((0..3).map(|n| producer.send(numbered(n)).into_future())).await {
         assert_eq!(result.unwrap_err().kind(), ErrorKind::NotFound);
     }
-    assert!(!site.exists(""));
+    assert!(!fixture.exists(""));
 
-    wirecall::provision(site.address("partitions=3")).await.unwrap();
+    wirecall::provision(fixture.address("partitions=3")).await.unwrap();
     producer.send(numbered(3)).await.unwrap();
-    assert!(site.exists(".dlq") && site.exists(".delay"));
+    assert!(fixture.exists(".dlq") && fixture.exists(".delay"));
 }

@@ -1,3 +1,5 @@
+//! The first release's stored formats can still be read on this broker.
+
 use rdkafka::{
     Offset, TopicPartitionList,
     consumer::{CommitMode, Consumer},
@@ -5,22 +7,22 @@ use rdkafka::{
     producer::{BaseProducer, BaseRecord, Producer},
 };
 
-use super::{BRISK, PATIENCE, Site};
+use super::{FAST_HEARTBEAT, TIMEOUT, TopicFixture};
 use crate::{
-    runs::{Runs, numbered, send, succeed},
-    samples::{assert_all_open, read, texts},
+    harness::{HandlerRuns, numbered, send, succeed},
+    samples::{assert_samples_are_read, read, string_entries},
 };
 
 #[tokio::test]
-async fn the_samples_open_whole() {
-    let site = Site::with_partitions(1).await;
-    wirecall::provision(site.address("")).await.unwrap();
-    let producer: BaseProducer = site.config().create().unwrap();
+async fn the_first_releases_samples_are_read_intact() {
+    let fixture = TopicFixture::with_partitions(1).await;
+    wirecall::provision(fixture.address("")).await.unwrap();
+    let producer: BaseProducer = fixture.config().create().unwrap();
     for (name, suffix) in
         [("message.json", ""), ("retry.json", ".delay"), ("dead-letter.json", ".dlq")]
     {
-        let (sample, topic) = (read(name), site.name(suffix));
-        let headers = texts(&sample["kafka"]["headers"])
+        let (sample, topic) = (read(name), fixture.name(suffix));
+        let headers = string_entries(&sample["kafka"]["headers"])
             .fold(OwnedHeaders::new(), |all, (key, value)| {
                 all.insert(Header { key, value: Some(value) })
             });
@@ -28,8 +30,8 @@ async fn the_samples_open_whole() {
         let record = record.key(sample["kafka"]["key"].as_str().unwrap());
         producer.send(record.payload(sample["body"].as_str().unwrap())).unwrap();
     }
-    producer.flush(PATIENCE).unwrap();
-    assert_all_open(&site.address(BRISK)).await;
+    producer.flush(TIMEOUT).unwrap();
+    assert_samples_are_read(&fixture.address(FAST_HEARTBEAT)).await;
 }
 
 #[tokio::test]
@@ -37,22 +39,22 @@ async fn a_worker_resumes_from_each_version_of_the_commit_metadata() {
     let left: [&[(u32, u32)]; 3] =
         [&[(3, 3), (7, 1), (9, 1)], &[(3, 1), (4, 1), (7, 1), (8, 1), (9, 1)], &[(7, 1), (9, 1)]];
     let commits = read("kafka-commits.json");
-    for (place, left) in left.into_iter().enumerate() {
-        let (site, commit) = (Site::with_partitions(1).await, &commits[place]);
-        send(&site.address(""), (0..10).map(numbered)).await;
+    for (index, left) in left.into_iter().enumerate() {
+        let (fixture, commit) = (TopicFixture::with_partitions(1).await, &commits[index]);
+        send(&fixture.address(""), (0..10).map(numbered)).await;
         let mut list = TopicPartitionList::new();
-        let mut entry = list.add_partition(&site.topic, 0);
+        let mut entry = list.add_partition(&fixture.topic, 0);
         entry.set_offset(Offset::Offset(commit["offset"].as_i64().unwrap())).unwrap();
         entry.set_metadata(commit["metadata"].as_str().unwrap());
-        site.onlooker().commit(&list, CommitMode::Sync).unwrap();
+        fixture.offsets_client().commit(&list, CommitMode::Sync).unwrap();
 
-        let runs = Runs::default();
-        let worker = runs.serve(site.endpoint(), succeed).await;
-        runs.reach(left.len()).await;
+        let runs = HandlerRuns::default();
+        let worker = runs.serve(fixture.endpoint(), succeed).await;
+        runs.wait_for(left.len()).await;
         worker.shutdown().await.unwrap();
         let numbers = runs.ids().into_iter().map(|id| id.parse().unwrap());
         let mut ran: Vec<(u32, u32)> = numbers.zip(runs.attempts()).collect();
         ran.sort();
-        assert_eq!((&ran[..], site.committed(0).await.0), (left, Some(10)), "{commit}");
+        assert_eq!((&ran[..], fixture.committed(0).await.0), (left, Some(10)), "{commit}");
     }
 }

@@ -1,3 +1,5 @@
+//! TLS, SASL and the errors from connecting.
+
 use std::time::SystemTime;
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
@@ -9,12 +11,13 @@ use wirecall::{
 };
 use wirecall_integration_tests::{Kafka, ports::Port};
 
-use super::{BRISK, SECOND, Site};
-use crate::runs::{Runs, eventually, fail, numbered, send, succeed};
+use super::{FAST_HEARTBEAT, SECOND, TopicFixture};
+use crate::harness::{HandlerRuns, eventually, fail, numbered, send, succeed};
 
-/// Creates topics, sends, consumes, commits, dead-letters and redrives: each of the clients logs in.
+/// Creates topics, sends, consumes, commits, dead-letters and redrives, so that each of the
+/// transport's clients logs in.
 async fn assert_works(address: &str) {
-    let worker = Runs::default().serve(Endpoint::new(address).attempts(1), fail).await;
+    let worker = HandlerRuns::default().serve(Endpoint::new(address).attempts(1), fail).await;
     send(address, [numbered(1)]).await;
     eventually("the dead letter", || worker.status()[0].dead_lettered == 1).await;
     worker.shutdown().await.unwrap();
@@ -24,7 +27,7 @@ async fn assert_works(address: &str) {
 }
 
 /// The error with which a worker fails to start. A producer and an admin must fail alike.
-async fn refusal(address: &str) -> Error {
+async fn start_error(address: &str) -> Error {
     let host = Host::new().serve(Endpoint::new(address), wirecall::raw(succeed));
     let (worker, producer, admin) =
         tokio::join!(host.start(), Producer::connect(address), Queue::connect(address));
@@ -41,7 +44,7 @@ fn sasl_addresses(broker: &Kafka, mechanism: &str) -> [String; 2] {
     listeners.map(|(port, protocol)| {
         let options =
             format!("security.protocol={protocol}&sasl.mechanism={mechanism}&ssl.ca.location={ca}");
-        Site::on(broker).address_at(port, &format!("{options}&{BRISK}"))
+        TopicFixture::on(broker).address_at(port, &format!("{options}&{FAST_HEARTBEAT}"))
     })
 }
 
@@ -51,12 +54,12 @@ fn with_login(address: &str, password: &str) -> String {
 }
 
 #[tokio::test]
-async fn tls_and_mutual_tls_work_and_their_mistakes_are_named() {
+async fn tls_and_mutual_tls_work_and_an_error_names_the_wrong_setting() {
     let broker = Kafka::shared().await;
     let files = broker.certificates();
     let address = |port, ca: &std::path::Path, rest: &str| {
         let options = format!("security.protocol=ssl&ssl.ca.location={}&{rest}", ca.display());
-        Site::on(broker).address_at(port, &options)
+        TopicFixture::on(broker).address_at(port, &options)
     };
     let (cert, key) = (files.client_cert().display(), files.client_key().display());
     let identity = format!("ssl.certificate.location={cert}&ssl.key.location={key}");
@@ -68,9 +71,9 @@ async fn tls_and_mutual_tls_work_and_their_mistakes_are_named() {
         (address(broker.ssl_port(), files.unrelated_ca(), quick), "certificate verify failed"),
         (address(broker.mutual_tls_port(), files.ca(), quick), "certificate"),
         (address(broker.ssl_port(), "missing.pem".as_ref(), quick), "ssl.ca.location"),
-        (Site::on(broker).address_at(broker.ssl_port(), quick), "security.protocol"),
+        (TopicFixture::on(broker).address_at(broker.ssl_port(), quick), "security.protocol"),
     ] {
-        let error = refusal(&address).await;
+        let error = start_error(&address).await;
         assert!(error.to_string().rsplit_once("=3s").unwrap().1.contains(hint), "{error}");
     }
 }
@@ -82,7 +85,8 @@ async fn each_password_mechanism_works_with_and_without_tls() {
         for address in sasl_addresses(broker, mechanism) {
             assert_works(&with_login(&address, Kafka::PASSWORD)).await;
             let error =
-                refusal(&format!("{address}&sasl.username=wirecall&sasl.password=hunter2")).await;
+                start_error(&format!("{address}&sasl.username=wirecall&sasl.password=hunter2"))
+                    .await;
             let shown = format!("{error} {error:?}");
             assert_eq!(error.kind(), ErrorKind::Denied, "{shown}");
             assert!(shown.contains("uthentication") && !shown.contains("hunter2"), "{shown}");
@@ -91,7 +95,7 @@ async fn each_password_mechanism_works_with_and_without_tls() {
 }
 
 #[tokio::test]
-async fn a_secret_can_come_from_code() {
+async fn sasl_credentials_can_be_set_in_code() {
     let transport = kafka::Kafka::new().scheme("net.kafka-code");
     let transport =
         transport.setting("sasl.username", Kafka::USER).setting("sasl.password", Kafka::PASSWORD);
@@ -123,17 +127,19 @@ async fn oauthbearer_takes_its_tokens_from_a_callback() {
     for (scheme, hint) in
         [("net.kafka-broken", "the issuer is down"), ("net.kafka", "Kafka::tokens")]
     {
-        let error = refusal(&addresses[0].replace("net.kafka", scheme)).await;
+        let error = start_error(&addresses[0].replace("net.kafka", scheme)).await;
         assert!(error.to_string().contains(hint), "{error}");
     }
 }
 
 #[tokio::test]
-async fn brokers_that_are_down_are_named_or_passed_over() {
-    let (site, down) = (Site::on(Kafka::shared().await), Port::reserve());
-    let error = refusal(&site.address_at(down.number(), "connect-timeout=1s")).await;
+async fn a_bootstrap_broker_that_is_down_is_skipped_or_named_in_the_error() {
+    let (fixture, down) = (TopicFixture::on(Kafka::shared().await), Port::reserve());
+    let error = start_error(&fixture.address_at(down.number(), "connect-timeout=1s")).await;
     assert_eq!(error.kind(), ErrorKind::Connection);
     assert!(error.to_string().contains("Connection refused"), "{error}");
-    assert_works(&site.address(BRISK).replace("//", &format!("//127.0.0.1:{},", down.number())))
-        .await;
+    assert_works(
+        &fixture.address(FAST_HEARTBEAT).replace("//", &format!("//127.0.0.1:{},", down.number())),
+    )
+    .await;
 }

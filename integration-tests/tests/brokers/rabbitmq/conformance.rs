@@ -1,17 +1,17 @@
-//! The shared suite, on each version and each kind of queue.
+//! The conformance suite, on each version and each kind of queue.
 
 use wirecall_conformance::{Fixture, Network, async_trait};
 use wirecall_integration_tests::{Proxy, RabbitMq, Version};
 
-struct Rabbit {
+struct RabbitMqFixture {
     proxy: Proxy,
     queue_type: &'static str,
     single_active: bool,
 }
 
-impl Rabbit {
+impl RabbitMqFixture {
     async fn on(version: Version, queue_type: &'static str) -> Self {
-        let proxy = Proxy::start(RabbitMq::any_port(version).await).await;
+        let proxy = Proxy::start(RabbitMq::external_or_shared_port(version).await).await;
         Self { proxy, queue_type, single_active: false }
     }
 
@@ -21,7 +21,7 @@ impl Rabbit {
 }
 
 #[async_trait]
-impl Fixture for Rabbit {
+impl Fixture for RabbitMqFixture {
     fn register(&self) {
         wirecall::transport::register(wirecall_amqp::Amqp::new());
     }
@@ -44,7 +44,7 @@ impl Fixture for Rabbit {
 }
 
 #[async_trait]
-impl Network for Rabbit {
+impl Network for RabbitMqFixture {
     async fn cut(&self) {
         self.proxy.cut();
     }
@@ -65,10 +65,10 @@ macro_rules! suites {
 }
 
 suites! {
-    v4_0_quorum: Rabbit::on(Version::V4_0, "quorum").await,
-    v4_0_classic: Rabbit::on(Version::V4_0, "classic").await,
-    v4_0_single_active: Rabbit { single_active: true, ..Rabbit::on(Version::V4_0, "quorum").await },
-    v3_10_quorum: Rabbit::on(Version::V3_10, "quorum").await,
+    v4_0_quorum: RabbitMqFixture::on(Version::V4_0, "quorum").await,
+    v4_0_classic: RabbitMqFixture::on(Version::V4_0, "classic").await,
+    v4_0_single_active: RabbitMqFixture { single_active: true, ..RabbitMqFixture::on(Version::V4_0, "quorum").await },
+    v3_10_quorum: RabbitMqFixture::on(Version::V3_10, "quorum").await,
     v3_10_classic_single_active:
-        Rabbit { single_active: true, ..Rabbit::on(Version::V3_10, "classic").await },
+        RabbitMqFixture { single_active: true, ..RabbitMqFixture::on(Version::V3_10, "classic").await },
 }

@@ -1,3 +1,5 @@
+//! Broker restarts, memory alarms, lost connections and lost acks.
+
 use std::{
     collections::BTreeSet,
     sync::{
@@ -12,16 +14,18 @@ use tokio::time::{Instant, sleep};
 use wirecall::{Context, Endpoint, ErrorKind, Fault, Health, Producer};
 use wirecall_integration_tests::{Proxy, RabbitMq, Version};
 
-use super::Site;
-use crate::runs::{PATIENCE, Runs, becomes, eventually, hang, numbered, send, succeed};
+use super::QueueFixture;
+use crate::harness::{
+    HandlerRuns, TIMEOUT, eventually, hang, numbered, send, succeed, wait_for_health,
+};
 
 on_each_version!(
     three_restarts_under_load_lose_nothing,
-    a_delayed_message_that_finds_no_route_is_late_and_not_lost,
-    in_a_memory_alarm_sends_fail_in_time_and_acks_go_on,
-    a_silent_broker_is_noticed_by_its_heartbeat,
-    shutdown_meets_its_deadline_with_the_broker_silent,
-    at_most_once_holds_when_the_ack_is_lost,
+    a_delayed_message_whose_queue_is_missing_arrives_once_the_queue_is_back,
+    during_a_memory_alarm_sends_time_out_and_acks_continue,
+    heartbeats_detect_an_unresponsive_broker,
+    shutdown_does_not_hang_while_the_broker_is_unresponsive,
+    at_most_once_runs_nothing_twice_when_an_ack_is_lost,
     at_most_once_runs_a_message_that_is_sent_again,
 );
 
@@ -29,9 +33,9 @@ const SECOND: Duration = Duration::from_secs(1);
 
 async fn three_restarts_under_load_lose_nothing(version: Version) {
     let broker = RabbitMq::builder(version).start().await;
-    let (first, second) = (Site::on(&broker), Site::on(&broker));
+    let (first, second) = (QueueFixture::on(&broker), QueueFixture::on(&broker));
     let addresses = [first.address(""), second.address("?queue-type=classic")];
-    let (runs, done) = (Runs::default(), Arc::new(Mutex::new(BTreeSet::new())));
+    let (runs, done) = (HandlerRuns::default(), Arc::new(Mutex::new(BTreeSet::new())));
     let mut workers = Vec::new();
     for address in &addresses {
         wirecall::provision(address).await.unwrap();
@@ -61,9 +65,9 @@ async fn three_restarts_under_load_lose_nothing(version: Version) {
             }
         });
     }
-    let flows = async || {
+    let wait_for_traffic = async || {
         for worker in &workers {
-            becomes(worker, Health::Consuming).await;
+            wait_for_health(worker, Health::Consuming).await;
         }
         let (sent, handled) = (accepted.lock().len(), done.lock().len());
         eventually("sends to be accepted", || accepted.lock().len() > sent + 100).await;
@@ -73,21 +77,21 @@ async fn three_restarts_under_load_lose_nothing(version: Version) {
     // The last outage is longer than a reconnect loop with a default budget would last.
     for (graceful, outage) in [(true, Duration::ZERO), (false, Duration::ZERO), (false, SECOND * 8)]
     {
-        flows().await;
+        wait_for_traffic().await;
         if graceful {
             broker.stop().await
         } else {
             broker.kill()
         }
-        becomes(&workers[0], Health::Reconnecting).await;
+        wait_for_health(&workers[0], Health::Reconnecting).await;
         sleep(outage).await;
         broker.start().await;
     }
-    flows().await;
+    wait_for_traffic().await;
     stop.store(true, Ordering::Relaxed);
     producers.join_all().await;
     let missing = || accepted.lock().difference(&done.lock()).cloned().collect::<Vec<_>>();
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !missing().is_empty() {
         if Instant::now() > deadline {
             let (missing, ran) = (missing(), runs.distinct_ids());
@@ -106,35 +110,36 @@ async fn three_restarts_under_load_lose_nothing(version: Version) {
     assert!(workers.iter().all(|worker| worker.status()[0].reconnects >= 3));
 }
 
-/// A restart leaves a tier without its route only by chance, and a missing queue does so for sure.
-async fn a_delayed_message_that_finds_no_route_is_late_and_not_lost(version: Version) {
+/// A restart only sometimes leaves a delay queue without a route. Deleting the target queue always
+/// does.
+async fn a_delayed_message_whose_queue_is_missing_arrives_once_the_queue_is_back(version: Version) {
     let broker = RabbitMq::builder(version).start().await;
-    let site = Site::on(&broker);
-    wirecall::provision(&site.address("")).await.unwrap();
-    site.delete("").await;
-    let tier = Site { broker: &broker, queue: site.name(".delay.1s") };
-    send(&tier.address(""), [numbered(1)]).await;
+    let fixture = QueueFixture::on(&broker);
+    wirecall::provision(&fixture.address("")).await.unwrap();
+    fixture.delete("").await;
+    let delay_queue = QueueFixture { broker: &broker, queue: fixture.name(".delay.1s") };
+    send(&delay_queue.address(""), [numbered(1)]).await;
     eventually("the broker to miss the queue", || broker.log().contains("Cannot forward")).await;
-    assert_eq!(tier.depth("").await, (0, 0));
+    assert_eq!(delay_queue.depth("").await, (0, 0));
     let backlog = broker.backlog().await;
     assert!(backlog.contains(".delay.1s: [{dead_letters_unconfirmed,1}]"), "{backlog}");
 
-    let runs = Runs::default();
-    let _worker = runs.serve(Endpoint::new(site.address("")), succeed).await;
-    runs.reach(1).await;
+    let runs = HandlerRuns::default();
+    let _worker = runs.serve(Endpoint::new(fixture.address("")), succeed).await;
+    runs.wait_for(1).await;
     assert_eq!(runs.ids(), ["1"]);
 }
 
-async fn in_a_memory_alarm_sends_fail_in_time_and_acks_go_on(version: Version) {
+async fn during_a_memory_alarm_sends_time_out_and_acks_continue(version: Version) {
     let broker = RabbitMq::builder(version).start().await;
-    let site = Site::on(&broker);
-    let address = site.address("");
+    let fixture = QueueFixture::on(&broker);
+    let address = fixture.address("");
     wirecall::provision(&address).await.unwrap();
     send(&address, (0..300).map(|n| numbered(n).with_key(n.to_string()))).await;
-    // So that the next worker gets redeliveries, for which it must read the journal.
-    let killed = Runs::default();
+    // Killing a worker makes the next one get redeliveries, for which it must read the journal.
+    let killed = HandlerRuns::default();
     let worker = killed.serve(Endpoint::new(&address), hang).await;
-    killed.reach(16).await;
+    killed.wait_for(16).await;
     drop(worker);
 
     let producer = Producer::builder(&address).timeout(SECOND).connect().await.unwrap();
@@ -150,97 +155,97 @@ async fn in_a_memory_alarm_sends_fail_in_time_and_acks_go_on(version: Version) {
     };
     assert_eq!(error.kind(), ErrorKind::Timeout, "{error}");
 
-    let runs = Runs::default();
+    let runs = HandlerRuns::default();
     let reject_some = async |cx: Context| match cx.id() {
         "100" | "200" => Err(Fault::permanent("on purpose")),
         _ => Ok(()),
     };
     let worker = runs.serve(Endpoint::new(&address), reject_some).await;
     eventually("the backlog", || worker.status()[0].handled >= 298).await;
-    becomes(&worker, Health::Degraded).await;
-    assert!(site.depth("").await.1 <= 2, "acks are held up");
+    wait_for_health(&worker, Health::Degraded).await;
+    assert!(fixture.depth("").await.1 <= 2, "acks are held up");
 
     broker.clear_memory_alarm().await;
     eventually("the dead letters", || worker.status()[0].dead_lettered == 2).await;
     while producer.send(numbered(2000)).await.is_err() {}
     eventually("a new message", || runs.distinct_ids().contains("2000")).await;
-    assert_eq!(site.depth(".dlq").await, (2, 0));
+    assert_eq!(fixture.depth(".dlq").await, (2, 0));
     assert_eq!(worker.status()[0].health, Health::Consuming);
 }
 
-async fn a_silent_broker_is_noticed_by_its_heartbeat(version: Version) {
-    let site = Site::shared(version).await;
-    let proxy = Proxy::start(site.broker.port()).await;
-    let address = site.address_at(proxy.port(), "?heartbeat=2s");
-    let runs = Runs::default();
+async fn heartbeats_detect_an_unresponsive_broker(version: Version) {
+    let fixture = QueueFixture::shared(version).await;
+    let proxy = Proxy::start(fixture.broker.port()).await;
+    let address = fixture.address_at(proxy.port(), "?heartbeat=2s");
+    let runs = HandlerRuns::default();
     let worker = runs.serve(Endpoint::new(&address), succeed).await;
     let producer = Producer::connect(&address).await.unwrap();
 
     proxy.black_hole(true);
     assert_eq!(producer.send(numbered(1)).await.unwrap_err().kind(), ErrorKind::Connection);
-    becomes(&worker, Health::Reconnecting).await;
+    wait_for_health(&worker, Health::Reconnecting).await;
     proxy.cut();
     proxy.black_hole(false);
     producer.send(numbered(2)).await.unwrap();
-    runs.reach(1).await;
+    runs.wait_for(1).await;
     assert_eq!(runs.ids(), ["2"]);
 }
 
-async fn shutdown_meets_its_deadline_with_the_broker_silent(version: Version) {
-    let site = Site::shared(version).await;
-    let proxy = Proxy::start(site.broker.port()).await;
-    let endpoint = Endpoint::new(site.address_at(proxy.port(), "?heartbeat=10m")).drain(SECOND);
-    let runs = Runs::default();
+async fn shutdown_does_not_hang_while_the_broker_is_unresponsive(version: Version) {
+    let fixture = QueueFixture::shared(version).await;
+    let proxy = Proxy::start(fixture.broker.port()).await;
+    let endpoint = Endpoint::new(fixture.address_at(proxy.port(), "?heartbeat=10m")).drain(SECOND);
+    let runs = HandlerRuns::default();
     let worker = runs.serve(endpoint, hang).await;
-    send(&site.address(""), [numbered(1)]).await;
-    runs.reach(1).await;
+    send(&fixture.address(""), [numbered(1)]).await;
+    runs.wait_for(1).await;
 
     proxy.black_hole(true);
-    let asked = Instant::now();
+    let started = Instant::now();
     worker.shutdown().await.unwrap();
-    assert!(asked.elapsed() < SECOND * 15, "it took {:?}", asked.elapsed());
+    assert!(started.elapsed() < SECOND * 15, "it took {:?}", started.elapsed());
     proxy.cut();
-    let _next = runs.serve(Endpoint::new(site.address("")), succeed).await;
-    runs.reach(2).await;
+    let _next = runs.serve(Endpoint::new(fixture.address("")), succeed).await;
+    runs.wait_for(2).await;
     assert_eq!(runs.attempts(), [1, 1]);
 }
 
-async fn at_most_once_holds_when_the_ack_is_lost(version: Version) {
-    let site = Site::shared(version).await;
-    let endpoint = Endpoint::new(site.address("")).at_most_once();
-    let runs = Runs::default();
+async fn at_most_once_runs_nothing_twice_when_an_ack_is_lost(version: Version) {
+    let fixture = QueueFixture::shared(version).await;
+    let endpoint = Endpoint::new(fixture.address("")).at_most_once();
+    let runs = HandlerRuns::default();
     let worker = runs.serve(endpoint.clone(), succeed).await;
-    send(&site.address(""), [numbered(1)]).await;
-    runs.reach(1).await;
+    send(&fixture.address(""), [numbered(1)]).await;
+    runs.wait_for(1).await;
     drop(worker);
 
     // This is how the queue looks after a broker has crashed with that ack unwritten.
-    send(&site.address(""), [numbered(1), numbered(2)]).await;
-    let killed = Runs::default();
-    let worker = killed.serve(Endpoint::new(site.address("")), hang).await;
-    killed.reach(2).await;
+    send(&fixture.address(""), [numbered(1), numbered(2)]).await;
+    let killed = HandlerRuns::default();
+    let worker = killed.serve(Endpoint::new(fixture.address("")), hang).await;
+    killed.wait_for(2).await;
     drop(worker);
 
     let worker = runs.serve(endpoint, succeed).await;
-    runs.reach(2).await;
+    runs.wait_for(2).await;
     worker.shutdown().await.unwrap();
     assert_eq!(runs.ids(), ["1", "2"]);
-    assert_eq!(site.depth("").await, (0, 0));
+    assert_eq!(fixture.depth("").await, (0, 0));
 }
 
 async fn at_most_once_runs_a_message_that_is_sent_again(version: Version) {
-    let site = Site::shared(version).await;
+    let fixture = QueueFixture::shared(version).await;
     let endpoint =
-        Endpoint::new(site.address("")).at_most_once().concurrency(1).drain(Duration::ZERO);
-    let runs = Runs::default();
+        Endpoint::new(fixture.address("")).at_most_once().concurrency(1).drain(Duration::ZERO);
+    let runs = HandlerRuns::default();
     let only_first_ends = async |cx: Context| if cx.id() == "1" { Ok(()) } else { hang(cx).await };
     let worker = runs.serve(endpoint.clone(), only_first_ends).await;
-    send(&site.address(""), [1, 2, 1].map(numbered)).await;
+    send(&fixture.address(""), [1, 2, 1].map(numbered)).await;
     eventually("the second copy to arrive", || worker.status()[0].held == 2 && runs.len() == 2)
         .await;
     worker.shutdown().await.unwrap();
 
     let _next = runs.serve(endpoint, succeed).await;
-    runs.reach(3).await;
+    runs.wait_for(3).await;
     assert_eq!(runs.ids(), ["1", "2", "1"]);
 }

@@ -1,4 +1,4 @@
-//! The shared suite, on standard and FIFO queues.
+//! The conformance suite, on standard and FIFO queues.
 //!
 //! With `WIRECALL_SQS_REGION` set, it runs on that region of a real account, and leaves its queues.
 
@@ -7,11 +7,12 @@ use std::env;
 use wirecall_conformance::{Fixture, Network, async_trait};
 use wirecall_integration_tests::{Proxy, Sqs, SqsMock};
 
-/// Cases wait for a dead worker's leases, and for its last polls.
+/// These times are short, because cases wait for a dead worker's visibility timeouts and for its
+/// last polls.
 const OPTIONS: &str = "visibility=4s&wait=1s";
 
 enum Account {
-    /// Behind the mock, which refuses what AWS would.
+    /// The emulator, behind the mock that refuses what AWS would refuse.
     Emulated {
         emulator: &'static Sqs,
         proxy: Proxy,
@@ -22,17 +23,17 @@ enum Account {
     },
 }
 
-struct Queues {
+struct SqsFixture {
     account: Account,
     suffix: &'static str,
 }
 
-impl Queues {
+impl SqsFixture {
     async fn ending_in(suffix: &'static str) -> Self {
         if let Ok(region) = env::var("WIRECALL_SQS_REGION") {
             return Self { account: Account::Real { region }, suffix };
         }
-        let emulator = Sqs::any().await;
+        let emulator = Sqs::external_or_shared().await;
         let mock = SqsMock::start(emulator).await;
         let proxy = Proxy::start(mock.port()).await;
         Self { account: Account::Emulated { emulator, proxy, _mock: mock }, suffix }
@@ -50,7 +51,7 @@ impl Queues {
 }
 
 #[async_trait]
-impl Fixture for Queues {
+impl Fixture for SqsFixture {
     fn register(&self) {
         let sqs = wirecall::sqs::Sqs::new();
         wirecall::transport::register(match &self.account {
@@ -81,7 +82,7 @@ impl Fixture for Queues {
 }
 
 #[async_trait]
-impl Network for Queues {
+impl Network for SqsFixture {
     async fn cut(&self) {
         if let Account::Emulated { proxy, .. } = &self.account {
             proxy.cut();
@@ -96,9 +97,9 @@ impl Network for Queues {
 }
 
 mod standard {
-    wirecall_conformance::suite!(super::Queues::ending_in("").await);
+    wirecall_conformance::suite!(super::SqsFixture::ending_in("").await);
 }
 
 mod fifo {
-    wirecall_conformance::suite!(super::Queues::ending_in(".fifo").await);
+    wirecall_conformance::suite!(super::SqsFixture::ending_in(".fifo").await);
 }

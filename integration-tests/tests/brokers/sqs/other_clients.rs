@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 use wirecall::{Context, Message};
 use wirecall_integration_tests::BotoMessage;
 
-use super::site::{Kind, Site, reject};
-use crate::runs::{Runs, numbered};
+use super::fixture::{QueueFixture, QueueType};
+use crate::harness::{HandlerRuns, numbered, reject};
 
 fn order() -> BotoMessage {
     BotoMessage::new(r#"{"item":"käse"}"#)
@@ -14,10 +14,10 @@ fn order() -> BotoMessage {
 }
 
 /// Has a worker reject the queue's one message, and returns what its handler saw.
-async fn park(site: &Site) -> Context {
-    let runs = Runs::default();
-    let _worker = runs.serve(site.endpoint(""), reject).await;
-    site.dlq.reaches(1).await;
+async fn reject_one(fixture: &QueueFixture) -> Context {
+    let runs = HandlerRuns::default();
+    let _worker = runs.serve(fixture.endpoint(""), reject).await;
+    fixture.dlq.wait_for_len(1).await;
     runs.all().remove(0).cx
 }
 
@@ -28,7 +28,7 @@ fn assert_is_the_order(message: &Message) {
 
 #[tokio::test]
 async fn boto3_reads_plain_text_and_its_headers_as_they_were_sent() {
-    let site = Site::new(Kind::Standard).await;
+    let fixture = QueueFixture::new(QueueType::Standard).await;
     let message = numbered(7)
         .with_body(order().body)
         .with_op("Orders.place")
@@ -36,59 +36,59 @@ async fn boto3_reads_plain_text_and_its_headers_as_they_were_sent() {
         .with_key("customer-7")
         .with_header("tenant", "7")
         .with_header("digest", b"\xff\0");
-    site.send([message]).await;
+    fixture.send([message]).await;
 
     let expected = order()
         .with("wirecall-id", "String", "7")
         .with("content-type", "String", "application/json")
         .with("wirecall-key", "String", "customer-7")
         .with("digest", "Binary", b"\xff\0");
-    let got = site.queue.boto().receive(1).await.remove(0);
+    let got = fixture.queue.boto().receive(1).await.remove(0);
     assert_eq!((got.body, got.attributes), (expected.body, expected.attributes));
 }
 
 #[tokio::test]
 async fn a_message_from_boto3_keeps_its_id_and_data_types_into_a_dead_letter() {
-    let site = Site::new(Kind::Standard).await;
+    let fixture = QueueFixture::new(QueueType::Standard).await;
     let sent = order()
         .with("price", "Number", "1.50")
         .with("day", "String.date", "2026-01-01")
         .with("icon", "Binary.png", b"\x89PNG");
-    let id = site.queue.boto().send(&sent).await;
+    let id = fixture.queue.boto().send(&sent).await;
 
-    let cx = park(&site).await;
+    let cx = reject_one(&fixture).await;
     assert_is_the_order(cx.message());
     assert_eq!((cx.id(), cx.header("price")), (id.as_str(), Some("1.50")));
 
-    let mut parked = site.dlq.boto().receive(1).await.remove(0);
-    assert!(parked.attributes.remove("wirecall-fault").is_some());
+    let mut dead_letter = fixture.dlq.boto().receive(1).await.remove(0);
+    assert!(dead_letter.attributes.remove("wirecall-fault").is_some());
     let expected = sent.with("wirecall-id", "String", id);
-    assert_eq!((parked.body, parked.attributes), (expected.body, expected.attributes));
+    assert_eq!((dead_letter.body, dead_letter.attributes), (expected.body, expected.attributes));
 }
 
 #[tokio::test]
 async fn boto3s_sns_notification_is_unwrapped_and_its_dead_letter_keeps_the_wrapper() {
-    let site = Site::new(Kind::Standard).await;
-    let id = site.queue.boto().publish(&order()).await;
-    assert_is_the_order(park(&site).await.message());
+    let fixture = QueueFixture::new(QueueType::Standard).await;
+    let id = fixture.queue.boto().publish(&order()).await;
+    assert_is_the_order(reject_one(&fixture).await.message());
 
-    let parked = site.dlq.only_message().await;
-    let wrapper: Value = serde_json::from_str(parked.body().unwrap()).unwrap();
+    let dead_letter = fixture.dlq.only_message().await;
+    let wrapper: Value = serde_json::from_str(dead_letter.body().unwrap()).unwrap();
     assert_eq!((&wrapper["MessageId"], &wrapper["Message"]), (&id.into(), &order().body.into()));
 }
 
 #[tokio::test]
 async fn boto3s_raw_delivery_from_sns_is_an_ordinary_message() {
-    let site = Site::new(Kind::Standard).await;
-    site.queue.boto().publish_raw(&order()).await;
-    assert_is_the_order(&site.queue.drain(1).await[0]);
+    let fixture = QueueFixture::new(QueueType::Standard).await;
+    fixture.queue.boto().publish_raw(&order()).await;
+    assert_is_the_order(&fixture.queue.drain(1).await[0]);
 }
 
 #[tokio::test]
 async fn our_own_message_that_looks_like_a_notification_is_left_alone() {
-    let site = Site::new(Kind::Standard).await;
+    let fixture = QueueFixture::new(QueueType::Standard).await;
     let topic = "arn:aws:sns:us-east-1:000000000000:orders";
     let body = json!({"Type": "Notification", "TopicArn": topic, "Message": "inner"}).to_string();
-    site.send([Message::new(body.clone())]).await;
-    assert_eq!(site.queue.drain(1).await[0].body(), &body);
+    fixture.send([Message::new(body.clone())]).await;
+    assert_eq!(fixture.queue.drain(1).await[0].body(), &body);
 }

@@ -7,7 +7,7 @@ use wirecall_examples::invoices::{InvoicesService, Ledger};
 use wirecall_integration_tests::{Mono, ports::Port, process::Folder, soap_clients};
 
 use super::net_tcp::{OutOfStock, StockClient, item};
-use crate::runs::eventually;
+use crate::harness::eventually;
 
 const SEEN: &str = "\
 North|5|soon|Paid|tea <&>=250,cake=1099511627776

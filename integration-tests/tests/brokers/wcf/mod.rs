@@ -1,20 +1,20 @@
-//! Living beside CoreWCF. Mono writes and reads the envelopes, and each broker's bare client sends,
-//! takes and declares as CoreWCF does.
+//! Interoperation with CoreWCF. Mono writes and reads the envelopes, and each broker's own client
+//! sends, receives and declares as CoreWCF does.
 //!
-//! The scenarios follow those of CoreWCF's own queue tests. Where the message's format plays no part,
-//! they are elsewhere: TLS, SASL, compression and timeouts in each broker's own tests, and idle,
-//! failing and slow sources in the conformance suite.
+//! The scenarios follow those of CoreWCF's own queue tests. Scenarios in which the message's format
+//! plays no part are elsewhere: TLS, SASL, compression and timeouts in each broker's own tests, and
+//! idle, failing and slow sources in the conformance suite.
 
+mod fixture;
 mod http;
 mod kafka;
 mod net_tcp;
-mod place;
 mod rabbitmq;
 mod shop;
 
 use std::time::Duration;
 
-use place::{Place, new_name};
+use fixture::{CoreWcfQueue, new_name};
 use shop::{Call, OrdersClient, OrdersService, Shop};
 use tokio::time::{Instant, sleep};
 use wirecall::{
@@ -24,11 +24,11 @@ use wirecall::{
 };
 use wirecall_integration_tests::{Mono, Version};
 
-use crate::runs::{PATIENCE, eventually};
+use crate::harness::{TIMEOUT, eventually};
 
 const JUNK: &str = "this is not XML";
 
-/// As CoreWCF's tests write one by hand, with no `To`.
+/// An envelope with no `To` header, like those that CoreWCF's tests write by hand.
 fn envelope(body: &str) -> String {
     format!(
         "<s:Envelope xmlns:s='http://www.w3.org/2003/05/soap-envelope' \
@@ -54,8 +54,9 @@ async fn client(address: &str, soap: Soap) -> OrdersClient {
 }
 
 impl Shop {
-    /// Waits for exactly these calls, in any order. `Debug` tells apart scales and offsets.
-    async fn assert_gets(&self, expected: impl IntoIterator<Item = Call>) {
+    /// Waits for exactly these calls, in any order. It compares their `Debug` text, which unlike
+    /// `==` distinguishes a decimal's scale and a time's offset.
+    async fn assert_receives(&self, expected: impl IntoIterator<Item = Call>) {
         let mut expected: Vec<_> = expected.into_iter().map(|call| format!("{call:?}")).collect();
         eventually("the calls", || self.calls.lock().len() >= expected.len()).await;
         let mut got: Vec<_> = self.calls.lock().iter().map(|call| format!("{call:?}")).collect();
@@ -65,32 +66,33 @@ impl Shop {
     }
 }
 
-async fn values_cross_both_ways(place: Place, takes_binary: bool) {
+async fn assert_values_round_trip(fixture: CoreWcfQueue, takes_binary: bool) {
     let old = Soap::text().version(MessageVersion::Soap11Addressing10);
     let mut forms = vec![(Mono::TEXT, Soap::text()), (Mono::SOAP_11, old)];
     forms.extend(takes_binary.then_some((Mono::BINARY, Soap::binary())));
     for (mono, soap) in forms.clone() {
-        let (orders, mut envelopes) = (client(&place.address, soap).await, Vec::new());
+        let (orders, mut envelopes) = (client(&fixture.address, soap).await, Vec::new());
         for call in Call::all() {
             call.make(&orders).await.unwrap();
-            envelopes.push(place.take().await);
+            envelopes.push(fixture.take().await);
         }
         mono.assert_reads(&envelopes).await;
     }
 
-    // Kafka keeps what was taken, and a new group reads that too.
-    let mut rounds = if place.address.starts_with("net.kafka") { forms.len() } else { 0 };
+    // Kafka keeps the records that were consumed above, and the worker's new group reads them too.
+    let mut rounds = if fixture.address.starts_with("net.kafka") { forms.len() } else { 0 };
     for mono in forms.iter().map(|(mono, _)| *mono).chain(takes_binary.then_some(Mono::UTF_16)) {
-        place.put_all(mono.write().await).await;
+        fixture.put_all(mono.write().await).await;
         rounds += 1;
     }
-    let (shop, worker) = serve(Endpoint::new(&place.address)).await;
-    shop.assert_gets((0..rounds).flat_map(|_| Call::all())).await;
+    let (shop, worker) = serve(Endpoint::new(&fixture.address)).await;
+    shop.assert_receives((0..rounds).flat_map(|_| Call::all())).await;
     worker.shutdown().await.unwrap();
 }
 
-/// CoreWCF would skip, drop or endlessly repeat each of these, according to the broker.
-async fn what_fails_is_parked_intact(place: Place, at_most_once: bool) {
+/// CoreWCF would skip, drop or endlessly redeliver each of these bad messages, depending on the
+/// broker.
+async fn assert_failures_are_dead_lettered_intact(fixture: CoreWcfQueue, at_most_once: bool) {
     let bad = [
         (cancel(-1), Reason::Exhausted),
         (JUNK.into(), Reason::UnknownOperation),
@@ -100,15 +102,15 @@ async fn what_fails_is_parked_intact(place: Place, at_most_once: bool) {
         (cancel(1).replace("IOrders/Cancel", "IOrders/Undo"), Reason::UnknownOperation),
     ];
     let good = |ids: std::ops::Range<i64>| ids.map(cancel);
-    place
+    fixture
         .put_all(good(0..10).chain(bad.iter().map(|(body, _)| body.clone())).chain(good(10..20)))
         .await;
 
-    let endpoint = Endpoint::new(&place.address);
+    let endpoint = Endpoint::new(&fixture.address);
     let (shop, worker) = serve(if at_most_once { endpoint.at_most_once() } else { endpoint }).await;
-    shop.assert_gets((0..20).map(|id| Call::Cancel(id, None))).await;
-    let queue = Queue::connect(&place.address).await.unwrap();
-    until_dead(&queue, bad.len()).await;
+    shop.assert_receives((0..20).map(|id| Call::Cancel(id, None))).await;
+    let queue = Queue::connect(&fixture.address).await.unwrap();
+    wait_for_dead_letters(&queue, bad.len()).await;
     worker.shutdown().await.unwrap();
 
     let letters = queue.dead_letters().list().await.unwrap().collect().await.unwrap();
@@ -117,11 +119,11 @@ async fn what_fails_is_parked_intact(place: Place, at_most_once: bool) {
         let letter = letters.iter().find(|letter| *letter.message().body() == body);
         assert_eq!(letter.map(|letter| letter.reason()), Some(reason), "{body}");
     }
-    until_settled(&queue).await;
+    wait_until_settled(&queue).await;
 }
 
-async fn until(queue: &Queue, holds: impl Fn(&wirecall::admin::Stats) -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+async fn wait_for_stats(queue: &Queue, holds: impl Fn(&wirecall::admin::Stats) -> bool) {
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         let stats = queue.stats().await.unwrap();
         if holds(&stats) {
@@ -132,37 +134,38 @@ async fn until(queue: &Queue, holds: impl Fn(&wirecall::admin::Stats) -> bool) {
     }
 }
 
-async fn until_dead(queue: &Queue, count: usize) {
-    until(queue, |stats| stats.dead >= Some(count as u64)).await;
+async fn wait_for_dead_letters(queue: &Queue, count: usize) {
+    wait_for_stats(queue, |stats| stats.dead >= Some(count as u64)).await;
 }
 
-/// On Kafka, until the group has no lag.
-async fn until_settled(queue: &Queue) {
-    until(queue, |stats| stats.ready == Some(0) && stats.in_flight.unwrap_or(0) == 0).await;
+/// Waits until no message is ready or in flight. On Kafka, that means that the group has no lag.
+async fn wait_until_settled(queue: &Queue) {
+    wait_for_stats(queue, |stats| stats.ready == Some(0) && stats.in_flight.unwrap_or(0) == 0)
+        .await;
 }
 
-macro_rules! on {
-    ($($name:ident: $place:expr, $takes_binary:expr;)*) => {$(
+macro_rules! on_each_broker {
+    ($($name:ident: $fixture:expr, $takes_binary:expr;)*) => {$(
         mod $name {
             use super::*;
 
             #[tokio::test]
-            async fn values_cross_to_mono_and_back() {
-                values_cross_both_ways($place.await, $takes_binary).await;
+            async fn values_round_trip_through_mono() {
+                assert_values_round_trip($fixture.await, $takes_binary).await;
             }
 
             #[tokio::test]
-            async fn what_fails_is_parked_intact_and_the_rest_is_handled() {
-                what_fails_is_parked_intact($place.await, false).await;
+            async fn failed_messages_are_dead_lettered_intact_and_the_rest_are_handled() {
+                assert_failures_are_dead_lettered_intact($fixture.await, false).await;
             }
         }
     )*};
 }
 
-on! {
-    on_rabbitmq_quorum: Place::rabbitmq(Version::V4_0, "quorum"), true;
-    on_rabbitmq_classic: Place::rabbitmq(Version::V3_10, "classic"), true;
-    on_kafka: Place::kafka(new_name()), true;
-    on_sqs_standard: Place::sqs(""), false;
-    on_sqs_fifo: Place::sqs(".fifo"), false;
+on_each_broker! {
+    on_rabbitmq_quorum: CoreWcfQueue::rabbitmq(Version::V4_0, "quorum"), true;
+    on_rabbitmq_classic: CoreWcfQueue::rabbitmq(Version::V3_10, "classic"), true;
+    on_kafka: CoreWcfQueue::kafka(new_name()), true;
+    on_sqs_standard: CoreWcfQueue::sqs(""), false;
+    on_sqs_fifo: CoreWcfQueue::sqs(".fifo"), false;
 }

@@ -12,7 +12,7 @@ use wirecall::{
 };
 use wirecall_integration_tests::{Mono, ports::Port, process::Folder};
 
-use crate::runs::eventually;
+use crate::harness::eventually;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize, DataContract)]
 #[wcf(clr_namespace = "Shop.Stock")]
@@ -64,13 +64,13 @@ trait Watcher {
     async fn ask(&self, text: String) -> Result<String, Fault>;
 }
 
-/// Either end, with what it has heard.
+/// Implements the services and the callback, and records the notes that it receives.
 #[derive(Clone, Default)]
 struct Store(Arc<Mutex<Vec<String>>>);
 
 impl Store {
-    async fn hears(&self, expected: &[&str]) {
-        eventually("all is heard", || self.0.lock().unwrap().len() >= expected.len()).await;
+    async fn assert_notes(&self, expected: &[&str]) {
+        eventually("the notes", || self.0.lock().unwrap().len() >= expected.len()).await;
         assert_eq!(*self.0.lock().unwrap(), expected);
     }
 }
@@ -143,7 +143,7 @@ async fn a_mono_client_calls_our_service_and_is_called_back() {
         "done",
     ];
     assert_eq!(Vec::from_iter(mono.output().lines()), expected);
-    store.hears(&["from Mono", "ready? yes"]).await;
+    store.assert_notes(&["from Mono", "ready? yes"]).await;
     host.shutdown().await.unwrap();
 }
 
@@ -184,7 +184,7 @@ async fn a_mono_service_calls_our_client_back() {
     let feed = FeedClient::from(producer);
 
     assert_eq!(feed.watch(3).await.unwrap(), 3);
-    store.hears(&["0", "1", "2"]).await;
+    store.assert_notes(&["0", "1", "2"]).await;
     feed.question("ready?".into()).await.unwrap();
     eventually("Mono has the answer", || mono.output().contains("note ready? yes")).await;
 }

@@ -73,7 +73,7 @@ bitflags::bitflags! {
 pub(super) trait Orders {
     #[one_way]
     async fn place(&self, order: Order) -> Result<(), Fault>;
-    /// It fails if the id is negative.
+    /// Fails if the id is negative.
     #[one_way]
     async fn cancel(
         &self,
@@ -149,7 +149,7 @@ impl Call {
     }
 }
 
-/// Keeps each call that it gets, and the context of each `cancel`.
+/// Records each call that it gets, and the context of each `cancel`.
 #[derive(Clone, Default)]
 pub(super) struct Shop {
     pub(super) calls: Arc<Mutex<Vec<Call>>>,
@@ -157,7 +157,7 @@ pub(super) struct Shop {
 }
 
 impl Shop {
-    fn keep(&self, call: Call) -> Result<(), Fault> {
+    fn record(&self, call: Call) -> Result<(), Fault> {
         self.calls.lock().push(call);
         Ok(())
     }
@@ -165,23 +165,23 @@ impl Shop {
 
 impl Orders for Shop {
     async fn place(&self, order: Order) -> Result<(), Fault> {
-        self.keep(Call::Place(order.into()))
+        self.record(Call::Place(order.into()))
     }
 
     async fn cancel(&self, cx: &Context, id: i64, reason: Option<String>) -> Result<(), Fault> {
         self.contexts.lock().push(cx.clone());
-        if id < 0 { Err(Fault::new("on purpose")) } else { self.keep(Call::Cancel(id, reason)) }
+        if id < 0 { Err(Fault::new("on purpose")) } else { self.record(Call::Cancel(id, reason)) }
     }
 
     async fn send(&self, to: Vec<Address>, bill: Vec<Address>) -> Result<(), Fault> {
-        self.keep(Call::Send(to, bill))
+        self.record(Call::Send(to, bill))
     }
 
     async fn refund(&self, tenant: String, amount: Decimal, reason: String) -> Result<(), Fault> {
-        self.keep(Call::Refund(tenant, amount, reason))
+        self.record(Call::Refund(tenant, amount, reason))
     }
 
     async fn import(&self, lines: Vec<Line>) -> Result<(), Fault> {
-        self.keep(Call::Import(lines))
+        self.record(Call::Import(lines))
     }
 }

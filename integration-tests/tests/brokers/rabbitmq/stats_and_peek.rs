@@ -1,27 +1,30 @@
+//! Stats, peek and listing dead letters. RabbitMQ can show a message only by delivering and
+//! requeueing it.
+
 use std::time::{Duration, SystemTime};
 
 use lapin::{BasicProperties, options::QueueDeclareOptions, types::AMQPValue};
 use wirecall::{Endpoint, ErrorKind, Message, Producer, admin::Queue};
 use wirecall_integration_tests::{Proxy, RabbitMq, Version};
 
-use super::{Site, consuming::drain, keyed, numbers, table, text};
-use crate::runs::{Runs, hang, numbered, send};
+use super::{QueueFixture, consuming::drain, keyed, long_string, numbers, table};
+use crate::harness::{HandlerRuns, hang, numbered, send};
 
 on_each_version!(
-    stats_count_every_tier_and_outlast_their_connection,
-    partial_peeks_show_the_head_and_keep_keys_in_order_closed_or_killed,
-    a_peek_shows_the_head_of_a_queue_that_workers_have_rotated,
-    peeks_take_little_more_however_many_there_were,
+    stats_count_every_delay_queue_and_work_after_a_lost_connection,
+    partial_peeks_show_the_head_and_keep_keys_in_order_even_if_dropped,
+    a_peek_shows_the_original_head_of_a_queue_that_requeues_have_reordered,
+    repeated_peeks_fetch_few_messages_beyond_their_limit,
     a_peek_stops_where_a_worker_could_not_restore_the_order,
     a_queue_with_a_delivery_limit_needs_force,
-    a_forced_peek_counts_only_against_what_it_shows,
-    a_foreign_queue_that_counts_nothing_needs_no_force,
+    a_forced_peek_uses_up_deliveries_only_of_the_messages_that_it_shows,
+    an_existing_queue_without_a_delivery_limit_needs_no_force,
     a_queue_whose_settings_cannot_be_read_needs_force,
-    a_peek_beside_a_worker_needs_force,
-    a_second_listing_does_not_pass_the_first,
+    a_peek_while_a_worker_runs_needs_force,
+    a_redrive_while_a_listing_is_open_needs_force,
     a_listing_that_outlasts_the_consumer_timeout_says_so_and_loses_nothing,
-    a_stream_is_refused,
-    a_delivery_has_the_time_of_its_timestamp,
+    a_peek_at_a_stream_is_unsupported,
+    a_delivery_has_its_messages_timestamp,
 );
 
 async fn peek(queue: &Queue, limit: usize) -> wirecall::Result<Vec<usize>> {
@@ -38,42 +41,42 @@ fn assert_needs_force<T: std::fmt::Debug>(result: wirecall::Result<T>, words: &s
     assert!(error.kind() == ErrorKind::NeedsForce && error.to_string().contains(words), "{error}");
 }
 
-async fn stats_count_every_tier_and_outlast_their_connection(version: Version) {
-    let site = Site::shared(version).await;
-    let proxy = Proxy::start(site.broker.port()).await;
-    wirecall::provision(site.address("")).await.unwrap();
-    let producer = Producer::connect(site.address("")).await.unwrap();
+async fn stats_count_every_delay_queue_and_work_after_a_lost_connection(version: Version) {
+    let fixture = QueueFixture::shared(version).await;
+    let proxy = Proxy::start(fixture.broker.port()).await;
+    wirecall::provision(fixture.address("")).await.unwrap();
+    let producer = Producer::connect(fixture.address("")).await.unwrap();
     for seconds in [0, 600, 600, 9000] {
         producer.send(numbered(0)).delay(Duration::from_secs(seconds)).await.unwrap();
     }
-    site.delete(".dlq").await;
+    fixture.delete(".dlq").await;
 
-    let queue = Queue::connect(site.address_at(proxy.port(), "")).await.unwrap();
+    let queue = Queue::connect(fixture.address_at(proxy.port(), "")).await.unwrap();
     let stats = queue.stats().await.unwrap();
     let counts = [stats.ready, stats.in_flight, stats.delayed, stats.dead];
     assert_eq!(counts, [Some(1), None, Some(3), Some(0)]);
     assert!(queue.dead_letters().list().await.unwrap().collect().await.unwrap().is_empty());
-    assert!(!site.exists(".dlq").await);
+    assert!(!fixture.exists(".dlq").await);
 
     proxy.cut();
-    // The first may be the one that finds the connection dead.
+    // The first call may be the one that finds the connection dead.
     _ = queue.stats().await;
     assert_eq!(queue.stats().await.unwrap(), stats);
 }
 
-async fn partial_peeks_show_the_head_and_keep_keys_in_order_closed_or_killed(version: Version) {
+async fn partial_peeks_show_the_head_and_keep_keys_in_order_even_if_dropped(version: Version) {
     for options in ["", "?single-active=true", "?queue-type=classic"] {
-        let site = Site::shared(version).await;
-        let address = &site.address(options);
+        let fixture = QueueFixture::shared(version).await;
+        let address = &fixture.address(options);
         wirecall::provision(address).await.unwrap();
         send(address, keyed(1500)).await;
         let queue = Queue::connect(address).await.unwrap();
         for (round, limit) in [700, 5, 40, 1000, 1].into_iter().cycle().take(25).enumerate() {
             assert_eq!(peek(&queue, limit).await.unwrap(), first(limit), "{options} {round}");
-            let mut killed = queue.peek(limit).await.unwrap();
-            _ = tokio::time::timeout(Duration::from_millis(3 * round as u64), killed.next()).await;
-            drop(killed);
-            site.until_ready(1500).await;
+            let mut dropped = queue.peek(limit).await.unwrap();
+            _ = tokio::time::timeout(Duration::from_millis(3 * round as u64), dropped.next()).await;
+            drop(dropped);
+            fixture.wait_for_ready(1500).await;
         }
         let runs = drain(address, 1500).await;
         runs.assert_in_key_order();
@@ -81,65 +84,65 @@ async fn partial_peeks_show_the_head_and_keep_keys_in_order_closed_or_killed(ver
     }
 }
 
-async fn a_peek_shows_the_head_of_a_queue_that_workers_have_rotated(version: Version) {
-    let site = Site::shared(version).await;
-    wirecall::provision(site.address("")).await.unwrap();
-    send(&site.address(""), keyed(300)).await;
+async fn a_peek_shows_the_original_head_of_a_queue_that_requeues_have_reordered(version: Version) {
+    let fixture = QueueFixture::shared(version).await;
+    wirecall::provision(fixture.address("")).await.unwrap();
+    send(&fixture.address(""), keyed(300)).await;
     for count in [200, 5, 40] {
-        site.take_and_give_back("", count).await;
+        fixture.consume_and_requeue("", count).await;
     }
-    let queue = Queue::connect(site.address("")).await.unwrap();
+    let queue = Queue::connect(fixture.address("")).await.unwrap();
     assert_eq!(peek(&queue, 3).await.unwrap(), first(3));
     assert_eq!(peek(&queue, 300).await.unwrap(), first(300));
-    drain(&site.address(""), 300).await.assert_in_key_order();
+    drain(&fixture.address(""), 300).await.assert_in_key_order();
 }
 
-async fn peeks_take_little_more_however_many_there_were(version: Version) {
-    let site = Site::shared(version).await;
-    wirecall::provision(site.address("")).await.unwrap();
-    send(&site.address(""), keyed(1000)).await;
-    let queue = Queue::connect(site.address("")).await.unwrap();
+async fn repeated_peeks_fetch_few_messages_beyond_their_limit(version: Version) {
+    let fixture = QueueFixture::shared(version).await;
+    wirecall::provision(fixture.address("")).await.unwrap();
+    send(&fixture.address(""), keyed(1000)).await;
+    let queue = Queue::connect(fixture.address("")).await.unwrap();
     for _ in 0..50 {
         assert_eq!(peek(&queue, 10).await.unwrap(), first(10));
     }
-    let runs = drain(&site.address(""), 1000).await.all();
+    let runs = drain(&fixture.address(""), 1000).await.all();
     let properties = runs.iter().filter_map(|run| run.cx.get::<wirecall::amqp::Properties>());
     let touched = properties.filter(|properties| properties.redelivered()).count();
     assert!((10..100).contains(&touched), "{touched} were taken");
 }
 
 async fn a_peek_stops_where_a_worker_could_not_restore_the_order(version: Version) {
-    let site = Site::shared(version).await;
-    let address = &site.address("?single-active=true&prefetch=8");
+    let fixture = QueueFixture::shared(version).await;
+    let address = &fixture.address("?single-active=true&prefetch=8");
     wirecall::provision(address).await.unwrap();
     send(address, keyed(20)).await;
     let queue = Queue::connect(address).await.unwrap();
     assert_eq!(peek(&queue, 8).await.unwrap(), first(8));
     assert_needs_force(peek(&queue, 9).await, "these 8 messages");
 
-    let runs = Runs::default();
+    let runs = HandlerRuns::default();
     let worker = runs.serve(Endpoint::new(address).drain(Duration::ZERO), hang).await;
-    runs.reach(1).await;
+    runs.wait_for(1).await;
     drop(worker);
-    site.until_ready(20).await;
+    fixture.wait_for_ready(20).await;
     assert_eq!(peek(&queue.force(), 20).await.unwrap(), first(20));
     drain(address, 20).await.assert_in_key_order();
 }
 
 async fn a_queue_with_a_delivery_limit_needs_force(version: Version) {
-    let quorum = ("x-queue-type", text("quorum"));
+    let quorum = ("x-queue-type", long_string("quorum"));
     for arguments in [vec![quorum.clone()], vec![quorum, ("x-delivery-limit", 1.into())]] {
-        let site = Site::shared(version).await;
-        let dlq = site.beside(".dlq");
-        for site in [&site, &dlq] {
-            site.declare(&arguments).await;
-            send(&site.address(""), keyed(3)).await;
+        let fixture = QueueFixture::shared(version).await;
+        let dlq = fixture.with_suffix(".dlq");
+        for fixture in [&fixture, &dlq] {
+            fixture.declare(&arguments).await;
+            send(&fixture.address(""), keyed(3)).await;
         }
-        let queue = Queue::connect(site.address("")).await.unwrap();
+        let queue = Queue::connect(fixture.address("")).await.unwrap();
         assert_needs_force(peek(&queue, 1).await, "delivery limit");
         assert_needs_force(queue.dead_letters().list().await, "delivery limit");
         assert_needs_force(queue.dead_letters().id("1").purge().await, "delivery limit");
-        assert!(!site.get("").await.unwrap().redelivered);
+        assert!(!fixture.get("").await.unwrap().redelivered);
 
         let queue = queue.force();
         assert_eq!(queue.dead_letters().redrive().await.unwrap().finish().await.unwrap(), 3);
@@ -147,71 +150,74 @@ async fn a_queue_with_a_delivery_limit_needs_force(version: Version) {
     }
 }
 
-async fn a_forced_peek_counts_only_against_what_it_shows(version: Version) {
-    let site = Site::shared(version).await;
-    site.declare(&[("x-queue-type", text("quorum")), ("x-delivery-limit", 2.into())]).await;
-    send(&site.address(""), keyed(10)).await;
-    let queue = Queue::connect(site.address("")).await.unwrap().force();
+async fn a_forced_peek_uses_up_deliveries_only_of_the_messages_that_it_shows(version: Version) {
+    let fixture = QueueFixture::shared(version).await;
+    fixture
+        .declare(&[("x-queue-type", long_string("quorum")), ("x-delivery-limit", 2.into())])
+        .await;
+    send(&fixture.address(""), keyed(10)).await;
+    let queue = Queue::connect(fixture.address("")).await.unwrap().force();
     for _ in 0..3 {
         assert_eq!(peek(&queue, 2).await.unwrap(), first(2));
     }
-    let next = site.get("").await.unwrap();
+    let next = fixture.get("").await.unwrap();
     assert_eq!(next.properties.message_id().as_ref().unwrap().as_str(), "2");
     assert!(!next.redelivered);
 }
 
-async fn a_foreign_queue_that_counts_nothing_needs_no_force(version: Version) {
+async fn an_existing_queue_without_a_delivery_limit_needs_no_force(version: Version) {
     let common = [
-        ("x-dead-letter-exchange", text("")),
-        ("x-dead-letter-routing-key", text("12")),
+        ("x-dead-letter-exchange", long_string("")),
+        ("x-dead-letter-routing-key", long_string("12")),
         ("x-message-ttl", 3_600_000.into()),
     ];
-    let endless = [("x-queue-type", text("quorum")), ("x-delivery-limit", i32::MAX.into())];
-    let passing = QueueDeclareOptions { auto_delete: true, ..Default::default() };
+    let unlimited =
+        [("x-queue-type", long_string("quorum")), ("x-delivery-limit", i32::MAX.into())];
+    let auto_delete = QueueDeclareOptions { auto_delete: true, ..Default::default() };
     let kinds: [(_, &[(&str, AMQPValue)]); 3] = [
         (QueueDeclareOptions::durable(), &[("x-max-priority", 3.into())]),
-        (QueueDeclareOptions::durable(), &endless),
-        (passing, &[]),
+        (QueueDeclareOptions::durable(), &unlimited),
+        (auto_delete, &[]),
     ];
     for (options, arguments) in kinds {
-        let site = Site::shared(version).await;
-        let (name, arguments) = (site.name("").into(), table(&[&common, arguments].concat()));
-        site.channel().await.queue_declare(name, options, arguments).await.unwrap();
-        send(&site.address(""), keyed(30)).await;
-        let queue = Queue::connect(site.address("")).await.unwrap();
+        let fixture = QueueFixture::shared(version).await;
+        let (name, arguments) = (fixture.name("").into(), table(&[&common, arguments].concat()));
+        fixture.channel().await.queue_declare(name, options, arguments).await.unwrap();
+        send(&fixture.address(""), keyed(30)).await;
+        let queue = Queue::connect(fixture.address("")).await.unwrap();
         for limit in [30, 7].repeat(11) {
             assert_eq!(peek(&queue, limit).await.unwrap(), first(limit));
         }
-        drain(&site.address(""), 30).await.assert_in_key_order();
+        drain(&fixture.address(""), 30).await.assert_in_key_order();
     }
 }
 
 async fn a_queue_whose_settings_cannot_be_read_needs_force(version: Version) {
-    let site = Site::shared(version).await;
-    wirecall::provision(site.address("")).await.unwrap();
-    send(&site.address(""), keyed(3)).await;
-    let user = &site.name("-reader");
-    site.broker.ctl(&["add_user", user, "secret"]).await;
-    site.broker.ctl(&["set_permissions", user, "^$", "^$", ".*"]).await;
+    let fixture = QueueFixture::shared(version).await;
+    wirecall::provision(fixture.address("")).await.unwrap();
+    send(&fixture.address(""), keyed(3)).await;
+    let user = &fixture.name("-reader");
+    fixture.broker.ctl(&["add_user", user, "secret"]).await;
+    fixture.broker.ctl(&["set_permissions", user, "^$", "^$", ".*"]).await;
 
-    let address = site.address("").replace("://", &format!("://{user}:secret@"));
+    let address = fixture.address("").replace("://", &format!("://{user}:secret@"));
     let queue = Queue::connect(address).await.unwrap();
     assert_eq!(queue.stats().await.unwrap().ready, Some(3));
     assert_needs_force(peek(&queue, 3).await, "cannot be read");
     assert_eq!(peek(&queue.force(), 3).await.unwrap(), first(3));
 }
 
-async fn a_peek_beside_a_worker_needs_force(version: Version) {
+async fn a_peek_while_a_worker_runs_needs_force(version: Version) {
     for single_active in [false, true] {
-        let site = Site::shared(version).await;
-        let address = &site.address(&format!("?prefetch=2&single-active={single_active}"));
-        let runs = Runs::default();
+        let fixture = QueueFixture::shared(version).await;
+        let address = &fixture.address(&format!("?prefetch=2&single-active={single_active}"));
+        let runs = HandlerRuns::default();
         let worker = runs.serve(Endpoint::new(address).drain(Duration::ZERO), hang).await;
         let queue = Queue::connect(address).await.unwrap();
         assert_eq!(peek(&queue, 3).await.unwrap(), first(0));
 
         send(address, (0..9).map(numbered)).await;
-        runs.reach(2).await;
+        runs.wait_for(2).await;
         if single_active {
             assert_eq!(peek(&queue.force(), 3).await.unwrap_err().kind(), ErrorKind::Unsupported);
         } else {
@@ -223,10 +229,10 @@ async fn a_peek_beside_a_worker_needs_force(version: Version) {
     }
 }
 
-async fn a_second_listing_does_not_pass_the_first(version: Version) {
+async fn a_redrive_while_a_listing_is_open_needs_force(version: Version) {
     for options in ["?queue-type=quorum", "?queue-type=classic"] {
-        let site = Site::shared(version).await;
-        let queue = site.with_dead_letters(options, 50).await;
+        let fixture = QueueFixture::shared(version).await;
+        let queue = fixture.with_dead_letters(options, 50).await;
         let mut open = queue.dead_letters().list().await.unwrap();
         open.next().await.unwrap();
         assert_needs_force(queue.dead_letters().redrive().await, "another look");
@@ -236,32 +242,32 @@ async fn a_second_listing_does_not_pass_the_first(version: Version) {
 
 async fn a_listing_that_outlasts_the_consumer_timeout_says_so_and_loses_nothing(version: Version) {
     let broker = RabbitMq::builder(version).consumer_timeout(Duration::from_secs(3)).start().await;
-    let site = Site::on(&broker);
-    let queue = site.with_dead_letters("", 50).await;
+    let fixture = QueueFixture::on(&broker);
+    let queue = fixture.with_dead_letters("", 50).await;
     let mut slow = queue.dead_letters().list().await.unwrap();
     slow.next().await.unwrap();
-    site.beside(".dlq").until_ready(50).await;
+    fixture.with_suffix(".dlq").wait_for_ready(50).await;
 
     let error = slow.collect().await.unwrap_err();
     assert!(error.to_string().contains("consumer timeout"), "{error}");
-    assert_eq!(super::listed(&queue).await, first(50));
+    assert_eq!(super::dead_letter_numbers(&queue).await, first(50));
 }
 
-async fn a_stream_is_refused(version: Version) {
-    let site = Site::shared(version).await;
-    site.declare(&[("x-queue-type", text("stream"))]).await;
-    let queue = Queue::connect(site.address("")).await.unwrap().force();
+async fn a_peek_at_a_stream_is_unsupported(version: Version) {
+    let fixture = QueueFixture::shared(version).await;
+    fixture.declare(&[("x-queue-type", long_string("stream"))]).await;
+    let queue = Queue::connect(fixture.address("")).await.unwrap().force();
     assert_eq!(peek(&queue, 1).await.unwrap_err().kind(), ErrorKind::Unsupported);
 }
 
-async fn a_delivery_has_the_time_of_its_timestamp(version: Version) {
+async fn a_delivery_has_its_messages_timestamp(version: Version) {
     use wirecall::transport::{Intent, Room, Transport};
 
-    let site = Site::shared(version).await;
-    let address = site.address("").parse().unwrap();
+    let fixture = QueueFixture::shared(version).await;
+    let address = fixture.address("").parse().unwrap();
     let receiver = wirecall_amqp::Amqp::new().receiver(&address, Intent::default()).await.unwrap();
-    site.publish(b"{}", BasicProperties::default().with_timestamp(1_700_000_000)).await;
-    send(&site.address(""), [Message::new("{}")]).await;
+    fixture.publish(b"{}", BasicProperties::default().with_timestamp(1_700_000_000)).await;
+    send(&fixture.address(""), [Message::new("{}")]).await;
 
     let mut times = Vec::new();
     while times.len() < 2 {

@@ -1,4 +1,5 @@
-//! A queue for one test, and the words in which the tests speak of requests.
+//! A queue and its dead-letter queue for one test, and ways to inspect the requests that wirecall
+//! makes.
 
 use std::{
     sync::atomic::{AtomicU32, Ordering},
@@ -12,10 +13,10 @@ use aws_sdk_sqs::{
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
-use wirecall::{Context, Endpoint, Error, Fault, Host, Message, Producer, sqs::Properties};
+use wirecall::{Context, Endpoint, Error, Host, Message, Producer, sqs::Properties};
 use wirecall_integration_tests::{Boto, Sqs, SqsMock};
 
-use crate::runs::{PATIENCE, Runs, succeed};
+use crate::harness::{HandlerRuns, TIMEOUT, succeed};
 
 pub(super) const SECOND: Duration = Duration::from_secs(1);
 pub(super) const MIB: usize = 1 << 20;
@@ -23,51 +24,51 @@ pub(super) const MIB: usize = 1 << 20;
 pub(super) const SEND: &str = "SendMessageBatch";
 pub(super) const RECEIVE: &str = "ReceiveMessage";
 pub(super) const DELETE: &str = "DeleteMessageBatch";
-pub(super) const CHANGE: &str = "ChangeMessageVisibilityBatch";
+pub(super) const CHANGE_VISIBILITY: &str = "ChangeMessageVisibilityBatch";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Kind {
+pub(super) enum QueueType {
     Standard,
     Fifo,
 }
 
-/// A queue name of its own, which wirecall reaches through a mock of its own.
-pub(super) struct Site {
+/// A unique queue and its dead-letter queue, which wirecall reaches through the fixture's own mock.
+pub(super) struct QueueFixture {
     pub(super) mock: SqsMock,
-    pub(super) queue: Queue,
-    pub(super) dlq: Queue,
+    pub(super) queue: RawQueue,
+    pub(super) dlq: RawQueue,
 }
 
-impl Site {
-    /// A site whose queues do not exist.
-    pub(super) async fn vacant(kind: Kind) -> Self {
-        static SITES: AtomicU32 = AtomicU32::new(0);
+impl QueueFixture {
+    /// Chooses the names, but creates no queue.
+    pub(super) async fn without_queues(kind: QueueType) -> Self {
+        static FIXTURES: AtomicU32 = AtomicU32::new(0);
         let emulator = Sqs::shared().await;
         wirecall::transport::register(wirecall::sqs::Sqs::new().client(emulator.client()));
 
-        let number = SITES.fetch_add(1, Ordering::Relaxed);
-        let ending = if kind == Kind::Fifo { ".fifo" } else { "" };
-        let queue = |suffix| Queue {
+        let number = FIXTURES.fetch_add(1, Ordering::Relaxed);
+        let extension = if kind == QueueType::Fifo { ".fifo" } else { "" };
+        let queue = |suffix| RawQueue {
             emulator,
             client: emulator.client(),
-            name: format!("site-{number}{suffix}{ending}"),
+            name: format!("test-{number}{suffix}{extension}"),
         };
         Self { mock: SqsMock::start(emulator).await, queue: queue(""), dlq: queue("-dlq") }
     }
 
-    /// A site whose queues exist, with SQS's default settings.
-    pub(super) async fn new(kind: Kind) -> Self {
-        let site = Self::vacant(kind).await;
-        site.queue.create().await;
-        site.dlq.create().await;
-        site
+    /// Creates both queues, with SQS's default settings.
+    pub(super) async fn new(kind: QueueType) -> Self {
+        let fixture = Self::without_queues(kind).await;
+        fixture.queue.create().await;
+        fixture.dlq.create().await;
+        fixture
     }
 
     pub(super) fn address(&self, options: &str) -> String {
         format!("{}&{options}", self.mock.address(&self.queue.name))
     }
 
-    /// Its polls are short, so that none outlives its worker and takes a message.
+    /// An endpoint with short polls, so that no poll outlives its worker and takes a message.
     pub(super) fn endpoint(&self, options: &str) -> Endpoint {
         Endpoint::new(self.address(&format!("wait=1s&{options}")))
     }
@@ -86,10 +87,10 @@ impl Site {
     }
 
     pub(super) async fn send(&self, messages: impl IntoIterator<Item = Message>) {
-        crate::runs::send(&self.address(""), messages).await;
+        crate::harness::send(&self.address(""), messages).await;
     }
 
-    /// Why a worker with these options does not start.
+    /// The error with which a worker with these options fails to start.
     pub(super) async fn start_error(&self, options: &str) -> Error {
         Host::new().serve(self.endpoint(options), wirecall::raw(succeed)).start().await.unwrap_err()
     }
@@ -106,20 +107,21 @@ impl Site {
         requests.iter().map(|batch| batch.entries().iter().map(id).collect()).collect()
     }
 
-    /// Gives the queue a redrive policy of SQS's own.
+    /// Gives the queue an SQS redrive policy with this `maxReceiveCount`.
     pub(super) async fn redrive_after(&self, receives: u32) {
         self.queue.redrive_to(&self.dlq, receives).await;
     }
 }
 
-/// A queue as another party sees it, past the mock.
-pub(super) struct Queue {
+/// A queue that is accessed directly on the emulator, so the mock neither records nor fails its
+/// requests.
+pub(super) struct RawQueue {
     emulator: &'static Sqs,
     client: Client,
     pub(super) name: String,
 }
 
-impl Queue {
+impl RawQueue {
     pub(super) fn boto(&self) -> Boto {
         self.emulator.boto(&self.name)
     }
@@ -150,16 +152,16 @@ impl Queue {
     /// Empty if the queue has no such setting.
     pub(super) async fn setting(&self, name: Setting) -> String {
         let request = self.client.get_queue_attributes().queue_url(self.url());
-        let answer = request.attribute_names(name.clone()).send().await.unwrap();
-        answer.attributes.unwrap_or_default().remove(&name).unwrap_or_default()
+        let response = request.attribute_names(name.clone()).send().await.unwrap();
+        response.attributes.unwrap_or_default().remove(&name).unwrap_or_default()
     }
 
     pub(super) async fn tag(&self, name: &str) -> Option<String> {
-        let answer = self.client.list_queue_tags().queue_url(self.url()).send().await.unwrap();
-        answer.tags?.remove(name)
+        let response = self.client.list_queue_tags().queue_url(self.url()).send().await.unwrap();
+        response.tags?.remove(name)
     }
 
-    /// How many messages it has, whether visible, in flight or delayed.
+    /// How many messages the queue has, whether visible, in flight or delayed.
     pub(super) async fn len(&self) -> usize {
         let request = self.client.get_queue_attributes().queue_url(self.url());
         let all = request.attribute_names(Setting::All).send().await.unwrap().attributes.unwrap();
@@ -171,8 +173,8 @@ impl Queue {
         self.setting(Setting::ApproximateNumberOfMessagesNotVisible).await.parse().unwrap()
     }
 
-    pub(super) async fn reaches(&self, len: usize) {
-        let deadline = Instant::now() + PATIENCE;
+    pub(super) async fn wait_for_len(&self, len: usize) {
+        let deadline = Instant::now() + TIMEOUT;
         while self.len().await != len {
             assert!(Instant::now() < deadline, "{} never had {len} messages", self.name);
             sleep(SECOND / 20).await;
@@ -189,21 +191,21 @@ impl Queue {
         request.send().await.unwrap().message_id.unwrap()
     }
 
-    /// Waits until it has one message, and receives that as it is stored.
+    /// Waits until the queue has one message, and receives that message as it is stored.
     pub(super) async fn only_message(&self) -> types::Message {
-        self.reaches(1).await;
+        self.wait_for_len(1).await;
         let request = self.client.receive_message().queue_url(self.url());
-        let answer = request.message_attribute_names("All").send().await.unwrap();
-        answer.messages.unwrap().remove(0)
+        let response = request.message_attribute_names("All").send().await.unwrap();
+        response.messages.unwrap().remove(0)
     }
 
-    /// Waits until it has `count` messages, and takes them with a worker.
+    /// Waits until the queue has `count` messages, and consumes them with a worker.
     pub(super) async fn drain(&self, count: usize) -> Vec<Message> {
-        self.reaches(count).await;
-        let runs = Runs::default();
+        self.wait_for_len(count).await;
+        let runs = HandlerRuns::default();
         let endpoint = Endpoint::new(format!("{}&wait=1s", self.emulator.address(&self.name)));
         let worker = runs.serve(endpoint.discard(), succeed).await;
-        self.reaches(0).await;
+        self.wait_for_len(0).await;
         worker.shutdown().await.unwrap();
         runs.all().iter().map(|run| run.cx.message().clone()).collect()
     }
@@ -220,12 +222,4 @@ pub(super) fn attribute<'a>(entry: &'a Value, name: &str) -> Option<&'a str> {
 
 pub(super) fn properties(cx: &Context) -> &Properties {
     cx.get().unwrap()
-}
-
-pub(super) async fn reject(_: Context) -> Result<(), Fault> {
-    Err(Fault::permanent("on purpose"))
-}
-
-pub(super) async fn fail_once(cx: Context) -> Result<(), Fault> {
-    if cx.attempt() == 1 { Err(Fault::new("on purpose")) } else { Ok(()) }
 }

@@ -1,4 +1,5 @@
-//! Where each broker comes from: an address, a container, or a local process.
+//! Chooses how each broker is provided: at an external address, in a container, or as a local
+//! process.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -9,7 +10,7 @@ use parking_lot::Mutex;
 use crate::Version;
 use crate::containers::Image;
 use crate::ports::{listens, loopback};
-use crate::settings::{Forced, LAUNCH, forced, variable};
+use crate::settings::{ForcedMode, LAUNCH, forced_mode, variable};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Broker {
@@ -20,15 +21,15 @@ pub(crate) enum Broker {
 
 /// How the launcher starts a node.
 #[derive(Clone, Debug)]
-pub(crate) enum Source {
+pub(crate) enum LaunchMethod {
     Container(Image),
     Process,
 }
 
 impl Broker {
     /// The port of the running broker that the environment names, if it names one.
-    pub(crate) async fn given_port(self) -> Option<u16> {
-        if forced().is_some_and(|way| way != Forced::Addresses) {
+    pub(crate) async fn external_port(self) -> Option<u16> {
+        if forced_mode().is_some_and(|mode| mode != ForcedMode::Addresses) {
             return None;
         }
         let name = self.variable("ADDRESS");
@@ -42,28 +43,28 @@ impl Broker {
         Some(port)
     }
 
-    /// Where this broker's single nodes come from. The first call decides.
-    pub(crate) fn source(self) -> Source {
-        static CHOSEN: Mutex<BTreeMap<String, Source>> = Mutex::new(BTreeMap::new());
+    /// How this broker's single nodes are started. The first call decides for the whole process.
+    pub(crate) fn launch_method(self) -> LaunchMethod {
+        static CHOSEN: Mutex<BTreeMap<String, LaunchMethod>> = Mutex::new(BTreeMap::new());
         CHOSEN.lock().entry(self.to_string()).or_insert_with(|| self.choose()).clone()
     }
 
-    /// Where a cluster's nodes come from. They find each other on 127.0.0.1, which containers do
-    /// not share.
-    pub(crate) fn cluster_source(self) -> Source {
+    /// How a cluster's nodes are started: always as processes, because they find each other on
+    /// 127.0.0.1, which containers do not share.
+    pub(crate) fn cluster_launch_method(self) -> LaunchMethod {
         announce(format!("a cluster of {self} runs as local processes, as every cluster does"));
-        Source::Process
+        LaunchMethod::Process
     }
 
-    fn choose(self) -> Source {
+    fn choose(self) -> LaunchMethod {
         let image = || Image::find(&self.variable("IMAGE"));
-        let image = match forced() {
+        let image = match forced_mode() {
             None => image(),
-            Some(Forced::Processes) => Err(format!("{LAUNCH} says so")),
-            Some(Forced::Containers) => {
+            Some(ForcedMode::Processes) => Err(format!("{LAUNCH} says so")),
+            Some(ForcedMode::Containers) => {
                 Ok(image().unwrap_or_else(|why| panic!("{LAUNCH} asks for containers, but {why}")))
             }
-            Some(Forced::Addresses) => panic!(
+            Some(ForcedMode::Addresses) => panic!(
                 "{LAUNCH} allows only addresses, and this test has to start {self}: {} is unset, \
                  or the test is not in the conformance suite",
                 self.variable("ADDRESS")
@@ -72,11 +73,11 @@ impl Broker {
         match image {
             Ok(image) => {
                 announce(format!("{self} runs through testcontainers, from {}", image.reference));
-                Source::Container(image)
+                LaunchMethod::Container(image)
             }
             Err(why) => {
                 announce(format!("{self} runs as a local process, because {why}"));
-                Source::Process
+                LaunchMethod::Process
             }
         }
     }
@@ -97,11 +98,12 @@ impl fmt::Display for Broker {
     }
 }
 
-/// Prints `news` the first time that it is told. The test harness would hide an `eprintln!`.
-fn announce(news: String) {
-    static TOLD: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
-    let line = format!("launcher: {news}\n");
-    if TOLD.lock().insert(news) {
+/// Prints `message` unless it has been printed before. It writes to standard error directly,
+/// because the test harness would capture an `eprintln!`.
+fn announce(message: String) {
+    static PRINTED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    let line = format!("launcher: {message}\n");
+    if PRINTED.lock().insert(message) {
         _ = io::stderr().write_all(line.as_bytes());
     }
 }

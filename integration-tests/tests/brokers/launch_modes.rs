@@ -1,5 +1,5 @@
-//! How the launcher chooses where a broker comes from. Each test runs a conformance case in a second
-//! copy of this program, with other variables.
+//! How the launcher chooses between an address, a container and a local process. Each test runs a
+//! conformance case in a second copy of this program, with other environment variables.
 
 use std::env;
 use std::process::Command;
@@ -7,7 +7,7 @@ use std::process::Command;
 use wirecall_integration_tests::ports::Port;
 use wirecall_integration_tests::{Kafka, RabbitMq, Sqs, Version};
 
-/// It passes only if the client really is behind its proxy.
+/// This case passes only if the client really is behind its proxy.
 const CASE: &str = "reconnects::an_outage_is_reported_for_as_long_as_it_lasts";
 
 /// Runs [`CASE`] with no engine and nothing installed. Returns whether it passed, and its output.
@@ -33,9 +33,9 @@ async fn assert_serves(suite: &str, variable: &str, port: u16) {
     assert_eq!(text.matches(&format!("is at {address}, from {variable}")).count(), 1, "{text}");
 }
 
-async fn assert_fails(variables: &[(&str, &str)], sayings: &[&str]) -> String {
+async fn assert_fails(variables: &[(&str, &str)], expected: &[&str]) -> String {
     let (passed, text) = run("kafka::conformance::classic", variables).await;
-    assert!(!passed && sayings.iter().all(|saying| text.contains(saying)), "{text}");
+    assert!(!passed && expected.iter().all(|part| text.contains(part)), "{text}");
     text
 }
 
@@ -59,12 +59,12 @@ async fn an_sqs_at_an_address_serves_the_suite() {
 }
 
 #[tokio::test]
-async fn a_test_with_no_way_to_its_broker_fails_and_says_why() {
+async fn a_test_that_cannot_get_its_broker_fails_and_says_why() {
     assert_fails(&[], &["because the Docker engine at", "run scripts/install-brokers"]).await;
 }
 
 #[tokio::test]
-async fn a_forced_way_is_the_only_one_tried() {
+async fn a_forced_launch_mode_is_the_only_one_tried() {
     let given = ("WIRECALL_KAFKA_ADDRESS", "ignored");
     assert_fails(&[("WIRECALL_LAUNCH", "containers"), given], &["asks for containers, but"]).await;
     assert_fails(&[("WIRECALL_LAUNCH", "processes"), given], &["WIRECALL_LAUNCH says so"]).await;

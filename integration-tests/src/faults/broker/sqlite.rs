@@ -1,3 +1,5 @@
+//! SQLite in the fault suite: a queue in a temporary file, with no network to disrupt.
+
 use std::env;
 use std::path::PathBuf;
 
@@ -6,7 +8,7 @@ use tokio::task::spawn_blocking;
 use wirecall::BoxError;
 use wirecall::transport::async_trait;
 
-use super::{LEASE, OnLetter, Site, Way};
+use super::{BrokerUnderTest, LEASE, OnDeadLetter, ProxiedAddress};
 use crate::process::Folder;
 
 const READ: &str = "
@@ -19,11 +21,11 @@ const DELETE: &str = "
     DELETE FROM queues WHERE name = 'faults.dlq';
     COMMIT;";
 
-pub(super) struct SqliteSite {
+pub(super) struct SqliteBroker {
     folder: Folder,
 }
 
-impl SqliteSite {
+impl SqliteBroker {
     pub(super) fn new() -> Self {
         Self { folder: Folder::new_in(&env::temp_dir()) }
     }
@@ -34,19 +36,22 @@ impl SqliteSite {
 }
 
 #[async_trait(?Send)]
-impl Site for SqliteSite {
-    async fn way(&self) -> Way<'_> {
+impl BrokerUnderTest for SqliteBroker {
+    async fn proxied_address(&self) -> ProxiedAddress<'_> {
         let address = format!("net.sqlite:{}?lease={LEASE:?}#faults", self.path().display());
-        Way { address, proxies: Vec::new() }
+        ProxiedAddress { address, proxies: Vec::new() }
     }
 
-    async fn read_dead_letters(&self, on_letter: &mut OnLetter<'_>) -> Result<(), BoxError> {
+    async fn read_dead_letters(
+        &self,
+        on_dead_letter: &mut OnDeadLetter<'_>,
+    ) -> Result<(), BoxError> {
         let path = self.path();
         let read = move || -> rusqlite::Result<Vec<(Vec<u8>, Vec<u8>)>> {
             Connection::open(path)?.prepare(READ)?.query_map([], |row| row.try_into())?.collect()
         };
         for (body, headers) in spawn_blocking(read).await?? {
-            on_letter(&body, &headers);
+            on_dead_letter(&body, &headers);
         }
         Ok(())
     }

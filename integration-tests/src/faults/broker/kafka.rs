@@ -1,3 +1,5 @@
+//! Kafka in the fault suite: a topic on one node or on a cluster.
+
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -12,19 +14,19 @@ use tokio::task::spawn_blocking;
 use wirecall::BoxError;
 use wirecall::transport::async_trait;
 
-use super::{LEASE, OnLetter, Site, Way};
+use super::{BrokerUnderTest, LEASE, OnDeadLetter, ProxiedAddress};
 use crate::{Kafka, KafkaCluster};
 
 const DEAD_LETTERS: &str = "faults.dlq";
 const PARTITIONS: i32 = 6;
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) enum KafkaSite {
+pub(super) enum KafkaBroker {
     Single(Box<Kafka>),
     Cluster(KafkaCluster),
 }
 
-impl KafkaSite {
+impl KafkaBroker {
     pub(super) async fn single() -> Self {
         Self::Single(Box::new(Kafka::builder().start().await))
     }
@@ -43,14 +45,14 @@ impl KafkaSite {
 }
 
 #[async_trait(?Send)]
-impl Site for KafkaSite {
-    async fn way(&self) -> Way<'_> {
+impl BrokerUnderTest for KafkaBroker {
+    async fn proxied_address(&self) -> ProxiedAddress<'_> {
         let proxies = match self {
             Self::Single(node) => vec![node.proxy().await],
             Self::Cluster(cluster) => cluster.proxies().await,
         };
         let session = LEASE.as_millis();
-        Way::through(proxies, |hosts| {
+        ProxiedAddress::through(proxies, |hosts| {
             format!(
                 "net.kafka://{hosts}/faults?partitions={PARTITIONS}&revoke-timeout=2s\
                  &session.timeout.ms={session}&heartbeat.interval.ms=200\
@@ -59,12 +61,15 @@ impl Site for KafkaSite {
         })
     }
 
-    async fn read_dead_letters(&self, on_letter: &mut OnLetter<'_>) -> Result<(), BoxError> {
+    async fn read_dead_letters(
+        &self,
+        on_dead_letter: &mut OnDeadLetter<'_>,
+    ) -> Result<(), BoxError> {
         let config = self.config();
         for letter in spawn_blocking(|| read_all(config)).await?? {
             let mut headers = letter.headers().into_iter().flat_map(Headers::iter);
             let fault = headers.find(|it| it.key == "wirecall-fault").and_then(|it| it.value);
-            on_letter(letter.payload().unwrap_or_default(), fault.unwrap_or_default());
+            on_dead_letter(letter.payload().unwrap_or_default(), fault.unwrap_or_default());
         }
         Ok(())
     }
@@ -75,7 +80,8 @@ impl Site for KafkaSite {
             Ok(_) | Err((_, RDKafkaErrorCode::UnknownTopicOrPartition)) => {}
             Err((_, code)) => return Err(code.into()),
         }
-        // The controller answers first, and the topic's leader takes records until it has heard.
+        // The controller replies first, and the partition's leader accepts records until it learns
+        // of the deletion.
         tokio::time::sleep(Duration::from_secs(1)).await;
         Ok(())
     }
@@ -91,7 +97,7 @@ impl Site for KafkaSite {
     }
 }
 
-/// Reads the dead-letter topic's one partition from end to end, in no group.
+/// Reads the dead-letter topic's only partition from start to end, without joining a group.
 fn read_all(mut config: ClientConfig) -> Result<Vec<OwnedMessage>, BoxError> {
     config.set("group.id", "unused").set("enable.auto.commit", "false");
     let consumer: BaseConsumer = config.set("enable.partition.eof", "true").create()?;

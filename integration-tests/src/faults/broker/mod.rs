@@ -1,4 +1,4 @@
-//! The brokers, as a run sees them.
+//! The operations that a run needs from its broker, with one implementation for each broker.
 
 mod kafka;
 mod rabbitmq;
@@ -19,19 +19,25 @@ use crate::Proxy;
 /// About how long each broker lets a silent worker keep its messages.
 pub(super) const LEASE: Duration = Duration::from_secs(3);
 
-/// Takes a dead letter's body, and bytes among which its `wirecall-fault` header is.
-type OnLetter<'a> = dyn FnMut(&[u8], &[u8]) + 'a;
+/// A callback that takes a dead letter's body, and bytes that contain its `wirecall-fault` header.
+type OnDeadLetter<'a> = dyn FnMut(&[u8], &[u8]) + 'a;
 
-/// A broker with one queue under test. A fault that it does not [have](Broker::has) is a panic.
+/// A broker with one queue under test. Injecting a fault that the broker does not
+/// [support](Broker::supports) panics.
 #[async_trait(?Send)]
-pub(super) trait Site {
-    /// Opens another way to the queue.
-    async fn way(&self) -> Way<'_>;
+pub(super) trait BrokerUnderTest {
+    /// Starts a new set of proxies, and returns the queue's address through them.
+    async fn proxied_address(&self) -> ProxiedAddress<'_>;
 
-    /// Shows every dead letter that no call has shown yet, by the broker's own client.
-    async fn read_dead_letters(&self, on_letter: &mut OnLetter<'_>) -> Result<(), BoxError>;
+    /// Reads the dead-letter queue with the broker's own client, and passes on at least every dead
+    /// letter that no earlier call has passed on.
+    async fn read_dead_letters(
+        &self,
+        on_dead_letter: &mut OnDeadLetter<'_>,
+    ) -> Result<(), BoxError>;
 
-    /// Deletes the dead-letter queue. What is dead-lettered after the return is not deleted.
+    /// Deletes the dead-letter queue. A message that is dead-lettered after this returns is not
+    /// deleted.
     async fn delete_dead_letters(&self) -> Result<(), BoxError>;
 
     /// Kills the leader or the only node, awaits `meanwhile`, and starts the node again.
@@ -45,12 +51,12 @@ pub(super) trait Site {
 }
 
 /// An address of the queue, and the proxies that its connections go through.
-pub(super) struct Way<'a> {
+pub(super) struct ProxiedAddress<'a> {
     pub(super) address: String,
     proxies: Vec<Box<dyn Deref<Target = Proxy> + 'a>>,
 }
 
-impl<'a> Way<'a> {
+impl<'a> ProxiedAddress<'a> {
     /// `address` is given the proxies' hosts and ports, with commas between them.
     fn through<P: Deref<Target = Proxy> + 'a>(
         proxies: Vec<P>,
@@ -66,13 +72,13 @@ impl<'a> Way<'a> {
     }
 }
 
-pub(super) async fn start(broker: Broker) -> Box<dyn Site> {
+pub(super) async fn start(broker: Broker) -> Box<dyn BrokerUnderTest> {
     match broker {
-        Broker::Sqlite => Box::new(sqlite::SqliteSite::new()),
-        Broker::Rabbitmq => Box::new(rabbitmq::RabbitMqSite::single().await),
-        Broker::RabbitmqCluster => Box::new(rabbitmq::RabbitMqSite::cluster().await),
-        Broker::Kafka => Box::new(kafka::KafkaSite::single().await),
-        Broker::KafkaCluster => Box::new(kafka::KafkaSite::cluster().await),
-        Broker::Sqs => Box::new(sqs::SqsSite::new().await),
+        Broker::Sqlite => Box::new(sqlite::SqliteBroker::new()),
+        Broker::Rabbitmq => Box::new(rabbitmq::RabbitMqBroker::single().await),
+        Broker::RabbitmqCluster => Box::new(rabbitmq::RabbitMqBroker::cluster().await),
+        Broker::Kafka => Box::new(kafka::KafkaBroker::single().await),
+        Broker::KafkaCluster => Box::new(kafka::KafkaBroker::cluster().await),
+        Broker::Sqs => Box::new(sqs::SqsBroker::new().await),
     }
 }

@@ -1,12 +1,12 @@
-//! How fast messages are sent, so that they last through all the faults.
+//! Paces the producers, so that the messages last through all the faults.
 
 use std::time::{Duration, Instant};
 
-/// What a fault is taken to last until some have been timed.
-const FIRST_GUESS: Duration = Duration::from_secs(4);
+/// The assumed duration of a fault until some faults have been timed.
+const INITIAL_FAULT_ESTIMATE: Duration = Duration::from_secs(4);
 
 #[derive(Debug)]
-pub(super) struct Pace {
+pub(super) struct Pacer {
     faults: usize,
     started: Instant,
     last: Instant,
@@ -14,18 +14,19 @@ pub(super) struct Pace {
     credit: f64,
 }
 
-impl Pace {
+impl Pacer {
     pub(super) fn new(faults: usize, now: Instant) -> Self {
         Self { faults, started: now, last: now, credit: 0.0 }
     }
 
     /// How many messages have come due since the last call.
     ///
-    /// The unsent ones are spread over the faults to come and one more. So a fault that takes long
-    /// thins the traffic, and does not use it up.
+    /// The unsent messages are spread over the remaining faults and one more. So a slow fault
+    /// lowers the rate instead of using up the messages.
     pub(super) fn due(&mut self, unsent: u32, faults_done: usize, now: Instant) -> usize {
-        let each = (now - self.started + FIRST_GUESS).as_secs_f64() / (faults_done + 1) as f64;
-        let time_left = each * (self.faults - faults_done + 1) as f64;
+        let seconds_per_fault =
+            (now - self.started + INITIAL_FAULT_ESTIMATE).as_secs_f64() / (faults_done + 1) as f64;
+        let time_left = seconds_per_fault * (self.faults - faults_done + 1) as f64;
         self.credit += f64::from(unsent) * (now - self.last).as_secs_f64() / time_left;
         self.last = now;
         let due = self.credit.floor();
@@ -42,12 +43,12 @@ mod tests {
     fn every_fault_has_traffic_whether_faults_are_quick_or_slow() {
         for tenths_each in [10, 50, 300] {
             let mut now = Instant::now();
-            let (mut pace, mut unsent) = (Pace::new(10, now), 10_000);
+            let (mut pacer, mut unsent) = (Pacer::new(10, now), 10_000);
             for done in 0..10 {
                 let before = unsent;
                 for _ in 0..tenths_each {
                     now += Duration::from_millis(100);
-                    unsent -= pace.due(unsent, done, now) as u32;
+                    unsent -= pacer.due(unsent, done, now) as u32;
                 }
                 assert!(before - unsent > 100, "{unsent} are left after fault {done}");
             }

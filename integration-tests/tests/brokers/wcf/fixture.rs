@@ -1,4 +1,4 @@
-//! A queue as CoreWCF makes and uses it, through each broker's bare client.
+//! A queue as CoreWCF declares and uses it, through each broker's own client.
 
 use std::{
     sync::atomic::{AtomicU32, Ordering},
@@ -21,11 +21,11 @@ use rdkafka::{
 use tokio::time::{Instant, sleep};
 use wirecall_integration_tests::{Kafka, RabbitMq, Sqs, Version};
 
-use crate::runs::PATIENCE;
+use crate::harness::TIMEOUT;
 
 const PARTITIONS: i32 = 4;
 
-pub(super) struct Place {
+pub(super) struct CoreWcfQueue {
     pub(super) name: String,
     /// CoreWCF's own address, with any options that a test needs.
     pub(super) address: String,
@@ -43,9 +43,9 @@ pub(super) fn new_name() -> String {
     format!("wcf_{}", NAMES.fetch_add(1, Ordering::Relaxed))
 }
 
-impl Place {
-    /// One whose queue does not exist yet.
-    pub(super) async fn vacant(version: Version) -> Self {
+impl CoreWcfQueue {
+    /// Connects to RabbitMQ, and chooses a queue name without declaring the queue.
+    pub(super) async fn undeclared(version: Version) -> Self {
         let (port, name) = (RabbitMq::shared(version).await.port(), new_name());
         let uri = format!("amqp://127.0.0.1:{port}");
         let connection = Connection::connect(&uri, Default::default()).await.unwrap();
@@ -56,12 +56,13 @@ impl Place {
     }
 
     pub(super) async fn rabbitmq(version: Version, kind: &str) -> Self {
-        let place = Self::vacant(version).await;
-        place.declare(kind, false).await.unwrap();
-        place
+        let fixture = Self::undeclared(version).await;
+        fixture.declare(kind, false).await.unwrap();
+        fixture
     }
 
-    /// What a CoreWCF service does at its start. The space in the key is its own.
+    /// Declares and binds the queue as a CoreWCF service does when it starts. The trailing space in
+    /// `x-dead-letter-exchange ` is CoreWCF's own.
     pub(super) async fn declare(&self, kind: &str, auto_delete: bool) -> lapin::Result<()> {
         let Client::RabbitMq(channel) = &self.client else { panic!("it is not on RabbitMQ") };
         let (mut arguments, text) =
@@ -97,11 +98,11 @@ impl Place {
         Self { name, address, client: Client::Kafka(producer, consumer) }
     }
 
-    pub(super) async fn sqs(ending: &str) -> Self {
-        let (emulator, name) = (Sqs::shared().await, new_name() + ending);
+    pub(super) async fn sqs(suffix: &str) -> Self {
+        let (emulator, name) = (Sqs::shared().await, new_name() + suffix);
         wirecall::transport::register(wirecall::sqs::Sqs::new().client(emulator.client()));
         let mut request = emulator.client().create_queue().queue_name(&name);
-        if ending == ".fifo" {
+        if suffix == ".fifo" {
             request = request.attributes(Setting::FifoQueue, "true");
             request = request.attributes(Setting::ContentBasedDeduplication, "true");
         }
@@ -116,7 +117,7 @@ impl Place {
         producer
     }
 
-    /// Sends a body with nothing beside it. On Kafka an empty one is a tombstone.
+    /// Sends a body with no headers. On Kafka, an empty body is sent as a tombstone.
     async fn put(&self, body: &[u8]) {
         match &self.client {
             Client::RabbitMq(channel) => {
@@ -150,13 +151,13 @@ impl Place {
             self.put(body.as_ref()).await;
         }
         if let Client::Kafka(producer, _) = &self.client {
-            producer.flush(PATIENCE).unwrap();
+            producer.flush(TIMEOUT).unwrap();
         }
     }
 
-    /// Takes the next body, and heeds nothing beside it.
+    /// Receives the next message, and returns only its body.
     pub(super) async fn take(&self) -> Vec<u8> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         loop {
             if let Some(body) = self.poll().await {
                 return body;

@@ -1,3 +1,6 @@
+//! RabbitMQ in the fault suite: a quorum queue with a single active consumer, on one node or on a
+//! cluster.
+
 use std::slice;
 use std::time::Duration;
 
@@ -9,17 +12,17 @@ use lapin::{Channel, Connection, ConnectionProperties, ErrorKind};
 use wirecall::BoxError;
 use wirecall::transport::async_trait;
 
-use super::{OnLetter, Site, Way};
+use super::{BrokerUnderTest, OnDeadLetter, ProxiedAddress};
 use crate::{Proxy, RabbitMq, RabbitMqCluster, Version};
 
 const DEAD_LETTERS: &str = "faults.dlq";
 
-pub(super) enum RabbitMqSite {
+pub(super) enum RabbitMqBroker {
     Single(Box<RabbitMq>),
     Cluster(RabbitMqCluster),
 }
 
-impl RabbitMqSite {
+impl RabbitMqBroker {
     pub(super) async fn single() -> Self {
         Self::Single(Box::new(RabbitMq::builder(Version::V4_0).start().await))
     }
@@ -35,40 +38,43 @@ impl RabbitMqSite {
         }
     }
 
-    /// Does `job` on a connection of its own. A queue that does not exist is no failure.
+    /// Runs `operation` on a new connection. An error that the queue does not exist is ignored.
     async fn on_channel(
         &self,
-        job: impl AsyncFnOnce(Channel) -> lapin::Result<()>,
+        operation: impl AsyncFnOnce(Channel) -> lapin::Result<()>,
     ) -> Result<(), BoxError> {
         let uri = format!("amqp://127.0.0.1:{}", self.nodes()[0].port());
         let connection = Connection::connect(&uri, ConnectionProperties::default()).await?;
-        let done = job(connection.create_channel().await?).await;
+        let done = operation(connection.create_channel().await?).await;
         connection.close(200, "done".into()).await?;
         Ok(done.or_else(|error| if is_not_found(&error) { Ok(()) } else { Err(error) })?)
     }
 }
 
 #[async_trait(?Send)]
-impl Site for RabbitMqSite {
-    async fn way(&self) -> Way<'_> {
+impl BrokerUnderTest for RabbitMqBroker {
+    async fn proxied_address(&self) -> ProxiedAddress<'_> {
         let mut proxies = Vec::new();
         for node in self.nodes() {
             proxies.push(Box::new(Proxy::start(node.port()).await));
         }
         // The broker drops a connection after two or three heartbeats of silence.
-        Way::through(proxies, |hosts| {
+        ProxiedAddress::through(proxies, |hosts| {
             format!("net.amqp://{hosts}/faults?single-active=true&heartbeat=1s")
         })
     }
 
-    async fn read_dead_letters(&self, on_letter: &mut OnLetter<'_>) -> Result<(), BoxError> {
+    async fn read_dead_letters(
+        &self,
+        on_dead_letter: &mut OnDeadLetter<'_>,
+    ) -> Result<(), BoxError> {
         self.on_channel(async |channel| {
             let get = || channel.basic_get(DEAD_LETTERS.into(), BasicGetOptions::default());
             while let Some(letter) = get().await? {
                 let headers = letter.properties.headers().as_ref();
                 let fault =
                     headers.and_then(|it| it.inner().get("wirecall-fault")?.as_long_string());
-                on_letter(&letter.data, fault.map_or(&[], |fault| fault.as_bytes()));
+                on_dead_letter(&letter.data, fault.map_or(&[], |fault| fault.as_bytes()));
                 letter.ack(Default::default()).await?;
             }
             Ok(())
@@ -88,7 +94,7 @@ impl Site for RabbitMqSite {
             Self::Single(node) => node,
             Self::Cluster(cluster) => cluster.leader("faults").await,
         };
-        // A worker may just have declared the dead-letter queue anew.
+        // A worker may have just declared the dead-letter queue again.
         leader.flush_declarations().await;
         leader.kill();
         meanwhile.await;
@@ -96,7 +102,7 @@ impl Site for RabbitMqSite {
     }
 
     async fn memory_alarm(&self, length: Duration) {
-        // One node's alarm blocks the publishers of all.
+        // An alarm on one node blocks publishers on every node.
         let node = &self.nodes()[0];
         node.raise_memory_alarm().await;
         tokio::time::sleep(length).await;
