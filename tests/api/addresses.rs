@@ -1,4 +1,4 @@
-//! How an address finds its transport, and what is said when it does not.
+//! How an address finds its transport, and the error when it finds none.
 
 use std::{sync::Arc, time::Duration};
 
@@ -14,13 +14,14 @@ use wirecall::{
     },
 };
 
-use crate::shop::{Journal, OrdersClient, OrdersService, tea};
+use crate::shop::{CallLog, OrdersClient, OrdersService, tea};
 
-/// Why `address` is refused, which a client, a host and `provision` must all agree on.
-async fn refusal(address: &str) -> String {
-    // Other tests register this, and the list of known schemes must not change halfway through.
+/// The error for `address`. It must be the same from a client, a host and `provision`.
+async fn error_text(address: &str) -> String {
+    // Other tests register this transport, and the list of known schemes must not change
+    // halfway through.
     transport::register(Acme);
-    let host = Host::new().serve(Endpoint::new(address), OrdersService::new(Journal::default()));
+    let host = Host::new().serve(Endpoint::new(address), OrdersService::new(CallLog::default()));
     let error = OrdersClient::connect(address).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Address, "{error}");
     for other in [host.start().await.unwrap_err(), wirecall::provision(address).await.unwrap_err()]
@@ -41,18 +42,21 @@ async fn a_bad_address_says_what_to_write() {
         ("net.memory://a?capacty=1", "unknown option `capacty`; did you mean `capacity`?"),
         ("net.memory://a?capacity=lots", "`capacity` must be a whole number"),
     ] {
-        let why = refusal(address).await;
+        let why = error_text(address).await;
         assert!(why.contains(hint), "{address:?} gave: {why}");
     }
 }
 
 #[tokio::test]
 async fn an_unknown_scheme_names_the_nearest_or_else_all() {
-    let slip = refusal("net.memroy://orders").await;
-    assert!(slip.ends_with("unknown scheme `net.memroy`; did you mean `net.memory`?"), "{slip}");
+    let misspelt = error_text("net.memroy://orders").await;
+    assert!(
+        misspelt.ends_with("unknown scheme `net.memroy`; did you mean `net.memory`?"),
+        "{misspelt}"
+    );
 
-    let stranger = refusal("pigeon://orders").await;
-    assert!(stranger.contains("the known schemes are: ") && stranger.contains("net.sqlite"));
+    let unknown = error_text("pigeon://orders").await;
+    assert!(unknown.contains("the known schemes are: ") && unknown.contains("net.sqlite"));
 }
 
 #[test]
@@ -78,7 +82,7 @@ fn a_scheme_names_its_feature_exactly_when_that_is_off() {
 #[cfg(not(feature = "amqp"))]
 #[tokio::test]
 async fn clients_and_hosts_alike_name_a_feature_that_is_off() {
-    assert!(refusal("net.amqp://localhost/orders").await.contains("`amqp` feature"));
+    assert!(error_text("net.amqp://localhost/orders").await.contains("`amqp` feature"));
 }
 
 #[tokio::test]
@@ -132,19 +136,19 @@ impl Transport for Acme {
 #[tokio::test(start_paused = true)]
 async fn a_registered_transport_serves_its_scheme() -> Result<()> {
     transport::register(Acme);
-    let journal = Journal::default();
-    let service = OrdersService::new(journal.clone());
+    let call_log = CallLog::default();
+    let service = OrdersService::new(call_log.clone());
     let host = Host::new().serve(Endpoint::new("acme://orders"), service).start().await?;
     OrdersClient::connect("ACME://orders").await?.place(tea(1)).await?;
     tokio::time::sleep(Duration::from_secs(1)).await;
 
-    assert_eq!(journal.lines(), ["place 1 tea"]);
-    assert!(refusal("acne://orders").await.ends_with("did you mean `acme`?"));
+    assert_eq!(call_log.lines(), ["place 1 tea"]);
+    assert!(error_text("acne://orders").await.ends_with("did you mean `acme`?"));
     host.shutdown().await
 }
 
 proptest! {
-    #![proptest_config(seeded())]
+    #![proptest_config(fixed_seed())]
 
     /// Each transport reads its own part of an address before it connects.
     #[test]
@@ -170,7 +174,7 @@ proptest! {
     }
 }
 
-fn seeded() -> Config {
+fn fixed_seed() -> Config {
     let mut config = Config { cases: 4096, failure_persistence: None, ..Config::default() };
     if config.rng_seed == RngSeed::Random {
         config.rng_seed = RngSeed::Fixed(1);

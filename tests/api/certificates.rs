@@ -1,4 +1,5 @@
-//! An authority, and the certificates that it has given `localhost` and `clerk`.
+//! A certificate authority for tests, and its certificates for the server `localhost` and the client
+//! `clerk`.
 
 use std::fs;
 
@@ -29,12 +30,12 @@ impl Certificates {
         Self(folder)
     }
 
-    /// The option that trusts the authority.
+    /// The address option that trusts the authority.
     pub(crate) fn trust(&self) -> String {
         format!("ca={}/ca.pem", self.0.path().display())
     }
 
-    /// The options that present a certificate.
+    /// The address options that present the certificate of `name`.
     pub(crate) fn present(&self, name: &str) -> String {
         let path = self.0.path().join(name);
         format!("cert={0}.pem&key={0}.key", path.display())

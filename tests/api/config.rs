@@ -1,4 +1,4 @@
-//! `Host::from_config`.
+//! Reading endpoints from a file with `Host::from_config`.
 
 use std::{fs, path::MAIN_SEPARATOR, time::Duration};
 
@@ -18,20 +18,20 @@ fn failing() -> Router {
     wirecall::raw(|_| async { Err(Fault::new("down")) })
 }
 
-/// The error, from the file's name on.
-fn shown(error: Error) -> String {
+/// The error's text, from the file's name on.
+fn from_file_name(error: Error) -> String {
     assert_eq!(error.kind(), ErrorKind::Config, "{error}");
     let text = error.to_string();
     text.find(&format!("{MAIN_SEPARATOR}w.toml")).map_or(&*text, |at| &text[at + 1..]).into()
 }
 
-async fn refusal(host: Host, names: &[&str]) -> String {
+async fn error_text(host: Host, names: &[&str]) -> String {
     let serve = |host: Host, name: &&str| host.serve(Endpoint::named(*name), failing());
-    shown(names.iter().fold(host, serve).start().await.unwrap_err())
+    from_file_name(names.iter().fold(host, serve).start().await.unwrap_err())
 }
 
-/// The text as editors on other systems save it.
-fn variants(text: &str) -> Vec<Vec<u8>> {
+/// The text in each encoding, and with each line ending, in which an editor may save it.
+fn encodings(text: &str) -> Vec<Vec<u8>> {
     let mut files = Vec::new();
     for (mark, end) in
         [("", "\n"), ("\u{feff}", "\n"), ("", "\r\n"), ("\u{feff}", "\r\n"), ("", "\r")]
@@ -93,17 +93,17 @@ fn a_mistake_has_its_line_and_the_nearest_name() {
             "`report-to`: ${CARGO_PKG_NAM} is not set; did you mean ${CARGO_PKG_NAME}?",
         ),
     ] {
-        let error = shown(host(format!("{ORDERS}{line}\n")).unwrap_err());
+        let error = from_file_name(host(format!("{ORDERS}{line}\n")).unwrap_err());
         assert!(error.starts_with(&format!("w.toml:3: {expected}")), "{line}: {error}");
     }
     assert_eq!(
-        shown(
+        from_file_name(
             host(format!("{ORDERS}discard = true\ndead-letter-to = 'net.memory://d'")).unwrap_err()
         ),
         "w.toml:4: `dead-letter-to`: an endpoint cannot have both `discard` and `dead-letter-to`"
     );
     assert_eq!(
-        shown(host("attempts = 3").unwrap_err()),
+        from_file_name(host("attempts = 3").unwrap_err()),
         "w.toml:1: `attempts` must come under an [endpoints.NAME]"
     );
 }
@@ -120,7 +120,7 @@ fn no_mistake_shows_a_password() {
         "'net.amqp://app:s3cret@host/q' = 1",
         "[endpoints.'net.amqp://app:s3cret@host/q']",
     ] {
-        let error = shown(host(format!("{ORDERS}{line}")).unwrap_err());
+        let error = from_file_name(host(format!("{ORDERS}{line}")).unwrap_err());
         assert!(error.starts_with("w.toml:3: ") && !error.contains("s3cret"), "{error}");
     }
     let host = host(format!("# s3cret\n{ORDERS}")).unwrap();
@@ -131,24 +131,24 @@ fn no_mistake_shows_a_password() {
 async fn each_name_must_be_in_both_the_file_and_the_code() {
     let file = || host(format!("{ORDERS}[endpoints.biling]\naddress = 'net.memory://b'")).unwrap();
     assert_eq!(
-        refusal(file(), &["orders", "billing"]).await,
+        error_text(file(), &["orders", "billing"]).await,
         "w.toml:3: the host serves `billing`, but there is no [endpoints.billing]; \
          is `biling` meant to be it?"
     );
     assert_eq!(
-        refusal(file(), &["orders", "biling", "mail"]).await,
+        error_text(file(), &["orders", "biling", "mail"]).await,
         "w.toml: the host serves `mail`, but there is no [endpoints.mail]"
     );
     assert_eq!(
-        refusal(file(), &["orders"]).await,
+        error_text(file(), &["orders"]).await,
         "w.toml:3: nothing serves the endpoint `biling`; use one of: orders"
     );
     assert_eq!(
-        refusal(file(), &["orders", "orders"]).await,
+        error_text(file(), &["orders", "orders"]).await,
         "`orders` is served twice; join its services in a `Router`"
     );
     assert_eq!(
-        refusal(Host::new(), &["orders"]).await,
+        error_text(Host::new(), &["orders"]).await,
         "the endpoint `orders` has no address; use `Host::from_config`"
     );
 }
@@ -156,13 +156,16 @@ async fn each_name_must_be_in_both_the_file_and_the_code() {
 #[tokio::test]
 async fn a_file_from_another_editor_reads_as_a_clean_one() -> wirecall::Result<()> {
     let text = "# Büro\n[endpoints.orders]\naddress = 'net.memory://café'\n";
-    for file in variants(text) {
+    for file in encodings(text) {
         let running = host(file)?.serve(Endpoint::named("orders"), failing()).start().await?;
         assert_eq!(running.status()[0].address, "net.memory://café");
         running.shutdown().await?;
     }
-    for file in variants(&format!("{text}\natempts = 1")) {
-        assert!(shown(host(file).unwrap_err()).starts_with("w.toml:5: unknown setting `atempts`"));
+    for file in encodings(&format!("{text}\natempts = 1")) {
+        assert!(
+            from_file_name(host(file).unwrap_err())
+                .starts_with("w.toml:5: unknown setting `atempts`")
+        );
     }
     Ok(())
 }
@@ -172,14 +175,14 @@ fn a_file_that_cannot_be_read_says_why() {
     let missing = Host::from_config("no-such.toml").unwrap_err().to_string();
     assert!(missing.starts_with("no-such.toml: cannot read it: "), "{missing}");
     assert_eq!(
-        shown(host(b"\n# caf\xe9\n").unwrap_err()),
+        from_file_name(host(b"\n# caf\xe9\n").unwrap_err()),
         "w.toml:2: this is not text in UTF-8; save the file as UTF-8"
     );
     assert!(host("#".repeat(1 << 20)).is_ok());
     assert_eq!(
-        shown(host("#".repeat((1 << 20) + 1)).unwrap_err()),
+        from_file_name(host("#".repeat((1 << 20) + 1)).unwrap_err()),
         "w.toml: it is larger than 1 MiB"
     );
-    let nested = shown(host(format!("x = {}", "[".repeat(100_000))).unwrap_err());
+    let nested = from_file_name(host(format!("x = {}", "[".repeat(100_000))).unwrap_err());
     assert!(nested.starts_with("w.toml:1: this is not TOML"), "{nested}");
 }

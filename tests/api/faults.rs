@@ -5,7 +5,7 @@ use std::{num::ParseIntError, time::Duration};
 use tokio::{sync::mpsc, time::Instant};
 use wirecall::{BoxError, Fault, Message, Outcome, Producer, Reason};
 
-use crate::shop::{Journal, Queue};
+use crate::shop::{CallLog, TestQueue};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -62,8 +62,8 @@ impl Failing for Broken {
 }
 
 /// The queue after `call` has had up to three attempts.
-async fn after(call: fn(&FailingClient) -> wirecall::Call) -> Queue {
-    let queue = Queue::serving_with(FailingService::new(Broken), |e| e.attempts(3)).await;
+async fn after(call: fn(&FailingClient) -> wirecall::Call) -> TestQueue {
+    let queue = TestQueue::serving_with(FailingService::new(Broken), |e| e.attempts(3)).await;
     call(&queue.client()).await.unwrap();
     queue.idle().await;
     queue
@@ -123,7 +123,7 @@ async fn a_timeout_signals_the_work_that_the_handler_spawned() {
         });
         std::future::pending()
     });
-    let queue = Queue::serving_with(handler, |e| e.timeout(MINUTE).attempts(1)).await;
+    let queue = TestQueue::serving_with(handler, |e| e.timeout(MINUTE).attempts(1)).await;
     let start = Instant::now();
     queue.deliver(Message::default()).await;
 
@@ -133,11 +133,11 @@ async fn a_timeout_signals_the_work_that_the_handler_spawned() {
 
 #[tokio::test(start_paused = true)]
 async fn the_attempt_after_a_timeout_is_not_cancelled() {
-    let journal = Journal::default();
+    let call_log = CallLog::default();
     let handler = wirecall::raw({
-        let journal = journal.clone();
+        let call_log = call_log.clone();
         move |cx| {
-            journal.write(format!("{} {}", cx.attempt(), cx.is_cancelled()));
+            call_log.write(format!("{} {}", cx.attempt(), cx.is_cancelled()));
             async move {
                 if cx.attempt() == 1 {
                     std::future::pending::<()>().await;
@@ -146,8 +146,8 @@ async fn the_attempt_after_a_timeout_is_not_cancelled() {
             }
         }
     });
-    let queue = Queue::serving_with(handler, |e| e.timeout(MINUTE).concurrency(1)).await;
+    let queue = TestQueue::serving_with(handler, |e| e.timeout(MINUTE).concurrency(1)).await;
     queue.deliver(Message::default()).await;
 
-    assert_eq!(journal.lines(), ["1 false", "2 false"]);
+    assert_eq!(call_log.lines(), ["1 false", "2 false"]);
 }

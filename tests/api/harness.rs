@@ -8,7 +8,7 @@ use wirecall::{
     testing::Harness,
 };
 
-use crate::shop::Journal;
+use crate::shop::CallLog;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -20,8 +20,8 @@ fn bodies(messages: &[Message]) -> Vec<&str> {
     messages.iter().map(|message| str::from_utf8(message.body()).unwrap()).collect()
 }
 
-/// Fails every attempt at the body `bad`.
-fn picky() -> Router {
+/// Fails every attempt at a message with the body `bad`.
+fn failing_on_bad() -> Router {
     wirecall::raw(|cx| async move {
         if cx.message().body() == "bad" { Err(Fault::new("not this one")) } else { Ok(()) }
     })
@@ -69,31 +69,31 @@ async fn idle_holds_on_real_threads_and_the_real_clock() -> Result<()> {
 
 #[tokio::test(start_paused = true)]
 async fn idle_waits_for_callbacks() -> Result<()> {
-    let (mut harness, journal) = (Harness::new(), Journal::default());
+    let (mut harness, call_log) = (Harness::new(), CallLog::default());
     let endpoint = Endpoint::new(harness.address("jobs")).on_success({
-        let journal = journal.clone();
+        let call_log = call_log.clone();
         move |_| {
-            let journal = journal.clone();
+            let call_log = call_log.clone();
             async move {
                 sleep(Duration::from_secs(5)).await;
-                journal.write("called back");
+                call_log.write("called back");
             }
         }
     });
-    harness.serve(endpoint, picky()).await?;
+    harness.serve(endpoint, failing_on_bad()).await?;
     send(&harness, "jobs", "good").await?;
     harness.idle().await;
 
-    assert_eq!(journal.lines(), ["called back"]);
+    assert_eq!(call_log.lines(), ["called back"]);
     Ok(())
 }
 
 #[tokio::test(start_paused = true)]
-async fn it_tells_what_was_sent_handled_and_dead_lettered() -> Result<()> {
+async fn the_harness_tells_what_was_sent_handled_and_dead_lettered() -> Result<()> {
     let mut harness = Harness::new();
     send(&harness, "jobs", "bad").await?;
     send(&harness, "jobs", "good").await?;
-    harness.serve(Endpoint::new(harness.address("jobs")).attempts(3), picky()).await?;
+    harness.serve(Endpoint::new(harness.address("jobs")).attempts(3), failing_on_bad()).await?;
     harness.idle().await;
 
     assert_eq!(bodies(&harness.sent("jobs")), ["bad", "good"]);
@@ -110,7 +110,7 @@ async fn it_tells_what_was_sent_handled_and_dead_lettered() -> Result<()> {
 async fn an_hour_of_back_off_passes_at_once() -> Result<()> {
     let mut harness = Harness::new();
     let endpoint = Endpoint::new(harness.address("jobs")).attempts(2).backoff(HOUR, HOUR);
-    harness.serve(endpoint, picky()).await?;
+    harness.serve(endpoint, failing_on_bad()).await?;
     let (paused, real) = (Instant::now(), std::time::Instant::now());
     send(&harness, "jobs", "bad").await?;
     harness.idle().await;
@@ -124,7 +124,7 @@ async fn an_hour_of_back_off_passes_at_once() -> Result<()> {
 #[tokio::test(start_paused = true)]
 async fn two_harnesses_do_not_share_a_queue_of_the_same_name() -> Result<()> {
     let (mut one, other) = (Harness::new(), Harness::new());
-    one.serve(Endpoint::new(one.address("jobs")), picky()).await?;
+    one.serve(Endpoint::new(one.address("jobs")), failing_on_bad()).await?;
     send(&other, "jobs", "good").await?;
     one.idle().await;
 
@@ -134,9 +134,11 @@ async fn two_harnesses_do_not_share_a_queue_of_the_same_name() -> Result<()> {
 }
 
 #[tokio::test]
-async fn it_refuses_an_address_that_is_not_its_own() {
-    let error =
-        Harness::new().serve(Endpoint::new("net.memory://jobs"), picky()).await.unwrap_err();
+async fn the_harness_refuses_an_address_that_is_not_its_own() {
+    let error = Harness::new()
+        .serve(Endpoint::new("net.memory://jobs"), failing_on_bad())
+        .await
+        .unwrap_err();
 
     assert_eq!(error.kind(), ErrorKind::Address);
     assert!(error.to_string().contains("`Harness::address`"), "{error}");

@@ -1,4 +1,4 @@
-//! `tower` middleware round a handler.
+//! `tower` middleware around a handler.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use tower::{
 };
 use wirecall::{Context, Endpoint, Fault, Message, Next, Outcome, Reason, Reply, Router};
 
-use crate::shop::{Journal, OrdersClient, OrdersService, Queue, tea};
+use crate::shop::{CallLog, OrdersClient, OrdersService, TestQueue, tea};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -29,7 +29,7 @@ where
     }))
 }
 
-fn taking(time: Duration) -> Router {
+fn sleeping_for(time: Duration) -> Router {
     wirecall::raw(move |_| async move {
         sleep(time).await;
         Ok(())
@@ -38,14 +38,14 @@ fn taking(time: Duration) -> Router {
 
 #[tokio::test(start_paused = true)]
 async fn the_first_layer_is_outermost() {
-    let journal = Journal::default();
-    let queue = Queue::serving_with(OrdersService::new(journal.clone()), |endpoint| {
-        ["first", "second"].into_iter().fold(endpoint.state(journal.clone()), |endpoint, name| {
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving_with(OrdersService::new(call_log.clone()), |endpoint| {
+        ["first", "second"].into_iter().fold(endpoint.state(call_log.clone()), |endpoint, name| {
             around(endpoint, move |cx, next| async move {
-                let journal = cx.get::<Journal>().unwrap().clone();
-                journal.write(format!("enter {name}"));
+                let call_log = cx.get::<CallLog>().unwrap().clone();
+                call_log.write(format!("enter {name}"));
                 let reply = next.oneshot(cx).await?;
-                journal.write(format!("leave {name}"));
+                call_log.write(format!("leave {name}"));
                 Ok(reply)
             })
         })
@@ -55,7 +55,7 @@ async fn the_first_layer_is_outermost() {
     queue.idle().await;
 
     assert_eq!(
-        journal.lines(),
+        call_log.lines(),
         ["enter first", "enter second", "place 1 tea", "leave second", "leave first"]
     );
 }
@@ -63,7 +63,8 @@ async fn the_first_layer_is_outermost() {
 #[tokio::test(start_paused = true)]
 async fn towers_timeout_is_a_fault_that_is_retried() {
     let layer = TimeoutLayer::new(SECOND);
-    let queue = Queue::serving_with(taking(2 * SECOND), |e| e.attempts(2).layer(layer)).await;
+    let queue =
+        TestQueue::serving_with(sleeping_for(2 * SECOND), |e| e.attempts(2).layer(layer)).await;
     queue.deliver(Message::default()).await;
 
     assert_eq!(queue.dead_letter(Reason::Exhausted).attempts(), 2);
@@ -73,7 +74,8 @@ async fn towers_timeout_is_a_fault_that_is_retried() {
 #[tokio::test(start_paused = true)]
 async fn towers_concurrency_limit_holds_across_the_endpoint() {
     let layer = ConcurrencyLimitLayer::new(2);
-    let queue = Queue::serving_with(taking(SECOND), |e| e.concurrency(16).layer(layer)).await;
+    let queue =
+        TestQueue::serving_with(sleeping_for(SECOND), |e| e.concurrency(16).layer(layer)).await;
     let start = Instant::now();
     for _ in 0..8 {
         queue.producer.send(Message::default()).await.unwrap();
@@ -87,7 +89,7 @@ async fn towers_concurrency_limit_holds_across_the_endpoint() {
 #[tokio::test(start_paused = true)]
 async fn a_handlers_permanent_fault_stays_permanent_through_towers_layers() {
     let handler = wirecall::raw(|_| async { Err(Fault::permanent("never")) });
-    let queue = Queue::serving_with(handler, |endpoint| {
+    let queue = TestQueue::serving_with(handler, |endpoint| {
         endpoint.layer(TimeoutLayer::new(SECOND)).layer(ConcurrencyLimitLayer::new(1))
     })
     .await;
@@ -107,16 +109,16 @@ async fn an_extension_from_a_layer_hides_state_for_that_message_alone() {
         }
         cx
     });
-    let journal = Journal::default();
-    let handler = journal.raw(|cx| cx.get::<Tenant>().unwrap().0.clone());
-    let queue = Queue::serving_with(handler, |endpoint| {
+    let call_log = CallLog::default();
+    let handler = call_log.raw(|cx| cx.get::<Tenant>().unwrap().0.clone());
+    let queue = TestQueue::serving_with(handler, |endpoint| {
         endpoint.concurrency(1).state(Tenant("nobody".into())).layer(identify)
     })
     .await;
     queue.deliver(Message::default().with_header("tenant", "north")).await;
     queue.deliver(Message::default()).await;
 
-    assert_eq!(journal.lines(), ["north", "nobody"]);
+    assert_eq!(call_log.lines(), ["north", "nobody"]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -126,9 +128,9 @@ async fn a_layer_can_reject_a_message_for_good() {
         Ok(next.oneshot(cx).await?)
     }
 
-    let journal = Journal::default();
-    let service = OrdersService::new(journal.clone());
-    let queue = Queue::serving_with(service, |endpoint| around(endpoint, signed_only)).await;
+    let call_log = CallLog::default();
+    let service = OrdersService::new(call_log.clone());
+    let queue = TestQueue::serving_with(service, |endpoint| around(endpoint, signed_only)).await;
     let orders: OrdersClient = queue.client();
     orders.place(tea(1)).await.unwrap();
     orders.place(tea(2)).header("signature", "ok").await.unwrap();
@@ -136,20 +138,20 @@ async fn a_layer_can_reject_a_message_for_good() {
 
     let letter = queue.dead_letter(Reason::Rejected);
     assert_eq!((letter.error(), letter.attempts()), ("unsigned", 1));
-    assert_eq!(journal.lines(), ["place 2 tea"]);
+    assert_eq!(call_log.lines(), ["place 2 tea"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_layer_can_finish_a_message_without_the_handler() {
-    let journal = Journal::default();
-    let queue = Queue::serving_with(journal.raw(|cx| cx.id().into()), |endpoint| {
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving_with(call_log.raw(|cx| cx.id().into()), |endpoint| {
         around(endpoint, |_, _| async { Ok(Reply::default()) })
     })
     .await;
     queue.deliver(Message::default()).await;
 
     assert_eq!(queue.attempts()[0].outcome(), Outcome::Handled);
-    assert!(journal.lines().is_empty());
+    assert!(call_log.lines().is_empty());
 }
 
 #[tokio::test(start_paused = true)]
@@ -161,13 +163,14 @@ async fn a_rewritten_message_is_decoded_while_retries_and_the_dead_letter_keep_t
         Err(Fault::new("failed afterwards"))
     }
 
-    let journal = Journal::default();
-    let service = OrdersService::new(journal.clone());
-    let queue = Queue::serving_with(service, |e| around(e.attempts(2), reverse_then_fail)).await;
+    let call_log = CallLog::default();
+    let service = OrdersService::new(call_log.clone());
+    let queue =
+        TestQueue::serving_with(service, |e| around(e.attempts(2), reverse_then_fail)).await;
     let original = r#"}"etal":"nosaer",7:"di"{"#;
     queue.deliver(Message::new(original).with_op("Orders.cancel")).await;
 
-    assert_eq!(journal.lines(), ["cancel 7 late"; 2]);
+    assert_eq!(call_log.lines(), ["cancel 7 late"; 2]);
     assert_eq!(queue.dead_letter(Reason::Exhausted).message().body(), original);
 }
 
@@ -177,9 +180,10 @@ async fn a_layer_that_replaces_the_whole_message_keeps_its_id() {
         cx.set_message(Message::new("in the clear"));
         cx
     });
-    let journal = Journal::default();
-    let queue = Queue::serving_with(journal.raw(|cx| cx.id().into()), |e| e.layer(replace)).await;
+    let call_log = CallLog::default();
+    let queue =
+        TestQueue::serving_with(call_log.raw(|cx| cx.id().into()), |e| e.layer(replace)).await;
     queue.deliver(Message::new("sealed").with_id("order-1")).await;
 
-    assert_eq!(journal.lines(), ["order-1"]);
+    assert_eq!(call_log.lines(), ["order-1"]);
 }

@@ -1,4 +1,4 @@
-//! `Listener`.
+//! The health and metrics pages of `Listener`.
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -7,7 +7,7 @@ use tokio::{
 };
 use wirecall::{Endpoint, Host, Listener, Message, Producer, Result, Router, Running};
 
-/// The status and the body.
+/// Requests `path`, and returns the status and the body.
 async fn get(listener: &Listener, path: &str) -> (u16, String) {
     let mut stream = TcpStream::connect(listener.local_addr()).await.unwrap();
     stream
@@ -19,7 +19,7 @@ async fn get(listener: &Listener, path: &str) -> (u16, String) {
     (answer[9..12].parse().unwrap(), answer.split_once("\r\n\r\n").unwrap().1.trim().into())
 }
 
-fn anything() -> Router {
+fn accepting_all() -> Router {
     wirecall::raw(|_| async { Ok(()) })
 }
 
@@ -27,7 +27,7 @@ async fn start(queues: &[&str]) -> Result<Running> {
     let endpoint = |queue| Endpoint::new(format!("net.memory://listener-{queue}"));
     queues
         .iter()
-        .fold(Host::new(), |host, queue| host.serve(endpoint(queue), anything()))
+        .fold(Host::new(), |host, queue| host.serve(endpoint(queue), accepting_all()))
         .start()
         .await
 }

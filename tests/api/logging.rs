@@ -14,11 +14,12 @@ use tracing::{
 use tracing_subscriber::{Layer, Registry, layer::Context, prelude::*};
 use wirecall::{Fault, Message, MessageLog};
 
-use crate::shop::{Journal, Queue};
+use crate::shop::{CallLog, TestQueue};
 
-/// Subscribes on this thread alone.
+/// Installs a subscriber with `layer`, for this thread alone.
 pub(crate) fn subscribe(layer: impl Layer<Registry> + Send + Sync) -> DefaultGuard {
-    // While there is only one subscriber, a thread without it can turn a call site off for all.
+    // While there is only one subscriber, a thread without it can disable a call site for every
+    // thread.
     static SECOND: LazyLock<Dispatch> = LazyLock::new(|| Dispatch::new(Registry::default()));
     LazyLock::force(&SECOND);
     tracing::subscriber::set_default(Registry::default().with(layer))
@@ -66,8 +67,8 @@ impl<S: Subscriber> Layer<S> for Fields {
 async fn logged(log: MessageLog, message: Message) -> Fields {
     let fields = Fields::default();
     let _subscribed = subscribe(fields.clone());
-    let handler = Journal::default().raw(|_| String::new());
-    Queue::serving_with(handler, |endpoint| endpoint.layer(log)).await.deliver(message).await;
+    let handler = CallLog::default().raw(|_| String::new());
+    TestQueue::serving_with(handler, |endpoint| endpoint.layer(log)).await.deliver(message).await;
     fields
 }
 
@@ -77,7 +78,7 @@ async fn no_body_and_no_headers_value_is_logged_by_default_with_the_layer_or_wit
         let fields = Fields::default();
         let _subscribed = subscribe(fields.clone());
         let failing = wirecall::raw(|_| async { Err(Fault::new("out of stock")) });
-        let queue = Queue::serving_with(failing, |endpoint| {
+        let queue = TestQueue::serving_with(failing, |endpoint| {
             log.iter().cloned().fold(endpoint.attempts(2), wirecall::Endpoint::layer)
         })
         .await;
@@ -90,7 +91,7 @@ async fn no_body_and_no_headers_value_is_logged_by_default_with_the_layer_or_wit
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_layer_logs_what_travels_beside_the_body() {
+async fn the_layer_logs_the_metadata_of_a_message() {
     let message = Message::new("{}").with_id("7").with_op("Orders.place").with_key(b"k\xff");
     let message =
         message.with_content_type("text/json").with_header("a", "1").with_header("b", "2");

@@ -3,19 +3,15 @@
 mod addresses;
 #[cfg(feature = "asyncapi")]
 mod asyncapi;
-pub mod awkward_contracts;
 mod calls;
 #[cfg(any(feature = "http", feature = "stream"))]
 mod certificates;
-mod closing;
 mod codecs;
 mod config;
 mod control;
 #[cfg(feature = "stream")]
 mod direct;
 mod faults;
-mod formats;
-mod front_page;
 mod harness;
 #[cfg(feature = "http")]
 mod http;
@@ -24,13 +20,17 @@ mod layers;
 #[cfg(feature = "listener")]
 mod listener;
 mod logging;
+pub mod macro_edge_cases;
 mod metrics;
+mod newer_formats;
 mod passwords;
-mod protection;
-mod quick_handlers;
+mod producer_close;
+mod quick_start;
 mod routing;
 mod shop;
-mod start_up;
+mod single_runner;
+mod startup_errors;
+mod throttling;
 mod traces;
 #[cfg(feature = "wcf")]
 mod wcf;

@@ -12,12 +12,12 @@ use uuid::{NoContext, Timestamp, Uuid};
 use wirecall::{Fault, Message, Router};
 
 use crate::{
-    control::{HOUR, SECOND, Worker, quiet},
-    shop::{Journal, OrdersClient, OrdersService, Queue, tea},
+    control::{HOUR, SECOND, Worker, run_until_idle},
+    shop::{CallLog, OrdersClient, OrdersService, TestQueue, tea},
 };
 
-/// Each series by its name and its labels but the address. A snapshot resets the recorder, so this
-/// adds them up.
+/// The value of each series, by its name and its labels other than the address. A snapshot resets the
+/// recorder, so this adds up the snapshots.
 #[derive(Default)]
 struct Series {
     values: BTreeMap<String, f64>,
@@ -50,8 +50,8 @@ impl Series {
     }
 }
 
-/// Takes a second, and fails as the body says.
-fn obedient() -> Router {
+/// A handler that takes a second, and then fails in the way that the body names.
+fn failing_as_told() -> Router {
     wirecall::raw(|cx| async move {
         sleep(SECOND).await;
         match &cx.message().body()[..] {
@@ -66,8 +66,8 @@ fn obedient() -> Router {
 async fn every_metric_is_there_from_the_start_with_its_labels_its_unit_and_its_documentation() {
     let recorder = DebuggingRecorder::new();
     let _recording = set_default_local_recorder(&recorder);
-    let queue = Queue::unserved().await;
-    let _worker = Worker::start(queue.endpoint(), obedient()).await;
+    let queue = TestQueue::unserved().await;
+    let _worker = Worker::start(queue.endpoint(), failing_as_told()).await;
 
     let mut lines = Vec::new();
     for (key, unit, description, _) in recorder.snapshotter().snapshot().into_vec() {
@@ -108,7 +108,7 @@ async fn every_metric_is_there_from_the_start_with_its_labels_its_unit_and_its_d
 async fn sends_and_outcomes_are_counted_and_attempts_are_timed() {
     let (recorder, mut series) = (DebuggingRecorder::new(), Series::default());
     let _recording = set_default_local_recorder(&recorder);
-    let queue = Queue::serving_with(obedient(), |endpoint| endpoint.attempts(3)).await;
+    let queue = TestQueue::serving_with(failing_as_told(), |endpoint| endpoint.attempts(3)).await;
     for body in ["succeed", "succeed", "fail", "reject"] {
         queue.deliver(Message::new(body)).await;
     }
@@ -134,11 +134,11 @@ async fn sends_and_outcomes_are_counted_and_attempts_are_timed() {
 async fn gauges_follow_the_endpoint_and_end_at_zero() {
     let (recorder, mut series) = (DebuggingRecorder::new(), Series::default());
     let _recording = set_default_local_recorder(&recorder);
-    let queue = Queue::unserved().await;
+    let queue = TestQueue::unserved().await;
     queue.fill(0..3).await;
     let endpoint = queue.endpoint().concurrency(2).circuit_breaker(1, HOUR);
-    let worker = Worker::start(endpoint, obedient()).await;
-    quiet().await;
+    let worker = Worker::start(endpoint, failing_as_told()).await;
+    run_until_idle().await;
     let busy = [("consuming", 1), ("running", 2), ("held", 3), ("concurrency", 2)];
     series.read(&recorder).assert(&busy);
 
@@ -159,7 +159,7 @@ async fn gauges_follow_the_endpoint_and_end_at_zero() {
 async fn a_sender_cannot_create_a_label() {
     let (recorder, mut series) = (DebuggingRecorder::new(), Series::default());
     let _recording = set_default_local_recorder(&recorder);
-    let queue = Queue::serving(OrdersService::new(Journal::default())).await;
+    let queue = TestQueue::serving(OrdersService::new(CallLog::default())).await;
     let at_the_start = series.read(&recorder).values.len();
 
     queue.client::<OrdersClient>().place(tea(1)).await.unwrap();
@@ -182,7 +182,7 @@ async fn a_sender_cannot_create_a_label() {
 async fn the_age_comes_from_a_uuid_v7_and_from_no_other_id() {
     let (recorder, mut series) = (DebuggingRecorder::new(), Series::default());
     let _recording = set_default_local_recorder(&recorder);
-    let queue = Queue::serving(obedient()).await;
+    let queue = TestQueue::serving(failing_as_told()).await;
     let made_at = |time: SystemTime| {
         let seconds = time.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs();
         Uuid::new_v7(Timestamp::from_unix(NoContext, seconds, 0)).to_string()

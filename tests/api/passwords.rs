@@ -1,4 +1,4 @@
-//! A password goes into an address, and never comes out.
+//! An address's password never appears in errors, `Debug` output, reports or dead letters.
 
 use std::{fmt::Debug, time::Duration};
 
@@ -6,7 +6,7 @@ use wirecall::{DeadLetter, Endpoint, Host, Message, Producer, testing::Harness, 
 
 use crate::{
     addresses::Acme,
-    shop::{Journal, OrdersClient, OrdersService, tea},
+    shop::{CallLog, OrdersClient, OrdersService, tea},
 };
 
 #[track_caller]
@@ -16,7 +16,7 @@ fn assert_hidden(value: impl Debug) {
 }
 
 fn host(endpoint: Endpoint) -> Host {
-    Host::new().serve(endpoint, OrdersService::new(Journal::default()))
+    Host::new().serve(endpoint, OrdersService::new(CallLog::default()))
 }
 
 #[tokio::test]
@@ -46,12 +46,12 @@ async fn no_error_or_builder_shows_the_password_of_a_wrong_address() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn nothing_at_work_shows_the_password() -> wirecall::Result<()> {
+async fn nothing_in_a_running_worker_shows_the_password() -> wirecall::Result<()> {
     const ADDRESS: &str = "acme://app:s3cret@passwords";
     transport::register(Acme);
     let harness = Harness::new();
     let endpoint = Endpoint::new(ADDRESS)
-        .dead_letter_to(harness.address("parked"))
+        .dead_letter_to(harness.address("failures"))
         .report_to(harness.address("reports"));
     let running = host(endpoint).start().await?;
     let producer = Producer::connect(ADDRESS).await?;
@@ -63,7 +63,7 @@ async fn nothing_at_work_shows_the_password() -> wirecall::Result<()> {
     assert_hidden((&producer, &orders, orders.place(tea(1))));
     assert_hidden(orders.total(7).await.unwrap_err());
     assert_hidden(harness.sent("reports")[0].body());
-    let letter = DeadLetter::parse(harness.sent("parked").remove(0)).unwrap();
+    let letter = DeadLetter::parse(harness.sent("failures").remove(0)).unwrap();
     assert_hidden(letter.message().headers().collect::<Vec<_>>());
     assert_eq!(letter.source(), "acme://app:***@passwords");
     running.shutdown().await

@@ -1,4 +1,4 @@
-//! The contract that most tests use, and a way to see what reaches a handler.
+//! The `Orders` contract that most tests use, a log of what reaches a handler, and a queue in memory.
 
 use std::sync::{Arc, Mutex};
 
@@ -24,11 +24,13 @@ pub(crate) trait Orders {
     async fn total(&self, customer: u64) -> Result<u64, Fault>;
 }
 
-/// Lines that handlers write and a test reads. Tests implement their own contracts on it.
-#[derive(Clone, Default)]
-pub(crate) struct Journal(Arc<Mutex<Vec<String>>>);
+pub(crate) use self::{CallLog as Journal, TestQueue as Queue};
 
-impl Journal {
+/// Lines that handlers write and a test reads. Tests implement their own contracts on this type.
+#[derive(Clone, Default)]
+pub(crate) struct CallLog(Arc<Mutex<Vec<String>>>);
+
+impl CallLog {
     pub(crate) fn write(&self, line: impl Into<String>) {
         self.0.lock().unwrap().push(line.into());
     }
@@ -39,15 +41,15 @@ impl Journal {
 
     /// A raw handler that writes what `line` makes of each context.
     pub(crate) fn raw(&self, line: fn(&Context) -> String) -> Router {
-        let journal = self.clone();
+        let call_log = self.clone();
         wirecall::raw(move |cx| {
-            journal.write(line(&cx));
+            call_log.write(line(&cx));
             async { Ok(()) }
         })
     }
 }
 
-impl Orders for Journal {
+impl Orders for CallLog {
     async fn place(&self, _: &Context, order: Order) -> Result<(), Fault> {
         self.write(format!("place {} {}", order.id, order.item));
         Ok(())
@@ -65,12 +67,12 @@ impl Orders for Journal {
 }
 
 /// One queue of a harness, with a producer on it.
-pub(crate) struct Queue {
+pub(crate) struct TestQueue {
     harness: Harness,
     pub(crate) producer: Producer,
 }
 
-impl Queue {
+impl TestQueue {
     const NAME: &str = "queue";
 
     pub(crate) async fn unserved() -> Self {
@@ -79,7 +81,7 @@ impl Queue {
         Self { harness, producer }
     }
 
-    /// Serves one message at a time, so that a journal has them in the order they were sent.
+    /// Serves one message at a time, so that a [`CallLog`] has them in the order they were sent.
     pub(crate) async fn serving(service: impl Into<Router>) -> Self {
         Self::serving_with(service, |endpoint| endpoint.concurrency(1)).await
     }
@@ -102,7 +104,7 @@ impl Queue {
         self.producer.clone().into()
     }
 
-    /// Sends `message`, and waits for the end of it.
+    /// Sends `message`, and waits until it is handled or dead-lettered.
     pub(crate) async fn deliver(&self, message: Message) {
         self.producer.send(message).await.unwrap();
         self.idle().await;
@@ -120,7 +122,7 @@ impl Queue {
         self.harness.attempts(Self::NAME)
     }
 
-    /// The only dead letter, which must be there for `reason`.
+    /// The only dead letter, which must have this reason.
     #[track_caller]
     pub(crate) fn dead_letter(&self, reason: Reason) -> wirecall::DeadLetter {
         let [letter] = self.harness.dead_letters(Self::NAME).try_into().expect("one dead letter");

@@ -6,7 +6,7 @@ use wirecall::{
     wcf::{DataContract, Envelope, MessageVersion, Soap},
 };
 
-use crate::shop::{self, Journal, Queue};
+use crate::shop::{self, CallLog, TestQueue};
 
 #[derive(Debug, Serialize, Deserialize, DataContract)]
 #[wcf(clr_namespace = "Shop")]
@@ -32,7 +32,7 @@ trait Post {
     async fn price(&self) -> Result<u32, Fault>;
 }
 
-impl Post for Journal {
+impl Post for CallLog {
     async fn weigh(&self, parcel_id: i32) -> Result<(), Fault> {
         self.write(format!("weigh {parcel_id}"));
         if parcel_id < 0 { Err(Fault::permanent("on purpose")) } else { Ok(()) }
@@ -64,12 +64,12 @@ trait Legacy {
 }
 
 #[wirecall::contract(wcf(name = "IPost"))]
-trait Twin {
+trait SameAction {
     #[one_way]
     async fn weigh(&self, id: Option<i32>) -> Result<(), Fault>;
 }
 
-impl Twin for Journal {
+impl SameAction for CallLog {
     async fn weigh(&self, _: Option<i32>) -> Result<(), Fault> {
         Ok(())
     }
@@ -91,22 +91,22 @@ fn weigh(headers: &str, id: i32) -> String {
     envelope(WEIGH, headers, &body)
 }
 
-async fn client<C: From<Producer>>(queue: &Queue, soap: Soap) -> C {
+async fn client<C: From<Producer>>(queue: &TestQueue, soap: Soap) -> C {
     Producer::builder(queue.address()).codec(soap).connect().await.unwrap().into()
 }
 
-async fn serving() -> (Queue, Journal) {
-    let journal = Journal::default();
-    (Queue::serving(PostService::new(journal.clone())).await, journal)
+async fn serving() -> (TestQueue, CallLog) {
+    let call_log = CallLog::default();
+    (TestQueue::serving(PostService::new(call_log.clone())).await, call_log)
 }
 
-fn bodies(queue: &Queue) -> Vec<String> {
+fn bodies(queue: &TestQueue) -> Vec<String> {
     queue.sent().iter().map(|it| Envelope::read(it.body()).unwrap().to_xml().unwrap()).collect()
 }
 
 #[tokio::test]
 async fn a_client_writes_wcfs_default_names_or_those_that_the_contract_gives() {
-    let queue = Queue::unserved().await;
+    let queue = TestQueue::unserved().await;
     let post: PostClient = client(&queue, Soap::text()).await;
     post.weigh(7).await.unwrap();
     post.stamp(Some("north".into()), 2, "red".into()).await.unwrap();
@@ -127,15 +127,15 @@ async fn a_client_writes_wcfs_default_names_or_those_that_the_contract_gives() {
 
 #[tokio::test]
 async fn a_message_contracts_parts_are_sorted_by_namespace_before_name() {
-    let queue = Queue::unserved().await;
+    let queue = TestQueue::unserved().await;
     client::<LegacyClient>(&queue, Soap::text()).await.pair(1, 2).await.unwrap();
     let body = r#"<Pair><B>2</B><A xmlns="urn:z">1</A></Pair>"#;
     assert_eq!(bodies(&queue), [envelope("urn:PostService/Pair", "", body)]);
 }
 
 #[tokio::test]
-async fn one_endpoint_takes_json_and_each_form_of_soap_with_or_without_labels() {
-    let source = Queue::unserved().await;
+async fn one_endpoint_takes_json_and_each_form_of_soap_with_or_without_a_content_type() {
+    let source = TestQueue::unserved().await;
     let parcel = || Parcel { weight: 1.5, to_city: "Oslo".into() };
     source.client::<PostClient>().send(parcel()).await.unwrap();
     for version in [
@@ -152,42 +152,42 @@ async fn one_endpoint_takes_json_and_each_form_of_soap_with_or_without_labels() 
                 .unwrap();
         }
     }
-    let (queue, journal) = serving().await;
+    let (queue, call_log) = serving().await;
     for (index, message) in source.sent().into_iter().enumerate() {
         let bare = Message::new(message.body().clone());
         queue.deliver(if index == 0 { bare.with_op("Post.send") } else { bare }).await;
         queue.deliver(message).await;
     }
     assert_eq!(source.sent()[0].body(), r#"{"weight":1.5,"to_city":"Oslo"}"#);
-    assert_eq!(journal.lines(), ["send 1.5 Oslo"; 18]);
+    assert_eq!(call_log.lines(), ["send 1.5 Oslo"; 18]);
 }
 
 #[tokio::test]
 async fn an_envelope_may_come_from_msmq_or_sns_or_in_a_declared_charset() {
-    let source = Queue::unserved().await;
+    let source = TestQueue::unserved().await;
     client::<PostClient>(&source, Soap::binary()).await.weigh(1).await.unwrap();
     let via = b"net.msmq://localhost/private/post";
     let preamble = [b"\0\x01\0\x01\x04\x02", &[via.len() as u8][..], via, b"\x03\x07"].concat();
     let sns = serde_json::json!({"Type": "Notification", "TopicArn": "t", "Message": weigh("", 2)});
     let latin1: Vec<_> = weigh("<Note>é</Note>", 3).chars().map(|c| c as u8).collect();
 
-    let (queue, journal) = serving().await;
+    let (queue, call_log) = serving().await;
     queue.deliver(Message::new([&preamble[..], source.sent()[0].body()].concat())).await;
     queue.deliver(Message::new(sns.to_string())).await;
     queue.deliver(Message::new(latin1).with_content_type("Text/XML; charset=ISO-8859-1")).await;
-    assert_eq!(journal.lines(), ["weigh 1", "weigh 2", "weigh 3"]);
+    assert_eq!(call_log.lines(), ["weigh 1", "weigh 2", "weigh 3"]);
 }
 
 #[tokio::test]
 async fn a_sender_may_have_other_rust_names_for_the_same_action() {
-    let (queue, journal) = serving().await;
+    let (queue, call_log) = serving().await;
     queue.deliver(Message::new(weigh("", 1)).with_op("Scales.measure")).await;
-    assert_eq!(journal.lines(), ["weigh 1"]);
+    assert_eq!(call_log.lines(), ["weigh 1"]);
 }
 
 #[tokio::test]
 async fn a_header_binds_only_if_it_must_be_understood_by_us() {
-    let (queue, journal) = serving().await;
+    let (queue, call_log) = serving().await;
     let tenant = r#"<Tenant xmlns="urn:h" s:mustUnderstand="true">north</Tenant>"#;
     let parts =
         r#"<Value xmlns="http://tempuri.org/">2</Value><Colour xmlns="http://tempuri.org/"/>"#;
@@ -196,7 +196,7 @@ async fn a_header_binds_only_if_it_must_be_understood_by_us() {
     for body in [envelope("urn:stamp", tenant, parts), weigh(others, 1), weigh(tenant, 2)] {
         queue.deliver(Message::new(body)).await;
     }
-    assert_eq!(journal.lines(), [r#"stamp Some("north") 2 "#, "weigh 1"]);
+    assert_eq!(call_log.lines(), [r#"stamp Some("north") 2 "#, "weigh 1"]);
     let letter = queue.dead_letter(Reason::Undecodable);
     assert!(
         letter.error().contains("/Envelope/Header/Tenant: it must be understood"),
@@ -205,7 +205,7 @@ async fn a_header_binds_only_if_it_must_be_understood_by_us() {
 }
 
 #[tokio::test]
-async fn what_cannot_be_read_is_parked_intact_with_the_place_and_the_cause() {
+async fn what_cannot_be_read_is_dead_lettered_intact_with_the_path_and_the_cause() {
     use Reason::{Undecodable, UnknownOperation};
     let good = weigh("", 7);
     let twice = good.replace("</s:Body>", "</s:Body><s:Body/>");
@@ -233,25 +233,25 @@ async fn what_cannot_be_read_is_parked_intact_with_the_place_and_the_cause() {
         ),
         (envelope("", "", ""), UnknownOperation, "names no operation"),
     ] {
-        let (queue, journal) = serving().await;
+        let (queue, call_log) = serving().await;
         queue.deliver(Message::new(body.clone())).await;
         let letter = queue.dead_letter(reason);
         assert!(letter.error().contains(why), "{}", letter.error());
-        assert_eq!((letter.message().body(), journal.lines().len()), (&body.into(), 0));
+        assert_eq!((letter.message().body(), call_log.lines().len()), (&body.into(), 0));
     }
 }
 
 #[tokio::test]
 async fn a_misnamed_optional_parameter_is_not_taken_for_none() {
-    let queue = Queue::serving(TwinService::new(Journal::default())).await;
+    let queue = TestQueue::serving(SameActionService::new(CallLog::default())).await;
     queue.deliver(Message::new(weigh("", 1))).await;
     let letter = queue.dead_letter(Reason::Undecodable);
     assert!(letter.error().ends_with("parcelId: no parameter has this name, and `id` is missing"));
 }
 
 #[tokio::test]
-async fn of_a_thousand_mixed_messages_each_is_handled_or_parked() {
-    let (queue, journal) = serving().await;
+async fn of_a_thousand_mixed_messages_each_is_handled_or_dead_lettered() {
+    let (queue, call_log) = serving().await;
     for n in 0..1000 {
         let body = match n % 100 {
             0 => "junk".into(),
@@ -263,25 +263,25 @@ async fn of_a_thousand_mixed_messages_each_is_handled_or_parked() {
     queue.idle().await;
     let attempts = queue.attempts();
     let handled = attempts.iter().filter(|report| report.outcome() == Outcome::Handled).count();
-    let parked =
+    let dead_lettered =
         attempts.iter().filter(|it| matches!(it.outcome(), Outcome::DeadLettered(_))).count();
-    assert_eq!((journal.lines().len(), handled, parked), (990, 940, 60));
+    assert_eq!((call_log.lines().len(), handled, dead_lettered), (990, 940, 60));
 }
 
 #[tokio::test]
 async fn a_raw_handler_gets_the_actions_that_no_operation_has() {
-    let journal = Journal::default();
-    let rest = journal.raw(|cx| Envelope::read(cx.message().body()).unwrap().action().unwrap());
+    let call_log = CallLog::default();
+    let rest = call_log.raw(|cx| Envelope::read(cx.message().body()).unwrap().action().unwrap());
     let queue =
-        Queue::serving(Router::new().with(PostService::new(journal.clone())).with(rest)).await;
+        TestQueue::serving(Router::new().with(PostService::new(call_log.clone())).with(rest)).await;
     queue.deliver(Message::new(envelope("urn:other", "", ""))).await;
     queue.deliver(Message::new(weigh("", 1))).await;
-    assert_eq!(journal.lines(), ["urn:other", "weigh 1"]);
+    assert_eq!(call_log.lines(), ["urn:other", "weigh 1"]);
 }
 
 #[tokio::test]
 async fn a_call_over_the_readers_quotas_is_refused_until_they_are_raised() {
-    let queue = Queue::unserved().await;
+    let queue = TestQueue::unserved().await;
     let parcel = |length| Parcel { weight: 0.0, to_city: "é".repeat(length) };
     let post: PostClient = client(&queue, Soap::text()).await;
     post.send(parcel(8192)).await.unwrap();
@@ -302,17 +302,18 @@ async fn a_call_over_the_readers_quotas_is_refused_until_they_are_raised() {
 
 #[tokio::test]
 async fn each_mistake_in_the_set_up_says_what_to_do() {
-    let queue = Queue::unserved().await;
+    let queue = TestQueue::unserved().await;
     let plain: shop::OrdersClient = client(&queue, Soap::text()).await;
     let error = plain.cancel(1, "late".into()).await.unwrap_err();
     assert!(error.to_string().contains("`#[contract(wcf)]`"), "{error}");
 
-    let journal = Journal::default();
-    let both =
-        Router::new().with(PostService::new(journal.clone())).with(TwinService::new(journal));
+    let call_log = CallLog::default();
+    let both = Router::new()
+        .with(PostService::new(call_log.clone()))
+        .with(SameActionService::new(call_log));
     let error = Host::new().serve(Endpoint::new(queue.address()), both).start().await.unwrap_err();
     assert!(
-        error.to_string().contains("both `Post.weigh` and `Twin.weigh` have the action"),
+        error.to_string().contains("both `Post.weigh` and `SameAction.weigh` have the action"),
         "{error}"
     );
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 use uuid::Uuid;
 use wirecall::{Fault, Message, Reason};
 
-use crate::shop::{Journal, Order, OrdersClient, OrdersService, Queue, tea};
+use crate::shop::{CallLog, Order, OrdersClient, OrdersService, TestQueue, tea};
 
 /// The operation and the body of each message that was sent.
-fn wire(queue: &Queue) -> Vec<String> {
+fn wire(queue: &TestQueue) -> Vec<String> {
     let show = |message: &Message| {
         format!("{} {}", message.op().unwrap(), str::from_utf8(message.body()).unwrap())
     };
@@ -17,7 +17,7 @@ fn wire(queue: &Queue) -> Vec<String> {
 
 #[tokio::test]
 async fn a_call_is_its_operations_name_and_a_json_object_of_its_arguments() {
-    let queue = Queue::unserved().await;
+    let queue = TestQueue::unserved().await;
     let orders: OrdersClient = queue.client();
     orders.cancel(7, "late".into()).await.unwrap();
     orders.place(tea(8)).await.unwrap();
@@ -37,7 +37,7 @@ async fn a_call_is_its_operations_name_and_a_json_object_of_its_arguments() {
 
 #[tokio::test]
 async fn each_call_gets_a_new_uuid_v7() {
-    let queue = Queue::unserved().await;
+    let queue = TestQueue::unserved().await;
     let orders: OrdersClient = queue.client();
     orders.place(tea(1)).await.unwrap();
     orders.place(tea(1)).await.unwrap();
@@ -62,13 +62,13 @@ async fn renamed_rust_items_keep_their_names_on_the_wire() {
         ) -> Result<(), Fault>;
     }
 
-    let journal = Journal::default();
-    let queue = Queue::serving(OrdersService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(OrdersService::new(call_log.clone())).await;
     queue.client::<PurchasesClient>().withdraw(7, "late".into()).await.unwrap();
     queue.idle().await;
 
     assert_eq!(wire(&queue), [r#"Orders.cancel {"id":7,"reason":"late"}"#]);
-    assert_eq!(journal.lines(), ["cancel 7 late"]);
+    assert_eq!(call_log.lines(), ["cancel 7 late"]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -79,20 +79,20 @@ async fn a_body_parameter_is_the_whole_body() {
         async fn take(&self, #[body] order: Order) -> Result<(), Fault>;
     }
 
-    impl Intake for Journal {
+    impl Intake for CallLog {
         async fn take(&self, order: Order) -> Result<(), Fault> {
             self.write(format!("take {}", order.id));
             Ok(())
         }
     }
 
-    let journal = Journal::default();
-    let queue = Queue::serving(IntakeService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(IntakeService::new(call_log.clone())).await;
     queue.client::<IntakeClient>().take(tea(7)).await.unwrap();
     queue.idle().await;
 
     assert_eq!(wire(&queue), [r#"Intake.take {"id":7,"item":"tea"}"#]);
-    assert_eq!(journal.lines(), ["take 7"]);
+    assert_eq!(call_log.lines(), ["take 7"]);
 }
 
 #[wirecall::contract]
@@ -125,7 +125,7 @@ mod seconds {
     }
 }
 
-impl Mail for Journal {
+impl Mail for CallLog {
     async fn send(
         &self,
         to: String,
@@ -140,29 +140,29 @@ impl Mail for Journal {
 
 #[tokio::test(start_paused = true)]
 async fn serde_attributes_on_parameters_shape_both_directions() {
-    let journal = Journal::default();
-    let queue = Queue::serving(MailService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(MailService::new(call_log.clone())).await;
     let mail: MailClient = queue.client();
     mail.send("sales".into(), Vec::new(), Duration::from_secs(9), Some("hi".into())).await.unwrap();
     assert_eq!(wire(&queue), [r#"Mail.send {"To":"sales","within":9,"subject":"hi"}"#]);
 
     queue.deliver(Message::new(r#"{"recipient":"help","subject":"hi"}"#)).await;
-    assert_eq!(journal.lines(), [r#"sales [] 9s Some("hi")"#, r#"help [] 1s Some("hi")"#]);
+    assert_eq!(call_log.lines(), [r#"sales [] 9s Some("hi")"#, r#"help [] 1s Some("hi")"#]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn unknown_fields_are_ignored_and_a_missing_option_is_none() {
-    let journal = Journal::default();
-    let queue = Queue::serving(MailService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(MailService::new(call_log.clone())).await;
     queue.deliver(Message::new(r#"{"added":{"later":[1]},"To":"sales"}"#)).await;
 
-    assert_eq!(journal.lines(), ["sales [] 1s None"]);
+    assert_eq!(call_log.lines(), ["sales [] 1s None"]);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_missing_argument_parks_the_message_at_once_and_the_next_one_runs() {
-    let journal = Journal::default();
-    let queue = Queue::serving(OrdersService::new(journal.clone())).await;
+async fn a_missing_argument_dead_letters_the_message_at_once_and_the_next_one_runs() {
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(OrdersService::new(call_log.clone())).await;
     queue.deliver(Message::new(r#"{"id":7}"#).with_op("Orders.cancel")).await;
     queue.deliver(Message::new(r#"{"id":8,"reason":"late"}"#).with_op("Orders.cancel")).await;
 
@@ -171,5 +171,5 @@ async fn a_missing_argument_parks_the_message_at_once_and_the_next_one_runs() {
     assert!(letter.error().starts_with(why), "{}", letter.error());
     assert_eq!(letter.attempts(), 1);
     assert_eq!(letter.message().body(), r#"{"id":7}"#);
-    assert_eq!(journal.lines(), ["cancel 8 late"]);
+    assert_eq!(call_log.lines(), ["cancel 8 late"]);
 }

@@ -6,7 +6,7 @@ use wirecall::{Fault, Message, Reason};
 
 use crate::{
     codecs::SensorsService,
-    shop::{Journal, OrdersService, Queue},
+    shop::{CallLog, OrdersService, TestQueue},
 };
 
 fn notification(payload: &Value) -> Value {
@@ -38,50 +38,50 @@ fn cancellation() -> Value {
 
 #[tokio::test(start_paused = true)]
 async fn a_notification_is_unwrapped_and_its_attributes_may_name_the_operation() {
-    let journal = Journal::default();
-    let queue = Queue::serving(OrdersService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(OrdersService::new(call_log.clone())).await;
     let mut wrapped = notification(&cancellation());
     queue.deliver(message(&wrapped).with_op("Orders.cancel")).await;
     wrapped["MessageAttributes"] =
         json!({"wirecall-op": {"Type": "String", "Value": "Orders.cancel"}});
     queue.deliver(message(&wrapped)).await;
 
-    assert_eq!(journal.lines(), ["cancel 7 late"; 2]);
+    assert_eq!(call_log.lines(), ["cancel 7 late"; 2]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_event_is_unwrapped_and_its_type_may_name_the_operation() {
-    let journal = Journal::default();
-    let queue = Queue::serving(OrdersService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(OrdersService::new(call_log.clone())).await;
     let wrapped = event("Orders.cancel", &cancellation());
     queue.deliver(message(&wrapped).with_content_type("application/cloudevents+json")).await;
     queue.deliver(message(&notification(&wrapped))).await;
 
-    assert_eq!(journal.lines(), ["cancel 7 late"; 2]);
+    assert_eq!(call_log.lines(), ["cancel 7 late"; 2]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_event_of_another_type_goes_to_the_default_and_may_hold_protobuf() {
-    let journal = Journal::default();
-    let queue = Queue::serving(SensorsService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(SensorsService::new(call_log.clone())).await;
     queue.deliver(message(&binary_event("CBU="))).await;
 
-    assert_eq!(journal.lines(), ["21 °C"]);
+    assert_eq!(call_log.lines(), ["21 °C"]);
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_event_with_broken_base64_is_parked_and_not_read_as_defaults() {
-    let journal = Journal::default();
-    let queue = Queue::serving(SensorsService::new(journal.clone())).await;
+async fn an_event_with_broken_base64_is_dead_lettered_and_not_read_as_defaults() {
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(SensorsService::new(call_log.clone())).await;
     queue.deliver(message(&binary_event("not base64"))).await;
 
-    assert_eq!(journal.lines(), [""; 0]);
+    assert_eq!(call_log.lines(), [""; 0]);
     assert!(queue.dead_letter(Reason::Undecodable).error().contains("`data_base64`"));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_dead_letter_keeps_its_wrapper_and_says_what_the_payload_lacks() {
-    let queue = Queue::serving(OrdersService::new(Journal::default())).await;
+    let queue = TestQueue::serving(OrdersService::new(CallLog::default())).await;
     let wrapped = message(&event("Orders.cancel", &json!({"id": 7})));
     queue.deliver(wrapped.clone()).await;
 
@@ -104,7 +104,7 @@ trait Events {
     async fn untyped(&self, #[body] event: Value) -> Result<(), Fault>;
 }
 
-impl Events for Journal {
+impl Events for CallLog {
     async fn typed(&self, event: Event) -> Result<(), Fault> {
         self.write(format!("{} {}", event.source, event.data));
         Ok(())
@@ -118,33 +118,33 @@ impl Events for Journal {
 
 #[tokio::test(start_paused = true)]
 async fn an_operation_whose_body_fits_only_the_wrapper_gets_the_wrapper() {
-    let journal = Journal::default();
-    let queue = Queue::serving(EventsService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(EventsService::new(call_log.clone())).await;
     queue.deliver(message(&event("shipped", &json!({"id": 7})))).await;
 
-    assert_eq!(journal.lines(), [r#"/shop {"id":7}"#]);
+    assert_eq!(call_log.lines(), [r#"/shop {"id":7}"#]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_wrapper_that_a_client_passes_as_the_body_arrives_whole() {
-    let journal = Journal::default();
-    let queue = Queue::serving(EventsService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(EventsService::new(call_log.clone())).await;
     let wrappers = [event("shipped", &cancellation()), notification(&cancellation())];
     for wrapper in wrappers.clone() {
         queue.client::<EventsClient>().untyped(wrapper).await.unwrap();
     }
     queue.idle().await;
 
-    assert_eq!(journal.lines(), wrappers.map(|wrapper| wrapper.to_string()));
+    assert_eq!(call_log.lines(), wrappers.map(|wrapper| wrapper.to_string()));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_raw_handler_gets_the_wrapper() {
-    let journal = Journal::default();
-    let handler = journal.raw(|cx| String::from_utf8_lossy(cx.message().body()).into());
-    let queue = Queue::serving(handler).await;
+    let call_log = CallLog::default();
+    let handler = call_log.raw(|cx| String::from_utf8_lossy(cx.message().body()).into());
+    let queue = TestQueue::serving(handler).await;
     let wrapped = notification(&cancellation());
     queue.deliver(message(&wrapped)).await;
 
-    assert_eq!(journal.lines(), [wrapped.to_string()]);
+    assert_eq!(call_log.lines(), [wrapped.to_string()]);
 }

@@ -11,153 +11,162 @@ use wirecall::{
 
 use super::{
     ANY_PORT, assert_fails,
-    cable::Cable,
     certificates::Certificates,
-    desk::{Clerk, Closed, DeskClient, DeskService, Office, start, visit},
+    demo::{
+        DeclaredFault, DemoClient, DemoHandler, DemoService, TestServer, connect_with_callbacks,
+        start,
+    },
+    memory_network::MemoryNetwork,
     seconds, until,
 };
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn every_kind_of_address_carries_calls_faults_and_callbacks() {
     let (folder, tls) = (tempfile::tempdir().unwrap(), Certificates::new());
-    let (service, client) = (tls.present("localhost"), tls.trust());
-    let socket = format!("net.uds://{}/desk.sock", folder.path().display());
-    for (address, service, client) in [
-        ("net.tcp://localhost:0/desk", "", ""),
-        ("net.tcp://localhost:0/desk", &service, &client),
-        ("ws://localhost:0/desk", "", ""),
-        ("wss://localhost:0/desk", &service, &client),
+    let (server_tls, client_tls) = (tls.present("localhost"), tls.trust());
+    let socket = format!("net.uds://{}/demo.sock", folder.path().display());
+    for (address, server_options, client_options) in [
+        ("net.tcp://localhost:0/demo", "", ""),
+        ("net.tcp://localhost:0/demo", &server_tls, &client_tls),
+        ("ws://localhost:0/demo", "", ""),
+        ("wss://localhost:0/demo", &server_tls, &client_tls),
         (&socket, "", ""),
         (&socket, "", "posix-identity=true"),
-        (&socket, &service, &client),
+        (&socket, &server_tls, &client_tls),
     ] {
-        let office = Office::at(format!("{address}?{service}")).await;
-        let (desk, _) = visit(format!("{}?{client}", office.address())).await;
+        let server = TestServer::at(format!("{address}?{server_options}")).await;
+        let (client, _) =
+            connect_with_callbacks(format!("{}?{client_options}", server.address())).await;
 
         let texts = Vec::from_iter((0..300).map(|n| "é".repeat(if n == 7 { 1 << 20 } else { n })));
-        let echoes = try_join_all(texts.iter().map(|text| desk.echo(text.clone()).into_future()));
+        let echoes = try_join_all(texts.iter().map(|text| client.echo(text.clone()).into_future()));
         assert!(echoes.await.unwrap() == texts, "{address}");
-        let error = desk.fail("declared".into()).await.unwrap_err();
-        assert_eq!(error.detail(), Some(&Closed { opens_at: 9 }));
-        assert_eq!(desk.bounce(6).await.unwrap(), 6);
-        desk.leave_work("last".into(), 1).await.unwrap();
-        desk.as_ref().close().await.unwrap();
-        assert_eq!(office.lines(), ["start last", "end last"], "{address}");
-        office.host.shutdown().await.unwrap();
+        let error = client.fail("declared".into()).await.unwrap_err();
+        assert_eq!(error.detail(), Some(&DeclaredFault { code: 9 }));
+        assert_eq!(client.call_back(6).await.unwrap(), 6);
+        client.work_one_way("last".into(), 1).await.unwrap();
+        client.as_ref().close().await.unwrap();
+        assert_eq!(server.lines(), ["start last", "end last"], "{address}");
+        server.host.shutdown().await.unwrap();
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_slow_call_holds_up_no_other() {
-    let office = Office::at(Cable::new().address("")).await;
-    let desk = office.client().await;
-    desk.leave_work("one-way".into(), 3000).await.unwrap();
-    let calls = [("slow", 2000), ("quick", 10)].map(|(name, it)| desk.work(name.into(), it));
+async fn a_slow_call_blocks_no_other() {
+    let server = TestServer::at(MemoryNetwork::new().address("")).await;
+    let client = server.client().await;
+    client.work_one_way("one-way".into(), 3000).await.unwrap();
+    let calls = [("slow", 2000), ("quick", 10)].map(|(name, it)| client.work(name.into(), it));
     try_join_all(calls.map(IntoFuture::into_future)).await.unwrap();
-    assert_eq!(office.lines()[3..], ["end quick", "end slow"]);
+    assert_eq!(server.lines()[3..], ["end quick", "end slow"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn one_way_calls_and_those_of_one_key_keep_their_order() {
-    let office = Office::at(Cable::new().address("")).await;
-    let desk = office.client().await;
+    let server = TestServer::at(MemoryNetwork::new().address("")).await;
+    let client = server.client().await;
     let calls = [
-        desk.leave_work("a".into(), 50),
-        desk.leave_work("b".into(), 1),
-        desk.leave_work("k1".into(), 20).key("k"),
-        desk.work("k2".into(), 1).key("k"),
+        client.work_one_way("a".into(), 50),
+        client.work_one_way("b".into(), 1),
+        client.work_one_way("k1".into(), 20).key("k"),
+        client.work("k2".into(), 1).key("k"),
     ];
     try_join_all(calls.map(IntoFuture::into_future)).await.unwrap();
-    desk.as_ref().close().await.unwrap();
-    let ends = office.lines().into_iter().filter(|line| line.starts_with("end"));
+    client.as_ref().close().await.unwrap();
+    let ends = server.lines().into_iter().filter(|line| line.starts_with("end"));
     assert_eq!(Vec::from_iter(ends), ["end k1", "end k2", "end a", "end b"]);
 }
 
 #[tokio::test]
 async fn only_declared_and_visible_faults_reach_the_caller_and_none_ends_the_session() {
-    let office = Office::at(ANY_PORT).await;
-    let desk = office.client().await;
-    let session = desk.subscribe().await.unwrap();
+    let server = TestServer::at(ANY_PORT).await;
+    let client = server.client().await;
+    let session = client.subscribe().await.unwrap();
 
-    let error = desk.fail("declared".into()).await.unwrap_err();
+    let error = client.fail("declared".into()).await.unwrap_err();
     let fault = error.fault().unwrap();
-    assert_eq!((error.kind(), error.detail()), (ErrorKind::Fault, Some(&Closed { opens_at: 9 })));
-    assert_eq!((fault.name(), fault.version()), (Some("Closed"), Some("2.1")));
-    assert_eq!((fault.text(), fault.is_unexpected()), ("closed until 9", false));
-    assert_fails(desk.fail("visible".into()).await, ErrorKind::Fault, "take a number");
+    assert_eq!(
+        (error.kind(), error.detail()),
+        (ErrorKind::Fault, Some(&DeclaredFault { code: 9 }))
+    );
+    assert_eq!((fault.name(), fault.version()), (Some("DeclaredFault"), Some("2.1")));
+    assert_eq!((fault.text(), fault.is_unexpected()), ("declared fault 9", false));
+    assert_fails(client.fail("visible".into()).await, ErrorKind::Fault, "a visible fault");
     for how in ["io", "panic"] {
-        let error = desk.fail(how.into()).id("call-7").await.unwrap_err();
+        let error = client.fail(how.into()).id("call-7").await.unwrap_err();
         assert!(
             error.fault().unwrap().is_unexpected()
                 && !format!("{:?}", error.fault()).contains("s3cret")
         );
         assert_fails(Err::<(), _>(error), ErrorKind::Fault, "under the id call-7");
     }
-    let untyped = |op, body| desk.as_ref().request(Message::new(body).with_op(op));
-    assert_fails(untyped("Desk.dance", "{}").await, ErrorKind::NotFound, "no operation");
-    assert_fails(untyped("Desk.echo", "{}").await, ErrorKind::InvalidMessage, "missing field");
-    assert_fails(desk.echo("".into()).delay(seconds(1)).await, ErrorKind::Unsupported, "queue");
+    let untyped = |op, body| client.as_ref().request(Message::new(body).with_op(op));
+    assert_fails(untyped("Demo.dance", "{}").await, ErrorKind::NotFound, "no operation");
+    assert_fails(untyped("Demo.echo", "{}").await, ErrorKind::InvalidMessage, "missing field");
+    assert_fails(client.echo("".into()).delay(seconds(1)).await, ErrorKind::Unsupported, "queue");
 
-    assert_eq!(desk.subscribe().await.unwrap(), session);
+    assert_eq!(client.subscribe().await.unwrap(), session);
 }
 
 #[tokio::test]
 async fn an_endpoint_can_reveal_or_map_its_unexpected_errors() {
-    let revealing = Office::with(Endpoint::new(ANY_PORT).reveal_errors()).await;
+    let revealing = TestServer::with(Endpoint::new(ANY_PORT).reveal_errors()).await;
     assert_fails(revealing.client().await.fail("io".into()).await, ErrorKind::Fault, "s3cret");
 
     let mapping = Endpoint::new(ANY_PORT).map_error(|cx, fault| {
         match (cx.header("tenant"), fault.error().is::<std::io::Error>()) {
             (Some(_), _) => panic!("the s3cret is out"),
-            (None, true) => Closed { opens_at: 1 }.into(),
+            (None, true) => DeclaredFault { code: 1 }.into(),
             (None, false) => Fault::visible("sorry"),
         }
     });
-    let office = Office::with(mapping).await;
-    let desk = office.client().await;
-    let opens_at = async |how: &str| {
-        desk.fail(how.into()).await.err()?.detail::<Closed>().map(|it| it.opens_at)
+    let server = TestServer::with(mapping).await;
+    let client = server.client().await;
+    let code = async |how: &str| {
+        client.fail(how.into()).await.err()?.detail::<DeclaredFault>().map(|it| it.code)
     };
-    assert_eq!((opens_at("io").await, opens_at("declared").await), (Some(1), Some(9)));
-    assert_fails(desk.fail("panic".into()).await, ErrorKind::Fault, "sorry");
-    assert_fails(desk.fail("io".into()).header("tenant", "x").await, ErrorKind::Fault, "its log");
+    assert_eq!((code("io").await, code("declared").await), (Some(1), Some(9)));
+    assert_fails(client.fail("panic".into()).await, ErrorKind::Fault, "sorry");
+    assert_fails(client.fail("io".into()).header("tenant", "x").await, ErrorKind::Fault, "its log");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_handler_is_dropped_when_its_caller_or_its_endpoint_gives_up() {
-    let office = Office::with(Endpoint::new(Cable::new().address("")).timeout(seconds(5))).await;
-    let (desk, began) = (office.client().await, Instant::now());
-    let work = |name: &str| desk.work(name.into(), 60_000);
+    let server =
+        TestServer::with(Endpoint::new(MemoryNetwork::new().address("")).timeout(seconds(5))).await;
+    let (client, began) = (server.client().await, Instant::now());
+    let work = |name: &str| client.work(name.into(), 60_000);
 
     assert_fails(work("a").timeout(seconds(1)).await, ErrorKind::Timeout, "within 1s");
-    office.until_line("drop a").await;
+    server.wait_for_line("drop a").await;
     timeout(seconds(1), work("b")).await.unwrap_err();
-    office.until_line("drop b").await;
+    server.wait_for_line("drop b").await;
     assert!(began.elapsed() < seconds(3));
     assert_fails(work("c").await, ErrorKind::Timeout, "ran out of time");
-    assert_eq!(office.lines(), ["start a", "drop a", "start b", "drop b", "start c", "drop c"]);
+    assert_eq!(server.lines(), ["start a", "drop a", "start b", "drop b", "start c", "drop c"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_call_that_is_cancelled_while_it_waits_never_runs() {
-    let office = Office::with(Endpoint::new(Cable::new().address("")).concurrency(1)).await;
-    let desk = office.client().await;
-    desk.leave_work("first".into(), 5000).await.unwrap();
-    timeout(seconds(1), desk.work("second".into(), 1)).await.unwrap_err();
-    desk.work("third".into(), 1).await.unwrap();
-    assert_eq!(office.lines(), ["start first", "end first", "start third", "end third"]);
+    let server =
+        TestServer::with(Endpoint::new(MemoryNetwork::new().address("")).concurrency(1)).await;
+    let client = server.client().await;
+    client.work_one_way("first".into(), 5000).await.unwrap();
+    timeout(seconds(1), client.work("second".into(), 1)).await.unwrap_err();
+    client.work("third".into(), 1).await.unwrap();
+    assert_eq!(server.lines(), ["start first", "end first", "start third", "end third"]);
 }
 
 #[tokio::test(start_paused = true)]
-async fn what_a_handler_has_spawned_hears_that_its_caller_has_left() {
-    let (tell, mut contexts) = tokio::sync::mpsc::unbounded_channel();
+async fn work_that_a_handler_spawned_is_cancelled_when_the_caller_drops_the_call() {
+    let (sender, mut contexts) = tokio::sync::mpsc::unbounded_channel();
     let handler = wirecall::raw(move |cx| {
-        tell.send(cx).unwrap();
+        sender.send(cx).unwrap();
         std::future::pending()
     });
-    let (cable, began) = (Cable::new(), Instant::now());
-    let _host = start(Endpoint::new(cable.address("")), handler).await;
-    let producer = Producer::connect(cable.address("")).await.unwrap();
+    let (network, began) = (MemoryNetwork::new(), Instant::now());
+    let _host = start(Endpoint::new(network.address("")), handler).await;
+    let producer = Producer::connect(network.address("")).await.unwrap();
     let call = tokio::spawn(producer.request(Message::new("")).timeout(seconds(9)).into_future());
 
     let cx = contexts.recv().await.unwrap();
@@ -169,7 +178,7 @@ async fn what_a_handler_has_spawned_hears_that_its_caller_has_left() {
 
 #[tokio::test]
 async fn layers_state_and_headers_work_as_on_a_queue() {
-    let guard = layer_fn(|next: Next| {
+    let tenant_filter = layer_fn(|next: Next| {
         service_fn(move |cx: Context| {
             let next = next.clone();
             async move {
@@ -181,14 +190,14 @@ async fn layers_state_and_headers_work_as_on_a_queue() {
             }
         })
     });
-    let office = Office::with(Endpoint::new(ANY_PORT).layer(guard).state(7u8)).await;
-    let desk = office.client().await;
-    let from = |tenant| desk.describe().key("k").id("mine").header("tenant", tenant);
+    let server = TestServer::with(Endpoint::new(ANY_PORT).layer(tenant_filter).state(7u8)).await;
+    let client = server.client().await;
+    let from = |tenant| client.describe().key("k").id("mine").header("tenant", tenant);
     assert_eq!(from("north").await.unwrap(), r#"Some("k") Some("north") Some(7)"#);
-    assert_eq!((office.context().id(), office.context().is_cancelled()), ("mine", false));
+    assert_eq!((server.context().id(), server.context().is_cancelled()), ("mine", false));
     assert_fails(from("south").await, ErrorKind::Fault, "not from the south");
     assert_fails(from("west").await, ErrorKind::Fault, "its log");
-    assert!(desk.fail("declared".into()).await.unwrap_err().detail::<Closed>().is_some());
+    assert!(client.fail("declared".into()).await.unwrap_err().detail::<DeclaredFault>().is_some());
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -202,7 +211,7 @@ trait Negator {
     async fn negate(&self, #[body(protobuf)] number: Number) -> Result<Number, Fault>;
 }
 
-impl Negator for Clerk {
+impl Negator for DemoHandler {
     async fn negate(&self, number: Number) -> Result<Number, Fault> {
         Ok(Number { value: -number.value })
     }
@@ -210,15 +219,16 @@ impl Negator for Clerk {
 
 #[tokio::test]
 async fn replies_and_faults_come_in_the_callers_codec() {
-    let both = wirecall::Router::new().with(NegatorService::new(Clerk::default()));
-    let host = start(Endpoint::new(ANY_PORT), both.with(DeskService::new(Clerk::default()))).await;
+    let both = wirecall::Router::new().with(NegatorService::new(DemoHandler::default()));
+    let host =
+        start(Endpoint::new(ANY_PORT), both.with(DemoService::new(DemoHandler::default()))).await;
     let producer = Producer::builder(&host.status()[0].address).codec(MessagePack);
     let producer = producer.connect().await.unwrap();
 
-    let reply = producer.request(Message::new(&b"\x81\xa4text\xa2hi"[..]).with_op("Desk.echo"));
+    let reply = producer.request(Message::new(&b"\x81\xa4text\xa2hi"[..]).with_op("Demo.echo"));
     assert_eq!(reply.await.unwrap().body(), &b"\xa2hi"[..]);
-    let error = DeskClient::from(producer.clone()).fail("declared".into()).await.unwrap_err();
-    assert_eq!(error.detail(), Some(&Closed { opens_at: 9 }));
+    let error = DemoClient::from(producer.clone()).fail("declared".into()).await.unwrap_err();
+    assert_eq!(error.detail(), Some(&DeclaredFault { code: 9 }));
     let negator = NegatorClient::from(producer);
     for value in [5, 0] {
         assert_eq!(negator.negate(Number { value }).await.unwrap().value, -value);
@@ -227,28 +237,30 @@ async fn replies_and_faults_come_in_the_callers_codec() {
 
 #[tokio::test]
 async fn a_body_over_either_ends_limit_fails_its_call_alone() {
-    let office = Office::with(Endpoint::new(ANY_PORT).max_message_size(2000)).await;
-    let small = Producer::builder(office.address()).max_message_size(100).connect().await.unwrap();
-    let (desk, small) = (office.client().await, DeskClient::from(small));
-    let sessions =
-        async || join_all([&desk, &small].map(|it| async { it.subscribe().await.unwrap() })).await;
+    let server = TestServer::with(Endpoint::new(ANY_PORT).max_message_size(2000)).await;
+    let small = Producer::builder(server.address()).max_message_size(100).connect().await.unwrap();
+    let (client, small) = (server.client().await, DemoClient::from(small));
+    let sessions = async || {
+        join_all([&client, &small].map(|it| async { it.subscribe().await.unwrap() })).await
+    };
     let before = sessions().await;
 
-    assert_fails(desk.echo("x".repeat(1 << 20)).await, ErrorKind::TooLarge, "limit is 2000");
-    assert_fails(desk.repeat(1 << 20).await, ErrorKind::TooLarge, "it has run");
+    assert_fails(client.echo("x".repeat(1 << 20)).await, ErrorKind::TooLarge, "limit is 2000");
+    assert_fails(client.repeat(1 << 20).await, ErrorKind::TooLarge, "it has run");
     assert_fails(small.repeat(500).await, ErrorKind::TooLarge, "limit is 100");
     assert_eq!(sessions().await, before);
 }
 
 #[tokio::test(start_paused = true)]
 async fn one_host_serves_a_contract_on_a_queue_and_on_a_connection() {
-    let (clerk, queue, cable) = (Clerk::default(), "net.memory://both-ways", Cable::new());
-    let serve = |host: Host, it| host.serve(Endpoint::new(it), DeskService::new(clerk.clone()));
-    let addresses = [cable.address(""), queue.to_owned()];
+    let (handler, queue, network) =
+        (DemoHandler::default(), "net.memory://both-ways", MemoryNetwork::new());
+    let serve = |host: Host, it| host.serve(Endpoint::new(it), DemoService::new(handler.clone()));
+    let addresses = [network.address(""), queue.to_owned()];
     let host = addresses.iter().fold(Host::new(), serve).start().await.unwrap();
     for address in &addresses {
-        let desk = DeskClient::connect(address).await.unwrap();
-        desk.leave_work("a".into(), 1).await.unwrap();
+        let client = DemoClient::connect(address).await.unwrap();
+        client.work_one_way("a".into(), 1).await.unwrap();
         sleep(Duration::from_millis(10)).await;
     }
     until("both are handled", || host.status().iter().all(|status| status.handled == 1)).await;
@@ -257,11 +269,12 @@ async fn one_host_serves_a_contract_on_a_queue_and_on_a_connection() {
 
 #[tokio::test]
 async fn a_setting_for_the_other_kind_of_address_is_an_error() {
-    let serve = |endpoint| Host::new().serve(endpoint, DeskService::new(Clerk::default())).start();
+    let serve =
+        |endpoint| Host::new().serve(endpoint, DemoService::new(DemoHandler::default())).start();
     let limited = Endpoint::new(ANY_PORT).rate_limit(1, seconds(1));
     assert_fails(serve(limited).await, ErrorKind::Config, "`rate_limit` is for queues");
-    let parking = Endpoint::new("net.memory://parking").dead_letter_to(ANY_PORT);
-    assert_fails(serve(parking).await, ErrorKind::Address, "has no queue");
+    let dead_lettering = Endpoint::new("net.memory://dead-lettering").dead_letter_to(ANY_PORT);
+    assert_fails(serve(dead_lettering).await, ErrorKind::Address, "has no queue");
     let lazy = Producer::builder("net.memory://lazy").lazy().connect().await;
     assert_fails(lazy, ErrorKind::Config, "`lazy` needs a direct address");
 }

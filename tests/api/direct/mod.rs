@@ -1,17 +1,17 @@
-//! Direct calls. Tests of time run on a paused clock, over the pipes of [`cable`].
+//! Direct calls. Tests that depend on time run on a paused clock, over a [`memory_network`].
 
 mod bad_input;
-mod cable;
+mod callbacks;
 mod calls;
 mod connections;
-mod desk;
-mod duplex;
+mod demo;
+mod limits;
+mod memory_network;
 mod raw;
 mod security;
 mod sessions;
 #[cfg(feature = "wcf")]
 mod soap;
-mod throttles;
 
 use std::time::Duration;
 
@@ -19,15 +19,16 @@ use tokio::time::{Instant, sleep};
 
 use crate::certificates;
 
-const ANY_PORT: &str = "net.tcp://127.0.0.1:0/desk";
+const ANY_PORT: &str = "net.tcp://127.0.0.1:0/demo";
 
 fn seconds(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
 }
 
-async fn until(what: &str, mut holds: impl FnMut() -> bool) {
+/// Polls until the condition holds, and panics after a minute.
+async fn until(what: &str, mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + seconds(60);
-    while !holds() {
+    while !condition() {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         sleep(Duration::from_millis(2)).await;
     }

@@ -1,4 +1,4 @@
-//! WCF's dialect between two wirecall ends. The integration tests have Mono at one.
+//! SOAP over `net.tcp` between two wirecall peers. The integration tests have Mono as one peer.
 
 use std::{fmt, time::Duration};
 
@@ -11,11 +11,11 @@ use wirecall::{
 
 use super::{
     assert_fails,
-    bad_input::{farewell, opening, record},
-    cable::Cable,
-    desk::{Office, start},
+    bad_input::{preamble_start, record, send_until_closed},
+    demo::{TestServer, start},
+    memory_network::MemoryNetwork,
 };
-use crate::shop::Journal;
+use crate::shop::CallLog;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize, DataContract)]
 #[wcf(clr_namespace = "Bank")]
@@ -59,7 +59,7 @@ trait Holder {
     async fn confirm(&self, sum: i32) -> Result<(), Fault>;
 }
 
-impl Bank for Journal {
+impl Bank for CallLog {
     async fn withdraw(&self, cx: &Context, sum: i32) -> Result<Option<Vec<u8>>, Fault> {
         cx.session().unwrap().client::<HolderClient>().confirm(sum).await?;
         match sum {
@@ -80,23 +80,23 @@ impl Bank for Journal {
     }
 }
 
-impl Holder for Journal {
+impl Holder for CallLog {
     async fn confirm(&self, _: i32) -> Result<(), Fault> {
         Ok(())
     }
 }
 
-async fn bank(cable: &Cable, journal: &Journal) -> wirecall::Running {
-    let endpoint = Endpoint::new(cable.address("")).policy("nobody", |_| false);
-    start(endpoint.max_message_size(30_000), BankService::new(journal.clone())).await
+async fn bank(network: &MemoryNetwork, call_log: &CallLog) -> wirecall::Running {
+    let endpoint = Endpoint::new(network.address("")).policy("nobody", |_| false);
+    start(endpoint.max_message_size(30_000), BankService::new(call_log.clone())).await
 }
 
 #[tokio::test(start_paused = true)]
 async fn one_endpoint_answers_alike_in_soap_and_in_json() {
-    let (cable, journal) = (Cable::new(), Journal::default());
-    let _host = bank(&cable, &journal).await;
+    let (network, call_log) = (MemoryNetwork::new(), CallLog::default());
+    let _host = bank(&network, &call_log).await;
     let builder =
-        || Producer::builder(cable.address("")).serve(HolderService::new(journal.clone()));
+        || Producer::builder(network.address("")).serve(HolderService::new(call_log.clone()));
     for builder in [builder().codec(Soap::binary()), builder().codec(Soap::text()), builder()] {
         let bank = BankClient::from(builder.connect().await.unwrap());
         assert_eq!(bank.withdraw(0).await.unwrap(), None);
@@ -112,7 +112,7 @@ async fn one_endpoint_answers_alike_in_soap_and_in_json() {
         bank.note("noted".into()).await.unwrap();
         bank.as_ref().close().await.unwrap();
     }
-    assert_eq!(journal.lines(), ["noted"; 3]);
+    assert_eq!(call_log.lines(), ["noted"; 3]);
 
     let bank = BankClient::from(builder().codec(Soap::binary()).connect().await.unwrap());
     assert_eq!(bank.withdraw(1).await.unwrap(), Some(vec![7; 20_000]));
@@ -120,8 +120,8 @@ async fn one_endpoint_answers_alike_in_soap_and_in_json() {
 
 #[tokio::test(start_paused = true)]
 async fn soap_to_a_service_without_a_wcf_contract_says_what_is_missing() {
-    let office = Office::at(Cable::new().address("")).await;
-    let connected = Producer::builder(office.address()).codec(Soap::binary()).connect().await;
+    let server = TestServer::at(MemoryNetwork::new().address("")).await;
+    let connected = Producer::builder(server.address()).codec(Soap::binary()).connect().await;
     assert_fails(connected, ErrorKind::Unsupported, "#[contract(wcf)]");
 }
 
@@ -135,14 +135,17 @@ fn note(table: &[&str], text: &[u8]) -> Vec<u8> {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_sessions_dictionary_grows_by_each_message_and_cannot_blow_one_up() {
-    let (cable, journal, long) = (Cable::new(), Journal::default(), "x".repeat(100));
-    let _host = bank(&cable, &journal).await;
+async fn a_sessions_dictionary_grows_by_each_message_and_cannot_expand_a_message_without_bound() {
+    let (network, call_log, long) = (MemoryNetwork::new(), CallLog::default(), "x".repeat(100));
+    let _host = bank(&network, &call_log).await;
     let first = note(&["urn:b/IBank/Note", "Note", "urn:b", "text", "one"], b"\xaa\x09");
-    let begin = [opening(), vec![3, 8, 0x0c], first].concat();
+    let begin = [preamble_start(), vec![3, 8, 0x0c], first].concat();
     let second = note(&["two"], b"\xaa\x09\xaa\x0b");
-    assert_eq!(farewell(cable.plug(), &[&begin, &second[..], &[7]].concat()).await.0, "\x0b\x07");
-    assert_eq!(journal.lines(), ["one", "onetwo"]);
+    assert_eq!(
+        send_until_closed(network.connect(), &[&begin, &second[..], &[7]].concat()).await.0,
+        "\x0b\x07"
+    );
+    assert_eq!(call_log.lines(), ["one", "onetwo"]);
 
     for bad in [
         note(&[], b"\xaa\x0b"),
@@ -150,9 +153,9 @@ async fn a_sessions_dictionary_grows_by_each_message_and_cannot_blow_one_up() {
         note(&[&long], b"\xaa").repeat(2),
         record(6, b"\xff\xff\x7f"),
     ] {
-        assert_eq!(farewell(cable.plug(), &[&begin, &bad[..]].concat()).await.1, 0);
+        assert_eq!(send_until_closed(network.connect(), &[&begin, &bad[..]].concat()).await.1, 0);
     }
-    assert!(journal.lines()[2..].iter().all(|line| line == "one"));
+    assert!(call_log.lines()[2..].iter().all(|line| line == "one"));
 }
 
 #[wirecall::contract(wcf(name = "IBank"), name = "Bank", namespace = "urn:b")]
@@ -164,7 +167,7 @@ trait Guarded {
     async fn note(&self, text: String) -> Result<(), Fault>;
 }
 
-impl Guarded for Journal {
+impl Guarded for CallLog {
     async fn log_in(&self) -> Result<(), Fault> {
         Ok(())
     }
@@ -181,22 +184,27 @@ impl Guarded for Journal {
 }
 
 #[tokio::test(start_paused = true)]
-async fn no_spelling_of_an_action_gets_round_the_start_and_a_silent_session_ends() {
-    let (cable, journal) = (Cable::new(), Journal::default());
-    let _host = start(Endpoint::new(cable.address("")), GuardedService::new(journal.clone())).await;
+async fn no_spelling_of_an_action_bypasses_starts_session_and_a_silent_session_ends() {
+    let (network, call_log) = (MemoryNetwork::new(), CallLog::default());
+    let _host =
+        start(Endpoint::new(network.address("")), GuardedService::new(call_log.clone())).await;
     for action in ["urn:b/IBank/Note", "Bank.note"] {
         let note = note(&[action, "Note", "urn:b", "text", "one"], b"\xaa\x09");
-        let said = farewell(cable.plug(), &[opening(), vec![3, 8, 0x0c], note].concat()).await;
-        assert_eq!((said, journal.lines().len()), (("\x0b\x07".into(), 602), 0));
+        let response = send_until_closed(
+            network.connect(),
+            &[preamble_start(), vec![3, 8, 0x0c], note].concat(),
+        )
+        .await;
+        assert_eq!((response, call_log.lines().len()), (("\x0b\x07".into(), 602), 0));
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_busy_wcf_client_does_not_hold_up_a_shutdown() {
-    let cable = Cable::new();
+    let network = MemoryNetwork::new();
     let host =
-        start(Endpoint::new(cable.address("")), GuardedService::new(Journal::default())).await;
-    let producer = Producer::builder(cable.address("")).codec(Soap::binary()).connect().await;
+        start(Endpoint::new(network.address("")), GuardedService::new(CallLog::default())).await;
+    let producer = Producer::builder(network.address("")).codec(Soap::binary()).connect().await;
     let bank = GuardedClient::from(producer.unwrap());
     bank.log_in().await.unwrap();
     let busy = async |millis| loop {

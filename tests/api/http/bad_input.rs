@@ -8,11 +8,11 @@ use tokio::{
     time::timeout,
 };
 
-use super::{JSON, Office, assert_says, endpoint, soap_11};
+use super::{JSON, TestServer, assert_response, endpoint, soap_11};
 
 #[tokio::test]
 async fn each_wrong_request_gets_its_status_and_a_fault_that_names_the_cause() {
-    let office = Office::at("").await;
+    let server = TestServer::at("").await;
     let (headers, body) = soap_11("Post", "<millis>0</millis>");
     let in_headers = |from, to| (headers.replace(from, to), body.clone());
     let in_body = |from, to: &str| (headers.clone(), body.replace(from, to));
@@ -43,62 +43,62 @@ async fn each_wrong_request_gets_its_status_and_a_fault_that_names_the_cause() {
         (in_body("<millis>", &"<a>".repeat(9000)), 400, "nested over 128 deep"),
         ((headers.clone(), String::new()), 400, "cannot read the envelope"),
     ] {
-        let found = office.post("", &headers, &body).await;
+        let found = server.post("", &headers, &body).await;
         assert!(found.1.contains(":Fault>"), "{}", found.1);
-        assert_says(found, status, text);
+        assert_response(found, status, text);
     }
-    assert_says(
-        office.post("/post", "content-type: text/plain\r\n", "{}").await,
+    assert_response(
+        server.post("/post", "content-type: text/plain\r\n", "{}").await,
         415,
         "application/json",
     );
-    assert_says(office.send("GET /counter/who", "", "").await, 405, "allow: POST");
+    assert_response(server.send("GET /counter/who", "", "").await, 405, "allow: POST");
     assert_eq!(
-        office.send("GET /counter", &format!("big: {}\r\n", "x".repeat(200_000)), "").await.0,
+        server.send("GET /counter", &format!("big: {}\r\n", "x".repeat(200_000)), "").await.0,
         431
     );
-    assert!(office.journal.lines().is_empty());
+    assert!(server.call_log.lines().is_empty());
 }
 
 #[tokio::test]
 async fn a_large_or_slow_body_is_refused_unread() {
-    let office = Office::with(
+    let server = TestServer::with(
         endpoint("http://127.0.0.1:0/counter?read-timeout=2s&idle-timeout=2s")
             .max_message_size(1000),
     )
     .await;
     let send = async |header: &str, body: &str| {
-        office.send("POST /counter/echo", &format!("{JSON}{header}\r\n"), body).await
+        server.send("POST /counter/echo", &format!("{JSON}{header}\r\n"), body).await
     };
-    assert_says(send("content-length: 99999999999", "").await, 413, "over 1000 bytes");
+    assert_response(send("content-length: 99999999999", "").await, 413, "over 1000 bytes");
     let endless = format!("258\r\n{}\r\n", " ".repeat(600)).repeat(2);
-    assert_says(send("transfer-encoding: chunked", &endless).await, 413, "over 1000 bytes");
+    assert_response(send("transfer-encoding: chunked", &endless).await, 413, "over 1000 bytes");
 
     let half_a_head = async {
         let mut socket =
-            TcpStream::connect(office.address.split('/').nth(2).unwrap()).await.unwrap();
+            TcpStream::connect(server.address.split('/').nth(2).unwrap()).await.unwrap();
         socket.write_all(b"POST /counter HT").await.unwrap();
         timeout(Duration::from_secs(60), socket.read_to_end(&mut Vec::new()))
             .await
             .unwrap()
             .unwrap();
     };
-    assert_says(tokio::join!(send("content-length: 9", "{"), half_a_head).0, 408, "too slowly");
+    assert_response(tokio::join!(send("content-length: 9", "{"), half_a_head).0, 408, "too slowly");
 }
 
 #[tokio::test]
 async fn a_request_over_the_buffer_is_refused_and_does_not_run() {
-    let office =
-        Office::with(endpoint("http://127.0.0.1:0/counter").concurrency(1).buffer(1, 1)).await;
+    let server =
+        TestServer::with(endpoint("http://127.0.0.1:0/counter").concurrency(1).buffer(1, 1)).await;
     let second = async {
-        while office.journal.lines().is_empty() {
+        while server.call_log.lines().is_empty() {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
-        office.post("/post", JSON, r#"{"millis":0}"#).await
+        server.post("/post", JSON, r#"{"millis":0}"#).await
     };
     tokio::select! {
-        first = office.post("/post", JSON, r#"{"millis":600000}"#) => panic!("{first:?}"),
-        second = second => assert_says(second, 503, "it has not run"),
+        first = server.post("/post", JSON, r#"{"millis":600000}"#) => panic!("{first:?}"),
+        second = second => assert_response(second, 503, "it has not run"),
     }
-    assert_eq!(office.journal.lines(), ["posting"]);
+    assert_eq!(server.call_log.lines(), ["posting"]);
 }

@@ -1,4 +1,4 @@
-//! Calls and faults, in each form.
+//! Calls and faults, in JSON and in each version of SOAP.
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -9,17 +9,18 @@ use wirecall::{
 };
 
 use super::{
-    CounterClient, CounterService, JSON, Office, TooHeavy, assert_says, endpoint, exchange, soap_11,
+    CounterClient, CounterService, JSON, TestServer, TooHeavy, assert_response, endpoint,
+    http_request, soap_11,
 };
-use crate::{certificates::Certificates, shop::Journal};
+use crate::{certificates::Certificates, shop::CallLog};
 
 const TRACE: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
 
 #[tokio::test]
 async fn our_client_gets_the_same_answers_in_json_and_in_each_soap() {
-    let office = Office::at("").await;
+    let server = TestServer::at("").await;
     let soaps = [Soap::basic_http(), Soap::text(), Soap::text().version(MessageVersion::Soap12)];
-    let builder = || Producer::builder(&office.address);
+    let builder = || Producer::builder(&server.address);
     for builder in soaps.map(|it| builder().codec(it)).into_iter().chain([builder()]) {
         let counter = CounterClient::from(builder.connect().await.unwrap());
         let text = "é </a:Action> ]]> & \"\r\n";
@@ -28,9 +29,9 @@ async fn our_client_gets_the_same_answers_in_json_and_in_each_soap() {
             counter.who().header("Tenant", "north").key("k").await.unwrap(),
             "- - north - k 127.0.0.1"
         );
-        let before = office.journal.lines().len();
+        let before = server.call_log.lines().len();
         counter.post(20).await.unwrap();
-        assert_eq!(office.journal.lines()[before..], ["posting", "posted"]);
+        assert_eq!(server.call_log.lines()[before..], ["posting", "posted"]);
         assert!(counter.post(-1).await.unwrap_err().fault().unwrap().is_unexpected());
 
         let fail = async |how: &str| {
@@ -64,7 +65,7 @@ async fn our_client_gets_the_same_answers_in_json_and_in_each_soap() {
 
 #[tokio::test]
 async fn plain_calls_have_their_statuses_and_problem_details() {
-    let office = Office::at("").await;
+    let server = TestServer::at("").await;
     for (path, body, status, text) in [
         ("/echo", r#"{"text":"hi"}"#, 200, "\r\n\"hi\""),
         ("/Counter.echo", "\u{feff}{\"text\":\"hi\"}\n", 200, "\r\n\"hi\""),
@@ -87,24 +88,28 @@ async fn plain_calls_have_their_statuses_and_problem_details() {
         ("/echo", "{", 400, "cannot decode"),
         ("/%22%3Cb%3E", "{}", 404, r#"no operation has the name \"\\\"<b>\""#),
     ] {
-        assert_says(office.post(path, JSON, body).await, status, text);
+        assert_response(server.post(path, JSON, body).await, status, text);
     }
     let other = format!("{JSON}wirecall-op: Counter.open_safe\r\n");
-    assert_says(office.post("/who", &other, "{}").await, 200, "127.0.0.1");
+    assert_response(server.post("/who", &other, "{}").await, 200, "127.0.0.1");
 }
 
 #[tokio::test]
 async fn soap_is_answered_in_its_own_version_and_addressing() {
-    let office = Office::at("").await;
-    let post = async |(headers, body): (String, String)| office.post("", &headers, &body).await;
+    let server = TestServer::at("").await;
+    let post = async |(headers, body): (String, String)| server.post("", &headers, &body).await;
     let reply =
         r#"<s:Body><EchoResponse xmlns="urn:post"><EchoResult>hi</EchoResult></EchoResponse>"#;
-    assert_says(post(soap_11("Echo", "<text>hi</text>")).await, 200, reply);
-    assert_says(post(soap_11("Post", "<millis>0</millis>")).await, 202, "content-length: 0");
+    assert_response(post(soap_11("Echo", "<text>hi</text>")).await, 200, reply);
+    assert_response(post(soap_11("Post", "<millis>0</millis>")).await, 202, "content-length: 0");
     let fault = "<faultcode>s:Client</faultcode><faultstring>7 g is too heavy</faultstring><detail><TooHeavy ";
-    assert_says(post(soap_11("Fail", "<how>declared</how>")).await, 500, fault);
-    assert_says(post(soap_11("Fail", "<how>mapped</how>")).await, 500, "<status>409</status>");
-    assert_says(post(soap_11("Fail", "<how>&lt;b>&#1;</how>")).await, 500, ">&lt;b&gt;\u{fffd}<");
+    assert_response(post(soap_11("Fail", "<how>declared</how>")).await, 500, fault);
+    assert_response(post(soap_11("Fail", "<how>mapped</how>")).await, 500, "<status>409</status>");
+    assert_response(
+        post(soap_11("Fail", "<how>&lt;b>&#1;</how>")).await,
+        500,
+        ">&lt;b&gt;\u{fffd}<",
+    );
 
     let body = concat!(
         r#"<e:Envelope xmlns:e="http://www.w3.org/2003/05/soap-envelope" xmlns:w="http://www.w3.org/2005/08/addressing">"#,
@@ -113,16 +118,16 @@ async fn soap_is_answered_in_its_own_version_and_addressing() {
     );
     let headers = "content-type: Application/SOAP+XML; charset=\"utf-8\"\r\n";
     let related = "urn:post/ICounter/EchoResponse</a:Action><a:RelatesTo>&lt;7</a:RelatesTo>";
-    assert_says(office.post("/", headers, body).await, 200, related);
+    assert_response(server.post("/", headers, body).await, 200, related);
 }
 
 #[tokio::test]
-async fn https_names_the_caller_and_refuses_a_stranger() {
+async fn https_names_the_caller_and_refuses_an_untrusted_one() {
     let (tls, other) = (Certificates::new(), Certificates::new());
     let options = format!("{}&{}", tls.present("localhost"), tls.trust());
-    let office = Office::with(endpoint(format!("https://localhost:0/counter?{options}"))).await;
+    let server = TestServer::with(endpoint(format!("https://localhost:0/counter?{options}"))).await;
     let who = async |options: String| {
-        CounterClient::connect(format!("{}?{options}", office.address)).await?.who().await
+        CounterClient::connect(format!("{}?{options}", server.address)).await?.who().await
     };
     let named = who(format!("{}&{}", tls.trust(), tls.present("clerk"))).await.unwrap();
     assert!(named.starts_with("- clerk "), "{named}");
@@ -135,7 +140,7 @@ async fn https_names_the_caller_and_refuses_a_stranger() {
 async fn a_router_serves_inside_an_application() {
     let counter = wirecall::http::HttpService::new(
         endpoint("http://any/counter"),
-        CounterService::new(Journal::default()),
+        CounterService::new(CallLog::default()),
     );
     let application = axum::Router::new().nest_service("/{tenant}", counter.unwrap());
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -148,8 +153,8 @@ async fn a_router_serves_inside_an_application() {
     assert!(
         CounterClient::connect(&address).await.unwrap().who().await.unwrap().ends_with("127.0.0.1")
     );
-    assert_says(
-        exchange(&host, "GET /north/counter?wsdl", "", "").await,
+    assert_response(
+        http_request(&host, "GET /north/counter?wsdl", "", "").await,
         200,
         &format!("location=\"{address}\""),
     );
@@ -157,22 +162,22 @@ async fn a_router_serves_inside_an_application() {
 
 #[tokio::test]
 async fn a_shutdown_lets_a_call_finish_and_takes_no_more() {
-    let Office { host, address, journal } = Office::at("").await;
+    let TestServer { host, address, call_log } = TestServer::at("").await;
     let counter = CounterClient::connect(&address).await.unwrap();
     let stopping = async {
-        while journal.lines().is_empty() {
+        while call_log.lines().is_empty() {
             sleep(Duration::from_millis(1)).await;
         }
         host.shutdown().await
     };
     tokio::try_join!(counter.post(200).into_future(), stopping).unwrap();
-    assert_eq!(journal.lines(), ["posting", "posted"]);
+    assert_eq!(call_log.lines(), ["posting", "posted"]);
     assert!(counter.post(0).await.unwrap_err().to_string().contains("cannot connect"));
 }
 
 #[tokio::test]
 async fn endpoints_share_a_port_and_what_needs_a_session_is_refused() {
-    let service = || CounterService::new(Journal::default());
+    let service = || CounterService::new(CallLog::default());
     let serve =
         |host: Host, path| host.serve(endpoint(format!("http://127.0.0.1:0{path}")), service());
     let host = ["", "/a", "/a/b"].into_iter().fold(Host::new(), serve).start().await.unwrap();
@@ -181,26 +186,26 @@ async fn endpoints_share_a_port_and_what_needs_a_session_is_refused() {
     }
     let clash = ["/a", "/a/"].into_iter().fold(Host::new(), serve).start().await;
     assert!(clash.unwrap_err().to_string().contains("two endpoints"));
-    let kept = CounterService::per_session(|_| Journal::default());
+    let kept = CounterService::per_session(|_| CallLog::default());
     let refused = Host::new().serve(endpoint("http://127.0.0.1:0"), kept).start().await;
     assert!(refused.unwrap_err().to_string().contains("HTTP has no sessions"));
 }
 
 #[tokio::test]
 async fn a_one_way_call_runs_to_its_end_though_its_caller_has_left() {
-    let Office { host, address, journal } = Office::at("").await;
+    let TestServer { host, address, call_log } = TestServer::at("").await;
     let counter = CounterClient::connect(&address).await.unwrap();
     let call = tokio::spawn(counter.post(300).into_future());
-    while journal.lines().is_empty() {
+    while call_log.lines().is_empty() {
         sleep(Duration::from_millis(1)).await;
     }
     call.abort();
     host.shutdown().await.unwrap();
-    assert_eq!(journal.lines(), ["posting", "posted"]);
+    assert_eq!(call_log.lines(), ["posting", "posted"]);
 }
 
 #[tokio::test]
-async fn a_page_in_place_of_an_answer_is_no_success() {
+async fn an_html_page_in_place_of_a_reply_is_an_error() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let counter =
         CounterClient::connect(format!("http://{}", listener.local_addr().unwrap())).await;

@@ -15,7 +15,7 @@ use tokio::{
 };
 use wirecall::{Context, Endpoint, Fault, Host, Problem, Running, http::Claims, wcf::DataContract};
 
-use crate::shop::Journal;
+use crate::shop::CallLog;
 
 const JSON: &str = "content-type: application/json\r\n";
 
@@ -33,6 +33,7 @@ impl fmt::Display for TooHeavy {
 
 impl std::error::Error for TooHeavy {}
 
+// The counter of a post office.
 #[wirecall::contract(wcf, namespace = "urn:post", version = "5")]
 trait Counter {
     async fn echo(&self, text: String) -> Result<String, Fault>;
@@ -45,7 +46,7 @@ trait Counter {
     async fn open_safe(&self) -> Result<(), Fault>;
 }
 
-impl Counter for Journal {
+impl Counter for CallLog {
     async fn echo(&self, text: String) -> Result<String, Fault> {
         Ok(text)
     }
@@ -100,22 +101,23 @@ fn endpoint(address: impl AsRef<str>) -> Endpoint {
     })
 }
 
-struct Office {
+/// A running host that serves [`Counter`] on one HTTP endpoint.
+struct TestServer {
     host: Running,
     address: String,
-    journal: Journal,
+    call_log: CallLog,
 }
 
-impl Office {
+impl TestServer {
     async fn at(options: &str) -> Self {
         Self::with(endpoint(format!("http://127.0.0.1:0/counter?{options}"))).await
     }
 
     async fn with(endpoint: Endpoint) -> Self {
-        let journal = Journal::default();
-        let host = Host::new().serve(endpoint, CounterService::new(journal.clone()));
+        let call_log = CallLog::default();
+        let host = Host::new().serve(endpoint, CounterService::new(call_log.clone()));
         let host = host.start().await.unwrap();
-        Self { address: host.status().remove(0).address, host, journal }
+        Self { address: host.status().remove(0).address, host, call_log }
     }
 
     async fn post(&self, path: &str, headers: &str, body: &str) -> (u16, String) {
@@ -129,12 +131,12 @@ impl Office {
     }
 
     async fn send(&self, line: &str, headers: &str, body: &str) -> (u16, String) {
-        exchange(self.address.split('/').nth(2).unwrap(), line, headers, body).await
+        http_request(self.address.split('/').nth(2).unwrap(), line, headers, body).await
     }
 }
 
-/// The status, and the whole response.
-async fn exchange(host: &str, line: &str, headers: &str, body: &str) -> (u16, String) {
+/// Sends one request, and returns the status and the whole response.
+async fn http_request(host: &str, line: &str, headers: &str, body: &str) -> (u16, String) {
     let (mut socket, mut response) = (TcpStream::connect(host).await.unwrap(), String::new());
     let request =
         format!("{line} HTTP/1.1\r\nhost: {host}\r\nconnection: close\r\n{headers}\r\n{body}");
@@ -144,7 +146,7 @@ async fn exchange(host: &str, line: &str, headers: &str, body: &str) -> (u16, St
 }
 
 #[track_caller]
-fn assert_says((status, response): (u16, String), expected: u16, text: &str) {
+fn assert_response((status, response): (u16, String), expected: u16, text: &str) {
     assert!(
         status == expected && response.contains(text) && !response.contains("s3cret"),
         "{text}: {response}"

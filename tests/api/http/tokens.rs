@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use wirecall::{ErrorKind, Producer, wcf::Soap};
 
-use super::{CounterClient, JSON, Office, assert_says};
+use super::{CounterClient, JSON, TestServer, assert_response};
 
 const OPTIONS: &str = "issuer=https://login.example&audience=post";
 const SECRET: &str = "s3cret-s3cret-s3cret-s3cret-s3cret";
@@ -35,7 +35,7 @@ impl Issuer {
         Self { header: Header::new(Algorithm::HS256), key, public: String::new() }
     }
 
-    /// A good token, but for `changes`, of which a null removes its claim.
+    /// A valid token with `changes` applied to its claims. A null value removes the claim.
     fn token(&self, changes: Value) -> String {
         let expiry = get_current_timestamp() + 3600;
         let claims =
@@ -53,18 +53,18 @@ impl Issuer {
     }
 }
 
-async fn call(office: &Office, operation: &str, token: &str) -> (u16, String) {
-    office.post(operation, &format!("{JSON}authorization: bearer {token}\r\n"), "{}").await
+async fn call(server: &TestServer, operation: &str, token: &str) -> (u16, String) {
+    server.post(operation, &format!("{JSON}authorization: bearer {token}\r\n"), "{}").await
 }
 
 #[tokio::test]
 async fn only_a_signed_current_token_for_us_gets_in() {
     let (issuer, folder) = (Issuer::new("one"), tempfile::tempdir().unwrap());
     std::fs::write(folder.path().join("key.pem"), &issuer.public).unwrap();
-    let office =
-        Office::at(&format!("{OPTIONS}&jwt-key={}/key.pem", folder.path().display())).await;
+    let server =
+        TestServer::at(&format!("{OPTIONS}&jwt-key={}/key.pem", folder.path().display())).await;
     let (good, now) = (issuer.token(json!({})), get_current_timestamp());
-    assert_says(call(&office, "/who", &good).await, 200, "ada - - - -");
+    assert_response(call(&server, "/who", &good).await, 200, "ada - - - -");
 
     let unsigned = format!("eyJhbGciOiJub25lIn0.{}.", good.split('.').nth(1).unwrap());
     for (token, why) in [
@@ -78,27 +78,27 @@ async fn only_a_signed_current_token_for_us_gets_in() {
         (Issuer::with_secret(&issuer.public).token(json!({})), "not signed with a key"),
         (unsigned, "not a signed JWT"),
     ] {
-        let found = call(&office, "/who", &token).await;
+        let found = call(&server, "/who", &token).await;
         assert!(found.1.contains(r#"www-authenticate: Bearer error="invalid_token""#));
-        assert_says(found, 401, why);
+        assert_response(found, 401, why);
     }
     let unread =
-        office.send("POST /counter/who", &format!("{JSON}content-length: 99\r\n"), "").await;
-    assert_says(unread, 401, "www-authenticate: Bearer\r\n");
-    assert_says(office.send("GET /counter?wsdl", "", "").await, 200, "wsdl:definitions");
+        server.send("POST /counter/who", &format!("{JSON}content-length: 99\r\n"), "").await;
+    assert_response(unread, 401, "www-authenticate: Bearer\r\n");
+    assert_response(server.send("GET /counter?wsdl", "", "").await, 200, "wsdl:definitions");
 }
 
 #[tokio::test]
 async fn a_policy_tells_401_from_403() {
-    let office = Office::at(&format!("{OPTIONS}&anonymous=true&jwt-secret={SECRET}")).await;
+    let server = TestServer::at(&format!("{OPTIONS}&anonymous=true&jwt-secret={SECRET}")).await;
     let token = |scope| Issuer::with_secret(SECRET).token(json!({"scope": scope}));
-    assert_says(office.post("/who", JSON, "").await, 200, "- - -");
-    assert_says(office.post("/open_safe", JSON, "").await, 401, "www-authenticate");
-    assert_says(call(&office, "/who", "junk").await, 401, "invalid_token");
-    assert_says(call(&office, "/open_safe", &token("staffer")).await, 403, "staff");
-    assert!(office.journal.lines().is_empty());
+    assert_response(server.post("/who", JSON, "").await, 200, "- - -");
+    assert_response(server.post("/open_safe", JSON, "").await, 401, "www-authenticate");
+    assert_response(call(&server, "/who", "junk").await, 401, "invalid_token");
+    assert_response(call(&server, "/open_safe", &token("staffer")).await, 403, "staff");
+    assert!(server.call_log.lines().is_empty());
 
-    let producer = Producer::builder(format!("{}?token={}", office.address, token("read staff")));
+    let producer = Producer::builder(format!("{}?token={}", server.address, token("read staff")));
     let counter = CounterClient::from(producer.codec(Soap::basic_http()).connect().await.unwrap());
     counter.open_safe().await.unwrap();
     let error = counter.open_safe().header("Authorization", "Bearer junk").await.unwrap_err();
@@ -110,15 +110,16 @@ async fn a_key_set_is_fetched_anew_for_a_new_key_but_not_for_every_request() {
     let (old, new) = (Issuer::new("old"), Issuer::new("new"));
     let served = Arc::new(Mutex::new((String::from("down"), 0)));
     let (own, listener) = (Arc::clone(&served), TcpListener::bind("127.0.0.1:0").await.unwrap());
-    let office =
-        Office::at(&format!("{OPTIONS}&jwks=http://{}/keys", listener.local_addr().unwrap())).await;
+    let server =
+        TestServer::at(&format!("{OPTIONS}&jwks=http://{}/keys", listener.local_addr().unwrap()))
+            .await;
     let keys = axum::routing::get(async move || {
         let mut served = own.lock().unwrap();
         served.1 += 1;
         served.0.clone()
     });
     tokio::spawn(axum::serve(listener, axum::Router::new().route("/keys", keys)).into_future());
-    let status = async |issuer: &Issuer| call(&office, "/who", &issuer.token(json!({}))).await.0;
+    let status = async |issuer: &Issuer| call(&server, "/who", &issuer.token(json!({}))).await.0;
     let publish = async |issuer: &Issuer| {
         served.lock().unwrap().0 = issuer.set();
         tokio::time::pause();

@@ -1,17 +1,17 @@
-//! The WSDL. The integration tests have other people's clients read it.
+//! The generated WSDL. The integration tests have third-party clients read it.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use wirecall::{Endpoint, Fault, Host, wcf::DataContract};
 
-use super::{Office, assert_says, exchange};
-use crate::shop::Journal;
+use super::{TestServer, assert_response, http_request};
+use crate::shop::CallLog;
 
 #[tokio::test]
 async fn the_wsdl_has_the_address_at_which_it_was_asked_for() {
-    let office = Office::at("").await;
-    let own = format!("<soap:address location=\"{}\"/>", office.address);
+    let server = TestServer::at("").await;
+    let own = format!("<soap:address location=\"{}\"/>", server.address);
     for (query, headers, location) in [
         ("wsdl", "", &*own),
         ("singleWSDL", "x-forwarded-host: \"/><b>\r\n", &own),
@@ -21,8 +21,8 @@ async fn the_wsdl_has_the_address_at_which_it_was_asked_for() {
             "\"https://a&amp;b.example/counter\"",
         ),
     ] {
-        assert_says(
-            office.send(&format!("GET /counter?{query}"), headers, "").await,
+        assert_response(
+            server.send(&format!("GET /counter?{query}"), headers, "").await,
             200,
             location,
         );
@@ -33,9 +33,9 @@ async fn the_wsdl_has_the_address_at_which_it_was_asked_for() {
 async fn a_frozen_wsdl_is_served_as_it_is() {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, "\u{feff}<frozen/>\r\n").unwrap();
-    let office = Office::at(&format!("wsdl={}", file.path().display())).await;
+    let server = TestServer::at(&format!("wsdl={}", file.path().display())).await;
     assert!(
-        office.send("GET /counter?wsdl", "", "").await.1.ends_with("\r\n\r\n\u{feff}<frozen/>\r\n")
+        server.send("GET /counter?wsdl", "", "").await.1.ends_with("\r\n\r\n\u{feff}<frozen/>\r\n")
     );
 }
 
@@ -62,7 +62,7 @@ trait Garden {
     -> Result<(), Fault>;
 }
 
-impl Garden for Journal {
+impl Garden for CallLog {
     async fn plant(&self, _: Option<String>, _: Branch) -> Result<(), Fault> {
         Ok(())
     }
@@ -71,9 +71,9 @@ impl Garden for Journal {
 #[tokio::test]
 async fn every_type_that_the_wsdl_names_is_defined_once() {
     let host = Host::new()
-        .serve(Endpoint::new("http://127.0.0.1:0"), GardenService::new(Journal::default()));
+        .serve(Endpoint::new("http://127.0.0.1:0"), GardenService::new(CallLog::default()));
     let host = host.start().await.unwrap();
-    let (_, wsdl) = exchange(&host.status()[0].address[7..], "GET /?wsdl", "", "").await;
+    let (_, wsdl) = http_request(&host.status()[0].address[7..], "GET /?wsdl", "", "").await;
     let values = |attribute| {
         Vec::from_iter(wsdl.split(attribute).skip(1).map(|it| it.split('"').next().unwrap()))
     };
@@ -95,7 +95,7 @@ trait Factory {
     async fn plant(&self, power: i32) -> Result<(), Fault>;
 }
 
-impl Factory for Journal {
+impl Factory for CallLog {
     async fn plant(&self, _: i32) -> Result<(), Fault> {
         Ok(())
     }
@@ -103,11 +103,11 @@ impl Factory for Journal {
 
 #[tokio::test]
 async fn contracts_that_one_wsdl_cannot_describe_get_none() {
-    let both = wirecall::Router::new().with(GardenService::new(Journal::default()));
-    let both = both.with(FactoryService::new(Journal::default()));
+    let both = wirecall::Router::new().with(GardenService::new(CallLog::default()));
+    let both = both.with(FactoryService::new(CallLog::default()));
     let host = Host::new().serve(Endpoint::new("http://127.0.0.1:0"), both).start().await.unwrap();
-    assert_says(
-        exchange(&host.status()[0].address[7..], "GET /?wsdl", "", "").await,
+    assert_response(
+        http_request(&host.status()[0].address[7..], "GET /?wsdl", "", "").await,
         404,
         "`Plant`",
     );

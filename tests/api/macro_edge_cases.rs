@@ -1,10 +1,10 @@
-//! Legal contracts that a careless macro would trip over. Generated code must not warn either.
+//! Legal contracts that the macro could easily get wrong. The generated code must also cause no warning.
 
 #![deny(warnings, missing_docs, unused_qualifications, clippy::pedantic)]
 
 use wirecall::{Context, Fault, Message};
 
-use crate::shop::{Journal, Queue};
+use crate::shop::{CallLog, TestQueue};
 
 #[tokio::test(start_paused = true)]
 async fn raw_identifiers_lose_their_prefix_on_the_wire() {
@@ -14,21 +14,21 @@ async fn raw_identifiers_lose_their_prefix_on_the_wire() {
         async fn r#move(&self, r#type: String, r#in: u8) -> Result<(), Fault>;
     }
 
-    impl Robot for Journal {
+    impl Robot for CallLog {
         async fn r#move(&self, r#type: String, r#in: u8) -> Result<(), Fault> {
             self.write(format!("{type} {in}"));
             Ok(())
         }
     }
 
-    let journal = Journal::default();
-    let queue = Queue::serving(RobotService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(RobotService::new(call_log.clone())).await;
     queue.client::<RobotClient>().r#move("walk".into(), 3).await.unwrap();
     queue.idle().await;
 
     assert_eq!(queue.sent()[0].op(), Some("Robot.move"));
     assert_eq!(queue.sent()[0].body(), r#"{"type":"walk","in":3}"#);
-    assert_eq!(journal.lines(), ["walk 3"]);
+    assert_eq!(call_log.lines(), ["walk 3"]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -41,7 +41,7 @@ async fn parameters_may_have_the_names_that_generated_code_uses() {
         async fn whole(&self, context: &Context, #[body] cx: u8) -> Result<(), Fault>;
     }
 
-    impl Names for Journal {
+    impl Names for CallLog {
         async fn all(&self, _: &Context, cx: u8, body: u8, index: u8, f: u8) -> Result<(), Fault> {
             self.write(format!("{cx} {body} {index} {f}"));
             Ok(())
@@ -53,13 +53,13 @@ async fn parameters_may_have_the_names_that_generated_code_uses() {
         }
     }
 
-    let journal = Journal::default();
-    let queue = Queue::serving(NamesService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(NamesService::new(call_log.clone())).await;
     queue.client::<NamesClient>().all(1, 2, 3, 4).await.unwrap();
     queue.client::<NamesClient>().whole(5).await.unwrap();
     queue.idle().await;
 
-    assert_eq!(journal.lines(), ["1 2 3 4", "1 5"]);
+    assert_eq!(call_log.lines(), ["1 2 3 4", "1 5"]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -70,20 +70,20 @@ async fn an_operation_without_parameters_is_an_empty_object() {
         async fn tick(&self) -> Result<(), Fault>;
     }
 
-    impl Timer for Journal {
+    impl Timer for CallLog {
         async fn tick(&self) -> Result<(), Fault> {
             self.write("tick");
             Ok(())
         }
     }
 
-    let journal = Journal::default();
-    let queue = Queue::serving(TimerService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(TimerService::new(call_log.clone())).await;
     queue.client::<TimerClient>().tick().await.unwrap();
     queue.deliver(Message::new(r#"{"added":"later"}"#)).await;
 
     assert_eq!(queue.sent()[0].body(), "{}");
-    assert_eq!(journal.lines(), ["tick"; 2]);
+    assert_eq!(call_log.lines(), ["tick"; 2]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -98,25 +98,25 @@ async fn a_supertrait_binds_the_implementation_and_may_share_a_methods_name() {
         async fn greet(&self) -> Result<(), Fault>;
     }
 
-    impl Named for Journal {
+    impl Named for CallLog {
         fn greet(&self) -> &'static str {
             "hello"
         }
     }
 
-    impl Greeter for Journal {
+    impl Greeter for CallLog {
         async fn greet(&self) -> Result<(), Fault> {
             self.write(Named::greet(self));
             Ok(())
         }
     }
 
-    let journal = Journal::default();
-    let queue = Queue::serving(GreeterService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(GreeterService::new(call_log.clone())).await;
     queue.client::<GreeterClient>().greet().await.unwrap();
     queue.idle().await;
 
-    assert_eq!(journal.lines(), ["hello"]);
+    assert_eq!(call_log.lines(), ["hello"]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -139,23 +139,23 @@ async fn a_contract_may_come_from_a_declarative_macro() {
 
     returning!(());
 
-    impl Numbers for Journal {
+    impl Numbers for CallLog {
         async fn put(&self, _: &Context, body: Vec<u8>) -> Result<(), Fault> {
             self.write(format!("{body:?}"));
             Ok(())
         }
     }
 
-    let journal = Journal::default();
-    let queue = Queue::serving(NumbersService::new(journal.clone())).await;
+    let call_log = CallLog::default();
+    let queue = TestQueue::serving(NumbersService::new(call_log.clone())).await;
     queue.client::<NumbersClient>().put(vec![1, 2]).await.unwrap();
     queue.idle().await;
 
     assert_eq!(queue.sent()[0].op(), Some("Sink.put"));
-    assert_eq!(journal.lines(), ["[1, 2]"]);
+    assert_eq!(call_log.lines(), ["[1, 2]"]);
 }
 
-/// These have only to compile. They are public, so that `missing_docs` looks at them.
+/// These contracts only have to compile. They are public, so that `missing_docs` looks at them.
 pub mod compiling {
     /// A module with its own meanings for the usual names.
     pub mod shadowed {
@@ -166,9 +166,9 @@ pub mod compiling {
         pub type Result<V> = std::result::Result<V, wirecall::Fault>;
         /// Not the standard one.
         pub type Box = u8;
-        /// Nor this.
+        /// This name is not the standard one either.
         pub type Option = u8;
-        /// Nor this.
+        /// This name is not the standard one either.
         pub trait Send {}
 
         /// Uses them all.
@@ -202,10 +202,10 @@ pub mod compiling {
 
     use wirecall::Fault;
 
-    /// Has what lints look for, and says that it is meant.
+    /// Has what lints warn of, and allows those lints.
     #[wirecall::contract]
     pub trait Legacy {
-        /// Is on its way out.
+        /// Is deprecated.
         #[deprecated = "use `PlaceOrder`"]
         #[one_way]
         async fn old(&self) -> Result<(), Fault>;

@@ -11,11 +11,11 @@ use wirecall::{
 
 const CONFIRMS_AFTER: Duration = Duration::from_secs(7);
 
-/// A broker that takes its time, as the memory transport never does.
-struct Slow;
+/// A broker that is slow to confirm a send. The memory transport confirms at once.
+struct SlowBroker;
 
 #[async_trait]
-impl transport::Transport for Slow {
+impl transport::Transport for SlowBroker {
     fn schemes(&self) -> &[&str] {
         &["net.slow"]
     }
@@ -38,7 +38,7 @@ impl transport::Transport for Slow {
 }
 
 #[async_trait]
-impl Sender for Slow {
+impl Sender for SlowBroker {
     async fn send(&self, _: Message, _: Duration) -> Result<()> {
         sleep(CONFIRMS_AFTER).await;
         Ok(())
@@ -46,12 +46,12 @@ impl Sender for Slow {
 }
 
 async fn producer() -> Producer {
-    transport::register(Slow);
+    transport::register(SlowBroker);
     Producer::connect("net.slow://orders").await.unwrap()
 }
 
 #[tokio::test(start_paused = true)]
-async fn it_waits_for_the_sends_of_every_clone_and_refuses_later_ones() {
+async fn close_waits_for_the_sends_of_every_clone_and_refuses_later_ones() {
     let (producer, began) = (producer().await, Instant::now());
     let send = || producer.clone().send(Message::default()).into_future();
     let closing = async { producer.close().await.map(|()| began.elapsed()) };
@@ -63,7 +63,7 @@ async fn it_waits_for_the_sends_of_every_clone_and_refuses_later_ones() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn it_gives_up_on_a_send_that_nobody_polls() {
+async fn close_gives_up_on_a_send_that_nobody_polls() {
     let producer = producer().await;
     let mut forgotten = producer.send(Message::default()).into_future();
     assert!((&mut forgotten).now_or_never().is_none());

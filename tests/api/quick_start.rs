@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use wirecall::{Context, Endpoint, Fault, Host};
 
-use crate::shop::{Journal, Order, tea};
+use crate::shop::{CallLog, Order, tea};
 
 #[wirecall::contract]
 pub(crate) trait Orders {
@@ -14,7 +14,7 @@ pub(crate) trait Orders {
     async fn cancel(&self, id: u64, reason: String) -> Result<(), Fault>;
 }
 
-struct Shop(Journal);
+struct Shop(CallLog);
 
 impl Orders for Shop {
     async fn place(&self, cx: &Context, order: Order) -> Result<(), Fault> {
@@ -42,15 +42,15 @@ async fn worker(shop: Shop) -> wirecall::Result<()> {
 
 #[tokio::test(start_paused = true)]
 async fn a_trait_gives_a_working_client_and_worker() -> wirecall::Result<()> {
-    let journal = Journal::default();
-    let worker = tokio::spawn(worker(Shop(journal.clone())));
+    let call_log = CallLog::default();
+    let worker = tokio::spawn(worker(Shop(call_log.clone())));
 
     let orders = OrdersClient::connect("net.memory://front-page").await?;
     orders.place(tea(1)).key("customer-7").await?;
     orders.cancel(1, "late".into()).key("customer-7").await?;
     tokio::time::sleep(Duration::from_secs(1)).await;
 
-    assert_eq!(journal.lines(), ["customer-7 placed 1", "cancelled 1: late"]);
+    assert_eq!(call_log.lines(), ["customer-7 placed 1", "cancelled 1: late"]);
     assert!(!worker.is_finished(), "it runs until a signal");
     Ok(())
 }

@@ -4,20 +4,20 @@ use std::time::Duration;
 
 use wirecall::{Endpoint, ErrorKind, Fault, Host, Message, Producer, Router, testing::Harness};
 
-use crate::shop::{Journal, OrdersService};
+use crate::shop::{CallLog, OrdersService};
 
 const ADDRESS: &str = "net.memory://start-up";
 
-fn orders() -> OrdersService<Journal> {
-    OrdersService::new(Journal::default())
+fn orders() -> OrdersService<CallLog> {
+    OrdersService::new(CallLog::default())
 }
 
-fn anything() -> Router {
+fn accepting_all() -> Router {
     wirecall::raw(|_| async { Ok(()) })
 }
 
-/// Why the host does not start, after the address that the error must begin with.
-async fn refusal(endpoint: Endpoint, service: impl Into<Router>) -> String {
+/// The error with which the host fails to start, without the address that it must begin with.
+async fn error_text(endpoint: Endpoint, service: impl Into<Router>) -> String {
     let error = Host::new().serve(endpoint, service).start().await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Config, "{error}");
     error.to_string().strip_prefix(&format!("{ADDRESS}: ")).expect("the address").to_owned()
@@ -25,7 +25,7 @@ async fn refusal(endpoint: Endpoint, service: impl Into<Router>) -> String {
 
 #[tokio::test]
 async fn an_operation_cannot_be_served_twice() {
-    let why = refusal(Endpoint::new(ADDRESS), Router::new().with(orders()).with(orders())).await;
+    let why = error_text(Endpoint::new(ADDRESS), Router::new().with(orders()).with(orders())).await;
     assert_eq!(why, "`Orders.cancel` is served twice on one endpoint");
 }
 
@@ -56,13 +56,13 @@ async fn an_endpoint_cannot_have_two_defaults() {
     }
 
     let router = Router::new().with(LeftService::new(())).with(RightService::new(()));
-    let why = refusal(Endpoint::new(ADDRESS), router).await;
+    let why = error_text(Endpoint::new(ADDRESS), router).await;
     assert_eq!(why, "both `Left.go` and `Right.go` are the default");
 }
 
 #[tokio::test]
 async fn an_endpoint_cannot_have_two_raw_handlers() {
-    let why = refusal(Endpoint::new(ADDRESS), anything().with(anything())).await;
+    let why = error_text(Endpoint::new(ADDRESS), accepting_all().with(accepting_all())).await;
     assert_eq!(why, "an endpoint takes only one raw handler");
 }
 
@@ -80,7 +80,7 @@ async fn a_queue_needs_a_one_way_operation() {
     }
 
     for router in [ClockService::new(()).into(), Router::new()] {
-        let why = refusal(Endpoint::new(ADDRESS), router).await;
+        let why = error_text(Endpoint::new(ADDRESS), router).await;
         assert_eq!(why, "there is no `#[one_way]` operation for a queue to serve");
     }
 }
@@ -99,7 +99,7 @@ async fn a_wrong_setting_is_named() {
         (endpoint().dead_letter_to(ADDRESS), "to itself"),
         (endpoint().report_to(ADDRESS), "to itself"),
     ] {
-        let why = refusal(endpoint, orders()).await;
+        let why = error_text(endpoint, orders()).await;
         assert!(why.contains(setting), "{why}");
     }
 }
@@ -112,15 +112,15 @@ async fn a_host_needs_an_endpoint() {
 
 #[tokio::test(start_paused = true)]
 async fn one_wrong_endpoint_keeps_the_others_from_running() -> wirecall::Result<()> {
-    let (harness, journal) = (Harness::new(), Journal::default());
+    let (harness, call_log) = (Harness::new(), CallLog::default());
     Producer::connect(harness.address("good")).await?.send(Message::new("waiting")).await?;
 
     let host = Host::new()
-        .serve(Endpoint::new(harness.address("good")), journal.raw(|cx| cx.id().into()))
+        .serve(Endpoint::new(harness.address("good")), call_log.raw(|cx| cx.id().into()))
         .serve(Endpoint::new(harness.address("bad")).attempts(0), orders());
     assert_eq!(host.start().await.unwrap_err().kind(), ErrorKind::Config);
 
     tokio::time::sleep(Duration::from_secs(1)).await;
-    assert!(journal.lines().is_empty());
+    assert!(call_log.lines().is_empty());
     Ok(())
 }

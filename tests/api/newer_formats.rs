@@ -1,10 +1,10 @@
-//! What a later version has stored is refused, and stays as it is.
+//! A message or a dead letter in a later version's format is refused, and is left unchanged.
 
 use std::time::Duration;
 
 use wirecall::{ErrorKind, Message, Outcome, Producer, Reason, admin};
 
-use crate::shop::{Journal, Queue};
+use crate::shop::{CallLog, TestQueue};
 
 fn in_format(format: &[u8]) -> Message {
     Message::new("{}").with_id("1").with_key("k").with_header("wirecall-format", format)
@@ -13,40 +13,40 @@ fn in_format(format: &[u8]) -> Message {
 #[tokio::test]
 async fn only_format_1_reaches_a_handler() {
     for format in [&b"2"[..], b"10", b"", b"\xff"] {
-        let journal = Journal::default();
-        let queue = Queue::serving(journal.raw(|cx| cx.id().into())).await;
+        let call_log = CallLog::default();
+        let queue = TestQueue::serving(call_log.raw(|cx| cx.id().into())).await;
         queue.deliver(in_format(format)).await;
         queue.deliver(in_format(b"1").with_id("2")).await;
         assert!(queue.dead_letter(Reason::NewerFormat).error().ends_with("upgrade the worker"));
-        assert_eq!(journal.lines(), ["2"]);
+        assert_eq!(call_log.lines(), ["2"]);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_endpoint_that_discards_keeps_a_newer_format_in_the_queue() {
-    let journal = Journal::default();
+    let call_log = CallLog::default();
     let discarding = |it: wirecall::Endpoint| it.discard().backoff(Duration::ZERO, Duration::ZERO);
-    let queue = Queue::serving_with(journal.raw(|cx| cx.id().into()), discarding).await;
+    let queue = TestQueue::serving_with(call_log.raw(|cx| cx.id().into()), discarding).await;
     queue.producer.send(in_format(b"2")).await.unwrap();
     queue.producer.send(in_format(b"1").with_id("behind")).await.unwrap();
     queue.producer.send(Message::default().with_id("free")).await.unwrap();
     tokio::time::sleep(Duration::from_secs(60)).await;
 
-    assert_eq!(journal.lines(), ["free"]);
+    assert_eq!(call_log.lines(), ["free"]);
     let refusals = queue.attempts().into_iter().filter(|it| it.message().id() == Some("1"));
     let outcomes: Vec<_> = refusals.map(|report| (report.outcome(), report.attempt())).collect();
     assert!((30..=61).contains(&outcomes.len()), "{}", outcomes.len());
     assert!(outcomes.iter().all(|outcome| matches!(outcome, (Outcome::Retrying(_), 1))));
 }
 
-/// A queue whose dead letters have these records, and their places for ids.
-async fn with_records(records: &[&str]) -> (Queue, admin::Queue) {
-    let queue = Queue::unserved().await;
+/// A queue whose dead letters have these records, and have their indexes as ids.
+async fn with_records(records: &[&str]) -> (TestQueue, admin::Queue) {
+    let queue = TestQueue::unserved().await;
     wirecall::provision(queue.address()).await.unwrap();
     let dead_letters = Producer::connect(format!("{}.dlq", queue.address())).await.unwrap();
-    for (place, record) in records.iter().enumerate() {
+    for (index, record) in records.iter().enumerate() {
         let letter = Message::new("{}").with_header("wirecall-fault", record);
-        dead_letters.send(letter).id(place.to_string()).await.unwrap();
+        dead_letters.send(letter).id(index.to_string()).await.unwrap();
     }
     let admin = admin::Queue::connect(queue.address()).await.unwrap();
     (queue, admin)
