@@ -51,7 +51,11 @@
 //! | `listener` | `Listener`, which serves `/healthz`, `/readyz` and `/metrics` |
 //! | `asyncapi` | `Host::asyncapi`, which describes what a host serves |
 
-// `inventory` names operating systems that not every compiler knows.
+// This crate is a facade: it re-exports the core and the transports, and has three modules of its own.
+// `schemes` registers the built-in transports, `listener` serves health and metrics, and `manual` makes
+// doctests of the manual.
+
+// The macros of `inventory` name operating systems that not every compiler knows.
 #![allow(unexpected_cfgs)]
 
 #[cfg(feature = "listener")]
@@ -76,28 +80,28 @@ pub use wirecall_core::{
 #[doc(inline)]
 pub use wirecall_wcf as wcf;
 
-/// What is special to RabbitMQ.
+/// The RabbitMQ properties of a received message.
 #[cfg(feature = "amqp")]
 pub mod amqp {
     #[doc(inline)]
     pub use wirecall_amqp::Properties;
 }
 
-/// What is special to Kafka.
+/// Settings and tokens for the Kafka transport, and the Kafka record of a received message.
 #[cfg(feature = "kafka")]
 pub mod kafka {
     #[doc(inline)]
     pub use wirecall_kafka::{Kafka, Record, Token};
 }
 
-/// What is special to Amazon SQS.
+/// Settings for the Amazon SQS transport, and the SQS properties of a received message.
 #[cfg(feature = "sqs")]
 pub mod sqs {
     #[doc(inline)]
     pub use wirecall_sqs::{Properties, Sqs};
 }
 
-/// What is special to HTTP.
+/// The claims of a bearer token, and a `tower` service for your own HTTP server.
 #[cfg(feature = "http")]
 pub mod http {
     #[doc(inline)]

@@ -1,5 +1,5 @@
-//! Makes a doctest of each Rust block in the manual. Those of the SQS page need the AWS SDK, and are
-//! compiled by `wirecall-integration-tests`.
+//! Makes a doctest of each Rust block in the manual. The blocks of the SQS page need the AWS SDK, and
+//! are compiled by `wirecall-integration-tests`.
 
 #[doc = include_str!("../docs/tutorial.md")]
 mod tutorial {}

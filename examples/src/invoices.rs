@@ -9,11 +9,11 @@ use wirecall::{Fault, wcf::DataContract};
 
 #[wirecall::contract(wcf, namespace = "http://billing.example/v1", version = "1")]
 pub trait Invoices {
-    /// Returns its number.
+    /// Stores the invoice, and returns its number.
     async fn create(&self, invoice: Invoice) -> Result<i32, Fault>;
     #[two_way(fault = NoSuchInvoice)]
     async fn get(&self, number: i32) -> Result<Invoice, Fault>;
-    /// The numbers of one customer's invoices, or of all.
+    /// The numbers of one customer's invoices, or of all invoices.
     async fn list(&self, customer: Option<String>) -> Result<Vec<i32>, Fault>;
     #[one_way]
     async fn mark_paid(&self, number: i32) -> Result<(), Fault>;

@@ -1,7 +1,7 @@
 //! A small shop: the contract that both sides share, its handlers, and some orders to send.
 //!
 //! `orders` runs both sides in one process. `orders-worker` and `orders-producer` run one each.
-//! `orders-configured` is the worker with its address and policy in a file. `orders-both` serves the
+//! `orders-configured` is the worker with its address and settings in a file. `orders-both` serves the
 //! contract on a queue and on `net.tcp` at once.
 
 #[cfg(feature = "http")]
@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub use shop::{Shop, endpoint};
 use wirecall::{Context, Fault};
 
-/// Where the worker and the producer meet, unless they are given an address.
+/// The queue that the worker and the producer use, unless they are given another address.
 pub const DEFAULT_ADDRESS: &str = "net.sqlite:queues.db#orders";
 
 /// What the shop can be asked to do.
@@ -35,7 +35,7 @@ pub struct Order {
     pub item: String,
 }
 
-/// A dozen orders from four customers. The [`Shop`] has trouble with the cake and the unicorn.
+/// A dozen orders from four customers. The [`Shop`] fails once on the cake, and rejects the unicorn.
 pub fn sample_orders() -> impl Iterator<Item = Order> {
     let items = "tea coffee cake milk bread jam honey unicorn rice figs salt soap".split(' ');
     (1..).zip(items).map(|(number, item)| Order {
@@ -45,8 +45,10 @@ pub fn sample_orders() -> impl Iterator<Item = Order> {
     })
 }
 
-/// wirecall logs retries, dead letters and lost connections through `tracing`. Its spans are for
-/// traces, and would crowd each line, and RabbitMQ's client reports as errors what is routine.
+/// Prints what wirecall logs through `tracing`: retries, dead letters and lost connections.
+///
+/// The filter leaves out wirecall's spans, which would crowd each line, and RabbitMQ's client, which
+/// logs routine events as errors.
 pub fn show_logs() {
     let logs = tracing_subscriber::fmt().with_env_filter("info,lapin=off,wirecall::span=off");
     logs.with_writer(std::io::stderr).init();

@@ -1,10 +1,12 @@
+//! The worker's settings and its handler.
+
 use std::time::Duration;
 
 use wirecall::{Context, Endpoint, Fault};
 
 use crate::{Order, Orders};
 
-/// The worker's policy, which is the same on every transport.
+/// The worker's settings, which are the same on every transport.
 pub fn endpoint(address: &str) -> Endpoint {
     Endpoint::new(address)
         .concurrency(4)
@@ -12,7 +14,7 @@ pub fn endpoint(address: &str) -> Endpoint {
         .backoff(Duration::from_millis(500), Duration::from_secs(5))
 }
 
-/// Handles orders. A real one would hold a database pool and the like.
+/// Handles orders. A real handler would hold a database pool and the like.
 #[derive(Debug)]
 pub struct Shop;
 
@@ -22,7 +24,8 @@ impl Orders for Shop {
             // No retry can help, so this goes straight to the dead letters.
             return Err(Fault::permanent(format!("order {}: unicorns are not sold", order.number)));
         }
-        // Any other error is retried. Meanwhile this customer's later orders wait, and no others.
+        // Any other error is retried. Meanwhile this customer's later orders wait, and other
+        // customers' orders go on.
         take_payment(&order, cx.attempt()).await?;
 
         println!("shipped order {:>2} to {}: {}", order.number, order.customer, order.item);

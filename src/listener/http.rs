@@ -1,4 +1,4 @@
-//! Connections, and their bounds.
+//! Accepts the listener's HTTP connections, and limits their number, size and duration.
 
 use std::{convert::Infallible, future::ready, sync::Arc, time::Duration};
 
@@ -14,12 +14,12 @@ use super::pages::Pages;
 
 /// The most connections that are served at once. Others wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 64;
-/// The most bytes of a request's head.
-const MAX_HEAD: usize = 16 << 10;
+/// The size limit of a request's line and headers.
+const MAX_HEAD_BYTES: usize = 16 << 10;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
-/// Also covers a client that does not read its answer.
+/// The time limit of a whole connection. It also covers a client that does not read its response.
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
-/// A failed accept, as for want of open files, would fail again at once.
+/// The pause after a failed accept. Without it, a lack of file descriptors would cause a busy loop.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 
 pub(super) async fn accept(listener: TcpListener, pages: Arc<Pages>) {
@@ -40,15 +40,15 @@ pub(super) async fn accept(listener: TcpListener, pages: Arc<Pages>) {
 
 async fn serve(stream: TcpStream, pages: Arc<Pages>) {
     let service = service_fn(|request| {
-        ready(Ok::<_, Infallible>(pages.answer(request.method(), request.uri().path())))
+        ready(Ok::<_, Infallible>(pages.respond_to(request.method(), request.uri().path())))
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT)
-        .max_buf_size(MAX_HEAD)
-        // An idle scraper must not keep a probe out.
+        .max_buf_size(MAX_HEAD_BYTES)
+        // An idle scraper must not hold a connection that a health probe needs.
         .keep_alive(false)
-        // As `nc` does, a client may close its side once it has asked.
+        // A client such as `nc` closes its sending side once it has sent the request.
         .half_close(true)
         .serve_connection(TokioIo::new(stream), service);
     if let Ok(Err(error)) = timeout(CONNECTION_TIMEOUT, connection).await {

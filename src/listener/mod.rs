@@ -1,5 +1,5 @@
-//! `/healthz`, `/readyz` and `/metrics`: the [`pages`], served over [`http`], and the [`recorder`]
-//! behind the last.
+//! Serves `/healthz`, `/readyz` and `/metrics`. [`http`] accepts the connections, [`pages`] builds the
+//! responses, and [`recorder`] collects the metrics.
 
 mod http;
 mod pages;
@@ -39,27 +39,27 @@ use wirecall_core::{Error, ErrorKind, HostHandle, Result};
 pub struct Listener {
     local_addr: SocketAddr,
     pages: Arc<Pages>,
-    accepting: AbortHandle,
+    accept_task: AbortHandle,
 }
 
 impl Listener {
-    /// Binds, and serves in the background. It is not ready until it [watches](Self::watch) a host.
+    /// Binds, and serves in the background. `/readyz` is 503 until it [watches](Self::watch) a host.
     ///
-    /// This installs the process's `metrics` recorder, unless there is one. Call it before a host
+    /// This installs the process's `metrics` recorder, unless one is installed. Call it before a host
     /// starts or a producer connects, since each looks for the recorder only then.
     pub async fn bind(socket: impl ToSocketAddrs + fmt::Display) -> Result<Self> {
-        let cannot = |error: io::Error| {
+        let bind_error = |error: io::Error| {
             Error::new(ErrorKind::Other, format!("cannot listen on {socket}: {error}"))
         };
-        let listener = TcpListener::bind(&socket).await.map_err(cannot)?;
-        let local_addr = listener.local_addr().map_err(cannot)?;
+        let listener = TcpListener::bind(&socket).await.map_err(bind_error)?;
+        let local_addr = listener.local_addr().map_err(bind_error)?;
         let pages = Arc::new(Pages::default());
-        if let Some(recorded) = recorder::install() {
-            pages.render_metrics_with(Arc::new(|| recorded.render()));
+        if let Some(prometheus) = recorder::install() {
+            pages.render_metrics_with(Arc::new(|| prometheus.render()));
         }
-        let accepting = tokio::spawn(http::accept(listener, Arc::clone(&pages))).abort_handle();
+        let accept_task = tokio::spawn(http::accept(listener, Arc::clone(&pages))).abort_handle();
         tracing::info!("listening on http://{local_addr}");
-        Ok(Self { local_addr, pages, accepting })
+        Ok(Self { local_addr, pages, accept_task })
     }
 
     /// Answers `/metrics` with what `render` returns, for an application with a recorder of its
@@ -74,7 +74,7 @@ impl Listener {
         self.pages.watch(host);
     }
 
-    /// Where it listens, which tells the port that was chosen for port 0.
+    /// The address that it listens on. After a bind to port 0, this has the port that was chosen.
     pub fn local_addr(&self) -> SocketAddr {
         self.local_addr
     }
@@ -82,7 +82,7 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        self.accepting.abort();
+        self.accept_task.abort();
     }
 }
 

@@ -1,4 +1,4 @@
-//! The answer to each request.
+//! Builds the response to each request for health or metrics.
 
 use std::sync::Arc;
 
@@ -9,14 +9,14 @@ use hyper::{
 use parking_lot::RwLock;
 use wirecall_core::{Health, HostHandle};
 
-const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
+const PROMETHEUS_CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-type Render = Arc<dyn Fn() -> String + Send + Sync>;
+type RenderMetrics = Arc<dyn Fn() -> String + Send + Sync>;
 
 #[derive(Default)]
 pub(super) struct Pages {
     hosts: RwLock<Vec<HostHandle>>,
-    metrics: RwLock<Option<Render>>,
+    metrics: RwLock<Option<RenderMetrics>>,
 }
 
 impl Pages {
@@ -24,41 +24,42 @@ impl Pages {
         self.hosts.write().push(host);
     }
 
-    pub(super) fn render_metrics_with(&self, render: Render) {
+    pub(super) fn render_metrics_with(&self, render: RenderMetrics) {
         *self.metrics.write() = Some(render);
     }
 
-    pub(super) fn answer(&self, method: &Method, path: &str) -> Response<String> {
+    pub(super) fn respond_to(&self, method: &Method, path: &str) -> Response<String> {
         if ![Method::GET, Method::HEAD].contains(method) {
-            let mut response = plain(StatusCode::METHOD_NOT_ALLOWED, "use GET");
+            let mut response = text_response(StatusCode::METHOD_NOT_ALLOWED, "use GET");
             response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
             return response;
         }
         match path {
-            // A restart would not bring a broker back, so being alive is enough.
+            // Restarting the process would not bring a broker back, so liveness is always 200.
             "/healthz" => self.health(StatusCode::OK),
             "/readyz" => self.health(StatusCode::SERVICE_UNAVAILABLE),
             "/metrics" => self.metrics(),
-            _ => plain(StatusCode::NOT_FOUND, "use /healthz, /readyz or /metrics"),
+            _ => text_response(StatusCode::NOT_FOUND, "use /healthz, /readyz or /metrics"),
         }
     }
 
-    /// Names the state of the first endpoint that is not consuming, if there is one.
-    fn health(&self, unless_consuming: StatusCode) -> Response<String> {
+    /// Responds with 200 if every endpoint is consuming. Otherwise it responds with `not_ready_status`,
+    /// and names the state of the first endpoint that is not.
+    fn health(&self, not_ready_status: StatusCode) -> Response<String> {
         let hosts = self.hosts.read();
         let mut states = hosts.iter().flat_map(HostHandle::status).map(|endpoint| endpoint.health);
         match states.find(|&health| health != Health::Consuming) {
-            Some(health) => plain(unless_consuming, &health.to_string()),
-            None if hosts.is_empty() => plain(unless_consuming, "starting"),
-            None => plain(StatusCode::OK, &Health::Consuming.to_string()),
+            Some(health) => text_response(not_ready_status, &health.to_string()),
+            None if hosts.is_empty() => text_response(not_ready_status, "starting"),
+            None => text_response(StatusCode::OK, &Health::Consuming.to_string()),
         }
     }
 
     fn metrics(&self) -> Response<String> {
         let render = self.metrics.read().clone();
         match render {
-            Some(render) => respond(StatusCode::OK, PROMETHEUS, render()),
-            None => plain(
+            Some(render) => build_response(StatusCode::OK, PROMETHEUS_CONTENT_TYPE, render()),
+            None => text_response(
                 StatusCode::NOT_FOUND,
                 "the application has its own recorder; see `Listener::render_metrics_with`",
             ),
@@ -66,11 +67,15 @@ impl Pages {
     }
 }
 
-fn plain(status: StatusCode, line: &str) -> Response<String> {
-    respond(status, "text/plain; charset=utf-8", format!("{line}\n"))
+fn text_response(status: StatusCode, line: &str) -> Response<String> {
+    build_response(status, "text/plain; charset=utf-8", format!("{line}\n"))
 }
 
-fn respond(status: StatusCode, content_type: &'static str, body: String) -> Response<String> {
+fn build_response(
+    status: StatusCode,
+    content_type: &'static str,
+    body: String,
+) -> Response<String> {
     let mut response = Response::new(body);
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));

@@ -1,4 +1,4 @@
-//! Writes what turns an operation's parameters into a body, and back.
+//! Generates the code that encodes an operation's parameters as a body, and decodes them from one.
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, format_ident, quote};
@@ -13,17 +13,17 @@ pub(crate) struct Body<'a> {
 }
 
 impl Body<'_> {
-    /// The name of the constant that encodes and decodes it.
+    /// The name of the constant that encodes and decodes the body.
     pub(crate) fn coder(&self) -> Ident {
         format_ident!("__CODER{}", self.index)
     }
 
-    /// The same for its reply.
+    /// The name of the constant that encodes and decodes the reply.
     pub(crate) fn reply_coder(&self) -> Ident {
         format_ident!("__REPLY{}", self.index)
     }
 
-    /// Defines the coder of a two-way operation's reply, which is Protobuf if its body is.
+    /// Defines the coder of a two-way operation's reply, which is Protobuf if the request is.
     pub(crate) fn reply_definition(&self, private: &TokenStream) -> Option<TokenStream> {
         let Operation { one_way, shape, output, .. } = self.operation;
         let coder = self.reply_coder();
@@ -34,7 +34,7 @@ impl Body<'_> {
         (!one_way).then(|| quote!(const #coder: #private::Coder<#output> = #make;))
     }
 
-    /// The body as a pattern or an expression: they are written alike.
+    /// Tokens that serve both as an expression that builds the body and as a pattern that unpacks it.
     pub(crate) fn value(&self) -> TokenStream {
         let parameters = self.operation.parameters.iter().map(|parameter| &parameter.name);
         let arguments = self.arguments();
@@ -44,8 +44,8 @@ impl Body<'_> {
         }
     }
 
-    /// Defines the coder. Nothing else asks a trait of a parameter's type, so one that is missing
-    /// is reported once.
+    /// Defines the coder. No other generated code puts a trait bound on a parameter's type, so the
+    /// compiler reports a missing trait once.
     pub(crate) fn definition(&self, private: &TokenStream) -> TokenStream {
         if self.operation.shape == Shape::Object {
             return self.object(private);
@@ -58,8 +58,9 @@ impl Body<'_> {
         quote!(const #coder: #private::Coder<#ty> = #make;)
     }
 
-    /// A struct of the parameters. It is generic over their types, as the derives would otherwise
-    /// report a wrong one many times, except where a serde attribute may need the real type.
+    /// Defines a struct of the parameters, and its coder. The struct is generic over their types, since
+    /// serde's derives would otherwise report an unsuitable type many times. A parameter with a serde
+    /// attribute keeps its real type, which the attribute may need.
     fn object(&self, private: &TokenStream) -> TokenStream {
         let (mut generics, mut types, mut fields) = (Vec::new(), Vec::new(), Vec::new());
         for parameter in &self.operation.parameters {

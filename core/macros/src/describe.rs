@@ -1,4 +1,4 @@
-//! Writes a contract as constant data, which the router and AsyncAPI read.
+//! Generates a description of a contract as constant data, which the router and AsyncAPI read.
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, quote};
@@ -40,11 +40,11 @@ fn operation(private: &TokenStream, contract: &Contract, operation: &Operation) 
             quote!(Object(&[#(#fields),*]))
         }
         Shape::Whole => {
-            let ty = probed(private, &parameters[0].ty);
+            let ty = type_with_schema(private, &parameters[0].ty);
             quote!(Whole(#ty))
         }
         Shape::Protobuf => {
-            let name = written(&parameters[0].ty);
+            let name = type_name(&parameters[0].ty);
             quote!(Protobuf(#name))
         }
     };
@@ -52,18 +52,19 @@ fn operation(private: &TokenStream, contract: &Contract, operation: &Operation) 
     let fields = parameters.iter();
     let fields =
         fields.map(|Parameter { name, ty, serde, wcf }| quote!(#(#serde)* #(#wcf)* #name: #ty));
-    let request = foreign(contract, operation, quote!(#whole), quote!(#(#fields),*));
+    let request = wcf_message(contract, operation, quote!(#whole), quote!(#(#fields),*));
     let reply = match &operation.output {
         _ if *one_way => quote!(::core::option::Option::None),
         Type::Tuple(unit) if unit.elems.is_empty() => {
-            foreign(contract, operation, quote!(reply), quote!())
+            wcf_message(contract, operation, quote!(reply), quote!())
         }
-        output => foreign(contract, operation, quote!(reply), quote!(result: #output)),
+        output => wcf_message(contract, operation, quote!(reply), quote!(result: #output)),
     };
     let faults = operation.faults.iter().map(|fault| {
         let name = fault_name(fault);
-        let foreign = foreign(contract, operation, quote!(fault = #name), quote!(detail: #fault));
-        quote!(#private::declared_fault::<#fault>(#name, #foreign))
+        let wcf_message =
+            wcf_message(contract, operation, quote!(fault = #name), quote!(detail: #fault));
+        quote!(#private::declared_fault::<#fault>(#name, #wcf_message))
     });
     let Operation { starts_session, ends_session, .. } = operation;
     let policy = optional(&operation.policy);
@@ -77,9 +78,9 @@ fn operation(private: &TokenStream, contract: &Contract, operation: &Operation) 
     }
 }
 
-/// Passes one of the operation's messages on to the `wcf` crate's macro, which alone knows what its
-/// options mean. `role` says which message it is.
-fn foreign(
+/// Passes the operation's request, reply or fault on to the `wcf` crate's macro, which alone knows what
+/// the WCF options mean. `role` says which of those messages it is.
+fn wcf_message(
     contract: &Contract,
     operation: &Operation,
     role: TokenStream,
@@ -103,10 +104,11 @@ fn foreign(
     }
 }
 
-/// The parameter as it is read, if it is. Serde itself reports an attribute that is malformed.
+/// Describes the parameter as a worker deserializes it, or returns `None` if serde skips it.
+/// Serde itself reports an attribute that is malformed.
 fn field(private: &TokenStream, parameter: &Parameter) -> Option<TokenStream> {
     let lists = parameter.serde.iter().filter_map(|attribute| attribute.meta.require_list().ok());
-    let serde: Vec<Meta> = lists.flat_map(items).collect();
+    let serde: Vec<Meta> = lists.flat_map(nested_metas).collect();
     let all = |key: &'static str| serde.iter().filter(move |meta| meta.path().is_ident(key));
     let has = |key| all(key).next().is_some();
     if has("skip") || has("skip_deserializing") {
@@ -114,20 +116,20 @@ fn field(private: &TokenStream, parameter: &Parameter) -> Option<TokenStream> {
     }
 
     let own_name = parameter.name.unraw().to_token_stream().to_string();
-    let name = all("rename").find_map(when_read).unwrap_or_else(|| quote!(#own_name));
-    let (aliases, flatten) = (all("alias").filter_map(when_read), has("flatten"));
-    // A function of the user's reads some other form than the type's, and needs it to be there.
-    let (own_form, ty) = (has("with") || has("deserialize_with"), &parameter.ty);
-    let required = match (has("default"), own_form) {
+    let name = all("rename").find_map(deserialize_name).unwrap_or_else(|| quote!(#own_name));
+    let (aliases, flatten) = (all("alias").filter_map(deserialize_name), has("flatten"));
+    // A custom deserializer does not read the type's own form, and serde then requires the field.
+    let (has_custom_deserializer, ty) = (has("with") || has("deserialize_with"), &parameter.ty);
+    let required = match (has("default"), has_custom_deserializer) {
         (true, _) => quote!(false),
         (false, true) => quote!(true),
         (false, false) => quote!(<#private::Probe<#ty>>::REQUIRED),
     };
-    let ty = if own_form {
-        let name = written(ty);
+    let ty = if has_custom_deserializer {
+        let name = type_name(ty);
         quote!(#private::Type { name: #name, schema: ::core::option::Option::None })
     } else {
-        probed(private, ty)
+        type_with_schema(private, ty)
     };
     Some(quote! {
         #private::Field {
@@ -136,29 +138,29 @@ fn field(private: &TokenStream, parameter: &Parameter) -> Option<TokenStream> {
     })
 }
 
-fn items(list: &syn::MetaList) -> Punctuated<Meta, Token![,]> {
+fn nested_metas(list: &syn::MetaList) -> Punctuated<Meta, Token![,]> {
     list.parse_args_with(Punctuated::parse_terminated).unwrap_or_default()
 }
 
 /// The name in `key = "name"` or `key(deserialize = "name")`.
-fn when_read(meta: &Meta) -> Option<TokenStream> {
+fn deserialize_name(meta: &Meta) -> Option<TokenStream> {
     match meta {
         Meta::NameValue(pair) => {
             syn::parse2::<LitStr>(pair.value.to_token_stream()).ok().map(LitStr::into_token_stream)
         }
-        Meta::List(list) => {
-            when_read(items(list).iter().find(|meta| meta.path().is_ident("deserialize"))?)
-        }
+        Meta::List(list) => deserialize_name(
+            nested_metas(list).iter().find(|meta| meta.path().is_ident("deserialize"))?,
+        ),
         Meta::Path(_) => None,
     }
 }
 
-fn probed(private: &TokenStream, ty: &Type) -> TokenStream {
-    let name = written(ty);
+fn type_with_schema(private: &TokenStream, ty: &Type) -> TokenStream {
+    let name = type_name(ty);
     quote!(#private::Type { name: #name, schema: <#private::Probe<#ty>>::SCHEMA })
 }
 
-fn written(ty: &Type) -> String {
+fn type_name(ty: &Type) -> String {
     ty.to_token_stream().to_string().replace([' ', '\n'], "")
 }
 

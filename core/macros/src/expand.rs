@@ -1,4 +1,4 @@
-//! Writes the items of a contract. Each is a thin call into the core.
+//! Generates a contract's trait, client and service. Each generated method is a thin call into the core.
 
 use proc_macro2::{Span, TokenStream};
 use quote::{format_ident, quote};
@@ -51,7 +51,7 @@ pub(crate) fn contract(contract: &Contract, item: ItemTrait) -> TokenStream {
         #visibility struct #client { __producer: #krate::Producer }
 
         #[allow(dead_code, reason = "a program may use only some operations")]
-        // The user's names appear here too, and only the trait should answer for them.
+        // The user's names appear here too, and lints should report them only on the trait.
         #[allow(deprecated, non_snake_case, clippy::used_underscore_binding)]
         const _: () = {
             #descriptor
@@ -63,8 +63,9 @@ pub(crate) fn contract(contract: &Contract, item: ItemTrait) -> TokenStream {
     }
 }
 
-/// The errors, and stand-ins that keep them from bringing more at each use of the contract.
-pub(crate) fn refused(error: syn::Error, mut item: ItemTrait) -> TokenStream {
+/// Expands an invalid contract: its errors, and placeholders for the client and the service, so that
+/// each use of those does not cause a further error.
+pub(crate) fn compile_errors(error: syn::Error, mut item: ItemTrait) -> TokenStream {
     strip_attributes(&mut item);
     let (service, client) = (suffixed(&item.ident, "Service"), suffixed(&item.ident, "Client"));
     let visibility = &item.vis;
@@ -128,7 +129,7 @@ fn bodies(contract: &Contract) -> impl Iterator<Item = Body<'_>> {
 
 fn service_impl(names: &Names<'_>, contract: &Contract) -> TokenStream {
     let Names { krate, private, contract: ident, service, .. } = names;
-    // Hygiene keeps these apart from parameters of the same names.
+    // Hygiene keeps these variables apart from the user's parameters of the same names.
     let [cx, encoded, codec, value] =
         ["cx", "body", "codec", "value"].map(|name| Ident::new(name, Span::mixed_site()));
     let arm = |body: Body<'_>| {

@@ -1,6 +1,9 @@
 //! The `#[contract]` macro of wirecall. Use it through the `wirecall` crate, whose front page has
 //! an example.
 
+// `parse` reads and checks the trait, and `expand` generates the client and the service. `expand` uses
+// `describe` for the contract's constant data, and `body` for encoding and decoding.
+
 mod body;
 mod describe;
 mod expand;
@@ -23,7 +26,7 @@ use proc_macro::TokenStream;
 /// | On | Attribute | Meaning |
 /// |---|---|---|
 /// | the trait | `name = ".."` | Its name on the wire. The default is the trait's. |
-/// | | `namespace = ".."`, `version = ".."` | Its identity beyond the name. SOAP carries the first, and a fault the second. |
+/// | | `namespace = ".."`, `version = ".."` | Its identity beyond the name. SOAP carries the namespace, and a fault the version. |
 /// | | `wcf`, `wcf(name = "..")` | It is a WCF contract too. This needs the `wcf` feature. |
 /// | | `crate = path` | Where wirecall is, if not at `::wirecall`. |
 /// | a method | `#[one_way]` | A queue can carry it. Without this, it is two-way. |
@@ -33,7 +36,7 @@ use proc_macro::TokenStream;
 /// | | `#[two_way(fault = Type)]` | An error of this type reaches the caller. It can be repeated. |
 /// | | `policy = ".."`, in either | The endpoint's policy of this name must allow each call. |
 /// | | `starts_session`, in either | Until such a call succeeds, the contract's other operations are refused. |
-/// | | `ends_session`, in either | The session closes behind it. |
+/// | | `ends_session`, in either | The session closes after this call. |
 /// | a parameter | `#[body]` | The body is this value itself, not an object of the parameters. |
 /// | | `#[body(protobuf)]` | Likewise, for a message of `prost`, on which your crate must depend. |
 /// | | `#[serde(..)]` | As on a field: `rename`, `alias`, `default`, `with` and so on. |
@@ -50,7 +53,7 @@ use proc_macro::TokenStream;
 /// | a parameter | `name = ".."`, `namespace = ".."` | Its element. |
 /// | | `header`, `must_understand` | It is a SOAP header, which is left out if it is `None`. |
 /// | | `order = N` | As in `MessageBodyMember`. |
-/// | | `as = Type` | It is in .NET what `Type` is, whose serde form it has. |
+/// | | `as = Type` | It has the serde form of `Type`, and so the same .NET type. |
 #[proc_macro_attribute]
 pub fn contract(options: TokenStream, item: TokenStream) -> TokenStream {
     let item = match syn::parse(item) {
@@ -64,7 +67,7 @@ pub fn contract(options: TokenStream, item: TokenStream) -> TokenStream {
     };
     match parse::contract(options.into(), &item) {
         Ok(contract) => expand::contract(&contract, item),
-        Err(error) => expand::refused(error, item),
+        Err(error) => expand::compile_errors(error, item),
     }
     .into()
 }

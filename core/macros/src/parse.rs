@@ -9,14 +9,14 @@ use syn::{
 };
 
 /// The longest operation name that every broker can carry.
-const MAX_NAME: usize = 255;
+const MAX_NAME_BYTES: usize = 255;
 
 pub(crate) struct Contract {
     pub(crate) krate: Path,
     pub(crate) name: String,
     pub(crate) namespace: Option<LitStr>,
     pub(crate) version: Option<LitStr>,
-    /// What is in its `wcf(..)`, if it has that option.
+    /// The tokens inside the option `wcf(..)`, if the contract has that option.
     pub(crate) wcf: Option<TokenStream>,
     pub(crate) docs: Vec<Attribute>,
     pub(crate) operations: Vec<Operation>,
@@ -27,7 +27,7 @@ pub(crate) struct Operation {
     pub(crate) docs: Vec<Attribute>,
     pub(crate) deprecated: Option<Attribute>,
     pub(crate) wcf: Vec<Attribute>,
-    /// With its contract's, as in `Orders.place`.
+    /// The name on the wire, which begins with the contract's, as in `Orders.place`.
     pub(crate) name: String,
     pub(crate) one_way: bool,
     pub(crate) default: bool,
@@ -38,9 +38,9 @@ pub(crate) struct Operation {
     pub(crate) takes_context: bool,
     pub(crate) parameters: Vec<Parameter>,
     pub(crate) shape: Shape,
-    /// Its return type, as it is written.
+    /// The method's return type, as it is written.
     pub(crate) result: Type,
-    /// The `T` of its `Result<T, Fault>`.
+    /// The `T` of the method's `Result<T, Fault>`.
     pub(crate) output: Type,
 }
 
@@ -54,8 +54,11 @@ pub(crate) struct Parameter {
 /// How the parameters make up the body.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Shape {
+    /// The body is an object with a field for each parameter.
     Object,
+    /// `#[body]`: the body is the only parameter.
     Whole,
+    /// `#[body(protobuf)]`: the body is the only parameter, in Protobuf.
     Protobuf,
 }
 
@@ -66,7 +69,7 @@ pub(crate) fn contract(options: TokenStream, item: &ItemTrait) -> Result<Contrac
         namespace: None,
         version: None,
         wcf: None,
-        docs: named(&item.attrs, "doc").cloned().collect(),
+        docs: attributes_named(&item.attrs, "doc").cloned().collect(),
         operations: Vec::new(),
     };
     let read_option = syn::meta::parser(|meta| {
@@ -117,9 +120,9 @@ fn operation(contract: &Contract, method: &TraitItemFn) -> Result<Operation> {
     let (result, output) = result_and_output(signature)?;
     let mut operation = Operation {
         method: signature.ident.clone(),
-        docs: named(&method.attrs, "doc").cloned().collect(),
-        deprecated: named(&method.attrs, "deprecated").next().cloned(),
-        wcf: named(&method.attrs, "wcf").cloned().collect(),
+        docs: attributes_named(&method.attrs, "doc").cloned().collect(),
+        deprecated: attributes_named(&method.attrs, "deprecated").next().cloned(),
+        wcf: attributes_named(&method.attrs, "wcf").cloned().collect(),
         name: signature.ident.unraw().to_string(),
         one_way: false,
         default: false,
@@ -142,7 +145,7 @@ fn operation(contract: &Contract, method: &TraitItemFn) -> Result<Operation> {
     let unit = matches!(&operation.output, Type::Tuple(tuple) if tuple.elems.is_empty());
     let no_reply = "a one-way operation has no reply, so it returns `Result<(), Fault>`";
     ensure(unit || !operation.one_way, &operation.output, no_reply)?;
-    ensure(name.len() <= MAX_NAME, ident, "the name on the wire is longer than 255 bytes")?;
+    ensure(name.len() <= MAX_NAME_BYTES, ident, "the name on the wire is longer than 255 bytes")?;
     let taken = others.iter().any(|other| other.name == *name);
     ensure(!taken, ident, &format!("another operation is named `{name}` on the wire"))?;
     let second_default = operation.default && others.iter().any(|other| other.default);
@@ -156,7 +159,9 @@ fn check_wcf(contract: &Contract, operation: &Operation) -> Result<()> {
         return ensure(operation.shape != Shape::Protobuf, &operation.method, why);
     }
     let mut all = operation.parameters.iter().map(|it| &it.wcf).chain([&operation.wcf]);
-    all.try_for_each(|attributes| refuse(attributes, &["wcf"], "this needs `#[contract(wcf)]`"))
+    all.try_for_each(|attributes| {
+        forbid_attributes(attributes, &["wcf"], "this needs `#[contract(wcf)]`")
+    })
 }
 
 fn check_signature(signature: &Signature) -> Result<()> {
@@ -184,9 +189,10 @@ fn check_signature(signature: &Signature) -> Result<()> {
 }
 
 fn read_direction(operation: &mut Operation, attributes: &[Attribute]) -> Result<()> {
-    refuse(attributes, &["cfg"], "an operation cannot be conditional")?;
-    refuse(attributes, &["body", "serde"], "this attribute goes on a parameter")?;
-    let mut directions = named(attributes, "one_way").chain(named(attributes, "two_way"));
+    forbid_attributes(attributes, &["cfg"], "an operation cannot be conditional")?;
+    forbid_attributes(attributes, &["body", "serde"], "this attribute goes on a parameter")?;
+    let mut directions =
+        attributes_named(attributes, "one_way").chain(attributes_named(attributes, "two_way"));
     let Some(attribute) = directions.next() else { return Ok(()) };
     if let Some(second) = directions.next() {
         return Err(Error::new_spanned(second, "an operation has one direction"));
@@ -231,11 +237,15 @@ fn read_parameters(operation: &mut Operation, signature: &Signature) -> Result<(
     let mut body = None;
     for (place, input) in signature.inputs.iter().skip(1).enumerate() {
         let FnArg::Typed(PatType { attrs, pat, ty, .. }) = input else { continue };
-        refuse(attrs, &["cfg"], "a parameter cannot be conditional")?;
-        refuse(attrs, &["one_way", "two_way"], "this attribute goes on the operation")?;
+        forbid_attributes(attrs, &["cfg"], "a parameter cannot be conditional")?;
+        forbid_attributes(attrs, &["one_way", "two_way"], "this attribute goes on the operation")?;
         if is_context(ty) {
             ensure(place == 0, ty, "`&Context` must come right after `&self`")?;
-            refuse(attrs, &["body", "serde", "wcf"], "the context is no part of the body")?;
+            forbid_attributes(
+                attrs,
+                &["body", "serde", "wcf"],
+                "the context is no part of the body",
+            )?;
             operation.takes_context = true;
             continue;
         }
@@ -247,23 +257,23 @@ fn read_parameters(operation: &mut Operation, signature: &Signature) -> Result<(
                 "a parameter needs a name, which goes on the wire",
             ));
         };
-        for attribute in named(attrs, "body") {
+        for attribute in attributes_named(attrs, "body") {
             operation.shape = shape(attribute)?;
             body = Some(attribute);
         }
-        let serde = named(attrs, "serde").cloned().collect();
+        let serde = attributes_named(attrs, "serde").cloned().collect();
         operation.parameters.push(Parameter {
             name: pattern.ident.clone(),
             ty: (**ty).clone(),
             serde,
-            wcf: named(attrs, "wcf").cloned().collect(),
+            wcf: attributes_named(attrs, "wcf").cloned().collect(),
         });
     }
     let Some(body) = body else { return Ok(()) };
     let [only] = &operation.parameters[..] else {
         return Err(Error::new_spanned(body, "`#[body]` must be on the only parameter"));
     };
-    refuse(&only.serde, &["serde"], "with `#[body]`, serde's attributes go on the type")
+    forbid_attributes(&only.serde, &["serde"], "with `#[body]`, serde's attributes go on the type")
 }
 
 fn shape(body: &Attribute) -> Result<Shape> {
@@ -301,7 +311,7 @@ fn is_owned(ty: &Type) -> bool {
     }
 }
 
-/// Looks through the invisible brackets that `macro_rules!` puts round a `$ty`.
+/// Looks through the invisible brackets that `macro_rules!` puts around a `$ty`.
 fn ungroup(ty: &Type) -> &Type {
     match ty {
         Type::Group(group) => ungroup(&group.elem),
@@ -331,16 +341,20 @@ fn wire_name(literal: &LitStr) -> Result<String> {
     Ok(name)
 }
 
-fn named<'a>(attributes: &'a [Attribute], name: &'a str) -> impl Iterator<Item = &'a Attribute> {
+fn attributes_named<'a>(
+    attributes: &'a [Attribute],
+    name: &'a str,
+) -> impl Iterator<Item = &'a Attribute> {
     attributes.iter().filter(move |attribute| attribute.path().is_ident(name))
 }
 
-/// An attribute in the wrong place would otherwise be dropped without a word.
-fn refuse(attributes: &[Attribute], names: &[&str], why: &str) -> Result<()> {
-    let found = names.iter().find_map(|name| named(attributes, name).next());
+/// Fails if one of `names` is among the attributes. An attribute in the wrong place would otherwise be
+/// dropped silently.
+fn forbid_attributes(attributes: &[Attribute], names: &[&str], why: &str) -> Result<()> {
+    let found = names.iter().find_map(|name| attributes_named(attributes, name).next());
     found.map_or(Ok(()), |attribute| Err(Error::new_spanned(attribute, why)))
 }
 
-fn ensure(holds: bool, tokens: impl ToTokens, otherwise: &str) -> Result<()> {
-    if holds { Ok(()) } else { Err(Error::new_spanned(tokens, otherwise)) }
+fn ensure(condition: bool, tokens: impl ToTokens, otherwise: &str) -> Result<()> {
+    if condition { Ok(()) } else { Err(Error::new_spanned(tokens, otherwise)) }
 }

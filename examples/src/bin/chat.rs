@@ -1,5 +1,5 @@
 //! A chat room, with calls in both directions. `chat serve [ADDRESS]` opens it, and
-//! `chat NAME [ADDRESS]` joins. Each line that you type is said to all, and `@NAME TEXT` to one.
+//! `chat NAME [ADDRESS]` joins. Each line that you type goes to every member, and `@NAME TEXT` to one.
 
 use std::{
     collections::BTreeMap,
@@ -11,7 +11,7 @@ use wirecall::{BoxError, Context, Endpoint, Fault, Group, Host, Producer, Sessio
 
 #[wirecall::contract]
 trait Room {
-    /// Returns who is there.
+    /// Returns the names of the members.
     #[two_way(starts_session)]
     async fn join(&self, cx: &Context, name: String) -> Result<Vec<String>, Fault>;
     async fn say(&self, cx: &Context, text: String) -> Result<(), Fault>;
@@ -26,18 +26,18 @@ trait Member {
 }
 
 #[derive(Clone, Default)]
-struct Hall {
+struct ChatRoom {
     members: Group,
     names: Arc<Mutex<BTreeMap<u64, String>>>,
 }
 
-impl Hall {
+impl ChatRoom {
     fn name_of(&self, cx: &Context) -> Result<String, Fault> {
         let id = cx.session().ok_or("a queue has no sessions")?.id();
         Ok(self.names.lock().unwrap().get(&id).ok_or("it has not joined")?.clone())
     }
 
-    /// A member who has stopped reading holds up nobody.
+    /// Sends `line` to every member. A member who has stopped reading does not delay the others.
     fn announce(&self, line: &str) -> wirecall::Result<()> {
         self.members.send(|member: MemberClient| member.hear(line.into())).map(drop)
     }
@@ -48,7 +48,7 @@ impl Hall {
     }
 }
 
-impl Room for Hall {
+impl Room for ChatRoom {
     async fn join(&self, cx: &Context, name: String) -> Result<Vec<String>, Fault> {
         let session = cx.session().ok_or("a queue has no sessions")?;
         let mut names = self.names.lock().unwrap();
@@ -83,16 +83,16 @@ impl Member for Terminal {
     }
 }
 
-/// What others have typed must not drive this terminal.
+/// Prints a line without its control codes, so that other members cannot control this terminal.
 fn show(line: &str) {
     println!("{}", line.replace(char::is_control, " "));
 }
 
 async fn serve(address: &str) -> wirecall::Result<()> {
-    let hall = Hall::default();
-    let service = RoomService::new(hall.clone());
+    let room = ChatRoom::default();
+    let service = RoomService::new(room.clone());
     let endpoint = Endpoint::new(address).max_message_size(4096).on_disconnect(move |session| {
-        hall.leave(&session);
+        room.leave(&session);
         async {}
     });
     let running = Host::new().serve(endpoint, service).start().await?;
@@ -101,7 +101,7 @@ async fn serve(address: &str) -> wirecall::Result<()> {
 }
 
 async fn chat(name: String, address: &str) -> Result<(), BoxError> {
-    // This runs after each reconnect too, so the member is back when the room is.
+    // This runs after each reconnect too, so the member joins again when the server is back.
     let join = move |session: Session| {
         let joining = session.client::<RoomClient>().join(name.clone());
         async {

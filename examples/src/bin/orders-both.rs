@@ -16,7 +16,8 @@ async fn main() -> wirecall::Result<()> {
     let queue = arguments.next().unwrap_or_else(|| DEFAULT_ADDRESS.into());
     let direct = arguments.next().unwrap_or_else(|| "net.tcp://localhost:9000/orders".into());
 
-    // An order from the queue is retried until it is handled or dead-lettered. A direct one has one try.
+    // An order from the queue is retried until it is handled or dead-lettered. A direct call has
+    // one attempt.
     let host = Host::new()
         .serve(endpoint(&queue), OrdersService::new(Shop))
         .serve(Endpoint::new(direct), OrdersService::new(Shop));

@@ -14,7 +14,8 @@ trait Intake {
 struct Gateway(OrdersClient);
 
 impl Intake for Gateway {
-    /// If the queue does not take it, the partner gets a fault in place of the 202, and can try again.
+    /// If the queue does not take the order, the partner gets a fault in place of the 202, and can try
+    /// again.
     async fn submit(&self, number: u32, customer: String, item: String) -> Result<(), Fault> {
         let key = customer.clone();
         Ok(self.0.place(Order { number, customer, item }).key(key).await?)

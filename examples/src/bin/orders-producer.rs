@@ -11,7 +11,7 @@ async fn main() -> wirecall::Result<()> {
     let orders = OrdersClient::connect(address).await?;
     for order in sample_orders() {
         let (number, customer) = (order.number, order.customer.clone());
-        // `Ok` means that the queue has stored it.
+        // `Ok` means that the queue has stored the order.
         orders.place(order).key(customer).await?;
         println!("sent order {number}");
     }

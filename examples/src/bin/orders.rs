@@ -38,14 +38,14 @@ async fn run(address: &str) -> Result<(), BoxError> {
         ids.insert(id);
     }
 
-    let summary = sum_up(ids, reports).await;
+    let summary = summarize(ids, reports).await;
     worker.shutdown().await?;
     println!("\n{summary}");
     Ok(())
 }
 
-/// Waits until each of the `pending` messages is handled or given up on.
-async fn sum_up(
+/// Waits until each of the `pending` messages is handled or dead-lettered.
+async fn summarize(
     mut pending: HashSet<String>,
     mut reports: mpsc::UnboundedReceiver<Report>,
 ) -> String {

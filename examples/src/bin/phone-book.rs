@@ -18,7 +18,7 @@ trait PhoneBook {
 #[derive(Debug, Serialize, Deserialize)]
 struct NoSuchName {
     name: String,
-    /// The names that begin alike.
+    /// The names that have the same first letter.
     similar: Vec<String>,
 }
 
@@ -43,7 +43,8 @@ impl PhoneBook for Book {
         book.get(&name).cloned().ok_or_else(|| {
             let is_similar = |other: &&String| other.chars().next() == name.chars().next();
             let similar = book.keys().filter(is_similar).take(5).cloned().collect();
-            // It is declared, so the caller gets it whole. Any other error would stay in our log.
+            // The operation declares this fault, so the caller gets its value. Any other error would
+            // only be logged.
             NoSuchName { name, similar }.into()
         })
     }

@@ -1,3 +1,5 @@
+//! The examples of direct calls, each run as a process.
+
 use std::{
     io::{BufRead, BufReader, Read, Write},
     net::TcpStream,
@@ -11,16 +13,17 @@ use wirecall_examples::{OrdersClient, sample_orders};
 
 const ANY_PORT: &str = "net.tcp://127.0.0.1:0";
 
+/// A running example, and the lines of its standard output.
 struct Program(Child, Receiver<String>);
 
 impl Program {
     fn start(path: &str, arguments: &[&str]) -> Self {
         let mut command = Command::new(path);
         command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let (mut child, (tell, lines)) = (command.spawn().unwrap(), channel());
+        let (mut child, (sender, lines)) = (command.spawn().unwrap(), channel());
         let output = BufReader::new(child.stdout.take().unwrap());
         thread::spawn(move || {
-            output.lines().map_while(Result::ok).try_for_each(|it| tell.send(it))
+            output.lines().map_while(Result::ok).try_for_each(|it| sender.send(it))
         });
         Self(child, lines)
     }
@@ -79,9 +82,9 @@ fn the_echo_server_sends_each_line_back() {
     let server = Program::start(env!("CARGO_BIN_EXE_echo"), &[ANY_PORT]);
     let mut socket = TcpStream::connect(&server.address()["net.tcp://".len()..]).unwrap();
     socket.write_all(b"one\r\ntwo\nquit\nthree\n").unwrap();
-    let mut heard = String::new();
-    socket.read_to_string(&mut heard).unwrap();
-    assert_eq!(heard, "you are session 1; `quit` leaves\none\ntwo\n");
+    let mut received = String::new();
+    socket.read_to_string(&mut received).unwrap();
+    assert_eq!(received, "you are session 1; `quit` leaves\none\ntwo\n");
     assert_eq!(server.line(), "session 1 has left after 2 lines");
 }
 
@@ -114,7 +117,7 @@ async fn an_order_that_the_gateway_has_accepted_outlives_its_death() {
         || Program::start(env!("CARGO_BIN_EXE_orders-gateway"), &[&queue, "http://127.0.0.1:0"]);
     let gateway = start();
     let producer = Producer::builder(gateway.address()).codec(Soap::basic_http()).connect().await;
-    // The shop takes a second attempt over a cake.
+    // The first attempt at a cake fails, so the order is still in the queue when the gateway is killed.
     IntakeClient::from(producer.unwrap()).submit(7, "ada".into(), "cake".into()).await.unwrap();
     drop(gateway);
 

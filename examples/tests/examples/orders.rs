@@ -1,3 +1,5 @@
+//! The examples of queue workers, each run as a process.
+
 use std::process::Command;
 
 const ORDERS: &str = env!("CARGO_BIN_EXE_orders");
