@@ -1,3 +1,5 @@
+//! Parses a `net.kafka` address into [`Settings`], and derives the names of its topics and groups.
+
 use std::{collections::BTreeMap, env, num::NonZeroU16, time::Duration};
 
 use rdkafka::{ClientConfig, error::KafkaError, types::RDKafkaConfRes};
@@ -7,13 +9,14 @@ use wirecall_core::{
     transport::{Address, Options},
 };
 
-use crate::client::Tokens;
+use crate::client::TokenSource;
 
-const FORM: &str = "the form is `net.kafka://HOST[:PORT][,HOST..]/TOPIC[?OPTIONS]`";
-const MAX_NAME: usize = 249;
-/// After a setting's name, it says that the value is the name of an environment variable.
-const FROM_ENV: &str = ".env";
-const OURS: &[&str] = &[
+const SYNTAX_HINT: &str = "the form is `net.kafka://HOST[:PORT][,HOST..]/TOPIC[?OPTIONS]`";
+const MAX_TOPIC_LENGTH: usize = 249;
+/// This suffix on a setting's name means that its value names an environment variable.
+const ENV_SUFFIX: &str = ".env";
+/// The options that wirecall reads itself. All other options are librdkafka settings.
+const WIRECALL_OPTIONS: &[&str] = &[
     "commit-interval",
     "connect-timeout",
     "group",
@@ -22,8 +25,8 @@ const OURS: &[&str] = &[
     "replicas",
     "revoke-timeout",
 ];
-/// The settings that a misspelt one is compared with. librdkafka has no list to ask for.
-const COMMON: &[&str] = &[
+/// The settings that are suggested for a misspelt name. librdkafka cannot list its settings.
+const COMMON_SETTINGS: &[&str] = &[
     "auto.offset.reset",
     "client.id",
     "compression.type",
@@ -41,19 +44,19 @@ const COMMON: &[&str] = &[
     "ssl.key.location",
 ];
 
-/// What the program has given the transport, for every address.
+/// The settings that the program has given the transport, which apply to every address.
 #[derive(Clone, Default)]
 pub(crate) struct Defaults {
     pub(crate) settings: BTreeMap<String, String>,
-    pub(crate) tokens: Option<Tokens>,
+    pub(crate) tokens: Option<TokenSource>,
 }
 
-/// What a `net.kafka` address says. It has no `Debug`, because of the secrets.
+/// A parsed `net.kafka` address. It does not implement `Debug`, because it holds secrets.
 #[derive(Clone)]
 pub(crate) struct Settings {
     pub(crate) address: Address,
     pub(crate) brokers: String,
-    /// A name, or a pattern that begins with `^`.
+    /// The topic's name, or a pattern that begins with `^`.
     pub(crate) topic: String,
     pub(crate) group: String,
     pub(crate) partitions: Option<NonZeroU16>,
@@ -64,10 +67,10 @@ pub(crate) struct Settings {
     pub(crate) revoke_timeout: Duration,
     /// The user's settings for librdkafka.
     pub(crate) client: BTreeMap<String, String>,
-    pub(crate) tokens: Option<Tokens>,
+    pub(crate) tokens: Option<TokenSource>,
 }
 
-/// Whether wirecall makes topics of such a name, which a pattern therefore never matches.
+/// Whether `topic` is named like a dead-letter or delay topic. A pattern never matches those.
 pub(crate) fn is_reserved(topic: &str) -> bool {
     topic.ends_with(".dlq") || topic.ends_with(".delay")
 }
@@ -75,8 +78,8 @@ pub(crate) fn is_reserved(topic: &str) -> bool {
 impl Settings {
     pub(crate) fn parse(address: &Address, defaults: &Defaults) -> Result<Self> {
         let passed: Vec<_> = address.option_names().filter(|name| is_setting(name)).collect();
-        let options = address.options(&[OURS, COMMON, &passed].concat())?;
-        let (topic, group) = names(address, options)?;
+        let options = address.options(&[WIRECALL_OPTIONS, COMMON_SETTINGS, &passed].concat())?;
+        let (topic, group) = topic_and_group(address, options)?;
         let duration = |name, default| {
             let given = options.duration(name)?.unwrap_or(Duration::from_millis(default));
             let in_range = (Duration::from_millis(1)..=Duration::from_secs(3600)).contains(&given);
@@ -107,8 +110,8 @@ impl Settings {
         self.topic.starts_with('^')
     }
 
-    /// Tells whether a topic is the address's own, or one of its pattern's.
-    pub(crate) fn matcher(&self) -> Result<impl Fn(&str) -> bool + Send + Sync + use<>> {
+    /// Returns a function that tells whether a topic is the address's topic or matches its pattern.
+    pub(crate) fn topic_matcher(&self) -> Result<impl Fn(&str) -> bool + Send + Sync + use<>> {
         let pattern = self.is_pattern().then(|| Regex::new(&self.topic)).transpose();
         let pattern = pattern.map_err(|e| self.address.error(format!("bad pattern: {e}")))?;
         let own = self.topic.clone();
@@ -118,8 +121,9 @@ impl Settings {
         })
     }
 
-    /// The settings of `topic`'s default group, which skips nothing, on the same cluster.
-    pub(crate) fn of_topic(&self, topic: &str) -> Self {
+    /// The settings for `topic` on the same cluster, with its default group, which starts at the
+    /// earliest record.
+    pub(crate) fn for_topic(&self, topic: &str) -> Self {
         let mut client = self.client.clone();
         client.remove("auto.offset.reset");
         Self { topic: topic.into(), group: format!("{topic}.workers"), client, ..self.clone() }
@@ -133,7 +137,7 @@ impl Settings {
         self.setting("message.max.bytes").and_then(|size| size.parse().ok()).unwrap_or(1_000_000)
     }
 
-    /// Where this group's dead letters from `topic` go.
+    /// The topic that gets this group's dead letters from `topic`.
     pub(crate) fn dead_letter_topic(&self, topic: &str) -> String {
         if self.is_default_group_of(topic) {
             format!("{topic}.dlq")
@@ -142,8 +146,8 @@ impl Settings {
         }
     }
 
-    /// The topic whose dead letters, of this group, go to `topic`.
-    pub(crate) fn source_of<'a>(&self, topic: &'a str) -> Option<&'a str> {
+    /// The inverse of [`Self::dead_letter_topic`]: the topic whose dead letters go to `topic`.
+    pub(crate) fn source_topic_of<'a>(&self, topic: &'a str) -> Option<&'a str> {
         let stem = topic.strip_suffix(".dlq")?;
         let ungrouped = stem.strip_suffix(&self.group).and_then(|rest| rest.strip_suffix('.'));
         ungrouped.into_iter().chain([stem]).find(|source| self.dead_letter_topic(source) == topic)
@@ -154,10 +158,11 @@ impl Settings {
         format!("{}.delay", self.group)
     }
 
-    /// Where this group's retries and delayed messages wait.
+    /// The topic in which this group's retries and delayed messages wait.
     pub(crate) fn delay_topic(&self) -> String {
         let Self { topic, group, .. } = self;
-        // With a dot, topic `a` in group `b` would take the retries of topic `a.b`.
+        // If a dot were the separator, topic `a` in group `b` would share the delay topic of topic
+        // `a.b`.
         if self.is_pattern() {
             format!("{group}--pattern.delay")
         } else if self.is_default_group_of(topic) {
@@ -171,24 +176,25 @@ impl Settings {
         self.group.strip_prefix(topic) == Some(".workers")
     }
 
-    /// Whether a new group skips what its topics hold already.
+    /// Whether a new group skips the records that are already in its topics.
     pub(crate) fn starts_at_end(&self) -> bool {
         let reset = self.setting("auto.offset.reset").map(str::to_ascii_lowercase);
         matches!(reset.as_deref(), Some("latest" | "largest" | "end"))
     }
 }
 
-/// The topic and the group.
-fn names(address: &Address, options: Options<'_>) -> Result<(String, String)> {
+/// Reads and validates the names of the topic and the group.
+fn topic_and_group(address: &Address, options: Options<'_>) -> Result<(String, String)> {
     let topic = address.path().strip_prefix('/').unwrap_or_default();
     if address.hosts().len() == 0 || topic.is_empty() || address.fragment().is_some() {
-        return Err(address.error(FORM));
+        return Err(address.error(SYNTAX_HINT));
     }
     let (is_pattern, given) = (topic.starts_with('^'), options.text("group"));
     if is_pattern && given.is_none() {
         return Err(address.error("a pattern needs a `group`"));
     }
-    // The group is part of the names of its own topics, so the same rules hold for it.
+    // The group's name is part of its delay and dead-letter topics' names, so it must follow the
+    // rules for a topic's name.
     let plain = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
     let named = [(!is_pattern).then_some(topic), given].into_iter().flatten();
     if !named.clone().all(|name| !name.is_empty() && name.chars().all(plain)) {
@@ -199,13 +205,15 @@ fn names(address: &Address, options: Options<'_>) -> Result<(String, String)> {
     if named.map(|name| name.len() + 1).sum::<usize>()
         + "-delay".len()
         + if is_pattern { "-pattern".len() } else { 0 }
-        > MAX_NAME
+        > MAX_TOPIC_LENGTH
     {
         return Err(address.error("with `.delay`, the topic and the group are over 249 characters"));
     }
     Ok((topic.into(), given.map_or_else(|| format!("{topic}.workers"), Into::into)))
 }
 
+/// Merges the program's defaults, the address's login and the options named in `passed`, and
+/// validates the result.
 fn client_settings(
     address: &Address,
     options: Options<'_>,
@@ -219,12 +227,13 @@ fn client_settings(
     for &name in passed {
         let value = options.text(name).unwrap_or_default();
         let unset = |_| address.error(format!("the variable that `{name}` names is not set"));
-        match name.strip_suffix(FROM_ENV) {
+        match name.strip_suffix(ENV_SUFFIX) {
             Some(name) => settings.insert(name.into(), env::var(value).map_err(unset)?),
             None => settings.insert(name.into(), value.into()),
         };
     }
-    // librdkafka also takes a topic's settings with this prefix, under which we would miss them.
+    // librdkafka also accepts a topic-level setting with this prefix, which would hide the setting
+    // from the checks below.
     let plain = |name: String| match name.strip_prefix("topic.") {
         Some(rest) if is_setting(rest) => rest.to_owned(),
         _ => name,
@@ -236,10 +245,11 @@ fn client_settings(
     }
 
     for (name, value) in &settings {
-        if let Some(why) = objection(name, &value.trim().to_ascii_lowercase()) {
+        if let Some(why) = refusal_reason(name, &value.trim().to_ascii_lowercase()) {
             return Err(address.error(format!("the setting `{name}` is refused: {why}")));
         }
-        // librdkafka quotes only a number or a keyword that it refuses, and no secret is one.
+        // librdkafka's error quotes a refused value only if the setting takes a number or a
+        // keyword, so it never quotes a secret.
         match ClientConfig::new().set(name, value).create_native_config() {
             Ok(_) => {}
             Err(KafkaError::ClientConfig(_, why, ..)) => return Err(address.error(why)),
@@ -253,8 +263,9 @@ fn client_settings(
     Ok(settings)
 }
 
+/// Whether librdkafka has a setting of this name.
 fn is_setting(option: &str) -> bool {
-    let name = option.strip_suffix(FROM_ENV).unwrap_or(option);
+    let name = option.strip_suffix(ENV_SUFFIX).unwrap_or(option);
     let probe = ClientConfig::new().set(name, "").create_native_config();
     !matches!(
         probe,
@@ -263,8 +274,8 @@ fn is_setting(option: &str) -> bool {
     )
 }
 
-/// Why a setting would break a guarantee, if it would.
-fn objection(name: &str, value: &str) -> Option<&'static str> {
+/// Returns the reason to refuse a setting, if the setting would break a guarantee.
+fn refusal_reason(name: &str, value: &str) -> Option<&'static str> {
     let (on, off) = (matches!(value, "true" | "t" | "1"), matches!(value, "false" | "f" | "0"));
     Some(match name {
         "bootstrap.servers" | "metadata.broker.list" => "the brokers go before the topic",
@@ -306,8 +317,8 @@ mod tests {
             let settings = parse(text).unwrap();
             assert_eq!(settings.group, group);
             assert_eq!(settings.dead_letter_topic("t"), dead_letters);
-            assert_eq!(settings.source_of(dead_letters), Some("t"));
-            assert_eq!(settings.source_of("t.other.dlq"), None);
+            assert_eq!(settings.source_topic_of(dead_letters), Some("t"));
+            assert_eq!(settings.source_topic_of("t.other.dlq"), None);
             assert_eq!(settings.delay_topic(), delay);
         }
     }

@@ -1,11 +1,13 @@
+//! Converts librdkafka's errors to wirecall's.
+
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use wirecall_core::{Error, ErrorKind};
 
-/// Turns the client's errors into ours, as failures to do `what`.
+/// Returns a function that converts a librdkafka error to one that reads "cannot `what`: ..".
 pub(crate) fn failed(what: &str) -> impl Fn(KafkaError) -> Error + '_ {
     move |error| match (error.rdkafka_error_code(), error) {
         (Some(code), _) => Error::new(kind(code), format!("cannot {what}: {code}")),
-        // Its own text would quote the value, which may be a secret.
+        // The text of this error would quote the setting's value, which may be a secret.
         (_, KafkaError::ClientConfig(_, why, ..) | KafkaError::ClientCreation(why)) => {
             Error::new(ErrorKind::Config, format!("cannot {what}: {why}"))
         }
@@ -13,6 +15,7 @@ pub(crate) fn failed(what: &str) -> impl Fn(KafkaError) -> Error + '_ {
     }
 }
 
+/// Classifies a Kafka error code. A code that is not listed counts as a connection error.
 pub(crate) fn kind(code: Code) -> ErrorKind {
     match code {
         Code::UnknownTopic | Code::UnknownPartition | Code::UnknownTopicOrPartition => {
@@ -32,6 +35,7 @@ pub(crate) fn kind(code: Code) -> ErrorKind {
     }
 }
 
+/// The error for when the thread or task that should do `what` has ended.
 pub(crate) fn stopped(what: &str) -> Error {
     Error::new(ErrorKind::Connection, format!("cannot {what}: the client has stopped"))
 }

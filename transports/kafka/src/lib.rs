@@ -10,41 +10,34 @@
 //! # async fn work(password: String) -> wirecall_core::Result<()> {
 //! wirecall_core::transport::register(Kafka::new().setting("sasl.password", password));
 //!
-//! let print_place = wirecall_core::raw(|cx| async move {
+//! let print_position = wirecall_core::raw(|cx| async move {
 //!     let record = cx.get::<Record>().ok_or("not from Kafka")?;
 //!     println!("{} {} {}", record.topic(), record.partition(), record.offset());
 //!     Ok(())
 //! });
 //! let address = "net.kafka://app@localhost/orders?security.protocol=sasl_ssl";
-//! Host::new().serve(Endpoint::new(address), print_place).run().await
+//! Host::new().serve(Endpoint::new(address), print_position).run().await
 //! # }
 //! ```
 
+// The modules, in the order in which they build on each other:
+//
+// - `error`, `address`: librdkafka's errors as ours, and the settings that an address gives.
+// - `client`: what all librdkafka clients share, such as their configuration and callbacks.
+// - `record`, `wire`: a fetched record, and how records map to messages.
+// - `offsets`: which records of a partition are finished, and the commit metadata. It has no I/O.
+// - `topology`, `sender`: the topics behind an address, and the producer.
+// - `receiver`: the consumer. Its module docs describe the threads and the locks.
+// - `admin`: stats, peek, redrive and purge, from outside the consumer group.
 mod address;
 mod admin;
-mod book;
-mod checkpoint;
 mod client;
-mod commit;
-mod config;
-mod copies;
-mod deadline;
 mod error;
-mod lag;
-mod member;
-mod native;
 mod offsets;
-mod partition;
-mod publisher;
-mod raw;
-mod rebalance;
 mod receiver;
 mod record;
 mod sender;
-mod start;
-mod suspects;
 mod topology;
-mod watermarks;
 mod wire;
 
 use std::{fmt, sync::Arc};
@@ -61,9 +54,9 @@ use wirecall_core::{
 use crate::{
     address::{Defaults, Settings},
     admin::KafkaAdmin,
-    publisher::Publisher,
+    client::config,
     receiver::KafkaReceiver,
-    sender::KafkaSender,
+    sender::{KafkaSender, Publisher},
 };
 
 /// The transport for Apache Kafka.
@@ -75,12 +68,13 @@ pub struct Kafka {
 }
 
 impl Kafka {
-    /// The transport with no settings of its own.
+    /// Creates the transport with no settings of its own.
     pub fn new() -> Self {
         Self { schemes: vec!["net.kafka", "kafka"], defaults: Defaults::default() }
     }
 
-    /// Gives every address a librdkafka setting, such as a secret. An address's own wins.
+    /// Gives every address a librdkafka setting, such as a secret. If an address has the same
+    /// setting, the value in the address is used.
     pub fn setting(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.defaults.settings.insert(name.into(), value.into());
         self
@@ -88,7 +82,8 @@ impl Kafka {
 
     /// Supplies the tokens for `sasl.mechanism=OAUTHBEARER`.
     ///
-    /// It is called off the runtime, for each client and before each token expires. It may block.
+    /// `fetch` is called outside the async runtime, so it may block. Each client calls it when it
+    /// starts, and again before its token expires.
     pub fn tokens(
         mut self,
         fetch: impl Fn() -> Result<Token, BoxError> + Send + Sync + 'static,
@@ -164,7 +159,7 @@ impl Transport for Kafka {
     }
 }
 
-/// Property tests take the same inputs on every run, unless `PROPTEST_RNG_SEED` names others.
+/// Makes property tests use the same inputs on every run, unless `PROPTEST_RNG_SEED` is set.
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

@@ -1,4 +1,8 @@
-//! How a message maps to a record.
+//! Converts between wirecall messages and Kafka records.
+//!
+//! A retry or a dead letter is a *copy*: a new record that stands for the original one. `is_copy`
+//! says that a record is such a copy. Only a copy carries a count of attempts and the position of
+//! its original.
 
 use std::{borrow::Cow, collections::HashMap, str::FromStr, sync::Arc};
 
@@ -8,24 +12,25 @@ use wirecall_core::{
     transport::{Progress, header},
 };
 
-use crate::{raw::Raw, record::Record};
+use crate::record::{RawRecord, Record};
 
-// On a retry or a dead letter, where its first record is.
+// On a copy, these headers give the position and the timestamp of the original record.
 const TOPIC: &str = "wirecall-topic";
 const PARTITION: &str = "wirecall-partition";
 const OFFSET: &str = "wirecall-offset";
 const TIMESTAMP: &str = "wirecall-timestamp";
-/// How many of a record's headers the message itself has. [`Record::headers`] has them all.
+/// The most headers of a record that its message gets. [`Record::headers`] has them all.
 const MAX_HEADERS: usize = 256;
 
-/// A record on its way out.
-pub(crate) struct Outgoing {
+/// A record that is ready to be produced.
+pub(crate) struct OutgoingRecord {
     pub(crate) key: Option<Bytes>,
     pub(crate) value: Option<Bytes>,
     pub(crate) headers: Option<OwnedHeaders>,
 }
 
-fn is_ours(name: &str) -> bool {
+/// Whether wirecall itself reads or writes the header `name`.
+fn is_wirecall_header(name: &str) -> bool {
     let fields =
         [header::ID, header::OP, header::ATTEMPTS, header::DUE, header::FAULT, header::FORMAT];
     fields.contains(&name)
@@ -33,22 +38,27 @@ fn is_ours(name: &str) -> bool {
         || name.eq_ignore_ascii_case(header::CONTENT_TYPE)
 }
 
-/// `is_copy` says that it is a retry or a dead letter, and stands for another record.
-pub(crate) fn progress(raw: &Raw, is_copy: bool) -> Progress {
+/// Reads a record's due time, and its count of failed attempts if it is a copy.
+pub(crate) fn progress(raw: &RawRecord, is_copy: bool) -> Progress {
     let mut progress = Progress::default();
     for (name, value) in raw.headers() {
         if name == header::DUE.as_bytes() {
-            progress.due = value.and_then(number).unwrap_or(0);
+            progress.due = value.and_then(parse_number).unwrap_or(0);
         } else if is_copy && name == header::ATTEMPTS.as_bytes() {
-            progress.attempts = value.and_then(number).unwrap_or(0);
+            progress.attempts = value.and_then(parse_number).unwrap_or(0);
         }
     }
     progress
 }
 
-/// `is_copy` is as for [`progress`].
-pub(crate) fn decode(raw: Raw, mut topic: Arc<str>, mut partition: i32, is_copy: bool) -> Message {
-    let Raw { mut offset, mut timestamp, .. } = raw;
+/// Makes a message of a record. The [`Record`] of a copy gives the position of the original.
+pub(crate) fn decode(
+    raw: RawRecord,
+    mut topic: Arc<str>,
+    mut partition: i32,
+    is_copy: bool,
+) -> Message {
+    let RawRecord { mut offset, mut timestamp, .. } = raw;
     let mut message = Message::default().with_key(raw.key().unwrap_or_default());
     for (name, value) in raw.headers() {
         let value = value.unwrap_or_default();
@@ -59,12 +69,12 @@ pub(crate) fn decode(raw: Raw, mut topic: Arc<str>, mut partition: i32, is_copy:
                 message = message.with_content_type("application/json");
             }
             TOPIC if is_copy => topic = String::from_utf8_lossy(value).into(),
-            PARTITION if is_copy => partition = number(value).unwrap_or(-1),
-            OFFSET if is_copy => offset = number(value).unwrap_or(-1),
-            TIMESTAMP if is_copy => timestamp = number(value),
+            PARTITION if is_copy => partition = parse_number(value).unwrap_or(-1),
+            OFFSET if is_copy => offset = parse_number(value).unwrap_or(-1),
+            TIMESTAMP if is_copy => timestamp = parse_number(value),
             header::DUE | header::ATTEMPTS | header::KEY => {}
             TOPIC | PARTITION | OFFSET | TIMESTAMP => {}
-            name if message.headers().len() < MAX_HEADERS || is_ours(name) => {
+            name if message.headers().len() < MAX_HEADERS || is_wirecall_header(name) => {
                 message = message.with_header(name.to_owned(), value);
             }
             _ => {}
@@ -77,19 +87,19 @@ pub(crate) fn decode(raw: Raw, mut topic: Arc<str>, mut partition: i32, is_copy:
     message.with_body(value.unwrap_or_default()).with_properties(record)
 }
 
-fn number<T: FromStr>(value: &[u8]) -> Option<T> {
+fn parse_number<T: FromStr>(value: &[u8]) -> Option<T> {
     str::from_utf8(value).ok()?.parse().ok()
 }
 
-/// `is_copy` asks for the headers that say where the message came from.
-pub(crate) fn encode(message: &Message, progress: Progress, is_copy: bool) -> Outgoing {
+/// Makes a record of a message. A copy gets the headers that give the position of the original.
+pub(crate) fn encode(message: &Message, progress: Progress, is_copy: bool) -> OutgoingRecord {
     let record = message.properties::<Record>();
     let mut headers = Some(OwnedHeaders::new_with_capacity(4 + message.headers().len()));
     let mut add = |key: &str, value: Option<&[u8]>| {
         headers = headers.take().map(|headers| headers.insert(Header { key, value }));
     };
     match record {
-        Some(record) => carry_over(message, record, &mut add),
+        Some(record) => copy_headers(message, record, &mut add),
         None => message.headers().for_each(|(name, value)| add(name, Some(value))),
     }
 
@@ -109,12 +119,12 @@ pub(crate) fn encode(message: &Message, progress: Progress, is_copy: bool) -> Ou
     let is_null = message.body().is_empty() && record.is_some_and(Record::is_tombstone);
     let value = (!is_null).then(|| message.body().clone());
     let empty_key = || record.filter(|record| record.empty_key).map(|_| Bytes::new());
-    Outgoing { key: message.key_bytes().cloned().or_else(empty_key), value, headers }
+    OutgoingRecord { key: message.key_bytes().cloned().or_else(empty_key), value, headers }
 }
 
-/// Writes the headers of a message that came from Kafka. Those that it has not changed stay as they
-/// were, with their order, their repeats and their nulls.
-fn carry_over(message: &Message, record: &Record, add: &mut impl FnMut(&str, Option<&[u8]>)) {
+/// Writes the headers of a message that came from Kafka. Headers that were not changed on the
+/// message keep their order, their repeats and their null values.
+fn copy_headers(message: &Message, record: &Record, add: &mut impl FnMut(&str, Option<&[u8]>)) {
     let original = || record.headers().map(|(name, value)| (String::from_utf8_lossy(name), value));
     let last: HashMap<_, _> =
         original().map(|(name, value)| (name, value.unwrap_or_default())).collect();
@@ -122,8 +132,8 @@ fn carry_over(message: &Message, record: &Record, add: &mut impl FnMut(&str, Opt
         message.headers().map(|(name, value)| (name, &value[..])).collect();
     let is_unchanged = |name: &str| match current.get(name) {
         Some(value) => last.get(name) == Some(value),
-        // It was removed, unless the message never had it.
-        None => !is_ours(name) && (last.len() > MAX_HEADERS || name == header::KEY),
+        // The header was removed from the message, unless `decode` left it out.
+        None => !is_wirecall_header(name) && (last.len() > MAX_HEADERS || name == header::KEY),
     };
     original().filter(|(name, _)| is_unchanged(name)).for_each(|(name, value)| add(&name, value));
     let changed = message.headers().filter(|(name, _)| !is_unchanged(name));
@@ -136,16 +146,16 @@ mod tests {
     use rdkafka::message::Headers;
 
     use super::*;
-    use crate::raw::Packer;
+    use crate::record::Packer;
 
-    fn raw(record: &Outgoing) -> Raw {
+    fn raw(record: &OutgoingRecord) -> RawRecord {
         let headers = Vec::from_iter(record.headers.iter().flat_map(Headers::iter));
         let headers = headers.iter().map(|header| (header.key.as_bytes(), header.value));
         Packer::default().pack(headers, record.key.as_deref(), record.value.as_deref())
     }
 
-    /// All that a handler sees but the record. Headers have no order there.
-    fn seen(message: &Message) -> impl PartialEq + std::fmt::Debug {
+    /// Everything that a handler sees except the `Record`. The order of headers is ignored.
+    fn handler_view(message: &Message) -> impl PartialEq + std::fmt::Debug {
         let mut headers = Vec::from_iter(message.headers());
         headers.sort();
         let fields = [message.id(), message.op(), message.content_type()];
@@ -189,7 +199,7 @@ mod tests {
             let raw = raw(&encode(&sent, Progress::new(attempts, due), true));
             prop_assert_eq!(progress(&raw, true), Progress::new(attempts, due));
             let read = decode(raw, "t".into(), 0, true);
-            prop_assert_eq!(seen(&read), seen(&sent));
+            prop_assert_eq!(handler_view(&read), handler_view(&sent));
         }
 
         #[test]
@@ -200,13 +210,13 @@ mod tests {
         ) {
             let headers = headers.iter().map(|(name, value)| (&name[..], value.as_deref()));
             let fetched = Packer::default().pack(headers, key.as_deref(), value.as_deref());
-            let noted = progress(&fetched, is_copy);
+            let retry_state = progress(&fetched, is_copy);
             let first = decode(fetched, "orders".into(), 3, is_copy);
 
-            let copy = raw(&encode(&first, noted, true));
-            prop_assert_eq!((copy.key(), progress(&copy, true)), (key.as_deref(), noted));
+            let copy = raw(&encode(&first, retry_state, true));
+            prop_assert_eq!((copy.key(), progress(&copy, true)), (key.as_deref(), retry_state));
             let second = decode(copy, "orders.delay".into(), 0, true);
-            prop_assert_eq!(seen(&second), seen(&first));
+            prop_assert_eq!(handler_view(&second), handler_view(&first));
             let [first, second] = [&first, &second].map(|message| {
                 let it = message.properties::<Record>().unwrap();
                 (it.topic(), it.partition(), it.offset(), it.timestamp(), it.is_tombstone())

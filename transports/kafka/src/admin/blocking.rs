@@ -1,4 +1,4 @@
-//! librdkafka's calls block, so they are made off the runtime.
+//! Runs librdkafka's blocking calls on tokio's blocking threads.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use wirecall_core::Result;
 
 use crate::error::stopped;
 
-/// A value that is used off the runtime, by one call at a time.
+/// A value that is used only on blocking threads, by one call at a time.
 pub(super) struct Blocking<T>(Arc<Mutex<T>>);
 
 impl<T: Send + 'static> Blocking<T> {

@@ -1,27 +1,31 @@
-//! Counting what a group has not finished. It blocks.
+//! Counts the records that a group has not finished. Every call blocks.
 //!
-//! Offsets alone would count gaps, and do not tell what is due. So the first records past the
-//! horizon are read, and only the rest of a long backlog is counted by its offsets.
+//! Counting offsets would include gaps, and would not tell which records are due. So the first
+//! records from the checkpoint's `next_offset` on are read, and only the rest of a long backlog is
+//! counted by its offsets.
 
 use std::{slice, time::SystemTime};
 
 use rdkafka::Offset;
 use wirecall_core::{Result, transport::Progress};
 
-use super::{onlooker::Onlooker, reader::Reader, survey::Backlog};
-use crate::{partition::Role, topology, watermarks};
+use super::{backlog::Backlog, inspector::Inspector, reader::PartitionReader};
+use crate::{
+    client::watermarks,
+    topology::{self, Role},
+};
 
-/// The most records, and about the most bytes, that are read of one partition.
+/// The most records, and roughly the most bytes, that are read from one partition.
 const SAMPLE: usize = 1000;
 const SAMPLE_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct Counts {
     pub(super) ready: u64,
     pub(super) delayed: u64,
 }
 
-impl Tally {
+impl Counts {
     pub(super) fn total(&self) -> u64 {
         self.ready + self.delayed
     }
@@ -31,40 +35,52 @@ impl Tally {
     }
 }
 
-pub(super) fn tally(onlooker: &Onlooker, backlogs: &[Backlog]) -> Result<Tally> {
-    let mut tally = Tally::default();
+pub(super) fn unfinished(inspector: &Inspector, backlogs: &[Backlog]) -> Result<Counts> {
+    let mut counts = Counts::default();
     for backlog in backlogs.iter().filter(|backlog| backlog.size() > 0) {
         let Backlog { checkpoint, log, .. } = backlog;
-        checkpoint.unfinished.range(..log.end).for_each(|(_, &noted)| tally.add(noted));
+        checkpoint
+            .unfinished
+            .range(..log.end)
+            .for_each(|(_, &retry_state)| counts.add(retry_state));
 
-        let waits = backlog.role == Role::Delay && backlog.place.1 > 0;
+        let is_waiting_tier = backlog.role == Role::Delay && backlog.partition.1 > 0;
         let mut unlisted = backlog.clone();
         unlisted.checkpoint.unfinished.clear();
-        let mut reader = Reader::new(unlisted, false);
-        let sample = reader.batch(onlooker, SAMPLE, SAMPLE_BYTES);
-        reader.pause(onlooker)?;
-        for read in sample? {
-            // A delayed send is ready for a worker to put it in the delay topic.
-            tally.add(if waits { read.progress } else { Progress::default() });
+        let mut reader = PartitionReader::new(unlisted, false);
+        let sample = reader.batch(inspector, SAMPLE, SAMPLE_BYTES);
+        reader.pause(inspector)?;
+        for record in sample? {
+            // A delayed send in any other partition counts as ready, since a worker must move it to
+            // the delay topic.
+            counts.add(if is_waiting_tier { record.progress } else { Progress::default() });
         }
 
         let rest = reader.position..log.end;
-        let due = if waits && !rest.is_empty() { overdue(onlooker, backlog)? } else { rest.end };
+        let due = if is_waiting_tier && !rest.is_empty() {
+            due_before(inspector, backlog)?
+        } else {
+            rest.end
+        };
         let due = due.max(rest.start).min(rest.end);
-        tally.ready += checkpoint.count(rest.start..due);
-        tally.delayed += checkpoint.count(due..rest.end);
+        counts.ready += checkpoint.count_unfinished(rest.start..due);
+        counts.delayed += checkpoint.count_unfinished(due..rest.end);
     }
-    Ok(tally)
+    Ok(counts)
 }
 
-/// The offset before which all records of a tier are due, to judge by their age alone.
-fn overdue(onlooker: &Onlooker, Backlog { place, log, .. }: &Backlog) -> Result<i64> {
-    let Some(wait) = topology::longest_wait_in(place.1) else { return Ok(log.start) };
-    let then = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(wait);
-    let (then, timeout) =
-        (Offset::Offset(then.as_millis() as i64), onlooker.settings.connect_timeout);
-    let younger =
-        watermarks::offsets_at(&*onlooker.consumer()?, slice::from_ref(place), then, timeout);
-    let younger = younger.map_err(onlooker.failed("look up an offset by its time"))?;
-    Ok(younger.get(place).copied().unwrap_or(log.end))
+/// Returns the offset before which all records of a delay tier are old enough to be due.
+fn due_before(inspector: &Inspector, Backlog { partition, log, .. }: &Backlog) -> Result<i64> {
+    let Some(wait) = topology::tier_wait_limit(partition.1) else { return Ok(log.start) };
+    let cutoff = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(wait);
+    let (cutoff, timeout) =
+        (Offset::Offset(cutoff.as_millis() as i64), inspector.settings.connect_timeout);
+    let younger = watermarks::offsets_at(
+        &*inspector.consumer()?,
+        slice::from_ref(partition),
+        cutoff,
+        timeout,
+    );
+    let younger = younger.map_err(inspector.failed("look up an offset by its time"))?;
+    Ok(younger.get(partition).copied().unwrap_or(log.end))
 }

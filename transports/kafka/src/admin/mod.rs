@@ -1,16 +1,17 @@
-//! An operator's view of a group: what it has not finished, read from outside.
+//! The operator's tools. They read what a group has not finished, without joining the group.
 //!
-//! The dead letters are what the dead-letter topic's default group has not finished. So one way of
-//! counting and reading serves for both, and a worker on that topic agrees with it.
+//! The dead letters are the records that the dead-letter topic's default group has not finished. So
+//! the same code counts and reads messages and dead letters, and a worker on the dead-letter topic
+//! agrees about which are left.
 
+mod backlog;
 mod blocking;
 mod count;
-mod onlooker;
+mod inspector;
 mod reader;
 mod removal;
 mod scan;
 mod sender;
-mod survey;
 
 use std::sync::Arc;
 
@@ -20,42 +21,45 @@ use wirecall_core::{
     transport::{Admin, Scan, Search, Sender, async_trait},
 };
 
-use self::{blocking::Blocking, onlooker::Onlooker, scan::KafkaScan, sender::GroupSender};
+use self::{blocking::Blocking, inspector::Inspector, scan::KafkaScan, sender::GroupSender};
 use crate::address::Settings;
 
 pub(crate) struct KafkaAdmin {
     settings: Arc<Settings>,
-    onlooker: Blocking<Onlooker>,
+    inspector: Blocking<Inspector>,
 }
 
 impl KafkaAdmin {
     pub(crate) async fn connect(settings: Arc<Settings>) -> Result<Self> {
         let shared = Arc::clone(&settings);
-        let onlooker = Blocking::new(move || {
-            let onlooker = Onlooker::connect(shared)?;
-            survey::check_exists(&onlooker)?;
-            Ok(onlooker)
+        let inspector = Blocking::new(move || {
+            let inspector = Inspector::connect(shared)?;
+            backlog::check_exists(&inspector)?;
+            Ok(inspector)
         });
-        Ok(Self { onlooker: onlooker.await?, settings })
+        Ok(Self { inspector: inspector.await?, settings })
     }
 }
 
 #[async_trait]
 impl Admin for KafkaAdmin {
     async fn stats(&self) -> Result<Stats> {
-        let count = |onlooker: &mut Onlooker| {
-            onlooker.wake();
-            let tally = |dead_letters| count::tally(onlooker, &survey::of(onlooker, dead_letters)?);
-            let (mut stats, waiting) = (Stats::default(), tally(false)?);
-            // A checkpoint does not say whether the worker that wrote it still has those records.
+        let read_stats = |inspector: &mut Inspector| {
+            inspector.poll_idle_clients();
+            let count = |dead_letters| {
+                count::unfinished(inspector, &backlog::list(inspector, dead_letters)?)
+            };
+            let (mut stats, waiting) = (Stats::default(), count(false)?);
+            // A checkpoint does not say whether its records are still in flight, so they count as
+            // ready or delayed.
             (stats.ready, stats.delayed) = (Some(waiting.ready), Some(waiting.delayed));
-            stats.dead = match tally(true) {
+            stats.dead = match count(true) {
                 Err(error) if error.kind() == ErrorKind::Denied => None,
                 dead => Some(dead?.total()),
             };
             Ok(stats)
         };
-        self.onlooker.run(count).await
+        self.inspector.run(read_stats).await
     }
 
     async fn scan(&self, search: Search) -> Result<Box<dyn Scan>> {

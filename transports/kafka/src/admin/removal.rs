@@ -1,7 +1,8 @@
-//! Removing records from a log, which is finishing them in their group's checkpoint. It blocks.
+//! Removes records from a queue, by marking them as finished in their group's checkpoint. Every
+//! call blocks.
 //!
-//! A commit says only that records are finished which are. So if two admins overwrite each other's,
-//! or one dies, a record can come back but none is lost.
+//! A commit never marks a record as finished unless it is. So if two admins overwrite each other's
+//! commits, or an admin dies, a record can come back but no record is lost.
 
 use std::{ops::Range, sync::Arc};
 
@@ -10,69 +11,73 @@ use rdkafka::{Offset, TopicPartitionList};
 use tokio::runtime::Handle;
 use wirecall_core::{Result, transport::Progress};
 
-use super::{onlooker::Onlooker, reader::Reader, survey::Backlog};
-use crate::{config, error::failed, publisher::Publisher, topology, wire};
+use super::{backlog::Backlog, inspector::Inspector, reader::PartitionReader};
+use crate::{client::config, error::failed, sender::Publisher, topology, wire};
 
 const BATCH: usize = 4096;
 const BATCH_BYTES: usize = 8 << 20;
 
-/// Adds `spans` to the group's latest checkpoint. Returns the room that is left in it, or `None` if
-/// they do not fit, and nothing is committed.
+/// Removes `ranges` in the group's latest checkpoint, and commits it. Returns the bytes that the
+/// checkpoint has left for removals. If the ranges do not fit, commits nothing and returns `None`.
 pub(super) fn commit(
-    onlooker: &Onlooker,
+    inspector: &Inspector,
     backlog: &Backlog,
-    spans: impl IntoIterator<Item = Range<i64>>,
+    ranges: impl IntoIterator<Item = Range<i64>>,
 ) -> Result<Option<usize>> {
-    onlooker.wake();
-    let Backlog { group, place, mut checkpoint, .. } = backlog.refreshed(onlooker)?;
-    spans.into_iter().for_each(|span| checkpoint.remove(span));
-    if checkpoint.room().is_some() {
-        onlooker.commit(&group, &place, &checkpoint)?;
+    inspector.poll_idle_clients();
+    let Backlog { group, partition, mut checkpoint, .. } = backlog.reload(inspector)?;
+    ranges.into_iter().for_each(|range| checkpoint.remove(range));
+    if checkpoint.spare_bytes().is_some() {
+        inspector.commit(&group, &partition, &checkpoint)?;
     }
-    Ok(checkpoint.room())
+    Ok(checkpoint.spare_bytes())
 }
 
-/// The last resort, for more scattered removals than a checkpoint holds: copies the records that
-/// stay to the back of their partition, so that all before them can be finished.
+/// The fallback for when there are more separate removed ranges than a checkpoint holds. It copies
+/// the records that stay to the end of their partition, so that all earlier offsets can be
+/// finished.
 pub(super) struct Requeuer(Publisher);
 
 impl Requeuer {
-    pub(super) fn connect(onlooker: &Onlooker) -> Result<Self> {
-        let settings = &onlooker.settings;
-        Handle::current().block_on(Publisher::connect(settings, config::copier(settings))).map(Self)
+    pub(super) fn connect(inspector: &Inspector) -> Result<Self> {
+        let settings = &inspector.settings;
+        Handle::current()
+            .block_on(Publisher::connect(settings, config::republisher(settings)))
+            .map(Self)
     }
 
-    /// Finishes every record before `end`, and first copies those that are not in `removed`.
-    pub(super) fn clear(
+    /// Finishes every record before `end`, after copying those that are not in `removed`.
+    pub(super) fn requeue_before(
         &self,
-        onlooker: &Onlooker,
+        inspector: &Inspector,
         backlog: &Backlog,
         end: i64,
         removed: &[Range<i64>],
     ) -> Result<()> {
-        let mut kept = backlog.refreshed(onlooker)?;
-        removed.iter().for_each(|span| kept.checkpoint.remove(span.clone()));
+        let mut kept = backlog.reload(inspector)?;
+        removed.iter().for_each(|range| kept.checkpoint.remove(range.clone()));
         kept.log.end = end;
-        let (mut reader, (topic, index)) = (Reader::new(kept, true), &backlog.place);
+        let (mut reader, (topic, index)) = (PartitionReader::new(kept, true), &backlog.partition);
         while reader.position < end {
-            let batch = reader.batch(onlooker, BATCH, BATCH_BYTES)?;
-            Handle::current().block_on(try_join_all(batch.iter().map(|read| {
-                let copy = wire::encode(&read.message, Progress::default(), true);
+            let batch = reader.batch(inspector, BATCH, BATCH_BYTES)?;
+            Handle::current().block_on(try_join_all(batch.iter().map(|record| {
+                let copy = wire::encode(&record.message, Progress::default(), true);
                 self.0.publish(Arc::clone(topic), Some(*index), copy)
             })))?;
-            commit(onlooker, backlog, Some(0..reader.position))?;
+            commit(inspector, backlog, Some(0..reader.position))?;
         }
-        commit(onlooker, backlog, Some(0..reader.position.max(end)))?;
-        reader.pause(onlooker)
+        commit(inspector, backlog, Some(0..reader.position.max(end)))?;
+        reader.pause(inspector)
     }
 }
 
-/// Deletes the records before each lowest unfinished one, which would otherwise be back once the
-/// group's offsets expire.
-pub(super) fn delete_finished(onlooker: &Onlooker, backlogs: &[Backlog]) -> Result<()> {
+/// Deletes the records before each partition's lowest unfinished offset. They would otherwise come
+/// back when the group's offsets expire.
+pub(super) fn delete_finished(inspector: &Inspector, backlogs: &[Backlog]) -> Result<()> {
     let (mut before, failed) = (TopicPartitionList::new(), failed("delete records"));
     for backlog in backlogs {
-        let Backlog { place: (topic, index), log, checkpoint, .. } = backlog.refreshed(onlooker)?;
+        let Backlog { partition: (topic, index), log, checkpoint, .. } =
+            backlog.reload(inspector)?;
         let offset = checkpoint.offset().min(log.end);
         if offset > log.start {
             before.add_partition_offset(&topic, index, Offset::Offset(offset)).map_err(&failed)?;
@@ -81,5 +86,5 @@ pub(super) fn delete_finished(onlooker: &Onlooker, backlogs: &[Backlog]) -> Resu
     if before.count() == 0 {
         return Ok(());
     }
-    topology::delete_records(&onlooker.settings, &before).map_err(failed)
+    topology::delete_records(&inspector.settings, &before).map_err(failed)
 }

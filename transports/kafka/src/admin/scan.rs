@@ -1,4 +1,4 @@
-//! One pass over what a group has not finished, a partition at a time.
+//! Scans what a group has not finished, one partition at a time.
 
 use std::{ops::Range, sync::Arc, vec};
 
@@ -9,26 +9,28 @@ use wirecall_core::{
 };
 
 use super::{
+    backlog::{self, Backlog},
     blocking::Blocking,
-    onlooker::Onlooker,
-    reader::{Read, Reader},
+    inspector::Inspector,
+    reader::{PartitionReader, UnfinishedRecord},
     removal::{self, Requeuer},
-    survey::{self, Backlog},
 };
-use crate::{address::Settings, partition::Role};
+use crate::{address::Settings, topology::Role};
 
 const BATCH_BYTES: usize = 8 << 20;
 
 pub(super) struct KafkaScan {
     total: u64,
-    pass: Blocking<Pass>,
+    scanner: Blocking<Scanner>,
 }
 
 impl KafkaScan {
     pub(super) async fn start(settings: Arc<Settings>, search: Search) -> Result<Self> {
-        let pass = Blocking::new(move || Pass::start(settings, search)).await?;
-        let total = pass.run(|it| Ok(it.ahead.as_slice().iter().map(Backlog::size).sum())).await?;
-        Ok(Self { total, pass })
+        let scanner = Blocking::new(move || Scanner::start(settings, search)).await?;
+        let total = scanner
+            .run(|scanner| Ok(scanner.remaining.as_slice().iter().map(Backlog::size).sum()))
+            .await?;
+        Ok(Self { total, scanner })
     }
 }
 
@@ -38,129 +40,153 @@ impl Scan for KafkaScan {
         Some(self.total)
     }
 
-    async fn next(&mut self, most: usize) -> Result<Vec<Found>> {
-        self.pass.run(move |pass| pass.next(most)).await
+    async fn next(&mut self, max_records: usize) -> Result<Vec<Found>> {
+        self.scanner.run(move |scanner| scanner.next(max_records)).await
     }
 
     async fn remove(&mut self, receipts: &[Receipt]) -> Result<()> {
         let receipts = receipts.to_vec();
-        self.pass.run(move |pass| pass.remove(&receipts)).await
+        self.scanner.run(move |scanner| scanner.remove(&receipts)).await
     }
 
     async fn close(&mut self) -> Result<()> {
-        self.pass.run(Pass::close).await
+        self.scanner.run(Scanner::close).await
     }
 }
 
-struct Pass {
-    onlooker: Onlooker,
+/// The blocking part of a scan.
+struct Scanner {
+    inspector: Inspector,
     search: Search,
-    /// The partitions that it has not come to.
-    ahead: vec::IntoIter<Backlog>,
-    /// The partitions of wirecall's own dead-letter topics, if it removes from those.
-    own: Vec<Backlog>,
-    current: Option<Visit>,
+    /// The partitions that the scan has not reached.
+    remaining: vec::IntoIter<Backlog>,
+    /// The partitions of wirecall's own dead-letter topics, if the scan removes records from them.
+    deletable: Vec<Backlog>,
+    current: Option<PartitionScan>,
 }
 
-/// The pass's state in one partition.
-struct Visit {
-    reader: Reader,
-    /// The spans of the last batch. A receipt is a place in it.
-    spans: Vec<Range<i64>>,
+/// The scan's state in one partition.
+struct PartitionScan {
+    reader: PartitionReader,
+    /// The offset range of each record in the last batch. A receipt is an index into this list.
+    ranges: Vec<Range<i64>>,
     /// The bytes that the checkpoint has left for removals.
-    room: usize,
-    /// Set once records have been copied to the back.
+    spare_bytes: usize,
+    /// This is set once records have been copied to the end of the partition.
     requeuer: Option<Requeuer>,
 }
 
-impl Pass {
+impl Scanner {
     fn start(settings: Arc<Settings>, search: Search) -> Result<Self> {
-        let onlooker = Onlooker::connect(settings)?;
-        let mut backlogs = survey::of(&onlooker, search.dead_letters)?;
-        let own = backlogs.iter().filter(|backlog| is_own(&search, backlog)).cloned().collect();
+        let inspector = Inspector::connect(settings)?;
+        let mut backlogs = backlog::list(&inspector, search.dead_letters)?;
+        let deletable =
+            backlogs.iter().filter(|backlog| is_deletable(&search, backlog)).cloned().collect();
         backlogs.retain(|backlog| backlog.size() > 0);
-        // A group that has members refuses this, before anything is copied that could not be removed.
+        // A group that has members refuses this empty commit, so the scan fails before it copies a
+        // record that it could not remove.
         for group in backlogs.chunk_by(|a, b| a.group == b.group).filter(|_| search.removes) {
-            removal::commit(&onlooker, &group[0], None)?;
+            removal::commit(&inspector, &group[0], None)?;
         }
-        Ok(Self { onlooker, search, ahead: backlogs.into_iter(), own, current: None })
+        Ok(Self { inspector, search, remaining: backlogs.into_iter(), deletable, current: None })
     }
 
-    fn next(&mut self, most: usize) -> Result<Vec<Found>> {
+    fn next(&mut self, max_records: usize) -> Result<Vec<Found>> {
         loop {
-            if let Some(visit) = &mut self.current {
-                let backlog = &visit.reader.backlog;
-                let may_overflow = self.search.removes && !is_own(&self.search, backlog);
-                let most = if may_overflow { most.min(visit.sure_to_fit()) } else { most };
-                let batch = visit.reader.batch(&self.onlooker, most.max(1), BATCH_BYTES)?;
-                visit.spans = batch.iter().map(|read| read.span.clone()).collect();
+            if let Some(current) = &mut self.current {
+                let backlog = &current.reader.backlog;
+                let may_overflow = self.search.removes && !is_deletable(&self.search, backlog);
+                let max_records = if may_overflow {
+                    max_records.min(current.removable_records())
+                } else {
+                    max_records
+                };
+                let batch =
+                    current.reader.batch(&self.inspector, max_records.max(1), BATCH_BYTES)?;
+                current.ranges = batch.iter().map(|record| record.range.clone()).collect();
                 if !batch.is_empty() {
-                    let found = |(Read { message, .. }, place)| Found::new(Receipt(place), message);
+                    let found = |(UnfinishedRecord { message, .. }, index)| {
+                        Found::new(Receipt(index), message)
+                    };
                     return Ok(batch.into_iter().zip(0..).map(found).collect());
                 }
             }
-            self.leave()?;
-            let Some(backlog) = self.ahead.next() else { return Ok(Vec::new()) };
-            // What is removed from a queue is dead letters that are kept there.
+            self.finish_partition()?;
+            let Some(backlog) = self.remaining.next() else { return Ok(Vec::new()) };
+            // A scan removes records from an ordinary queue only if dead letters are kept there,
+            // and those are copies.
             let Search { dead_letters, removes, .. } = self.search;
-            let copies = dead_letters || removes || backlog.role == Role::Delay;
-            let room = backlog.checkpoint.room().unwrap_or(0);
-            let reader = Reader::new(backlog, copies);
-            self.current = Some(Visit { reader, spans: Vec::new(), room, requeuer: None });
+            let is_copy = dead_letters || removes || backlog.role == Role::Delay;
+            let spare_bytes = backlog.checkpoint.spare_bytes().unwrap_or(0);
+            let reader = PartitionReader::new(backlog, is_copy);
+            self.current =
+                Some(PartitionScan { reader, ranges: Vec::new(), spare_bytes, requeuer: None });
         }
     }
 
     fn remove(&mut self, receipts: &[Receipt]) -> Result<()> {
-        let (Some(visit), onlooker) = (&mut self.current, &self.onlooker) else { return Ok(()) };
-        let span = |receipt: &Receipt| visit.spans.get(usize::try_from(receipt.0).ok()?).cloned();
-        let spans: Vec<_> = receipts.iter().filter_map(span).collect();
-        if let Some(room) = removal::commit(onlooker, &visit.reader.backlog, spans.clone())? {
-            visit.room = room;
+        let (Some(current), inspector) = (&mut self.current, &self.inspector) else {
+            return Ok(());
+        };
+        let range =
+            |receipt: &Receipt| current.ranges.get(usize::try_from(receipt.0).ok()?).cloned();
+        let ranges: Vec<_> = receipts.iter().filter_map(range).collect();
+        if let Some(spare_bytes) =
+            removal::commit(inspector, &current.reader.backlog, ranges.clone())?
+        {
+            current.spare_bytes = spare_bytes;
             return Ok(());
         }
-        if !is_own(&self.search, &visit.reader.backlog) {
-            let (topic, index) = &visit.reader.backlog.place;
+        if !is_deletable(&self.search, &current.reader.backlog) {
+            let (topic, index) = &current.reader.backlog.partition;
             let text = format!(
                 "the offsets of `{topic}` [{index}] cannot record more scattered removals; first \
                  redrive or purge the older messages that are left there"
             );
             return Err(Error::new(ErrorKind::Unsupported, text));
         }
-        visit.reader.pause(onlooker)?;
-        let requeuer = match &mut visit.requeuer {
+        current.reader.pause(inspector)?;
+        let requeuer = match &mut current.requeuer {
             Some(requeuer) => requeuer,
-            none => none.insert(Requeuer::connect(onlooker)?),
+            none => none.insert(Requeuer::connect(inspector)?),
         };
-        let end = visit.spans.last().map_or(0, |span| span.end);
-        requeuer.clear(onlooker, &visit.reader.backlog, end, &spans)
+        let end = current.ranges.last().map_or(0, |range| range.end);
+        requeuer.requeue_before(inspector, &current.reader.backlog, end, &ranges)
     }
 
-    /// Once some of a partition's records are at its back, the rest must follow to keep their order.
-    fn leave(&mut self) -> Result<()> {
-        let Some(Visit { mut reader, requeuer, .. }) = self.current.take() else { return Ok(()) };
-        reader.pause(&self.onlooker)?;
+    /// Ends the scan of the current partition. If some of its records were copied to its end, the
+    /// rest must follow to keep their order.
+    fn finish_partition(&mut self) -> Result<()> {
+        let Some(PartitionScan { mut reader, requeuer, .. }) = self.current.take() else {
+            return Ok(());
+        };
+        reader.pause(&self.inspector)?;
         let backlog = &reader.backlog;
-        requeuer.map_or(Ok(()), |one| one.clear(&self.onlooker, backlog, backlog.log.end, &[]))
+        requeuer.map_or(Ok(()), |requeuer| {
+            requeuer.requeue_before(&self.inspector, backlog, backlog.log.end, &[])
+        })
     }
 
     fn close(&mut self) -> Result<()> {
-        self.leave()?;
-        if let Err(error) = removal::delete_finished(&self.onlooker, &self.own) {
+        self.finish_partition()?;
+        if let Err(error) = removal::delete_finished(&self.inspector, &self.deletable) {
             tracing::warn!(%error, "removed dead letters will be back if their offsets expire");
         }
         Ok(())
     }
 }
 
-impl Visit {
-    /// How many records can be shown so that, whichever are removed, the checkpoint holds them.
-    fn sure_to_fit(&self) -> usize {
+impl PartitionScan {
+    /// How many records a batch may have so that the checkpoint can hold the removal of any of
+    /// them.
+    fn removable_records(&self) -> usize {
         let Backlog { log, checkpoint, .. } = &self.reader.backlog;
-        self.room / (2 * (log.end - checkpoint.offset()).cast_unsigned().required_space())
+        self.spare_bytes / (2 * (log.end - checkpoint.offset()).cast_unsigned().required_space())
     }
 }
 
-/// Whether the pass may delete and copy a partition's records, as no other group is owed them.
-fn is_own(search: &Search, backlog: &Backlog) -> bool {
+/// Whether the scan may delete and copy a partition's records, because no other group consumes
+/// them.
+fn is_deletable(search: &Search, backlog: &Backlog) -> bool {
     search.removes && search.dead_letters && backlog.role == Role::Main
 }

@@ -1,4 +1,4 @@
-//! Sending to one group alone, through its delay topic.
+//! Sends messages that only one group receives, through that group's delay topic.
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,26 +10,27 @@ use wirecall_core::{
 use crate::{
     Record,
     address::Settings,
-    config,
-    publisher::Publisher,
-    topology::{self, Purpose},
+    client::config,
+    sender::Publisher,
+    topology::{self, TopicKind},
     wire,
 };
 
-type Matcher = Box<dyn Fn(&str) -> bool + Send + Sync>;
+type TopicMatcher = Box<dyn Fn(&str) -> bool + Send + Sync>;
 
 pub(super) struct GroupSender {
     topic: Arc<str>,
-    pattern: Option<Matcher>,
+    pattern: Option<TopicMatcher>,
     publisher: Publisher,
 }
 
 impl GroupSender {
     pub(super) async fn connect(settings: &Settings) -> Result<Self> {
-        let pattern = settings.is_pattern().then_some(Box::new(settings.matcher()?) as Matcher);
-        let publisher = Publisher::connect(settings, config::copier(settings)).await?;
+        let pattern =
+            settings.is_pattern().then_some(Box::new(settings.topic_matcher()?) as TopicMatcher);
+        let publisher = Publisher::connect(settings, config::republisher(settings)).await?;
         let topic = settings.delay_topic();
-        topology::ensure(&publisher, settings, &topic, Purpose::Delay).await?;
+        topology::ensure(&publisher, settings, &topic, TopicKind::Delay).await?;
         Ok(Self { topic: topic.into(), pattern, publisher })
     }
 }
@@ -37,7 +38,8 @@ impl GroupSender {
 #[async_trait]
 impl Sender for GroupSender {
     async fn send(&self, message: Message, delay: Duration) -> Result<()> {
-        // If it failed again, its dead letter would go where the pattern's are not looked for.
+        // If a message from another topic failed again, it would go to a dead-letter topic that the
+        // pattern's admin does not read.
         if let Some(matches) = &self.pattern
             && !message.properties().map(Record::topic).is_some_and(matches)
         {
@@ -45,7 +47,7 @@ impl Sender for GroupSender {
             return Err(Error::new(ErrorKind::InvalidMessage, text));
         }
         let record = wire::encode(&message, Progress::after(0, delay), true);
-        let tier = topology::tier_within(delay);
+        let tier = topology::tier_for(delay);
         self.publisher.publish(Arc::clone(&self.topic), Some(tier), record).await
     }
 

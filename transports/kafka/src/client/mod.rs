@@ -1,4 +1,10 @@
-//! What every librdkafka client of ours has in common: logs, errors and tokens.
+//! What all librdkafka clients share: their configuration, their callbacks for logs, errors and
+//! OAuth tokens, and the offset queries that both the receiver and the admin make.
+
+pub(crate) mod config;
+pub(crate) mod group_offsets;
+pub(crate) mod native;
+pub(crate) mod watermarks;
 
 use std::{fmt, sync::Arc, time::SystemTime};
 
@@ -13,7 +19,8 @@ use wirecall_core::{BoxError, Error, ErrorKind};
 
 use crate::error::kind;
 
-pub(crate) type Tokens = Arc<dyn Fn() -> Result<Token, BoxError> + Send + Sync>;
+/// The program's callback that fetches an OAuth token.
+pub(crate) type TokenSource = Arc<dyn Fn() -> Result<Token, BoxError> + Send + Sync>;
 
 /// A token for SASL OAUTHBEARER.
 #[derive(Clone)]
@@ -24,7 +31,7 @@ pub struct Token {
 }
 
 impl Token {
-    /// A token that names `principal`, and is good until `expires`.
+    /// Creates a token for `principal` that is valid until `expires`.
     pub fn new(
         value: impl Into<String>,
         principal: impl Into<String>,
@@ -40,22 +47,25 @@ impl fmt::Debug for Token {
     }
 }
 
-/// Keeps what librdkafka says on the side, since a request itself only ever says that it timed out.
-pub(crate) struct Witness {
-    tokens: Option<Tokens>,
-    last_trouble: Mutex<Option<String>>,
-    /// Set when a login is refused.
+/// Handles a client's error and token callbacks.
+///
+/// A failed request only reports that it timed out. librdkafka gives the cause to the error
+/// callback, so the cause is kept here.
+pub(crate) struct ClientCallbacks {
+    tokens: Option<TokenSource>,
+    last_error: Mutex<Option<String>>,
+    /// This is set when a broker refuses the login.
     pub(crate) denied: SetOnce<Error>,
 }
 
-impl Witness {
-    pub(crate) fn new(tokens: Option<Tokens>) -> Self {
-        Self { tokens, last_trouble: Mutex::default(), denied: SetOnce::new() }
+impl ClientCallbacks {
+    pub(crate) fn new(tokens: Option<TokenSource>) -> Self {
+        Self { tokens, last_error: Mutex::default(), denied: SetOnce::new() }
     }
 
-    /// Adds the cause to an error that has only the symptom.
-    pub(crate) fn explain(&self, error: Error) -> Error {
-        match (self.denied.get(), &*self.last_trouble.lock()) {
+    /// Adds the cause that the error callback reported to the error of a failed request.
+    pub(crate) fn add_cause(&self, error: Error) -> Error {
+        match (self.denied.get(), &*self.last_error.lock()) {
             (Some(denied), _) => denied.clone(),
             (_, cause) if error.is_temporary() => {
                 let cause = cause.as_ref().map(|cause| format!("; {cause}")).unwrap_or_default();
@@ -66,16 +76,16 @@ impl Witness {
         }
     }
 
-    pub(crate) fn error(&self, error: &KafkaError, reason: &str) {
+    pub(crate) fn on_error(&self, error: &KafkaError, reason: &str) {
         tracing::debug!(%error, reason, "librdkafka reports an error");
         match error.rdkafka_error_code() {
-            // It only sums up the errors before it.
+            // This error only sums up the errors before it.
             Some(Code::AllBrokersDown) => {}
-            // A connection that is cut in mid-login is reported under the same code.
+            // A connection that drops during the login is reported with the same code as a refusal.
             Some(code) if kind(code) == ErrorKind::Denied && !reason.contains("Disconnected") => {
                 self.deny(reason);
             }
-            _ => *self.last_trouble.lock() = Some(reason.to_owned()),
+            _ => *self.last_error.lock() = Some(reason.to_owned()),
         }
     }
 
@@ -96,7 +106,8 @@ impl Witness {
 }
 
 pub(crate) fn log(level: RDKafkaLogLevel, facility: &str, text: &str) {
-    // Every client gets every setting, and connection failures come as errors too.
+    // Warnings about unused settings are noise, since every client gets every setting. Connection
+    // failures are noise here, since the error callback gets them too.
     let noise = matches!(facility, "CONFWARN" | "FAIL");
     if !noise && level as u8 <= RDKafkaLogLevel::Warning as u8 {
         tracing::warn!(facility, "{text}");
@@ -105,8 +116,8 @@ pub(crate) fn log(level: RDKafkaLogLevel, facility: &str, text: &str) {
     }
 }
 
-/// Implements `ClientContext` for a type with a `witness` field.
-macro_rules! witnessed {
+/// Implements `ClientContext` for a type that has a field `callbacks: ClientCallbacks`.
+macro_rules! impl_client_context {
     ($context:ty) => {
         impl rdkafka::ClientContext for $context {
             const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
@@ -116,16 +127,16 @@ macro_rules! witnessed {
             }
 
             fn error(&self, error: rdkafka::error::KafkaError, reason: &str) {
-                self.witness.error(&error, reason);
+                self.callbacks.on_error(&error, reason);
             }
 
             fn generate_oauth_token(
                 &self,
                 _: Option<&str>,
             ) -> Result<rdkafka::client::OAuthToken, Box<dyn std::error::Error>> {
-                self.witness.token()
+                self.callbacks.token()
             }
         }
     };
 }
-pub(crate) use witnessed;
+pub(crate) use impl_client_context;

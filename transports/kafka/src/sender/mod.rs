@@ -1,3 +1,8 @@
+//! The sending side: [`KafkaSender`], and the [`Publisher`] that every producer in this crate uses.
+
+mod deadline;
+mod publisher;
+
 use std::{sync::Arc, time::Duration};
 
 use wirecall_core::{
@@ -5,7 +10,8 @@ use wirecall_core::{
     transport::{Progress, Sender, async_trait, header},
 };
 
-use crate::{address::Settings, config, publisher::Publisher, topology, wire};
+pub(crate) use self::publisher::Publisher;
+use crate::{address::Settings, client::config, topology, wire};
 
 pub(crate) struct KafkaSender {
     topic: Arc<str>,

@@ -1,4 +1,4 @@
-//! The few things for which there is no safe way that works.
+//! Calls into C, for the few things that `rdkafka` and the standard library cannot do safely.
 
 #![expect(unsafe_code, reason = "each function says why it needs the C interface")]
 
@@ -14,8 +14,8 @@ use rdkafka::{
     message::BorrowedMessage,
 };
 
-/// A record's headers in order. `rdkafka` panics on a name that is not UTF-8, so that one such
-/// record would stop its partition for good.
+/// Returns a record's headers in order. `rdkafka`'s own method panics on a name that is not UTF-8,
+/// so one such record would stop its partition for good.
 pub(crate) fn headers<'a>(
     message: &'a BorrowedMessage<'_>,
 ) -> impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> + Clone {
@@ -66,11 +66,12 @@ pub(crate) fn set_token(client: &Client<impl ClientContext>, token: OAuthToken) 
     (!result.is_error()).then_some(())
 }
 
-/// Gives back the memory that a consumer's threads have freed. glibc keeps it for the thread, and the
-/// next consumer has new ones, so each reconnect would add its buffers to the resident size.
-pub(crate) fn give_back_memory() {
+/// Returns to the system the memory that a consumer's threads have freed. glibc keeps freed memory
+/// in each thread's arena, and the next consumer has new threads, so each reconnect would add its
+/// buffers to the resident size.
+pub(crate) fn trim_heap() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: it takes no pointer, and locks each arena that it looks at.
+    // SAFETY: `malloc_trim` takes no pointer, and locks each arena that it trims.
     unsafe {
         libc::malloc_trim(0);
     }
@@ -80,13 +81,13 @@ pub(crate) fn give_back_memory() {
 mod tests {
     use std::{env, process::Command};
 
-    use crate::{address::Settings, config};
+    use crate::{address::Settings, client::config};
 
     const CHILD: &str = "WIRECALL_TEST_EXIT";
 
-    /// Does what librdkafka's threads may still be doing.
+    /// Uses OpenSSL, as librdkafka's threads may still do while the process exits.
     extern "C" fn use_openssl() {
-        // SAFETY: the first takes null for its settings, and the second is safe in an exit handler.
+        // SAFETY: `OPENSSL_init_ssl` accepts null settings, and `_exit` is safe in an exit handler.
         unsafe {
             if openssl_sys::OPENSSL_init_ssl(0, std::ptr::null()) != 1 {
                 libc::_exit(7);
@@ -97,13 +98,13 @@ mod tests {
     #[test]
     fn openssl_can_be_used_until_the_process_is_gone() {
         if env::var_os(CHILD).is_none() {
-            let name = "native::tests::openssl_can_be_used_until_the_process_is_gone";
-            let mut copy = Command::new(env::current_exe().unwrap());
-            let output = copy.args(["--exact", name]).env(CHILD, "1").output().unwrap();
+            let name = "client::native::tests::openssl_can_be_used_until_the_process_is_gone";
+            let mut child = Command::new(env::current_exe().unwrap());
+            let output = child.args(["--exact", name]).env(CHILD, "1").output().unwrap();
             assert!(String::from_utf8_lossy(&output.stdout).contains("1 passed"));
             return assert_eq!(output.status.code(), Some(0));
         }
-        // SAFETY: it is a plain function. The handlers that are added later run before it.
+        // SAFETY: `use_openssl` is a plain function. Handlers that are added later run before it.
         unsafe { libc::atexit(use_openssl) };
         let address = "net.kafka://127.0.0.1/orders".parse().unwrap();
         config::producer(&Settings::parse(&address, &Default::default()).unwrap());

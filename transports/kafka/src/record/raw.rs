@@ -1,26 +1,27 @@
-//! Records as they were fetched, before they are messages.
+//! Records as they were fetched, before they are decoded to messages.
 //!
-//! The thread that polls only copies them out of librdkafka, one after another into shared
-//! buffers. A message is then made on the thread that will handle and drop it, which the
-//! allocator and the cache both favour.
+//! The poll thread only copies records out of librdkafka, one after another into shared buffers.
+//! Each message is decoded on the thread that will handle and drop it, which is faster for both the
+//! allocator and the CPU cache.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use rdkafka::{Message as _, message::BorrowedMessage};
 
-use crate::native;
+use crate::client::native;
 
 /// The size of a shared buffer, and so the most that one small record can keep alive.
-const BUFFER: usize = 16 << 10;
-/// In place of a length.
+const BUFFER_BYTES: usize = 16 << 10;
+/// This length marks a null key or header value.
 const NULL: u32 = u32::MAX;
 
-/// A name, and a value that may be null.
+/// A header's name and its value, which may be null.
 pub(crate) type Header<'a> = (&'a [u8], Option<&'a [u8]>);
 
+/// A fetched record, with its headers, key and value packed into one slice of a buffer.
 #[derive(Clone)]
-pub(crate) struct Raw {
+pub(crate) struct RawRecord {
     pub(crate) offset: i64,
-    /// Unix milliseconds.
+    /// The time in Unix milliseconds.
     pub(crate) timestamp: Option<i64>,
     /// The headers, then the key, then the value.
     bytes: Bytes,
@@ -29,7 +30,7 @@ pub(crate) struct Raw {
     is_tombstone: bool,
 }
 
-impl Raw {
+impl RawRecord {
     pub(crate) fn size(&self) -> usize {
         self.bytes.len()
     }
@@ -43,7 +44,7 @@ impl Raw {
         (self.key_length != NULL).then(|| &rest[..self.key_length as usize])
     }
 
-    /// The headers, for [`headers`] to read, and the value.
+    /// Returns the packed headers, which [`headers`] reads, and the value.
     pub(crate) fn split(mut self) -> (Bytes, Option<Bytes>) {
         let key_length = self.key().map_or(0, <[u8]>::len);
         let headers = self.bytes.split_to(self.headers_length as usize);
@@ -52,7 +53,7 @@ impl Raw {
     }
 }
 
-/// Reads packed headers: each name and each value after its length.
+/// Reads packed headers, in which each name and each value follows its length.
 pub(crate) fn headers(mut packed: &[u8]) -> impl Iterator<Item = Header<'_>> {
     let mut part = move || match u32::from_ne_bytes(packed.split_off(..4)?.try_into().ok()?) {
         NULL => Some(None),
@@ -61,14 +62,14 @@ pub(crate) fn headers(mut packed: &[u8]) -> impl Iterator<Item = Header<'_>> {
     std::iter::from_fn(move || Some((part()??, part()?)))
 }
 
-/// Has what is left of the latest buffer.
+/// Copies records into shared buffers. It holds the unused rest of the current buffer.
 #[derive(Default)]
 pub(crate) struct Packer(BytesMut);
 
 impl Packer {
-    pub(crate) fn copy(&mut self, record: &BorrowedMessage<'_>) -> Raw {
+    pub(crate) fn copy(&mut self, record: &BorrowedMessage<'_>) -> RawRecord {
         let raw = self.pack(native::headers(record), record.key(), record.payload());
-        Raw { offset: record.offset(), timestamp: record.timestamp().to_millis(), ..raw }
+        RawRecord { offset: record.offset(), timestamp: record.timestamp().to_millis(), ..raw }
     }
 
     pub(crate) fn pack<'a>(
@@ -76,7 +77,7 @@ impl Packer {
         headers: impl Iterator<Item = Header<'a>> + Clone,
         key: Option<&[u8]>,
         value: Option<&[u8]>,
-    ) -> Raw {
+    ) -> RawRecord {
         let size = |part: Option<&[u8]>| part.map_or(0, <[u8]>::len);
         let length = |part: Option<&[u8]>| part.map_or(NULL, |part| part.len() as u32);
         let parts = headers.flat_map(|(name, value)| [Some(name), value]);
@@ -84,12 +85,12 @@ impl Packer {
         let total = headers_size + size(key) + size(value);
 
         let mut own;
-        let buffer = if total > BUFFER / 4 {
+        let buffer = if total > BUFFER_BYTES / 4 {
             own = BytesMut::with_capacity(total);
             &mut own
         } else {
             if self.0.capacity() < total {
-                self.0 = BytesMut::with_capacity(BUFFER);
+                self.0 = BytesMut::with_capacity(BUFFER_BYTES);
             }
             &mut self.0
         };
@@ -99,11 +100,12 @@ impl Packer {
         }
         buffer.extend_from_slice(key.unwrap_or_default());
         buffer.extend_from_slice(value.unwrap_or_default());
-        Raw {
+        RawRecord {
             offset: 0,
             timestamp: None,
             bytes: buffer.split().freeze(),
-            // A record has 1 GB at most, and a header takes 2 bytes of that and 8 here.
+            // This fits: a record has at most 1 GB, and a header whose lengths take 8 bytes here
+            // takes at least 2 bytes there.
             headers_length: headers_size as u32,
             key_length: length(key),
             is_tombstone: value.is_none(),
@@ -126,7 +128,7 @@ mod tests {
                 (
                     vec((vec(0..3u8, 0..3), any::<Option<Vec<u8>>>()), 0..4),
                     option::of(vec(any::<u8>(), 0..3)),
-                    option::of((any::<u8>(), prop_oneof![0..3usize, 0..BUFFER / 3])),
+                    option::of((any::<u8>(), prop_oneof![0..3usize, 0..BUFFER_BYTES / 3])),
                 ),
                 0..20,
             ),

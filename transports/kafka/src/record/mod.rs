@@ -1,3 +1,7 @@
+//! A fetched record: the public [`Record`] that a handler sees, and the packed [`RawRecord`].
+
+mod raw;
+
 use std::{
     fmt,
     sync::Arc,
@@ -6,22 +10,22 @@ use std::{
 
 use bytes::Bytes;
 
-use crate::raw;
+pub(crate) use self::raw::{Packer, RawRecord};
 
-/// What Kafka knows of a message. A handler finds it with `cx.get::<Record>()`.
+/// The Kafka record that a message came from. A handler gets it with `cx.get::<Record>()`.
 ///
-/// On a retry, the place and the time are still those of the first record.
+/// On a retry, the topic, partition, offset and timestamp are still those of the original record.
 #[derive(Clone)]
 pub struct Record {
     pub(crate) topic: Arc<str>,
     pub(crate) partition: i32,
     pub(crate) offset: i64,
-    /// Unix milliseconds.
+    /// The time in Unix milliseconds.
     pub(crate) timestamp: Option<i64>,
     pub(crate) tombstone: bool,
-    /// Whether the key is there, and empty. The message then has none.
+    /// Whether the record has a key that is empty. The message then has no key.
     pub(crate) empty_key: bool,
-    /// Packed, since few handlers look at them.
+    /// The headers stay packed, since few handlers read them.
     pub(crate) headers: Bytes,
 }
 
@@ -41,7 +45,7 @@ impl Record {
         self.offset
     }
 
-    /// The time that its producer or the broker gave it.
+    /// The timestamp that the producer or the broker gave the record.
     pub fn timestamp(&self) -> Option<SystemTime> {
         SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(self.timestamp?.try_into().ok()?))
     }
@@ -51,7 +55,7 @@ impl Record {
         self.tombstone
     }
 
-    /// Every header as Kafka has it: in order, with names repeated and values null.
+    /// Every header as Kafka stores it: in order, including repeated names and null values.
     pub fn headers(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
         raw::headers(&self.headers)
     }

@@ -20,28 +20,29 @@ use rdkafka::{
 use tokio::{sync::oneshot, task::spawn_blocking};
 use wirecall_core::{Error, ErrorKind, Result};
 
+use super::deadline::{Deadline, StartTime};
 use crate::{
     address::Settings,
-    client::{Witness, witnessed},
-    deadline::{Deadline, Stamp},
+    client::{ClientCallbacks, impl_client_context},
     error::{failed, kind, stopped},
-    wire::Outgoing,
+    wire::OutgoingRecord,
 };
 
 const TIMED_OUT: KafkaError = KafkaError::MessageProduction(Code::MessageTimedOut);
 
+/// Travels with a record through librdkafka, and takes the delivery report back to the caller.
 struct Reply {
     caller: oneshot::Sender<Result<(), KafkaError>>,
-    _stamp: Stamp,
+    _start_time: StartTime,
 }
 
-struct Reports {
-    witness: Witness,
+struct PublisherContext {
+    callbacks: ClientCallbacks,
 }
 
-witnessed!(Reports);
+impl_client_context!(PublisherContext);
 
-impl ProducerContext for Reports {
+impl ProducerContext for PublisherContext {
     type DeliveryOpaque = Box<Reply>;
 
     fn delivery(&self, result: &DeliveryResult<'_>, reply: Box<Reply>) {
@@ -54,65 +55,69 @@ impl ProducerContext for Reports {
     }
 }
 
-struct Request {
+struct SendRequest {
     topic: Arc<str>,
     partition: Option<i32>,
-    record: Outgoing,
+    record: OutgoingRecord,
     reply: Box<Reply>,
 }
 
-struct Inner {
-    producer: BaseProducer<Reports>,
-    /// What did not fit in librdkafka's queue, in order. Each has a caller who waits for it.
-    backlog: Mutex<VecDeque<Request>>,
+/// What a [`Publisher`] shares with its poll thread.
+struct SharedProducer {
+    producer: BaseProducer<PublisherContext>,
+    /// The sends that did not fit in librdkafka's queue, in order. A caller waits for each.
+    backlog: Mutex<VecDeque<SendRequest>>,
     deadline: Mutex<Deadline>,
-    /// A send ran out of time, and all were given up with it. It is set under the backlog's lock.
+    /// Whether a send timed out, which fails all sends. This is set under the lock of `backlog`.
     expired: AtomicBool,
 }
 
-/// A handle on a producer. Its thread serves the reports, and ends with the last handle.
+/// A handle on a producer. The producer's thread polls for delivery reports, and ends when the
+/// handle is dropped.
 pub(crate) struct Publisher {
-    inner: Arc<Inner>,
+    shared: Arc<SharedProducer>,
     connect_timeout: Duration,
     closed: AtomicBool,
 }
 
 impl Publisher {
-    /// Returns once a broker has answered.
+    /// Creates the producer, and returns once a broker has answered.
     pub(crate) async fn connect(settings: &Settings, mut config: ClientConfig) -> Result<Self> {
         let deadline = Mutex::new(Deadline::take_from(&mut config));
-        let context = Reports { witness: Witness::new(settings.tokens.clone()) };
+        let context = PublisherContext { callbacks: ClientCallbacks::new(settings.tokens.clone()) };
         let creating = spawn_blocking(move || config.create_with_context(context));
         let created = creating.await.map_err(|_| stopped("start the client"))?;
         let producer = created.map_err(failed("start the client"))?;
-        let inner = Arc::new(Inner {
+        let shared = Arc::new(SharedProducer {
             producer,
             backlog: Mutex::default(),
             deadline,
             expired: AtomicBool::new(false),
         });
-        let serving = Arc::clone(&inner);
-        let spawned = thread::Builder::new().name("wirecall-kafka".into()).spawn(|| serve(serving));
+        let for_thread = Arc::clone(&shared);
+        let spawned = thread::Builder::new()
+            .name("wirecall-kafka".into())
+            .spawn(|| poll_until_dropped(for_thread));
         spawned.map_err(|e| Error::new(ErrorKind::Other, format!("cannot start a thread: {e}")))?;
 
         let (connect_timeout, closed) = (settings.connect_timeout, AtomicBool::new(false));
-        let publisher = Self { inner, connect_timeout, closed };
+        let publisher = Self { shared, connect_timeout, closed };
         let known =
             if settings.is_pattern() { settings.delay_topic() } else { settings.topic.clone() };
-        publisher.partitions(&known).await?;
+        publisher.partition_count(&known).await?;
         Ok(publisher)
     }
 
-    pub(crate) fn witness(&self) -> &Witness {
-        &self.inner.producer.context().witness
+    pub(crate) fn callbacks(&self) -> &ClientCallbacks {
+        &self.shared.producer.context().callbacks
     }
 
     /// How many partitions `topic` has, or `None` while there is no such topic.
-    pub(crate) async fn partitions(&self, topic: &str) -> Result<Option<usize>> {
-        let (inner, name, timeout) =
-            (Arc::clone(&self.inner), topic.to_owned(), self.connect_timeout);
-        let asking = spawn_blocking(move || {
-            let metadata = inner.producer.client().fetch_metadata(Some(&name), timeout);
+    pub(crate) async fn partition_count(&self, topic: &str) -> Result<Option<usize>> {
+        let (shared, name, timeout) =
+            (Arc::clone(&self.shared), topic.to_owned(), self.connect_timeout);
+        let request = spawn_blocking(move || {
+            let metadata = shared.producer.client().fetch_metadata(Some(&name), timeout);
             let metadata = metadata.map_err(failed("reach Kafka"))?;
             let Some(topic) = metadata.topics().first() else { return Ok(None) };
             match topic.error().map(Code::from) {
@@ -122,40 +127,45 @@ impl Publisher {
             }
         });
         tokio::select! {
-            denied = self.witness().denied.wait() => Err(denied.clone()),
-            answer = asking => answer
+            denied = self.callbacks().denied.wait() => Err(denied.clone()),
+            answer = request => answer
                 .unwrap_or_else(|_| Err(stopped("reach Kafka")))
-                .map_err(|error| self.witness().explain(error)),
+                .map_err(|error| self.callbacks().add_cause(error)),
         }
     }
 
-    /// After a fatal error or a timeout only a new producer helps, and so too when a topic was missing: this one
-    /// would go on taking it for missing until its next refresh.
+    /// Whether the publisher must be replaced. Only a new producer recovers from a fatal error or a
+    /// timeout. The same goes for a missing topic, which this producer would treat as missing until
+    /// its next metadata refresh.
     pub(crate) fn is_closed(&self) -> bool {
-        self.closed.load(Ordering::Relaxed) || self.inner.expired.load(Ordering::Relaxed)
+        self.closed.load(Ordering::Relaxed) || self.shared.expired.load(Ordering::Relaxed)
     }
 
+    /// Produces a record, and waits for its delivery report.
     pub(crate) async fn publish(
         &self,
         topic: Arc<str>,
         partition: Option<i32>,
-        record: Outgoing,
+        record: OutgoingRecord,
     ) -> Result<()> {
         let (caller, report) = oneshot::channel();
         {
-            let reply = Reply { caller, _stamp: self.inner.deadline.lock().stamp(Instant::now()) };
-            let request = Request { topic, partition, record, reply: Box::new(reply) };
-            let mut backlog = self.inner.backlog.lock();
-            if self.inner.expired.load(Ordering::Relaxed) {
+            let reply = Reply {
+                caller,
+                _start_time: self.shared.deadline.lock().start_send(Instant::now()),
+            };
+            let request = SendRequest { topic, partition, record, reply: Box::new(reply) };
+            let mut backlog = self.shared.backlog.lock();
+            if self.shared.expired.load(Ordering::Relaxed) {
                 return Err(stopped("send"));
             }
             let waiting =
-                if backlog.is_empty() { self.inner.produce(request) } else { Some(request) };
+                if backlog.is_empty() { self.shared.produce(request) } else { Some(request) };
             backlog.extend(waiting);
         }
         report.await.map_err(|_| stopped("send"))?.map_err(|error| {
             let error = failed("send")(error);
-            let fatal = self.inner.producer.client().fatal_error().is_some();
+            let fatal = self.shared.producer.client().fatal_error().is_some();
             if fatal || matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Denied) {
                 self.closed.store(true, Ordering::Relaxed);
             }
@@ -164,16 +174,17 @@ impl Publisher {
     }
 }
 
-impl Inner {
-    /// Gives the request back if librdkafka's queue is full.
-    fn produce(&self, request: Request) -> Option<Request> {
-        let Request { topic, partition, record: Outgoing { key, value, headers }, reply } = request;
+impl SharedProducer {
+    /// Hands a request to librdkafka, or returns the request if librdkafka's queue is full.
+    fn produce(&self, request: SendRequest) -> Option<SendRequest> {
+        let SendRequest { topic, partition, record: OutgoingRecord { key, value, headers }, reply } =
+            request;
         let refused = self.producer.send(BaseRecord::<[u8], [u8], _> {
             topic: &topic,
             partition,
             payload: value.as_deref(),
             key: key.as_deref(),
-            // A copy gets a new time, or retention could delete it at once.
+            // A copy gets a new timestamp, or retention could delete it at once.
             timestamp: None,
             headers,
             delivery_opaque: reply,
@@ -183,10 +194,15 @@ impl Inner {
             _ = reply.caller.send(Err(error));
             return None;
         }
-        Some(Request { topic, partition, record: Outgoing { key, value, headers }, reply })
+        Some(SendRequest {
+            topic,
+            partition,
+            record: OutgoingRecord { key, value, headers },
+            reply,
+        })
     }
 
-    /// Gives up every send. One alone would leave a gap in its partition's sequence numbers.
+    /// Fails every send. Failing only one would leave a gap in its partition's sequence numbers.
     fn expire(&self) {
         let mut backlog = self.backlog.lock();
         self.expired.store(true, Ordering::Relaxed);
@@ -196,18 +212,19 @@ impl Inner {
     }
 }
 
-/// It takes the producer along, so that the slow drop is off the runtime.
-fn serve(inner: Arc<Inner>) {
+/// Polls for delivery reports, enforces the deadline and retries the backlog. This thread drops the
+/// producer, which is slow, so that the async runtime does not.
+fn poll_until_dropped(shared: Arc<SharedProducer>) {
     let mut has_backlog = false;
-    while Arc::strong_count(&inner) > 1 {
-        inner.producer.poll(Duration::from_millis(if has_backlog { 2 } else { 100 }));
-        let is_late = inner.deadline.lock().has_passed(Instant::now());
+    while Arc::strong_count(&shared) > 1 {
+        shared.producer.poll(Duration::from_millis(if has_backlog { 2 } else { 100 }));
+        let is_late = shared.deadline.lock().has_passed(Instant::now());
         if is_late {
-            inner.expire();
+            shared.expire();
         }
-        let mut backlog = inner.backlog.lock();
+        let mut backlog = shared.backlog.lock();
         backlog.retain(|request| !request.reply.caller.is_closed());
-        let full = std::iter::from_fn(|| backlog.pop_front()).find_map(|next| inner.produce(next));
+        let full = std::iter::from_fn(|| backlog.pop_front()).find_map(|next| shared.produce(next));
         has_backlog = full.map(|request| backlog.push_front(request)).is_some();
     }
 }
