@@ -1,11 +1,13 @@
 //! The consumer's state: its partitions, their buffered records, and the records in flight.
 //!
-//! Nothing here does I/O, takes a lock or reads the time, so a test can drive it
+//! Nothing here does I/O, takes a lock or reads the time, so the `simulation` test can drive it
 //! through any order of events.
 
 mod backpressure;
 mod in_flight;
 mod partition;
+#[cfg(test)]
+mod simulation;
 
 use std::{collections::BTreeMap, ops::Range, time::Duration};
 

@@ -1,0 +1,333 @@
+//! A seeded simulation of a receiver, around the real [`ConsumerState`].
+//!
+//! Each run plays the broker, the core and the consumers' threads. It takes random steps, each of
+//! which is what one thread does under one lock, and compares every result with a [`model`]. Then
+//! the faults stop, and every record must be delivered and committed.
+//!
+//! A failure prints its seed. `SIMULATION_SEED=7` repeats one run, and `SIMULATION_RUNS=100000`
+//! makes more runs.
+
+mod commits;
+mod deliveries;
+mod model;
+mod polls;
+
+use std::{
+    collections::BTreeMap,
+    env,
+    panic::{AssertUnwindSafe, catch_unwind},
+    time::Duration,
+};
+
+use fastrand::Rng;
+use wirecall_core::transport::{Intent, Progress, Receipt, Room};
+
+use self::{
+    commits::{Commit, CommitWaiter},
+    deliveries::Received,
+    model::{CommitCounts, PartitionModel},
+    polls::PollPhase,
+};
+use super::{Clock, ConsumerState};
+use crate::topology::Role;
+
+const RUNS: u64 = 500;
+const STEPS: usize = 250;
+const ROLES: [Role; 2] = [Role::Main, Role::Delay];
+
+/// The default runs must reach each of these at least [`MIN_REACHED`] times.
+const SITUATIONS: &[&str] = &[
+    "an ack out of order",
+    "a retry",
+    "a dead letter",
+    "a hold",
+    "a mark",
+    "a released record is delivered again",
+    "an unsettled record is delivered to the next owner",
+    "a retry state reaches the next owner",
+    "a settled record is fetched again",
+    "a record in flight at a crash is a suspect",
+    "a receipt is used twice",
+    "a receipt outlives its partition",
+    "a receipt outlives its partition, which is assigned again",
+    "a receipt is recalled",
+    "a delayed record is not due",
+    "a delivery waits for the crash guard's commit",
+    "the commit metadata is full",
+    "an unsettled record is compacted away",
+    "records arrive for a removed partition",
+    "a drain wait can end early",
+    "a partition is paused by its count",
+    "a partition is paused by its bytes",
+    "a partition is resumed",
+    "a commit is refused",
+    "a commit is stored but its answer is lost",
+    "a record is settled during a commit",
+    "a partition is removed before a settlement is committed",
+    "a revocation ends with its records settled",
+    "a revocation times out",
+    "a partition is lost",
+    "a crash loses settlements",
+    "a shutdown leaves records in flight",
+];
+const MIN_REACHED: u32 = 5;
+
+type Reached = BTreeMap<&'static str, u32>;
+
+#[derive(Clone, Copy, Debug)]
+enum Step {
+    Produce,
+    Compact,
+    Tick,
+    Poll,
+    Assign,
+    Revoke,
+    Deliver,
+    Settle,
+    SettleAgain,
+    Mark,
+    Recall,
+    Commit,
+    Crash,
+    Shutdown,
+}
+
+/// The least and the most weight of each step. Each run draws its own weights, so that some runs
+/// hardly settle, others hardly commit, and so on.
+const WEIGHTS: [(Step, u32, u32); 14] = [
+    (Step::Produce, 10, 30),
+    (Step::Compact, 0, 25),
+    (Step::Tick, 0, 10),
+    (Step::Poll, 30, 80),
+    (Step::Assign, 10, 30),
+    (Step::Revoke, 0, 8),
+    (Step::Deliver, 10, 60),
+    (Step::Settle, 0, 50),
+    (Step::SettleAgain, 0, 8),
+    (Step::Mark, 0, 5),
+    (Step::Recall, 0, 10),
+    (Step::Commit, 5, 60),
+    (Step::Crash, 0, 3),
+    (Step::Shutdown, 0, 2),
+];
+
+/// The simulated time, in Unix milliseconds.
+struct FakeClock(u64);
+
+impl Clock for FakeClock {
+    fn time_until(&self, progress: Progress) -> Duration {
+        Duration::from_millis(progress.due.saturating_sub(self.0))
+    }
+
+    fn due_after(&self, attempts: u32, wait: Duration) -> Progress {
+        Progress::new(attempts, self.0 + wait.as_nanos().div_ceil(1_000_000) as u64)
+    }
+}
+
+/// All that a crash destroys.
+#[derive(Default)]
+struct Worker {
+    /// The code under test.
+    state: ConsumerState,
+    /// For each role, where its poll thread is.
+    poll_phases: [PollPhase; 2],
+    /// For each role, the commit that is on its way to the broker.
+    commits: [Option<Commit>; 2],
+    /// The deliveries that the core has not settled.
+    received: Vec<Received>,
+    /// The receipts that the core has used up.
+    used_receipts: Vec<Receipt>,
+    waiters: Vec<CommitWaiter>,
+}
+
+struct Simulation<'a> {
+    rng: Rng,
+    clock: FakeClock,
+    intent: Intent,
+    /// The most records that one step produces, delivers or settles.
+    burst: usize,
+    /// Whether commits may fail and revocations may time out.
+    has_faults: bool,
+    worker: Worker,
+    partitions: Vec<PartitionModel>,
+    /// For each assignment that there has been, by its id, how many of its changes are committed.
+    commit_counts: Vec<CommitCounts>,
+    steps: Vec<Step>,
+    reached: &'a mut Reached,
+}
+
+impl<'a> Simulation<'a> {
+    fn new(seed: u64, reached: &'a mut Reached) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let mut intent = Intent::default();
+        (intent.guards, intent.at_most_once) = (rng.bool(), rng.u8(..4) == 0);
+        // Only runs with large bursts reach the limits on counts, but they take much longer.
+        let burst = if rng.u8(..16) == 0 { 600 } else { 12 };
+        let sizes: &[usize] = if burst > 12 { &[10] } else { &[0, 10, 60_000, 400_000] };
+
+        let mut partitions = Vec::new();
+        for (role, topic, counts) in
+            [(Role::Main, "a", 1..4), (Role::Main, "b", 0..2), (Role::Delay, "a.delay", 0..3)]
+        {
+            for index in 0..rng.i32(counts) {
+                let record_size = sizes[rng.usize(..sizes.len())];
+                let max_gap = [1, 3, 200, 1 << 36][rng.usize(..4)];
+                partitions.push(PartitionModel::new(
+                    role,
+                    (topic.into(), index),
+                    record_size,
+                    max_gap,
+                ));
+            }
+        }
+        Self {
+            rng,
+            clock: FakeClock(1_800_000_000_000),
+            worker: Worker { state: ConsumerState::new(&intent), ..Worker::default() },
+            intent,
+            burst,
+            has_faults: true,
+            partitions,
+            commit_counts: Vec::new(),
+            steps: Vec::new(),
+            reached,
+        }
+    }
+
+    fn run(&mut self) {
+        let mut choices = Vec::new();
+        for (step, least, most) in WEIGHTS {
+            choices.extend(std::iter::repeat_n(step, self.rng.u32(least..=most) as usize));
+        }
+        for _ in 0..STEPS {
+            let step = choices[self.rng.usize(..choices.len())];
+            self.steps.push(step);
+            self.take_step(step);
+        }
+        self.recover();
+    }
+
+    fn take_step(&mut self, step: Step) {
+        let role = if self.rng.u8(..3) == 0 { Role::Delay } else { Role::Main };
+        let (index, count) =
+            (self.rng.usize(..self.partitions.len()), self.rng.usize(1..=self.burst));
+        match step {
+            Step::Produce => self.partitions[index].produce(count, self.clock.0, &mut self.rng),
+            Step::Compact => {
+                let was_unsettled = self.partitions[index].compact(&mut self.rng);
+                self.reach_if(was_unsettled, "an unsettled record is compacted away");
+            }
+            Step::Tick => self.clock.0 += self.rng.u64(..3000),
+            Step::Poll => self.advance_poll_thread(role),
+            Step::Assign => self.assign(index),
+            Step::Revoke => self.begin_revocation(role),
+            Step::Deliver => {
+                let bytes = [1, 100_000, usize::MAX, usize::MAX][self.rng.usize(..4)];
+                self.deliver(Room::new(count, bytes));
+            }
+            Step::Settle => (0..count.div_ceil(2)).for_each(|_| self.settle_any()),
+            Step::SettleAgain => self.settle_used_receipt(),
+            Step::Mark => self.mark(),
+            Step::Recall => self.recall(),
+            Step::Commit => self.advance_commit_thread(role),
+            Step::Crash => self.crash(),
+            Step::Shutdown => self.shut_down(),
+        }
+    }
+
+    /// Kills the worker. A commit that was on its way may still be stored.
+    fn crash(&mut self) {
+        ROLES.into_iter().for_each(|role| self.finish_commit(role));
+        for index in 0..self.partitions.len() {
+            let partition = &mut self.partitions[index];
+            let Some(assignment) = partition.assignment.take() else { continue };
+            if self.intent.guards && !assignment.revoked {
+                partition.in_flight_at_crash = assignment.in_flight;
+            }
+            let lost = self.commit_counts[assignment.id].stored < assignment.changes.len();
+            self.reach_if(lost, "a crash loses settlements");
+        }
+        self.restart();
+    }
+
+    /// Closes the receiver as `KafkaReceiver::close` does, and starts another.
+    fn shut_down(&mut self) {
+        self.reach_if(!self.worker.received.is_empty(), "a shutdown leaves records in flight");
+        self.worker.state.disown_all();
+        self.worker.state.close();
+        let had_faults = std::mem::replace(&mut self.has_faults, false);
+        for role in ROLES {
+            self.finish_revocation(role);
+            self.finish_commit(role);
+            self.begin_commit(role);
+            self.finish_commit(role);
+        }
+        self.has_faults = had_faults;
+        assert!(self.worker.waiters.is_empty(), "progress: a caller still waits after a shutdown");
+        for partition in &mut self.partitions {
+            let Some(assignment) = partition.assignment.take() else { continue };
+            assert!(
+                !assignment.has_delivered || !partition.is_committed_as_owned(),
+                "crash guard: a shutdown looks like a crash"
+            );
+        }
+        self.restart();
+    }
+
+    fn restart(&mut self) {
+        self.worker = Worker { state: ConsumerState::new(&self.intent), ..Worker::default() };
+    }
+
+    /// Stops the faults, and checks that every record is then delivered and committed.
+    fn recover(&mut self) {
+        self.has_faults = false;
+        self.clock.0 += 3_600_000;
+        let records: usize = self.partitions.iter().map(|partition| partition.log.len()).sum();
+        for _ in 0..50 + records {
+            (0..self.partitions.len()).for_each(|index| self.assign(index));
+            ROLES.into_iter().for_each(|role| self.advance_poll_thread(role));
+            self.deliver(Room::new(usize::MAX, usize::MAX));
+            self.ack_all();
+            ROLES.into_iter().for_each(|role| self.advance_commit_thread(role));
+            if self.partitions.iter().all(PartitionModel::is_all_committed)
+                && self.worker.waiters.is_empty()
+            {
+                let lags = self.check_lags();
+                return assert!(lags.iter().all(|&lag| lag == 0), "lag: {lags:?} at the end");
+            }
+        }
+        panic!("progress: the faults have stopped, but not every record gets committed");
+    }
+
+    fn reach_if(&mut self, is_reached: bool, situation: &'static str) {
+        if is_reached {
+            *self.reached.get_mut(situation).expect(situation) += 1;
+        }
+    }
+}
+
+#[test]
+fn through_any_faults_no_record_is_lost_settled_twice_reordered_or_stuck() {
+    let variable = |name| env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
+    let seeds = match variable("SIMULATION_SEED") {
+        Some(seed) => seed..seed + 1,
+        None => 0..variable("SIMULATION_RUNS").unwrap_or(RUNS),
+    };
+    let mut reached: Reached = SITUATIONS.iter().map(|&situation| (situation, 0)).collect();
+    for seed in seeds.clone() {
+        let mut simulation = Simulation::new(seed, &mut reached);
+        if catch_unwind(AssertUnwindSafe(|| simulation.run())).is_err() {
+            let steps = &simulation.steps;
+            let last = &steps[steps.len().saturating_sub(20)..];
+            panic!(
+                "SIMULATION_SEED={seed} fails after {} steps, ending with {last:?}",
+                steps.len()
+            );
+        }
+    }
+    println!("{reached:#?}");
+    if seeds.end - seeds.start >= RUNS {
+        reached.retain(|_, count| *count < MIN_REACHED);
+        assert!(reached.is_empty(), "the runs hardly reach these situations: {reached:#?}");
+    }
+}
