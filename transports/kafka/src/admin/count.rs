@@ -51,8 +51,8 @@ pub(super) fn unfinished(inspector: &Inspector, backlogs: &[Backlog]) -> Result<
         let sample = reader.batch(inspector, SAMPLE, SAMPLE_BYTES);
         reader.pause(inspector)?;
         for record in sample? {
-            // A delayed send in any other partition counts as ready, since a worker must move it to
-            // the delay topic.
+            // Outside the waiting tiers even a delayed send counts as ready, since a worker must
+            // first move it to its tier.
             counts.add(if is_waiting_tier { record.progress } else { Progress::default() });
         }
 

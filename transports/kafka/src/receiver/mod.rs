@@ -46,8 +46,9 @@
 //! | `Republisher::connection` (async) | The producer, and the topics known to exist. | Yes |
 //!
 //! **Take `commit_lock` before `state`, and never the other way round.** No thread takes the
-//! `commit_lock` of both roles, and `connection` is never held together with either lock. No lock
-//! is taken while `state`, `Committer::last_response` or `KafkaReceiver::consumers` is held.
+//! `commit_lock` of both roles, and no call takes `connection` together with either lock. None of
+//! these locks is taken while `state`, `Committer::last_response` or `KafkaReceiver::consumers` is
+//! held.
 //!
 //! # Surprises
 //!
