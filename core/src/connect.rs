@@ -3,14 +3,14 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use crate::{
-    AnyCodec, Endpoint, Error, ErrorKind, Producer, Result, Router, Session,
-    codec::SessionCodec,
-    context::Extensions,
+    client::{DEFAULT_TIMEOUT, Dialer, Producer, Session, Terms},
+    codec::{AnyCodec, SessionCodec},
     direct::{self, Service},
-    producer::{DEFAULT_TIMEOUT, Dialer, Terms},
-    stop::Stop,
-    target::Target,
-    transport::{Address, MAX_WAIT},
+    endpoint::Endpoint,
+    error::{Error, ErrorKind, Result},
+    handler::{Extensions, Router},
+    shutdown::Stop,
+    transport::{Address, MAX_WAIT, Target},
 };
 
 impl Producer {

@@ -3,8 +3,9 @@
 use std::{error::Error as StdError, marker::PhantomData, sync::Arc};
 
 use crate::{
-    BoxError, Fault,
-    codec::{Body, Foreign},
+    codec::{Body, EnvelopeInfo},
+    error::BoxError,
+    outcome::Fault,
 };
 
 /// A contract's identity on the wire.
@@ -26,8 +27,8 @@ pub struct Operation {
     pub deprecated: bool,
     pub docs: &'static [&'static str],
     pub payload: Payload,
-    pub foreign: Option<Foreign>,
-    pub foreign_reply: Option<Foreign>,
+    pub foreign: Option<EnvelopeInfo>,
+    pub foreign_reply: Option<EnvelopeInfo>,
     pub faults: &'static [DeclaredFault],
     pub policy: Option<&'static str>,
     pub starts_session: bool,
@@ -35,13 +36,13 @@ pub struct Operation {
 }
 
 type AnyError = dyn StdError + Send + Sync + 'static;
-type DecodeFault = fn(Option<&Foreign>, Body<'_>) -> Result<Arc<AnyError>, BoxError>;
+type DecodeFault = fn(Option<&EnvelopeInfo>, Body<'_>) -> Result<Arc<AnyError>, BoxError>;
 
 /// A type of error that reaches the caller of a direct call.
 #[derive(Debug)]
 pub struct DeclaredFault {
     pub name: &'static str,
-    pub foreign: Option<Foreign>,
+    pub foreign: Option<EnvelopeInfo>,
     /// Its value, if the error is of this type.
     pub find: fn(&AnyError) -> Option<&dyn erased_serde::Serialize>,
     pub decode: DecodeFault,

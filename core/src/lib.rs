@@ -27,70 +27,54 @@
 //! # }
 //! ```
 
-// The modules form no cycle. docs/architecture.md has their layers.
+// The layers, from the lowest. Each imports only those above it in this list, and names the layer
+// when it does: `crate::outcome::Fault`, never `crate::Fault`.
+//
+// message     a body with its fields and headers
+// error       why a connect, a call or a settlement failed
+// outcome     how an attempt ends: faults, dead letters, reports and status
+// codec       arguments to bodies, and back
+// contract    what `#[contract]` records about a trait
+// shutdown    signals, and the two stages of a shutdown
+// transport   addresses, and the traits that a broker implements
+// telemetry   spans and metrics
+// client      producers, calls and sessions
+// handler     contexts, layers and routers
+// endpoint    an endpoint's settings, and its routing table
+// direct      serves direct calls
+// connect     opens a producer, which may serve callbacks
+// worker      consumes a queue: prefetch, key order, retries and settlement
+// admin       stats, peek, redrive, purge and move
+// host        runs endpoints; reads the TOML file; writes AsyncAPI
 pub mod admin;
-#[cfg(feature = "asyncapi")]
-mod asyncapi;
-mod backoff;
-mod call;
-mod channel;
+mod client;
 mod codec;
-mod config;
 mod connect;
-mod context;
 #[doc(hidden)]
 mod contract;
-mod control;
-mod dead_letter;
 mod direct;
-#[doc(hidden)]
-mod dispatch;
 mod endpoint;
 mod error;
-mod fault;
-#[doc(hidden)]
-mod generated;
-mod group;
-mod header;
+mod handler;
 mod host;
-mod id;
-mod layer;
 mod message;
-mod message_log;
-mod producer;
-mod report;
-mod router;
-mod routes;
-mod session;
-mod signals;
-mod status;
-mod stop;
-mod target;
+mod outcome;
+mod shutdown;
 mod telemetry;
 pub mod transport;
 mod worker;
 
 pub use bytes::Bytes;
-pub use call::{Call, CallFuture};
+pub use client::{Call, CallFuture, ConnectionState, Group, Peer, Producer, Session};
 pub use codec::{AnyCodec, Codec, MessagePack};
 pub use connect::ProducerBuilder;
-pub use context::Context;
-pub use control::{EndpointHandle, HostHandle};
-pub use dead_letter::{DeadLetter, Reason};
 pub use endpoint::Endpoint;
 pub use error::{BoxError, Error, ErrorKind, Problem, RemoteFault, Result};
-pub use fault::Fault;
-pub use group::Group;
-pub use host::{Host, Running};
-pub use layer::{Next, Reply};
+pub use handler::{Context, Logged, MessageLog, Next, Reply, Router, raw};
+pub use host::{EndpointHandle, Host, HostHandle, Running};
 pub use message::Message;
-pub use message_log::{Logged, MessageLog};
-pub use producer::{ConnectionState, Producer};
-pub use report::{Outcome, Report};
-pub use router::{Router, raw};
-pub use session::{Peer, Session};
-pub use status::{Health, Status};
-pub use target::provision;
+pub use outcome::{DeadLetter, Fault, Health, Outcome, Reason, Report, Status};
+pub use transport::target::provision;
 pub use wirecall_macros::contract;
 
 /// For generated code, and for wirecall's other crates. It can change in any version.
@@ -99,17 +83,21 @@ pub mod __private {
     pub use serde;
 
     pub use crate::{
-        BoxError,
-        codec::{Body, Detail, Foreign, Visit},
+        codec::{Body, Detail, EnvelopeInfo as Foreign, Visit},
         contract::*,
-        dispatch::*,
-        generated::*,
+        error::BoxError,
+        handler::{dispatch::*, macro_support::*},
         transport::registry::Builtin,
     };
 
     /// The seam of direct transports.
     pub mod direct {
-        pub use crate::{channel::*, codec::SessionCodec, direct::*, stop::Stop};
+        pub use crate::{
+            client::{Answer, Channel, Missed, Request},
+            codec::SessionCodec,
+            direct::*,
+            shutdown::Stop,
+        };
     }
 }
 

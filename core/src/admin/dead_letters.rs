@@ -2,11 +2,15 @@ use std::{sync::Arc, time::SystemTime};
 
 use super::{
     Listing, Queue, Transfer,
-    outlet::Outlet,
-    pass::{Pass, in_time},
-    sweep::{Filter, Sweep},
+    destination::Outlet,
+    redrive::{Filter, Sweep},
+    scan::{Pass, in_time},
 };
-use crate::{DeadLetter, Error, ErrorKind, Reason, Result, target::Target, transport::Search};
+use crate::{
+    error::{Error, ErrorKind, Result},
+    outcome::{DeadLetter, Reason},
+    transport::{Search, Target},
+};
 
 /// Some or all of a queue's dead letters, with those that the broker itself made.
 ///

@@ -1,7 +1,7 @@
 use std::{collections::VecDeque, fmt};
 
-use super::pass::Pass;
-use crate::{Result, transport::Found};
+use super::scan::Pass;
+use crate::{error::Result, transport::Found};
 
 /// Messages or dead letters that are read a few at a time, and left where they are.
 ///

@@ -17,11 +17,11 @@
 //! ```
 
 mod dead_letters;
+mod destination;
 mod listing;
 mod moving;
-mod outlet;
-mod pass;
-mod sweep;
+mod redrive;
+mod scan;
 mod transfer;
 
 use std::fmt;
@@ -29,14 +29,14 @@ use std::fmt;
 pub use dead_letters::DeadLetters;
 pub use listing::Listing;
 use moving::Move;
-use pass::{Pass, in_time};
+use scan::{Pass, in_time};
 pub use transfer::Transfer;
 
 pub use crate::transport::admin::Stats;
 use crate::{
-    Message, Result,
-    target::Target,
-    transport::{Admin, Search},
+    error::Result,
+    message::Message,
+    transport::{Admin, Search, Target},
 };
 
 /// An operator's connection to one queue. Nothing here creates a queue.

@@ -7,14 +7,12 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     Queue,
-    outlet::{Outlet, Parcel},
-    pass::{BATCH, in_time},
+    destination::{Outlet, Parcel},
+    scan::{BATCH, in_time},
 };
 use crate::{
-    Error, ErrorKind, Result,
-    backoff::pause_after,
-    target::Target,
-    transport::{Address, Delivery, Intent, Receiver, Room, Settlement},
+    error::{Error, ErrorKind, Result},
+    transport::{Address, Delivery, Intent, Receiver, Room, Settlement, Target, pause_after},
 };
 
 const BATCH_BYTES: usize = 8 << 20;

@@ -1,7 +1,7 @@
 use std::{fmt, mem};
 
-use super::{moving::Move, sweep::Sweep};
-use crate::{Error, ErrorKind, Result};
+use super::{moving::Move, redrive::Sweep};
+use crate::error::{Error, ErrorKind, Result};
 
 /// A redrive, a purge or a move that has started.
 ///

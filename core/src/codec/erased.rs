@@ -3,18 +3,21 @@ use std::{any::Any, sync::Arc};
 use serde::de::{DeserializeOwned, DeserializeSeed, Deserializer, Error as _};
 
 use super::{Body, Codec};
-use crate::{BoxError, Message, RemoteFault};
+use crate::{
+    error::{BoxError, RemoteFault},
+    message::Message,
+};
 
 /// Takes the arguments from a deserializer.
 pub type Visit<'a> =
     &'a mut dyn FnMut(&mut dyn erased_serde::Deserializer<'_>) -> Result<(), erased_serde::Error>;
 
 /// A declared fault's value, and how a format with an envelope knows it.
-pub type Detail<'a> = (Option<&'a Foreign>, &'a dyn erased_serde::Serialize);
+pub type Detail<'a> = (Option<&'a EnvelopeInfo>, &'a dyn erased_serde::Serialize);
 
 /// An operation, a reply or a fault, as a format with an envelope knows it.
 #[derive(Debug)]
-pub struct Foreign {
+pub struct EnvelopeInfo {
     /// What an envelope calls it.
     pub action: &'static str,
     /// The codec that an endpoint gains by serving it.
@@ -48,7 +51,7 @@ pub trait AnyCodec: Send + Sync + 'static {
     #[doc(hidden)]
     fn write(
         &self,
-        operation: Option<&Foreign>,
+        operation: Option<&EnvelopeInfo>,
         arguments: &dyn erased_serde::Serialize,
     ) -> Result<Message, BoxError>;
 
@@ -65,7 +68,7 @@ pub trait AnyCodec: Send + Sync + 'static {
     #[doc(hidden)]
     fn read(
         &self,
-        operation: Option<&Foreign>,
+        operation: Option<&EnvelopeInfo>,
         body: Body<'_>,
         visit: Visit<'_>,
     ) -> Result<(), BoxError>;
@@ -86,20 +89,25 @@ impl<C: Codec> AnyCodec for C {
 
     fn write(
         &self,
-        _: Option<&Foreign>,
+        _: Option<&EnvelopeInfo>,
         arguments: &dyn erased_serde::Serialize,
     ) -> Result<Message, BoxError> {
         Ok(Message::new(self.encode(arguments)?).with_content_type(self.content_type()))
     }
 
-    fn read(&self, _: Option<&Foreign>, body: Body<'_>, visit: Visit<'_>) -> Result<(), BoxError> {
+    fn read(
+        &self,
+        _: Option<&EnvelopeInfo>,
+        body: Body<'_>,
+        visit: Visit<'_>,
+    ) -> Result<(), BoxError> {
         self.decode(body.bytes, Seed(visit))
     }
 }
 
 pub(super) fn decode<T: DeserializeOwned>(
     codec: &dyn AnyCodec,
-    operation: Option<&Foreign>,
+    operation: Option<&EnvelopeInfo>,
     body: Body<'_>,
 ) -> Result<T, BoxError> {
     let mut value = None;

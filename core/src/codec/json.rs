@@ -5,7 +5,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::MediaType;
-use crate::BoxError;
+use crate::error::BoxError;
 
 /// The most that each thread keeps for writing bodies.
 const SCRATCH_BYTES: usize = 64 << 10;

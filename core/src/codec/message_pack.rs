@@ -6,7 +6,7 @@ use serde::{
 };
 
 use super::{Codec, MAX_DEPTH};
-use crate::BoxError;
+use crate::error::BoxError;
 
 /// MessagePack, with structs as maps so that fields can come and go as they can in JSON.
 #[derive(Clone, Copy, Debug, Default)]

@@ -8,7 +8,7 @@ mod wrapper;
 
 use std::{fmt, sync::Arc};
 
-pub use erased::{AnyCodec, Detail, Foreign, Visit};
+pub use erased::{AnyCodec, Detail, EnvelopeInfo, Visit};
 use media_type::MediaType;
 pub use message_pack::MessagePack;
 use serde::{
@@ -17,7 +17,10 @@ use serde::{
 };
 pub(crate) use wrapper::Unwrapped;
 
-use crate::{BoxError, Message, RemoteFault};
+use crate::{
+    error::{BoxError, RemoteFault},
+    message::Message,
+};
 
 /// The deepest nesting that the built-in codecs read. It keeps a body from overflowing the stack.
 const MAX_DEPTH: usize = 128;
@@ -79,7 +82,7 @@ pub trait Codec: Send + Sync + 'static {
 /// Encodes `value` with `codec`, or as JSON.
 pub(crate) fn encode<T: Serialize>(
     codec: Option<&dyn AnyCodec>,
-    operation: Option<&Foreign>,
+    operation: Option<&EnvelopeInfo>,
     value: &T,
 ) -> Result<Message, BoxError> {
     match codec {
@@ -166,7 +169,7 @@ impl<'a> Body<'a> {
     /// Reads it with the codec that its content type or its first bytes name.
     pub(crate) fn decode<T: DeserializeOwned>(
         self,
-        operation: Option<&Foreign>,
+        operation: Option<&EnvelopeInfo>,
     ) -> Result<T, BoxError> {
         if self.bytes.is_empty() {
             return Err("the body is empty".into());

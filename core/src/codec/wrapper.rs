@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::MediaType;
-use crate::header;
+use crate::message::header;
 
 /// The payload of a wrapper.
 #[derive(Debug, PartialEq)]

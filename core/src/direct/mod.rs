@@ -2,9 +2,9 @@
 //!
 //! A call comes in to a [`Service`]: throttle → layers → policy → decode and handle → answer.
 
-mod seam;
 mod service;
 mod throttle;
+mod transport;
 
-pub use seam::{Direct, Listening, NoQueue, find};
 pub use service::{Incoming, Limits, Operation, Origin, Service};
+pub use transport::{Direct, Listening, NoQueue, find};

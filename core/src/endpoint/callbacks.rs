@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::{FutureExt, future::BoxFuture};
 
-use crate::Report;
+use crate::outcome::Report;
 
 type Callback = Arc<dyn Fn(Report) -> BoxFuture<'static, ()> + Send + Sync>;
 

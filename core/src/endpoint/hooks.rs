@@ -4,7 +4,7 @@ use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
 
-use crate::{Context, Fault, Session};
+use crate::{client::Session, handler::Context, outcome::Fault};
 
 /// How long an event's function may take.
 const TIMEOUT: Duration = Duration::from_secs(30);

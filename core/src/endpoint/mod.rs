@@ -1,21 +1,23 @@
 mod callbacks;
-mod check;
 mod hooks;
+mod routes;
 mod settings;
+mod validate;
 
 use std::{any::Any, fmt, sync::Arc, time::Duration};
 
 pub(crate) use callbacks::Callbacks;
 pub(crate) use hooks::Hooks;
+pub(crate) use routes::{Route, Routes};
 pub(crate) use settings::{Limits, Retries};
 use tower::{Layer, Service};
 
 use crate::{
-    Context, Error, ErrorKind, Fault, Next, Reply, Report, Result, Session,
+    client::{DEFAULT_MAX_MESSAGE_SIZE, Session},
     codec::AnyCodec,
-    context::Extensions,
-    layer::Wrap,
-    producer::DEFAULT_MAX_MESSAGE_SIZE,
+    error::{Error, ErrorKind, Result},
+    handler::{BoxLayer, Context, Extensions, Next, Reply},
+    outcome::{Fault, Report},
     transport::{Address, MAX_WAIT},
 };
 
@@ -53,7 +55,7 @@ pub struct Endpoint {
     pub(crate) dead_letter_address: Option<String>,
     pub(crate) report_address: Option<String>,
     pub(crate) callbacks: Callbacks,
-    pub(crate) layers: Vec<Wrap>,
+    pub(crate) layers: Vec<BoxLayer>,
     pub(crate) codecs: Vec<Arc<dyn AnyCodec>>,
     pub(crate) state: Extensions,
     pub(crate) policies: Vec<(String, Allows)>,

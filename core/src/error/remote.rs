@@ -1,7 +1,7 @@
 use std::{error::Error as StdError, sync::Arc};
 
 use super::{ErrorKind, Problem};
-use crate::Message;
+use crate::message::Message;
 
 /// What the other end of a direct call said went wrong. [`Error::fault`](crate::Error::fault) has it.
 #[derive(Clone, Debug)]

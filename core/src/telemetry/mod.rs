@@ -1,12 +1,13 @@
 //! Spans and metrics. With no subscriber and no recorder, a message pays a few branches for them.
 
-mod meters;
+mod metrics;
 mod spans;
 #[cfg(feature = "otel")]
 mod w3c;
 
-pub(crate) use meters::{
-    AttemptMeters, Counters, Gauges, Reading, SendMeters, Sending, SessionGauge, fill_in_sent_at,
+pub(crate) use self::metrics::{
+    AttemptMetrics, Counters, GaugeValues, Gauges, SendMetrics, Sending, SessionGauge,
+    fill_in_sent_at,
 };
 pub(crate) use spans::{Spans, record_error, record_fault};
 #[cfg(feature = "otel")]
@@ -14,6 +15,9 @@ pub(crate) use w3c::inject;
 
 /// Without OpenTelemetry a span has no context to pass on.
 #[cfg(not(feature = "otel"))]
-pub(crate) fn inject(_: &tracing::Span, message: crate::Message) -> crate::Message {
+pub(crate) fn inject(
+    _: &tracing::Span,
+    message: crate::message::Message,
+) -> crate::message::Message {
     message
 }

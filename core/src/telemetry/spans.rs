@@ -6,7 +6,12 @@ use tracing::{
     level_filters::LevelFilter,
 };
 
-use crate::{Error, Fault, Message, fault::Remedy, transport::Address};
+use crate::{
+    error::Error,
+    message::Message,
+    outcome::{Fault, RetryAction},
+    transport::Address,
+};
 
 /// Makes the spans of one address.
 pub(crate) struct Spans {
@@ -91,9 +96,9 @@ pub(crate) fn record_fault(span: &Span, fault: &Fault) {
     if span.is_disabled() {
         return;
     }
-    match fault.remedy() {
-        Remedy::GiveUp(reason) => span.record("error.type", display(reason)),
-        Remedy::Retry | Remedy::RetryAfter(_) => span.record("error.type", "fault"),
+    match fault.retry_action() {
+        RetryAction::GiveUp(reason) => span.record("error.type", display(reason)),
+        RetryAction::Retry | RetryAction::RetryAfter(_) => span.record("error.type", "fault"),
     };
     record_status(span, &fault.summary());
 }

@@ -9,7 +9,7 @@ use opentelemetry_sdk::propagation::TraceContextPropagator;
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 
-use crate::Message;
+use crate::message::Message;
 
 const PARENT: &str = "traceparent";
 const STATE: &str = "tracestate";

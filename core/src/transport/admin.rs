@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 
 use super::{Receipt, Sender};
-use crate::{Message, Result, dead_letter::Verdict};
+use crate::{error::Result, message::Message, outcome::Verdict};
 
 /// One connection for looking into a queue and mending it. Its queue exists.
 #[async_trait]

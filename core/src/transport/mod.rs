@@ -14,9 +14,11 @@
 
 mod address;
 pub(crate) mod admin;
+mod backoff;
 mod delivery;
 mod progress;
 pub(crate) mod registry;
+pub(crate) mod target;
 
 use std::{any::Any, num::NonZeroUsize, time::Duration};
 
@@ -24,19 +26,22 @@ pub use address::{Address, Options};
 pub(crate) use address::{nearest, size};
 pub use admin::{Admin, Found, Scan, Search};
 pub use async_trait::async_trait;
+pub use backoff::pause_after;
+pub(crate) use backoff::{STABLE_AFTER, backoff};
 pub use delivery::{Delivery, Mark, Receipt, Room, Settlement};
 pub use progress::Progress;
 pub use registry::{find, register};
+pub(crate) use target::Target;
 
-use crate::{Error, ErrorKind, Message, Result};
-pub use crate::{
-    backoff::pause_after,
-    dead_letter::{Verdict, without_error_text},
+pub use crate::outcome::{Verdict, without_error_text};
+use crate::{
+    error::{Error, ErrorKind, Result},
+    message::Message,
 };
 
 /// The names of wirecall's own headers. Every name that begins with `wirecall-` is reserved.
 pub mod header {
-    pub use crate::header::*;
+    pub use crate::message::header::*;
 }
 
 /// The longest delay or retry wait that a transport is given.

@@ -6,7 +6,7 @@ use std::{
 use parking_lot::RwLock;
 
 use super::{Address, Transport, address::nearest};
-use crate::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 
 type Schemes = BTreeMap<String, Arc<dyn Transport>>;
 

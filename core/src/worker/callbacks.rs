@@ -5,7 +5,13 @@ use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 use serde_json::json;
 
-use crate::{Fault, Message, Outcome, Producer, Report, endpoint::Callbacks, transport::Address};
+use crate::{
+    client::Producer,
+    endpoint::Callbacks,
+    message::Message,
+    outcome::{Fault, Outcome, Report},
+    transport::Address,
+};
 
 /// A callback's message counts against the buffer, so one that hung would stop intake in the end.
 const TIMEOUT: Duration = Duration::from_secs(30);

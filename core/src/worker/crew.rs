@@ -14,7 +14,7 @@ use super::{
     ledger::Ledger,
     solo::Solo,
 };
-use crate::Status;
+use crate::outcome::Status;
 
 pub(super) struct Shared {
     state: Mutex<State>,

@@ -3,22 +3,24 @@
 use std::time::Duration;
 
 use crate::{
-    Outcome, Reason, backoff::backoff, endpoint::Retries, fault::Remedy, transport::MAX_WAIT,
+    endpoint::Retries,
+    outcome::{Outcome, Reason, RetryAction},
+    transport::{MAX_WAIT, backoff},
 };
 
 impl Retries {
     /// `attempt` counts from 1, and `jitter` is from 0 to 1.
-    pub(super) fn decide(&self, remedy: Remedy, attempt: u32, jitter: f64) -> Outcome {
+    pub(super) fn decide(&self, retry_action: RetryAction, attempt: u32, jitter: f64) -> Outcome {
         let give_up = if self.discard { Outcome::Discarded } else { Outcome::DeadLettered };
-        match remedy {
+        match retry_action {
             // A later version can handle it, so with no dead letters it waits in the queue.
-            Remedy::GiveUp(Reason::NewerFormat) if self.discard && !self.at_most_once => {
+            RetryAction::GiveUp(Reason::NewerFormat) if self.discard && !self.at_most_once => {
                 Outcome::Retrying(self.max_backoff.max(Duration::from_secs(1)))
             }
-            Remedy::GiveUp(reason) => give_up(reason),
+            RetryAction::GiveUp(reason) => give_up(reason),
             _ if self.at_most_once || attempt >= self.attempts => give_up(Reason::Exhausted),
-            Remedy::RetryAfter(wait) => Outcome::Retrying(wait.min(MAX_WAIT)),
-            Remedy::Retry => {
+            RetryAction::RetryAfter(wait) => Outcome::Retrying(wait.min(MAX_WAIT)),
+            RetryAction::Retry => {
                 Outcome::Retrying(backoff(self.min_backoff, self.max_backoff, attempt, jitter))
             }
         }
@@ -57,7 +59,7 @@ mod tests {
         ) {
             let mut last = Duration::ZERO;
             for attempt in 1..policy.attempts {
-                let Outcome::Retrying(wait) = policy.decide(Remedy::Retry, attempt, jitter) else {
+                let Outcome::Retrying(wait) = policy.decide(RetryAction::Retry, attempt, jitter) else {
                     panic!("gave up at attempt {attempt}");
                 };
                 prop_assert!((policy.min_backoff..=policy.max_backoff).contains(&wait));
@@ -68,14 +70,14 @@ mod tests {
                 last = wait;
             }
             for attempt in [policy.attempts, u32::MAX] {
-                let outcome = policy.decide(Remedy::Retry, attempt, jitter);
+                let outcome = policy.decide(RetryAction::Retry, attempt, jitter);
                 prop_assert_eq!(outcome, end(policy, Reason::Exhausted));
             }
         }
 
         #[test]
         fn a_named_wait_is_kept_but_uses_an_attempt(policy in policy(), wait in duration()) {
-            let outcome = policy.decide(Remedy::RetryAfter(wait), 1, 0.5);
+            let outcome = policy.decide(RetryAction::RetryAfter(wait), 1, 0.5);
             let last = policy.attempts == 1;
             let expected = if last { end(policy, Reason::Exhausted) } else { Outcome::Retrying(wait) };
             prop_assert_eq!(outcome, expected);
@@ -83,10 +85,10 @@ mod tests {
 
         #[test]
         fn a_permanent_fault_and_at_most_once_never_retry(policy in policy(), attempt in 1..9u32) {
-            let outcome = policy.decide(Remedy::GiveUp(Reason::Rejected), attempt, 0.5);
+            let outcome = policy.decide(RetryAction::GiveUp(Reason::Rejected), attempt, 0.5);
             prop_assert_eq!(outcome, end(policy, Reason::Rejected));
             let once = Retries { at_most_once: true, ..policy };
-            prop_assert_eq!(once.decide(Remedy::Retry, attempt, 0.5), end(policy, Reason::Exhausted));
+            prop_assert_eq!(once.decide(RetryAction::Retry, attempt, 0.5), end(policy, Reason::Exhausted));
         }
     }
 }

@@ -16,9 +16,9 @@ use super::{
     settle::Lane,
 };
 use crate::{
-    Fault,
     endpoint::Callbacks,
-    stop::Stop,
+    outcome::Fault,
+    shutdown::Stop,
     telemetry::{Gauges, fill_in_sent_at},
 };
 
@@ -61,7 +61,7 @@ impl Driver {
     pub(super) fn new(worker: Worker) -> Self {
         let Worker { shared, connection, handler, callbacks, mut gauges, drain } = worker;
         if let Some(gauges) = &mut gauges {
-            gauges.show(shared.update(|ledger| ledger.reading(Instant::now())));
+            gauges.update(shared.update(|ledger| ledger.reading(Instant::now())));
         }
         Self {
             runners: JoinSet::new(),
@@ -205,7 +205,7 @@ impl Driver {
             self.runners.spawn(self.handler.clone().run(Arc::clone(&self.shared), slot));
         }
         if let (Some(gauges), Some(reading)) = (&mut self.gauges, reading) {
-            gauges.show(reading);
+            gauges.update(reading);
             if self.next_reading <= now {
                 self.next_reading = now + READING_INTERVAL;
             }

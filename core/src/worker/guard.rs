@@ -25,7 +25,7 @@ use tokio::{
 };
 
 use crate::{
-    Message,
+    message::Message,
     transport::{Mark, Receipt},
 };
 
@@ -40,9 +40,9 @@ const MAX_ALIBIS: usize = 4096;
 
 /// Lets one of a host's endpoints at a time have a lone run, since they all die together.
 #[derive(Clone, Debug)]
-pub(crate) struct Turn(Arc<Semaphore>);
+pub(crate) struct IsolationLock(Arc<Semaphore>);
 
-impl Default for Turn {
+impl Default for IsolationLock {
     fn default() -> Self {
         Self(Arc::new(Semaphore::new(1)))
     }
@@ -51,7 +51,7 @@ impl Default for Turn {
 pub(super) struct Guard {
     /// How often a message may die alone. Zero turns the guard off.
     limit: u32,
-    turn: Turn,
+    turn: IsolationLock,
     ask_for_turn: Option<Instant>,
     /// Those whose run has not ended.
     suspects: BTreeMap<Receipt, Suspect>,
@@ -110,7 +110,7 @@ pub(super) enum Exit {
 }
 
 impl Guard {
-    pub(super) fn new(limit: u32, turn: Turn) -> Self {
+    pub(super) fn new(limit: u32, turn: IsolationLock) -> Self {
         let (suspects, queued, alibis) = Default::default();
         Self { limit, turn, ask_for_turn: None, suspects, lone: None, queued, sent: None, alibis }
     }
@@ -297,7 +297,7 @@ mod tests {
     const FIRST: Receipt = Receipt(0);
 
     /// A guard with a suspect of each count, whose receipts and ids are their places.
-    fn guard(turn: &Turn, counts: &[u32]) -> Guard {
+    fn guard(turn: &IsolationLock, counts: &[u32]) -> Guard {
         let mut guard = Guard::new(3, turn.clone());
         for (place, &count) in (0..).zip(counts) {
             admit(&mut guard, place, count);
@@ -323,7 +323,7 @@ mod tests {
 
     #[test]
     fn after_one_death_the_suspects_share_a_write_and_run_together() {
-        let mut guard = guard(&Turn::default(), &[1, 0, 2, 1]);
+        let mut guard = guard(&IsolationLock::default(), &[1, 0, 2, 1]);
         assert_eq!(guard.clearance(|| Some(FIRST)), Clearance::Nothing);
         assert_eq!(write(&mut guard), [(0, 2), (3, 2)]);
         assert_eq!(guard.clearance(|| Some(Receipt(3))), Clearance::First);
@@ -334,7 +334,7 @@ mod tests {
 
     #[test]
     fn a_lone_run_lasts_until_its_count_is_lowered() {
-        let mut guard = guard(&Turn::default(), &[4, 2]);
+        let mut guard = guard(&IsolationLock::default(), &[4, 2]);
         guard.prepare(Some(FIRST), false, Instant::now());
         assert!(guard.next_marks().is_none(), "it must wait for those that run");
         assert_eq!(write(&mut guard), [(0, 5)]);
@@ -349,7 +349,7 @@ mod tests {
 
     #[test]
     fn one_write_ends_a_lone_run_and_begins_the_next() {
-        let (mut guard, second) = (guard(&Turn::default(), &[2, 2]), Receipt(1));
+        let (mut guard, second) = (guard(&IsolationLock::default(), &[2, 2]), Receipt(1));
         write(&mut guard);
         guard.start(FIRST);
         guard.leave(FIRST, Exit::Handled);
@@ -366,7 +366,7 @@ mod tests {
 
     #[test]
     fn the_third_lone_death_convicts() {
-        let mut guard = guard(&Turn::default(), &[5]);
+        let mut guard = guard(&IsolationLock::default(), &[5]);
         assert_eq!(
             (guard.clearance(|| Some(FIRST)), guard.start(FIRST)),
             (Clearance::First, Some(3))
@@ -375,7 +375,7 @@ mod tests {
 
     #[test]
     fn a_conviction_stands_until_the_message_is_parked() {
-        let mut guard = guard(&Turn::default(), &[5]);
+        let mut guard = guard(&IsolationLock::default(), &[5]);
         guard.leave(FIRST, Exit::Failed);
         assert_eq!(write(&mut guard), []);
         guard.parked(FIRST, &Arc::default());
@@ -384,7 +384,7 @@ mod tests {
 
     #[test]
     fn a_paused_endpoint_gives_up_its_turn() {
-        let turn = Turn::default();
+        let turn = IsolationLock::default();
         let (mut paused, mut other) = (guard(&turn, &[2]), guard(&turn, &[2]));
         write(&mut paused);
         paused.stand_down();
@@ -400,7 +400,7 @@ mod tests {
 
     #[test]
     fn a_hosts_endpoints_take_turns() {
-        let turn = Turn::default();
+        let turn = IsolationLock::default();
         let (mut one, mut other) = (guard(&turn, &[2]), guard(&turn, &[2]));
         assert_eq!((write(&mut one), write(&mut other)), (vec![(0, 3)], vec![]));
         assert!(other.next_due().is_some());
@@ -410,7 +410,7 @@ mod tests {
 
     #[test]
     fn a_lost_connection_is_no_death() {
-        let mut guard = guard(&Turn::default(), &[4]);
+        let mut guard = guard(&IsolationLock::default(), &[4]);
         write(&mut guard);
         guard.disconnected();
         admit(&mut guard, 0, 5);

@@ -20,12 +20,11 @@ use super::{
     job::{Attempt, Ending},
 };
 use crate::{
-    Context, DeadLetter, Endpoint, Fault, Next, Outcome, Reason, Reply, Report, Result, Router,
-    context::{Extensions, Scope},
-    endpoint::Retries,
-    fault::Remedy,
-    routes::Routes,
-    telemetry::{AttemptMeters, Spans, record_fault},
+    endpoint::{Endpoint, Retries, Routes},
+    error::Result,
+    handler::{Context, Extensions, Next, Reply, Router, Scope},
+    outcome::{DeadLetter, Fault, Outcome, Reason, Report, RetryAction},
+    telemetry::{AttemptMetrics, Spans, record_fault},
     transport::{Address, MAX_WAIT},
 };
 
@@ -45,7 +44,7 @@ pub(super) struct Handler {
     max_message_size: usize,
     has_breaker: bool,
     spans: Arc<Spans>,
-    meters: Option<Arc<AttemptMeters>>,
+    meters: Option<Arc<AttemptMetrics>>,
     /// Cancelled at the drain deadline.
     pub(super) cancel: CancellationToken,
 }
@@ -57,7 +56,7 @@ impl Handler {
         router: Router,
         host_state: &Extensions,
     ) -> Result<Self> {
-        let routes = router.into_routes(endpoint).and_then(Routes::for_a_queue);
+        let routes = Routes::new(router, endpoint).and_then(Routes::for_queue);
         let routes = Arc::new(routes.map_err(|error| error.at(address))?);
         let (layers, inner) = (&endpoint.layers, Arc::clone(&routes));
         let innermost = tower::service_fn(move |cx: Context| {
@@ -72,9 +71,9 @@ impl Handler {
             layered: (!layers.is_empty()).then(|| Next::around(innermost, layers)),
             has_breaker: endpoint.circuit_breaker.is_some(),
             spans: Arc::new(Spans::new(address)),
-            meters: AttemptMeters::new(address, routes.names()).map(Arc::new),
+            meters: AttemptMetrics::new(address, routes.names()).map(Arc::new),
             routes,
-            state: endpoint.state.or(host_state),
+            state: endpoint.state.with_defaults(host_state),
             retries: endpoint.retries,
             timeout: endpoint.timeout,
             max_message_size: endpoint.max_message_size,
@@ -98,7 +97,7 @@ impl Handler {
                 let elapsed = now - started;
                 busy = if waited { Duration::ZERO } else { busy + elapsed };
                 if let Some(in_flight) = in_flight {
-                    in_flight.end(self.routes.place_of(&attempt.message), result.is_ok(), elapsed);
+                    in_flight.end(self.routes.index_of(&attempt.message), result.is_ok(), elapsed);
                 }
                 if let Err(fault) = &result {
                     record_fault(&span, fault);
@@ -157,15 +156,15 @@ impl Handler {
         if let Some(times) = attempt.crashed {
             let times = if times == 1 { "once".into() } else { format!("{times} times") };
             let text = format!("the process died {times} while the endpoint ran only this message");
-            return Err(Fault::giving_up(Reason::Crashed, text));
+            return Err(Fault::with_reason(Reason::Crashed, text));
         }
         attempt.message.check_format().map_err(|text| {
-            Fault::giving_up(Reason::NewerFormat, format!("{text}; upgrade the worker"))
+            Fault::with_reason(Reason::NewerFormat, format!("{text}; upgrade the worker"))
         })?;
         let (size, limit) = (attempt.message.body().len(), self.max_message_size);
         if size > limit {
             let text = format!("the body has {size} bytes, and the limit is {limit}");
-            return Err(Fault::giving_up(Reason::TooLarge, text));
+            return Err(Fault::with_reason(Reason::TooLarge, text));
         }
         let context = |scope| Context::scoped(Arc::clone(&attempt.message), attempt.number, scope);
         let Some(limit) = self.timeout else { return self.call(context(Arc::clone(scope))).await };
@@ -204,10 +203,10 @@ impl Handler {
         let error = fault.summary();
         let Attempt { message, number, .. } = &attempt;
         let (address, id, op) = (&self.address, message.id(), message.op());
-        let least_wait = match fault.remedy() {
-            Remedy::Retry => Some(Duration::ZERO),
-            Remedy::RetryAfter(wait) => Some(wait.min(MAX_WAIT)),
-            Remedy::GiveUp(_) => None,
+        let least_wait = match fault.retry_action() {
+            RetryAction::Retry => Some(Duration::ZERO),
+            RetryAction::RetryAfter(wait) => Some(wait.min(MAX_WAIT)),
+            RetryAction::GiveUp(_) => None,
         };
         if let Some(wait) = least_wait
             && is_spared()
@@ -215,7 +214,7 @@ impl Handler {
             tracing::warn!(%address, id, op, attempt = number, error, "will retry, uncharged");
             return Ending::Spared(wait);
         }
-        let outcome = self.retries.decide(fault.remedy(), *number, fastrand::f64());
+        let outcome = self.retries.decide(fault.retry_action(), *number, fastrand::f64());
         let mut dead_letter = None;
         match outcome {
             Outcome::DeadLettered(reason) => {

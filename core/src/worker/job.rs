@@ -8,7 +8,11 @@ use std::{
 use bytes::Bytes;
 
 use super::{breaker::Run, schedule::Keyed};
-use crate::{Message, Outcome, Report, transport::Receipt};
+use crate::{
+    message::Message,
+    outcome::{Outcome, Report},
+    transport::Receipt,
+};
 
 pub(super) struct Job {
     pub(super) message: Arc<Message>,

@@ -30,19 +30,20 @@ use std::{sync::Arc, time::Duration};
 use crew::Shared;
 use gate::Gate;
 use guard::Guard;
-pub(crate) use guard::Turn;
+pub(crate) use guard::IsolationLock;
 use handle::Handler;
 use ledger::{Ledger, Rules};
 use receive::Connection;
 use tokio::time::Instant;
 
 use crate::{
-    Endpoint, Producer, Result, Router, Status,
-    context::Extensions,
-    endpoint::Callbacks,
-    target::Target,
+    client::Producer,
+    endpoint::{Callbacks, Endpoint},
+    error::Result,
+    handler::{Extensions, Router},
+    outcome::Status,
     telemetry::Gauges,
-    transport::{Address, Extent, Intent},
+    transport::{Address, Extent, Intent, Target},
 };
 
 /// An endpoint that is connected, and has not started yet.
@@ -60,7 +61,7 @@ impl Worker {
         mut endpoint: Endpoint,
         router: Router,
         host_state: &Extensions,
-        turn: &Turn,
+        turn: &IsolationLock,
     ) -> Result<Self> {
         let target = Target::resolve(&endpoint.address)?;
         let address = target.address.clone();
@@ -68,11 +69,11 @@ impl Worker {
         let handler = Handler::new(&endpoint, &address, router, host_state)?;
 
         let dead_letters = match &endpoint.dead_letter_address {
-            Some(address) => Some(outlet(address).await?),
+            Some(address) => Some(destination(address).await?),
             None => None,
         };
         if let Some(reports) = &endpoint.report_address {
-            endpoint.callbacks.report_to(outlet(reports).await?, address.clone());
+            endpoint.callbacks.report_to(destination(reports).await?, address.clone());
         }
         let rules = Rules {
             at_most_once: endpoint.retries.at_most_once,
@@ -112,16 +113,16 @@ impl Worker {
         &self.handler.address
     }
 
-    pub(crate) fn steering(&self) -> Steering {
-        Steering(Arc::clone(&self.shared))
+    pub(crate) fn handle(&self) -> WorkerHandle {
+        WorkerHandle(Arc::clone(&self.shared))
     }
 }
 
 /// Watches and steers a worker from outside its tasks.
 #[derive(Clone)]
-pub(crate) struct Steering(Arc<Shared>);
+pub(crate) struct WorkerHandle(Arc<Shared>);
 
-impl Steering {
+impl WorkerHandle {
     pub(crate) fn status(&self) -> Status {
         self.0.status()
     }
@@ -136,7 +137,7 @@ impl Steering {
 }
 
 /// A producer for a queue that the worker sends to, which is made if it is missing.
-async fn outlet(address: &str) -> Result<Producer> {
+async fn destination(address: &str) -> Result<Producer> {
     Target::resolve(address)?.provision(Extent::Queue).await?;
     Producer::connect(address).await
 }

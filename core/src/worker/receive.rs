@@ -14,10 +14,13 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::settle::Lane;
 use crate::{
-    Error, ErrorKind, Message, Producer, Result,
-    backoff::{STEADY, pause_after},
-    target::Target,
-    transport::{Delivery, Intent, Mark, Receipt, Receiver, Room, Settlement},
+    client::Producer,
+    error::{Error, ErrorKind, Result},
+    message::Message,
+    transport::{
+        Delivery, Intent, Mark, Receipt, Receiver, Room, STABLE_AFTER, Settlement, Target,
+        pause_after,
+    },
 };
 
 /// How long handlers and settlements wait for the guard's marks.
@@ -146,7 +149,7 @@ impl Connection {
     }
 
     fn reconnect(&mut self, error: Error) -> Event {
-        if matches!(&self.link, Link::Up(open) if open.since.elapsed() >= STEADY) {
+        if matches!(&self.link, Link::Up(open) if open.since.elapsed() >= STABLE_AFTER) {
             self.failures = 0;
         }
         // The broker has the originals back, unless they were removed before they ran.
@@ -192,7 +195,7 @@ async fn forward(producer: Producer, batch: Vec<Settlement>) -> Vec<Result<()>> 
         let Settlement::DeadLetter { copy, .. } = settlement else {
             unreachable!("the lane carries only dead letters");
         };
-        producer.store(Message::clone(&copy), Duration::ZERO).await
+        producer.send_unchecked(Message::clone(&copy), Duration::ZERO).await
     });
     let results = join_all(sends).await;
     let missing = |result: &Result<()>| matches!(result, Err(e) if e.kind() == ErrorKind::NotFound);

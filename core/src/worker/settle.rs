@@ -6,9 +6,10 @@ use tokio::time::Instant;
 
 use super::job::Job;
 use crate::{
-    Error, ErrorKind, Message, Report,
-    backoff::pause_after,
-    transport::{Receipt, Settlement},
+    error::{Error, ErrorKind},
+    message::Message,
+    outcome::Report,
+    transport::{Receipt, Settlement, pause_after},
 };
 
 /// How long a batch may go unanswered before the endpoint counts as unhealthy.

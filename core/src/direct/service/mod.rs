@@ -1,6 +1,6 @@
 //! One direct endpoint, or the callbacks of one client: what answers its calls.
 
-mod telling;
+mod faults;
 
 use std::{
     fmt,
@@ -22,16 +22,15 @@ use tracing::Span;
 
 use super::throttle::Throttle;
 use crate::{
-    Context, Endpoint, ErrorKind, Fault, Health, Message, Next, Peer, Producer, Reply, Result,
-    Router, Session, Status,
-    channel::{Answer, Channel},
+    client::{Answer, Channel, Peer, Producer, Session, Terms},
     codec::{self, SessionCodec},
-    context::{Extensions, Scope},
-    endpoint::Hooks,
-    producer::Terms,
-    routes::{Route, Routes},
-    stop::Stop,
-    telemetry::{AttemptMeters, SessionGauge, Spans, record_fault},
+    endpoint::{Endpoint, Hooks, Route, Routes},
+    error::{ErrorKind, Result},
+    handler::{Context, Extensions, Next, Reply, Router, Scope},
+    message::Message,
+    outcome::{Fault, Health, Status},
+    shutdown::Stop,
+    telemetry::{AttemptMetrics, SessionGauge, Spans, record_fault},
     transport::Address,
 };
 
@@ -61,7 +60,7 @@ struct Inner {
     sessions: AtomicUsize,
     handled: AtomicU64,
     spans: Spans,
-    meters: Option<AttemptMeters>,
+    meters: Option<AttemptMetrics>,
     gauge: SessionGauge,
 }
 
@@ -134,7 +133,7 @@ impl Service {
         stop: Stop,
     ) -> Result<Self> {
         let address = endpoint.address()?;
-        let routes = endpoint.check_direct().and_then(|()| router.into_routes(&endpoint));
+        let routes = endpoint.check_direct().and_then(|()| Routes::new(router, &endpoint));
         let routes = Arc::new(routes.map_err(|error| error.at(&address))?);
         let inner = Arc::clone(&routes);
         let innermost = tower::service_fn(move |cx: Context| {
@@ -146,7 +145,7 @@ impl Service {
             bound: OnceLock::new(),
             layered: (!layers.is_empty()).then(|| Next::around(innermost, layers)),
             quick: routes.names().map(|_| AtomicBool::new(false)).collect(),
-            state: endpoint.state.or(host_state),
+            state: endpoint.state.with_defaults(host_state),
             limits: Limits {
                 max_message_size: *max_message_size,
                 calls: limits.messages.max(limits.concurrency),
@@ -159,7 +158,7 @@ impl Service {
             sessions: AtomicUsize::new(0),
             handled: AtomicU64::new(0),
             spans: Spans::new(&address),
-            meters: AttemptMeters::new(&address, routes.names()),
+            meters: AttemptMetrics::new(&address, routes.names()),
             gauge: SessionGauge::new(&address),
             hooks: endpoint.hooks,
             address,

@@ -6,7 +6,7 @@ pub use options::Options;
 pub(crate) use options::{nearest, size};
 use percent_encoding::percent_decode_str;
 
-use crate::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 
 /// The longest address, in bytes. It leaves room for a certificate given as an option.
 const MAX_LENGTH: usize = 16 * 1024;

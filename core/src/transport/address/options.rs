@@ -1,7 +1,7 @@
 use std::{str::FromStr, time::Duration};
 
 use super::{Address, is_secret};
-use crate::Result;
+use crate::error::Result;
 
 const UNITS: &[(&str, u64)] = &[
     ("", 1),

@@ -6,7 +6,8 @@ use tokio::time::Instant;
 
 use super::Ledger;
 use crate::{
-    Error, ErrorKind, Outcome, Report, Result,
+    error::{Error, ErrorKind, Result},
+    outcome::{Outcome, Report},
     transport::Settlement,
     worker::settle::{Action, Lane, Pending},
 };

@@ -6,7 +6,8 @@ use tokio::time::Instant;
 
 use super::Ledger;
 use crate::{
-    Error, Health,
+    error::Error,
+    outcome::Health,
     transport::{Delivery, MAX_WAIT, Receipt, Room},
     worker::{
         breaker::Run,

@@ -17,9 +17,10 @@ use super::{
     settle::{Action, Outbox, Pending},
 };
 use crate::{
-    Health, Message, Report, Status,
     endpoint::Limits,
-    telemetry::{Counters, Reading},
+    message::Message,
+    outcome::{Health, Report, Status},
+    telemetry::{Counters, GaugeValues},
     transport::{Address, Capabilities, Mark},
 };
 
@@ -185,7 +186,7 @@ impl Ledger {
     }
 
     pub(super) fn status(&self, now: Instant) -> Status {
-        let Reading { health, held, .. } = self.reading(now);
+        let GaugeValues { health, held, .. } = self.reading(now);
         let mut status = Status { health, held, ..self.status.clone() };
         if health == Health::Degraded {
             status.error = self.outbox.trouble(now).map(|error| error.at(&status.address));
@@ -193,7 +194,7 @@ impl Ledger {
         status
     }
 
-    pub(super) fn reading(&self, now: Instant) -> Reading {
+    pub(super) fn reading(&self, now: Instant) -> GaugeValues {
         let health = match self.status.health {
             Health::Stopped => Health::Stopped,
             _ if self.draining => Health::Draining,
@@ -203,7 +204,7 @@ impl Ledger {
             _ if self.gate.is_tripped() => Health::Tripped,
             _ => Health::Consuming,
         };
-        Reading { health, held: self.budget.held(), concurrency: self.status.concurrency }
+        GaugeValues { health, held: self.budget.held(), concurrency: self.status.concurrency }
     }
 
     fn ask(&mut self, mut job: Job, action: Action, report: Option<Report>, owns_key: bool) {

@@ -4,7 +4,7 @@ use tokio::time::Instant;
 
 use super::Ledger;
 use crate::{
-    Fault, Health, Outcome,
+    outcome::{Fault, Health, Outcome},
     transport::Capabilities,
     worker::{
         breaker::Run,

@@ -1,0 +1,222 @@
+use std::{
+    borrow::Cow,
+    convert::identity,
+    fmt,
+    pin::Pin,
+    task::{self, Poll},
+    time::Duration,
+};
+
+use futures_util::future::BoxFuture;
+
+use super::{Manner, Producer};
+use crate::{
+    codec::{Body, EnvelopeInfo},
+    contract::Operation,
+    error::{BoxError, Error, ErrorKind, RemoteFault, Result},
+    message::Message,
+    transport::MAX_WAIT,
+};
+
+pub(crate) type Decode<T> = fn(Option<&EnvelopeInfo>, Body<'_>) -> Result<T, BoxError>;
+
+/// A call that is made when it is awaited.
+///
+/// On a queue, `Ok` means that the broker has stored it. On a direct address, a two-way call gives
+/// the reply, and a one-way call is `Ok` once it is written to the connection, which is not durable.
+///
+/// After a [`Connection`](ErrorKind::Connection) or [`Timeout`](ErrorKind::Timeout) error, or if the
+/// future is dropped, it may or may not be stored or handled. To make a second try recognisable, give
+/// both the same [`id`](Self::id). Dropping a two-way call cancels its handler.
+#[derive(Debug)]
+#[must_use = "a call does nothing until it is awaited"]
+pub struct Call<T = ()> {
+    producer: Producer,
+    operation: Option<&'static Operation>,
+    request: Result<Message>,
+    delay: Duration,
+    timeout: Option<Duration>,
+    reading: Reading<T>,
+}
+
+/// Where a call's value comes from.
+#[derive(Debug)]
+enum Reading<T> {
+    NoReply(T),
+    Typed(Decode<T>),
+    Untyped(fn(Message) -> T),
+}
+
+impl Producer {
+    /// Sends `message` as it is, once the call is awaited.
+    pub fn send(&self, message: Message) -> Call {
+        Call::one_way(self, None, Ok(message))
+    }
+
+    /// Makes a two-way call with `message` as it is, and gives the reply undecoded. A one-way
+    /// operation replies with an empty body, once it has run. This needs a direct address.
+    pub fn request(&self, message: Message) -> Call<Message> {
+        Call::untyped(self, message)
+    }
+}
+
+impl Call {
+    pub(crate) fn one_way(
+        producer: &Producer,
+        operation: Option<&'static Operation>,
+        request: Result<Message>,
+    ) -> Self {
+        Self::new(producer, operation, request, Reading::NoReply(()))
+    }
+
+    /// Queues it on a session's connection, without waiting.
+    pub(crate) fn post(self) -> Result<()> {
+        let posted = match self.reading {
+            Reading::NoReply(()) => self.request.and_then(|it| self.producer.post(it, self.delay)),
+            _ => Err(Error::new(ErrorKind::Unsupported, "a group takes only one-way calls")),
+        };
+        posted.map_err(|error| error.at(self.producer.address()))
+    }
+}
+
+impl Call<Message> {
+    fn untyped(producer: &Producer, message: Message) -> Self {
+        Self::new(producer, None, Ok(message), Reading::Untyped(identity))
+    }
+}
+
+impl<T> Call<T> {
+    pub(crate) fn two_way(
+        producer: &Producer,
+        operation: &'static Operation,
+        request: Result<Message>,
+        decode: Decode<T>,
+    ) -> Self {
+        Self::new(producer, Some(operation), request, Reading::Typed(decode))
+    }
+
+    fn new(
+        producer: &Producer,
+        operation: Option<&'static Operation>,
+        request: Result<Message>,
+        reading: Reading<T>,
+    ) -> Self {
+        let producer = producer.clone();
+        Self { producer, operation, request, delay: Duration::ZERO, timeout: None, reading }
+    }
+
+    /// Sets the key. Messages with one key run one at a time, in order.
+    pub fn key(self, key: impl AsRef<[u8]>) -> Self {
+        self.map(|message| message.with_key(key))
+    }
+
+    /// Sets a header. Names that begin with `wirecall-` are reserved.
+    pub fn header(self, name: impl Into<Cow<'static, str>>, value: impl AsRef<[u8]>) -> Self {
+        self.map(|message| message.with_header(name, value))
+    }
+
+    /// Sets the id, in place of a new UUIDv7.
+    pub fn id(self, id: impl Into<Cow<'static, str>>) -> Self {
+        self.map(|message| message.with_id(id))
+    }
+
+    /// Keeps the message from running for `delay`, at most a year. It joins its key's order when
+    /// it is due. This needs a queue.
+    pub fn delay(self, delay: Duration) -> Self {
+        Self { delay, ..self }
+    }
+
+    /// How long this call may take, in place of its producer's limit. The handler of a two-way call
+    /// is dropped at that deadline.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout: Some(timeout.min(MAX_WAIT)), ..self }
+    }
+
+    fn map(self, change: impl FnOnce(Message) -> Message) -> Self {
+        Self { request: self.request.map(change), ..self }
+    }
+
+    async fn exchange(self) -> Result<T> {
+        let Self { producer, operation, request, delay, timeout, reading } = self;
+        let message = request?;
+        let manner = Manner {
+            is_two_way: !matches!(reading, Reading::NoReply(_)),
+            is_last: operation.is_some_and(|operation| operation.ends_session),
+            delay,
+            timeout,
+        };
+        let answered = |mut fault: Box<RemoteFault>, op: Option<&str>| {
+            operation.inspect(|operation| read_detail(&producer, operation, &mut fault));
+            Error::answered(op, fault)
+        };
+        let reply = producer.call(message, manner, answered).await?.unwrap_or_default();
+        match reading {
+            Reading::NoReply(value) => Ok(value),
+            Reading::Untyped(wrap) => Ok(wrap(reply)),
+            Reading::Typed(decode) => {
+                let foreign = operation.and_then(|operation| operation.foreign_reply.as_ref());
+                decode(foreign, producer.body_of(&reply)).map_err(|error| {
+                    let name = operation.map_or("", |operation| operation.name);
+                    let text =
+                        format!("`{name}` has run, but its reply cannot be decoded: {error}");
+                    Error::new(ErrorKind::InvalidMessage, text)
+                })
+            }
+        }
+    }
+}
+
+/// A SOAP fault names no type, so each is tried. A detail that cannot be read leaves the text.
+fn read_detail(producer: &Producer, operation: &Operation, fault: &mut RemoteFault) {
+    let may_be = |name, is_foreign| fault.name().map_or(is_foreign, |other| other == name);
+    let candidates = operation.faults.iter().filter(|it| may_be(it.name, it.foreign.is_some()));
+    let body = producer.body_of(&fault.message);
+    let mut found =
+        candidates.filter_map(|it| Some((it.name, (it.decode)(it.foreign.as_ref(), body).ok()?)));
+    if let Some((name, detail)) = found.next() {
+        (fault.name, fault.detail) = (Some(name.to_owned()), Some(detail));
+    }
+}
+
+impl<T: Send + 'static> IntoFuture for Call<T> {
+    type Output = Result<T>;
+    type IntoFuture = CallFuture<T>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        if self.producer.is_direct() {
+            let address = self.producer.address().clone();
+            let exchange = async move { self.exchange().await.map_err(|e| e.at(&address)) };
+            return CallFuture(Box::pin(exchange));
+        }
+        let Self { producer, request, delay, timeout, reading, .. } = self;
+        CallFuture(Box::pin(async move {
+            let message = request.map_err(|error| error.at(producer.address()))?;
+            let Reading::NoReply(value) = reading else {
+                let text = format!(
+                    "`{}` is two-way, and a queue carries no reply; mark it `#[one_way]`",
+                    message.op().unwrap_or_default()
+                );
+                return Err(Error::new(ErrorKind::Unsupported, text).at(producer.address()));
+            };
+            producer.check_and_store(message, delay, timeout).await.map(|()| value)
+        }))
+    }
+}
+
+/// A [`Call`] that is being made.
+#[must_use = "a call does nothing until it is awaited"]
+pub struct CallFuture<T = ()>(BoxFuture<'static, Result<T>>);
+
+impl<T> Future for CallFuture<T> {
+    type Output = Result<T>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Result<T>> {
+        self.0.as_mut().poll(cx)
+    }
+}
+
+impl<T> fmt::Debug for CallFuture<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CallFuture").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,84 @@
+//! What a router takes, as messages and the operations that receive them.
+
+use serde_json::{Value, json};
+
+use super::{
+    payload::{Schemas, pruned},
+    place::Place,
+};
+use crate::{
+    contract::{Contract, Operation, Payload},
+    handler::Router,
+    message::header,
+};
+
+/// A message and its operation, which do not refer to each other yet.
+pub(super) struct Served {
+    pub(super) name: &'static str,
+    pub(super) message: Value,
+    pub(super) operation: Value,
+}
+
+pub(super) fn served(router: &Router, place: &Place, schemas: &mut Schemas) -> Vec<Served> {
+    let one_way = |contract: &'static Contract| {
+        contract.operations.iter().filter(|each| each.one_way).map(move |each| (contract, each))
+    };
+    let operations: Vec<_> = router.contracts().flat_map(one_way).collect();
+    let described = operations.iter().map(|&(contract, operation)| Served {
+        name: operation.name,
+        message: message(operation, operation.default || operations.len() == 1, place, schemas),
+        operation: receiving(contract, operation),
+    });
+    let raw = router.has_raw().then(|| Served {
+        name: "any",
+        message: json!({
+            "summary": "Any message that no other operation takes.",
+            "contentType": "application/octet-stream",
+        }),
+        operation: json!({ "action": "receive" }),
+    });
+    described.chain(raw).collect()
+}
+
+fn message(operation: &Operation, is_default: bool, place: &Place, schemas: &mut Schemas) -> Value {
+    let protobuf = matches!(operation.payload, Payload::Protobuf(_));
+    let mut message = json!({
+        "name": operation.name,
+        "description": text(operation.docs),
+        "deprecated": operation.deprecated.then_some(true),
+        "contentType": if protobuf { "application/x-protobuf" } else { "application/json" },
+        "payload": schemas.payload(&operation.payload),
+    });
+    // RabbitMQ has a property for the operation.
+    if place.is_amqp() {
+        message["bindings"] = json!({ "amqp": { "messageType": operation.name } });
+    } else {
+        message["headers"] = pruned(json!({
+            "type": "object",
+            "properties": { header::OP: { "type": "string", "const": operation.name } },
+            "required": (!is_default).then_some([header::OP]),
+        }));
+    }
+    pruned(message)
+}
+
+fn receiving(contract: &Contract, operation: &Operation) -> Value {
+    let tag = json!({
+        "name": contract.name,
+        "description": text(contract.docs),
+        "x-namespace": contract.namespace,
+        "x-version": contract.version,
+    });
+    pruned(json!({
+        "action": "receive",
+        "title": operation.name,
+        "description": text(operation.docs),
+        "tags": [pruned(tag)],
+    }))
+}
+
+/// A doc comment, without the space that follows each `///`.
+fn text(docs: &[&str]) -> Option<String> {
+    let lines: Vec<_> = docs.iter().map(|line| line.strip_prefix(' ').unwrap_or(line)).collect();
+    Some(lines.join("\n").trim().to_owned()).filter(|text| !text.is_empty())
+}

@@ -1,0 +1,90 @@
+use std::fmt;
+
+use crate::error::Error;
+
+/// What an endpoint is doing.
+///
+/// Where several hold, a shutdown comes first, then trouble with the broker, then a pause.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Health {
+    /// It is connected, and takes messages as it has room.
+    Consuming,
+    /// It has lost the broker, and is trying to connect again.
+    Reconnecting,
+    /// It is connected, but some settlements fail or hang, as when dead letters cannot be stored.
+    /// Those messages stay with the broker, and it keeps trying.
+    Degraded,
+    /// Its [handle](crate::EndpointHandle::pause) has paused it.
+    Paused,
+    /// Its [circuit breaker](crate::Endpoint::circuit_breaker) is open, so it runs only probes.
+    Tripped,
+    /// It has stopped intake, and waits for its handlers.
+    Draining,
+    /// It has ended.
+    Stopped,
+}
+
+/// Shows the name in lower case.
+impl fmt::Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Consuming => "consuming",
+            Self::Reconnecting => "reconnecting",
+            Self::Degraded => "degraded",
+            Self::Paused => "paused",
+            Self::Tripped => "tripped",
+            Self::Draining => "draining",
+            Self::Stopped => "stopped",
+        })
+    }
+}
+
+/// A snapshot of one endpoint. The counts are of settlements since the host started.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// The address, without any password. A direct endpoint's has the port that it got, and no options.
+    pub address: String,
+    /// What it is doing.
+    pub health: Health,
+    /// Why it is reconnecting or degraded.
+    pub error: Option<Error>,
+    /// Handlers that may run at once.
+    pub concurrency: usize,
+    /// Handlers that are running.
+    pub running: usize,
+    /// Messages that it holds, from their arrival to the end of their callbacks.
+    pub held: usize,
+    /// Messages that were handled.
+    pub handled: u64,
+    /// Attempts that failed and will be retried.
+    pub retried: u64,
+    /// Messages that were dead-lettered.
+    pub dead_lettered: u64,
+    /// Messages that were discarded.
+    pub discarded: u64,
+    /// Times that it has lost the broker and connected again.
+    pub reconnects: u64,
+    /// The sessions that a direct endpoint has open.
+    pub sessions: usize,
+}
+
+impl Status {
+    pub(crate) fn new(address: String, concurrency: usize) -> Self {
+        Self {
+            address,
+            health: Health::Consuming,
+            error: None,
+            concurrency,
+            running: 0,
+            held: 0,
+            handled: 0,
+            retried: 0,
+            dead_lettered: 0,
+            discarded: 0,
+            reconnects: 0,
+            sessions: 0,
+        }
+    }
+}
