@@ -1,9 +1,12 @@
-//! Connecting a producer. A direct one may serve callbacks, so this stands above both sides.
+//! Opens a producer.
+//!
+//! A direct client may serve callbacks, so opening one needs an endpoint and a service. That is why
+//! the constructors of [`Producer`] are here, and not in the lower `client` layer.
 
 use std::{fmt, sync::Arc, time::Duration};
 
 use crate::{
-    client::{DEFAULT_TIMEOUT, Dialer, Producer, Session, Terms},
+    client::{DEFAULT_TIMEOUT, Dialer, Producer, ProducerConfig, Session},
     codec::{AnyCodec, SessionCodec},
     direct::{self, Service},
     endpoint::Endpoint,
@@ -19,7 +22,7 @@ impl Producer {
         Self::builder(address).connect().await
     }
 
-    /// Starts on a producer with other settings.
+    /// Returns a builder, for a producer with other settings.
     pub fn builder(address: impl AsRef<str>) -> ProducerBuilder {
         ProducerBuilder::new(address.as_ref())
     }
@@ -30,10 +33,10 @@ impl Producer {
 pub struct ProducerBuilder {
     codec: SessionCodec,
     timeout: Duration,
-    /// The address, and how callbacks are served.
+    /// Holds the address, and the settings with which callbacks are served.
     endpoint: Endpoint,
     callbacks: Router,
-    /// A setting that has been made, and that only a direct address can honour.
+    /// The name of a setting that has been made and that only a direct address supports.
     direct_only: Option<&'static str>,
     is_lazy: bool,
 }
@@ -50,19 +53,19 @@ impl ProducerBuilder {
         }
     }
 
-    /// The codec in which a client writes its arguments. The default is JSON. On a direct address,
-    /// replies and callbacks come in it too.
+    /// Sets the codec in which a client writes its arguments. The default is JSON. On a direct
+    /// address, replies and callbacks use this codec too.
     pub fn codec(self, codec: impl AnyCodec) -> Self {
         Self { codec: Some(Arc::new(codec)), ..self }
     }
 
-    /// How long a call may take, with any reconnect. The default is 30 seconds.
+    /// Sets how long a call may take, including any reconnect. The default is 30 seconds.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout: timeout.min(MAX_WAIT), ..self }
     }
 
-    /// The largest body to send, or to take in reply, in bytes. The default is 16 MiB. A lower limit
-    /// at the other end wins.
+    /// Sets the largest body to send or to accept as a reply, in bytes. The default is 16 MiB. If
+    /// the other end has a lower limit, that one applies.
     pub fn max_message_size(self, bytes: usize) -> Self {
         Self { endpoint: self.endpoint.max_message_size(bytes), ..self }
     }
@@ -73,9 +76,9 @@ impl ProducerBuilder {
         Self { callbacks: self.callbacks.with(callbacks), direct_only: Some("serve"), ..self }
     }
 
-    /// Adds a function that runs for each session, the first and those after a reconnect, before
-    /// the client's calls go on it. It can log in or subscribe through [`Session::client`]. This
-    /// needs a direct address.
+    /// Adds a function that runs for each new session, including those after a reconnect, before
+    /// the client's calls use the session. It can log in or subscribe through [`Session::client`].
+    /// This needs a direct address.
     pub fn on_connect<Fut>(self, event: impl Fn(Session) -> Fut + Send + Sync + 'static) -> Self
     where
         Fut: Future<Output = ()> + Send + 'static,
@@ -92,12 +95,12 @@ impl ProducerBuilder {
         Self { endpoint, direct_only: Some("on_disconnect"), ..self }
     }
 
-    /// Leaves the connecting to the first call. This needs a direct address.
+    /// Puts off connecting until the first call. This needs a direct address.
     pub fn lazy(self) -> Self {
         Self { is_lazy: true, direct_only: Some("lazy"), ..self }
     }
 
-    /// Connects. A wrong address or login fails here, and a missing queue at the first send.
+    /// Connects. A wrong address or login fails here. A missing queue fails at the first send.
     pub async fn connect(self) -> Result<Producer> {
         let Self { codec, timeout, mut endpoint, callbacks, direct_only, is_lazy } = self;
         let address = endpoint.address()?;
@@ -108,15 +111,17 @@ impl ProducerBuilder {
                 return Err(Error::new(ErrorKind::Config, text).at(&address));
             }
             let brokers_limit = target.capabilities.max_message_size.unwrap_or(usize::MAX);
-            let terms = Terms::new(address, timeout, endpoint.max_message_size.min(brokers_limit));
-            return Producer::to_queue(target, terms, codec).await;
+            let config =
+                ProducerConfig::new(address, timeout, endpoint.max_message_size.min(brokers_limit));
+            return Producer::for_queue(target, config, codec).await;
         };
 
         transport.check(&address)?;
-        let terms = Arc::new(Terms::new(address.clone(), timeout, endpoint.max_message_size));
+        let config =
+            Arc::new(ProducerConfig::new(address.clone(), timeout, endpoint.max_message_size));
         endpoint.codecs.extend(codec.clone());
         let (state, stop) = (Extensions::default(), Stop::default());
-        let callbacks = Service::new(endpoint, callbacks, &state, Arc::clone(&terms), stop)?;
+        let callbacks = Service::new(endpoint, callbacks, &state, Arc::clone(&config), stop)?;
         let sessions_codec = codec.clone();
         let dialer = Dialer::new(address.clone(), move || {
             let (transport, callbacks) = (Arc::clone(&transport), callbacks.clone());
@@ -124,9 +129,9 @@ impl ProducerBuilder {
             async move { Ok(transport.connect(&callbacks, &codec).await?.channel()) }
         });
         if !is_lazy {
-            dialer.first().await.map_err(|error| error.at(&address))?;
+            dialer.connect_once().await.map_err(|error| error.at(&address))?;
         }
-        Ok(Producer::dialing(dialer, terms, codec))
+        Ok(Producer::for_dialer(dialer, config, codec))
     }
 }
 

@@ -1,4 +1,5 @@
-//! A contract as the core sees it. Generated code names these, but they are not public API.
+//! What `#[contract]` records about a trait. Generated code names these types, but they are not
+//! public API.
 
 use std::{error::Error as StdError, marker::PhantomData, sync::Arc};
 
@@ -20,14 +21,16 @@ pub struct Contract {
 
 #[derive(Debug)]
 pub struct Operation {
-    /// With its contract's, as in `Orders.place`.
+    /// The full name, such as `Orders.place`.
     pub name: &'static str,
     pub one_way: bool,
     pub default: bool,
     pub deprecated: bool,
     pub docs: &'static [&'static str],
     pub payload: Payload,
+    /// How the request is written in a format with an envelope, if the contract has one.
     pub foreign: Option<EnvelopeInfo>,
+    /// The same for the reply.
     pub foreign_reply: Option<EnvelopeInfo>,
     pub faults: &'static [DeclaredFault],
     pub policy: Option<&'static str>,
@@ -43,12 +46,13 @@ type DecodeFault = fn(Option<&EnvelopeInfo>, Body<'_>) -> Result<Arc<AnyError>, 
 pub struct DeclaredFault {
     pub name: &'static str,
     pub foreign: Option<EnvelopeInfo>,
-    /// Its value, if the error is of this type.
+    /// Returns the error as a value to serialize, if it has this type.
     pub find: fn(&AnyError) -> Option<&dyn erased_serde::Serialize>,
     pub decode: DecodeFault,
 }
 
 impl Operation {
+    /// The declaration of the type of error in `fault`, if the operation declares that type.
     pub(crate) fn declared(&self, fault: &Fault) -> Option<&'static DeclaredFault> {
         self.faults.iter().find(|declared| (declared.find)(fault.error()).is_some())
     }
@@ -79,7 +83,7 @@ pub struct Field {
 
 #[derive(Debug)]
 pub struct Type {
-    /// As the contract writes it.
+    /// The type's name, as it is written in the contract.
     pub name: &'static str,
     pub schema: Option<Describe>,
 }
@@ -89,7 +93,8 @@ type Describe = fn(&mut schemars::SchemaGenerator) -> schemars::Schema;
 #[cfg(not(feature = "asyncapi"))]
 type Describe = std::convert::Infallible;
 
-/// Tells what is so of a concrete type, and demands nothing of it.
+/// Finds out at compile time whether a concrete type has a schema and whether it is an `Option`,
+/// without putting a bound on the type.
 ///
 /// `Probe::<T>::X` is the inherent constant if its bounds hold, and else that of [`Otherwise`]. So
 /// a contract compiles alike whether or not another crate turns `asyncapi` on.

@@ -90,7 +90,7 @@ pub mod __private {
         transport::registry::Builtin,
     };
 
-    /// The seam of direct transports.
+    /// For the crates that implement direct transports.
     pub mod direct {
         pub use crate::{
             client::{Answer, Channel, Missed, Request},

@@ -42,6 +42,7 @@ impl Signals {
         Ok(Self { streams: (ctrl_c()?, ctrl_shutdown()?) })
     }
 
+    /// Waits for the next signal.
     pub(crate) async fn next(&mut self) {
         let (interrupt, terminate) = &mut self.streams;
         tokio::select! {

@@ -1,10 +1,10 @@
-//! Seeing what is stuck in a queue and mending it, the same way on every broker.
+//! Inspects and repairs a queue, in the same way on every broker.
 //!
 //! ```no_run
 //! # use wirecall_core as wirecall;
 //! use wirecall::{Reason, admin::Queue};
 //!
-//! # async fn mend() -> wirecall::Result<()> {
+//! # async fn repair() -> wirecall::Result<()> {
 //! let queue = Queue::connect("net.amqp://localhost/orders").await?;
 //! println!("{:?} are dead", queue.stats().await?.dead);
 //!
@@ -29,7 +29,7 @@ use std::fmt;
 pub use dead_letters::DeadLetters;
 pub use listing::Listing;
 use moving::Move;
-use scan::{Pass, in_time};
+use scan::{OpenScan, with_timeout};
 pub use transfer::Transfer;
 
 pub use crate::transport::admin::Stats;
@@ -47,52 +47,54 @@ pub struct Queue {
 }
 
 impl Queue {
-    /// Connects. A queue that does not exist is [`NotFound`](crate::ErrorKind::NotFound).
+    /// Connects. If the queue does not exist, the error is
+    /// [`NotFound`](crate::ErrorKind::NotFound).
     pub async fn connect(address: impl AsRef<str>) -> Result<Self> {
         let target = Target::resolve(address.as_ref())?;
         Ok(Self { admin: target.admin().await?, target, force: false })
     }
 
-    /// Goes ahead where looking affects the messages, which is otherwise refused with
+    /// Allows operations in which reading affects the messages. Without this, they fail with
     /// [`NeedsForce`](crate::ErrorKind::NeedsForce).
     #[must_use]
     pub fn force(self) -> Self {
         Self { force: true, ..self }
     }
 
-    /// Counts its messages.
+    /// Counts the queue's messages.
     pub async fn stats(&self) -> Result<Stats> {
-        in_time(&self.target.address, self.admin.stats()).await
+        with_timeout(&self.target.address, self.admin.stats()).await
     }
 
-    /// Shows up to `limit` of the messages that wait in it, and leaves them there.
+    /// Lists up to `limit` of the messages that wait in the queue, and leaves them there.
     pub async fn peek(&self, limit: usize) -> Result<Listing<Message>> {
-        let pass = self.pass(Search::default()).await?;
-        Ok(Listing::new(pass, limit, |found| Some(found.message)))
+        let scan = self.scan(Search::default()).await?;
+        Ok(Listing::new(scan, limit, |found| Some(found.message)))
     }
 
-    /// Its dead letters, to be narrowed and then listed, redriven or purged.
+    /// Selects the queue's dead letters, which can be filtered and then listed, redriven or purged.
     pub fn dead_letters(&self) -> DeadLetters<'_> {
         DeadLetters::new(self)
     }
 
-    /// Starts moving its messages to `address`, on any broker, until none is ready.
+    /// Starts moving the queue's messages to `address`, on any broker, until no message is ready.
     ///
-    /// Each is removed only once its copy is stored, so a crash can leave it in both. Keys keep
-    /// their order if this queue has no other worker. Messages that are not due may stay behind.
+    /// A message is removed only once its copy is stored, so a crash can leave it in both queues.
+    /// Keys keep their order if this queue has no other worker. Messages that are not due may stay
+    /// behind.
     pub async fn move_to(self, address: impl AsRef<str>) -> Result<Transfer> {
-        Move::start(self, address.as_ref(), false).await.map(Transfer::moving)
+        Move::start(self, address.as_ref(), false).await.map(Transfer::from_move)
     }
 
-    /// As [`move_to`](Self::move_to), but it goes on with new messages, and through outages, until
-    /// it is closed.
+    /// Like [`move_to`](Self::move_to), but keeps moving new messages, and outlasts outages, until
+    /// the transfer is closed.
     pub async fn follow_to(self, address: impl AsRef<str>) -> Result<Transfer> {
-        Move::start(self, address.as_ref(), true).await.map(Transfer::moving)
+        Move::start(self, address.as_ref(), true).await.map(Transfer::from_move)
     }
 
-    async fn pass(&self, search: Search) -> Result<Pass> {
+    async fn scan(&self, search: Search) -> Result<OpenScan> {
         let (address, search) = (&self.target.address, Search { force: self.force, ..search });
-        Ok(Pass::new(in_time(address, self.admin.scan(search)).await?, address.clone()))
+        Ok(OpenScan::new(with_timeout(address, self.admin.scan(search)).await?, address.clone()))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Moving one queue's messages to another, as a worker of the first.
+//! Moves one queue's messages to another, by consuming the first queue as a worker does.
 
 use std::{sync::Arc, time::Duration};
 
@@ -7,8 +7,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     Queue,
-    destination::{Outlet, Parcel},
-    scan::{BATCH, in_time},
+    destination::{Destination, PendingCopy},
+    scan::{BATCH, with_timeout},
 };
 use crate::{
     error::{Error, ErrorKind, Result},
@@ -16,54 +16,55 @@ use crate::{
 };
 
 const BATCH_BYTES: usize = 8 << 20;
-/// A step with no message takes this long. Two in a row on a queue that counts none are the end.
-const LULL: Duration = Duration::from_millis(750);
-/// How long to wait for messages that another worker has, since it may be dead.
-const LEASES: Duration = Duration::from_secs(45);
+/// How long a step waits for a message. The move ends after two such steps in a row, if the queue
+/// counts no messages.
+const IDLE_WAIT: Duration = Duration::from_millis(750);
+/// How long to wait for messages that are in flight at another worker, which may have died.
+const IN_FLIGHT_WAIT: Duration = Duration::from_secs(45);
 /// How long to wait for messages that are counted as ready. SQS's counts can be a minute old.
-const READY: Duration = Duration::from_secs(90);
+const READY_WAIT: Duration = Duration::from_secs(90);
 
 pub(super) struct Move {
     from: Queue,
-    outlet: Outlet,
+    destination: Destination,
     follows: bool,
-    /// `None` after an outage, and at the end.
-    intake: Option<Intake>,
+    /// This is `None` after an outage, and at the end.
+    source: Option<Source>,
     pub(super) total: Option<u64>,
     last_message: Instant,
-    lulls: u32,
+    idle_steps: u32,
     failures: u32,
 }
 
 /// A receiver, and the calls on it that must outlive a step.
-struct Intake {
+struct Source {
     receiver: Arc<dyn Receiver>,
     receiving: Option<BoxFuture<'static, Result<Vec<Delivery>>>>,
     lost: BoxFuture<'static, Error>,
-    /// What is received and not stored. It waits here through an outage of the outlet, since some
-    /// brokers would count each time that it went back.
-    parcels: Vec<Parcel>,
+    /// Messages that were received and are not stored yet. They wait here while the destination is
+    /// down, because some brokers would count each requeue as an attempt.
+    copies: Vec<PendingCopy>,
 }
 
 impl Move {
     pub(super) async fn start(from: Queue, to: &str, follows: bool) -> Result<Self> {
         let to = Target::resolve(to)?;
-        if to.is_like(&from.target) {
+        if to.is_same_queue(&from.target) {
             return Err(
                 Error::new(ErrorKind::Config, "a queue cannot be moved to itself").at(&to.address)
             );
         }
         let total = from.stats().await?.ready.filter(|_| !follows);
-        let outlet = Outlet::connect(to).await?;
-        let intake = Some(Intake::open(&from.target).await?);
+        let destination = Destination::connect(to).await?;
+        let source = Some(Source::open(&from.target).await?);
         Ok(Self {
             from,
-            outlet,
+            destination,
             follows,
-            intake,
+            source,
             total,
             last_message: Instant::now(),
-            lulls: 0,
+            idle_steps: 0,
             failures: 0,
         })
     }
@@ -82,24 +83,24 @@ impl Move {
     }
 
     pub(super) async fn close(&mut self) -> Result<()> {
-        let Some(Intake { receiver, receiving, lost, .. }) = self.intake.take() else {
+        let Some(Source { receiver, receiving, lost, .. }) = self.source.take() else {
             return Ok(());
         };
         drop((receiving, lost));
         receiver.stop_intake();
-        in_time(&self.from.target.address, receiver.close()).await
+        with_timeout(&self.from.target.address, receiver.close()).await
     }
 
     async fn step(&mut self, count: &mut u64) -> Result<bool> {
-        if self.outlet.sender.is_closed() {
-            self.outlet = Outlet::connect(self.outlet.target.clone()).await?;
+        if self.destination.sender.is_closed() {
+            self.destination = Destination::connect(self.destination.target.clone()).await?;
         }
-        let intake = match &mut self.intake {
-            Some(intake) => intake,
-            none => none.insert(Intake::open(&self.from.target).await?),
+        let source = match &mut self.source {
+            Some(source) => source,
+            none => none.insert(Source::open(&self.from.target).await?),
         };
         let address = &self.from.target.address;
-        let moved = match intake.forward(&self.outlet, address, count).await {
+        let moved = match source.forward(&self.destination, address, count).await {
             Ok(moved) => moved?,
             Err(error) => {
                 _ = self.close().await;
@@ -107,7 +108,7 @@ impl Move {
             }
         };
         if moved {
-            (self.last_message, self.lulls) = (Instant::now(), 0);
+            (self.last_message, self.idle_steps) = (Instant::now(), 0);
             return Ok(true);
         }
         Ok(self.follows || self.has_more().await?)
@@ -117,11 +118,11 @@ impl Move {
         let (stats, waited) = (self.from.stats().await?, self.last_message.elapsed());
         match (stats.ready.unwrap_or(0), stats.in_flight.unwrap_or(0)) {
             (0, 0) => {
-                self.lulls += 1;
-                Ok(self.lulls < 2)
+                self.idle_steps += 1;
+                Ok(self.idle_steps < 2)
             }
-            (0, _) => Ok(waited < LEASES),
-            _ if waited < READY => Ok(true),
+            (0, _) => Ok(waited < IN_FLIGHT_WAIT),
+            _ if waited < READY_WAIT => Ok(true),
             (ready, _) => {
                 let text =
                     format!("{ready} messages cannot be had; stop the queue's other workers");
@@ -131,12 +132,12 @@ impl Move {
     }
 }
 
-impl Intake {
+impl Source {
     async fn open(target: &Target) -> Result<Self> {
         let intent = Intent { buffer_bytes: BATCH_BYTES, attempts: 1, ..Intent::default() };
         let receiver = target.receiver(intent).await?;
         let watched = Arc::clone(&receiver);
-        // A recall needs no answer, as each batch is settled at once.
+        // Revoked deliveries need no handling, because each batch is settled at once.
         let lost = Box::pin(async move {
             loop {
                 if let Err(error) = watched.recalled().await {
@@ -144,33 +145,34 @@ impl Intake {
                 }
             }
         });
-        Ok(Self { receiver, receiving: None, lost, parcels: Vec::new() })
+        Ok(Self { receiver, receiving: None, lost, copies: Vec::new() })
     }
 
-    /// Moves a batch, and returns whether there was one. The outer error ends this intake, and the
-    /// inner one is the outlet's.
+    /// Moves a batch, and returns whether there was one. The outer error means that this receiver
+    /// has failed, and the inner error comes from the destination.
     async fn forward(
         &mut self,
-        outlet: &Outlet,
+        destination: &Destination,
         address: &Address,
         count: &mut u64,
     ) -> Result<Result<bool>> {
-        let Self { receiver, receiving, lost, parcels } = self;
+        let Self { receiver, receiving, lost, copies } = self;
         let work = async {
-            if parcels.is_empty() {
+            if copies.is_empty() {
                 let call = receiving.get_or_insert_with(|| {
                     let receiver = Arc::clone(receiver);
                     Box::pin(async move { receiver.receive(Room::new(BATCH, BATCH_BYTES)).await })
                 });
-                let Ok(deliveries) = timeout(LULL, call).await else { return Ok(Ok(false)) };
+                let Ok(deliveries) = timeout(IDLE_WAIT, call).await else { return Ok(Ok(false)) };
                 *receiving = None;
-                parcels.extend(deliveries?.into_iter().map(parcel));
+                copies.extend(deliveries?.into_iter().map(to_copy));
             }
-            let (stored, result) = outlet.store(parcels).await;
+            let (stored, result) = destination.store(copies).await;
             *count += stored.len() as u64;
             let stored: Vec<_> = stored.into_iter().map(Settlement::Done).collect();
-            let removed = in_time(address, async { Ok(receiver.settle(&stored).await) }).await?;
-            // One that the broker has back is moved again.
+            let removed =
+                with_timeout(address, async { Ok(receiver.settle(&stored).await) }).await?;
+            // A stale delivery is no error: the broker has the message back, and it is moved again.
             let mut failed = removed.into_iter().filter_map(Result::err);
             failed
                 .find(|error| error.kind() != ErrorKind::Stale)
@@ -183,8 +185,9 @@ impl Intake {
     }
 }
 
-/// A delayed message keeps its due time. A retry does not, or the rest of its key would pass it.
-fn parcel(delivery: Delivery) -> Parcel {
+/// A delayed message keeps its due time. A retry loses it, or else the later messages of its key
+/// would overtake it.
+fn to_copy(delivery: Delivery) -> PendingCopy {
     let delay = if delivery.attempts == 0 { delivery.wait } else { Duration::ZERO };
-    Parcel::new(delivery.receipt, Arc::unwrap_or_clone(delivery.message), delay)
+    PendingCopy::new(delivery.receipt, Arc::unwrap_or_clone(delivery.message), delay)
 }

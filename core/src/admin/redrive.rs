@@ -1,4 +1,4 @@
-//! Picking dead letters, and removing them.
+//! Filters dead letters, and redrives or purges them.
 
 use std::{
     collections::BTreeSet,
@@ -6,8 +6,8 @@ use std::{
 };
 
 use super::{
-    destination::{Outlet, Parcel},
-    scan::{BATCH, Pass},
+    destination::{Destination, PendingCopy},
+    scan::{BATCH, OpenScan},
 };
 use crate::{
     error::{Error, ErrorKind, Result},
@@ -25,7 +25,7 @@ pub(super) struct Filter {
 }
 
 impl Filter {
-    pub(super) fn pick(&self, found: Found) -> Option<DeadLetter> {
+    pub(super) fn select(&self, found: Found) -> Option<DeadLetter> {
         let letter = DeadLetter::of(found.message, found.verdict);
         let is_named = |id| self.ids.contains(id);
         let wanted = (self.ids.is_empty() || letter.message().id().is_some_and(is_named))
@@ -36,41 +36,46 @@ impl Filter {
     }
 }
 
-/// A redrive or, with no outlet, a purge.
-pub(super) struct Sweep {
-    pub(super) pass: Pass,
-    /// The ids that were asked for, and have not been met.
+/// A redrive in progress. With no destination it is a purge, which removes without copying.
+pub(super) struct Redrive {
+    pub(super) scan: OpenScan,
+    /// The ids that were asked for, and have not been found yet.
     pub(super) unmatched: BTreeSet<String>,
     filter: Filter,
-    outlet: Option<Outlet>,
-    /// It is a purge of any queue that the user has named, whose messages may not be dead at all.
-    wants_records: bool,
+    destination: Option<Destination>,
+    /// This is an unfiltered purge of a queue that the user named, whose messages may not be dead
+    /// letters at all.
+    requires_fault_record: bool,
 }
 
-impl Sweep {
-    /// `is_elsewhere` says that the user has named the queue that is swept.
+impl Redrive {
+    /// `is_custom_queue` says that the user named the queue that is scanned.
     pub(super) fn new(
-        pass: Pass,
+        scan: OpenScan,
         filter: Filter,
-        outlet: Option<Outlet>,
-        is_elsewhere: bool,
+        destination: Option<Destination>,
+        is_custom_queue: bool,
     ) -> Self {
-        let wants_records =
-            outlet.is_none() && is_elsewhere && filter.ids.is_empty() && filter.reason.is_none();
-        Self { pass, unmatched: filter.ids.clone(), filter, outlet, wants_records }
+        let requires_fault_record = destination.is_none()
+            && is_custom_queue
+            && filter.ids.is_empty()
+            && filter.reason.is_none();
+        Self { scan, unmatched: filter.ids.clone(), filter, destination, requires_fault_record }
     }
 
-    /// Fails at a dead letter that must stay as it is. To skip it would break its key's order.
+    /// Fails at a dead letter that must be left unchanged. Skipping it would break its key's order.
     fn check(&self, letter: &DeadLetter) -> Result<()> {
-        let is_purged_by_id = self.outlet.is_none() && !self.filter.ids.is_empty();
-        if let Some(why) = DeadLetter::too_new(letter.message()).filter(|_| !is_purged_by_id) {
+        let is_purged_by_id = self.destination.is_none() && !self.filter.ids.is_empty();
+        if let Some(why) =
+            DeadLetter::newer_version_error(letter.message()).filter(|_| !is_purged_by_id)
+        {
             let id = letter.message().id().unwrap_or_default();
             let text = format!(
                 "the dead letter {id:?} stays, as {why}, or pick the others by id or by reason"
             );
             return Err(Error::new(ErrorKind::Unsupported, text));
         }
-        if self.wants_records && letter.reason() == Reason::Unknown {
+        if self.requires_fault_record && letter.reason() == Reason::Unknown {
             let text = "a message here has no record of a fault, so it may be a live one; \
                 to purge such messages, pick them by the reason `unknown`";
             return Err(Error::new(ErrorKind::Config, text));
@@ -78,29 +83,30 @@ impl Sweep {
         Ok(())
     }
 
-    /// Does one batch, and adds those that it has removed to `count`. Returns false at the end.
+    /// Processes one batch, and adds the number of dead letters removed to `count`. Returns false
+    /// at the end.
     pub(super) async fn advance(&mut self, count: &mut u64) -> Result<bool> {
-        let found = self.pass.next(BATCH).await?;
-        let goes_on = !found.is_empty();
-        let picked =
-            found.into_iter().filter_map(|found| Some((found.receipt, self.filter.pick(found)?)));
-        let picked = picked.inspect(|(_, letter)| {
+        let found = self.scan.next(BATCH).await?;
+        let has_more = !found.is_empty();
+        let selected =
+            found.into_iter().filter_map(|found| Some((found.receipt, self.filter.select(found)?)));
+        let selected = selected.inspect(|(_, letter)| {
             letter.message().id().inspect(|id| _ = self.unmatched.remove(*id));
         });
-        let picked: Vec<_> = picked.collect();
-        picked.iter().try_for_each(|(_, letter)| self.check(letter))?;
-        let (done, result) = match &self.outlet {
-            None => (picked.into_iter().map(|(receipt, _)| receipt).collect(), Ok(())),
-            Some(outlet) => {
-                let parcels = picked.into_iter().map(|(receipt, letter)| {
+        let selected: Vec<_> = selected.collect();
+        selected.iter().try_for_each(|(_, letter)| self.check(letter))?;
+        let (done, result) = match &self.destination {
+            None => (selected.into_iter().map(|(receipt, _)| receipt).collect(), Ok(())),
+            Some(destination) => {
+                let copies = selected.into_iter().map(|(receipt, letter)| {
                     let message = letter.into_message().without_header(header::FAULT);
-                    Parcel::new(receipt, message, Duration::ZERO)
+                    PendingCopy::new(receipt, message, Duration::ZERO)
                 });
-                outlet.store(&mut parcels.collect()).await
+                destination.store(&mut copies.collect()).await
             }
         };
-        self.pass.remove(&done).await?;
+        self.scan.remove(&done).await?;
         *count += done.len() as u64;
-        result.map(|()| goes_on)
+        result.map(|()| has_more)
     }
 }

@@ -1,4 +1,4 @@
-//! A transport's scan, with a time limit on each step and one close.
+//! Wraps a transport's scan, to put a timeout on each step and to close it only once.
 
 use std::time::Duration;
 
@@ -10,26 +10,27 @@ use crate::{
 /// The most messages that one step takes.
 pub(super) const BATCH: usize = 1024;
 
-/// The longest that one step may take. A backstop, as transports give up on a silent host sooner.
+/// The longest that one step may take. This is the last resort: transports give up on a silent host
+/// sooner.
 const STEP_TIMEOUT: Duration = Duration::from_secs(120);
 
-pub(super) struct Pass {
-    /// `None` once it is closed.
+pub(super) struct OpenScan {
+    /// This is `None` once the scan is closed.
     scan: Option<Box<dyn Scan>>,
     address: Address,
     pub(super) total: Option<u64>,
     pub(super) seen: u64,
 }
 
-impl Pass {
+impl OpenScan {
     pub(super) fn new(scan: Box<dyn Scan>, address: Address) -> Self {
         Self { total: scan.total(), scan: Some(scan), address, seen: 0 }
     }
 
-    /// The next messages. At the end, or at an error, it closes.
-    pub(super) async fn next(&mut self, most: usize) -> Result<Vec<Found>> {
+    /// Returns the next messages. The scan is closed at its end, and at an error.
+    pub(super) async fn next(&mut self, limit: usize) -> Result<Vec<Found>> {
         let Some(scan) = &mut self.scan else { return Ok(Vec::new()) };
-        match in_time(&self.address, scan.next(most.min(BATCH))).await {
+        match with_timeout(&self.address, scan.next(limit.min(BATCH))).await {
             Ok(found) if found.is_empty() => self.close().await.map(|()| found),
             Ok(found) => {
                 self.seen += found.len() as u64;
@@ -45,7 +46,7 @@ impl Pass {
     pub(super) async fn remove(&mut self, receipts: &[Receipt]) -> Result<()> {
         match &mut self.scan {
             Some(scan) if !receipts.is_empty() => {
-                in_time(&self.address, scan.remove(receipts)).await
+                with_timeout(&self.address, scan.remove(receipts)).await
             }
             _ => Ok(()),
         }
@@ -53,13 +54,13 @@ impl Pass {
 
     pub(super) async fn close(&mut self) -> Result<()> {
         match self.scan.take() {
-            Some(mut scan) => in_time(&self.address, scan.close()).await,
+            Some(mut scan) => with_timeout(&self.address, scan.close()).await,
             None => Ok(()),
         }
     }
 }
 
-pub(super) async fn in_time<T>(
+pub(super) async fn with_timeout<T>(
     address: &Address,
     step: impl Future<Output = Result<T>>,
 ) -> Result<T> {

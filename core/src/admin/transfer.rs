@@ -1,51 +1,54 @@
+//! The handle that drives a redrive, a purge or a move.
+
 use std::{fmt, mem};
 
-use super::{moving::Move, redrive::Sweep};
+use super::{moving::Move, redrive::Redrive};
 use crate::error::{Error, ErrorKind, Result};
 
 /// A redrive, a purge or a move that has started.
 ///
-/// [`finish`](Self::finish) carries it out. To show progress or stop halfway, call
-/// [`advance`](Self::advance) in a loop. Dropping it, or a step of it, ends it. That loses nothing,
-/// but can leave the last batch in both places.
+/// [`finish`](Self::finish) runs it to its end. To show progress or to stop halfway, call
+/// [`advance`](Self::advance) in a loop. Dropping the transfer, or the future of one step, ends it.
+/// That loses nothing, but can leave the last batch in both queues.
 #[must_use = "a transfer does nothing until it is advanced or finished"]
 pub struct Transfer {
-    work: Work,
+    kind: Kind,
     count: u64,
     ended: bool,
     /// Whether a step has begun and not returned.
-    stepping: bool,
+    in_step: bool,
 }
 
-enum Work {
-    Sweep(Box<Sweep>),
+enum Kind {
+    Redrive(Box<Redrive>),
     Move(Box<Move>),
 }
 
 impl Transfer {
-    pub(super) fn sweeping(sweep: Sweep) -> Self {
-        Self { work: Work::Sweep(Box::new(sweep)), count: 0, ended: false, stepping: false }
+    pub(super) fn from_redrive(redrive: Redrive) -> Self {
+        Self { kind: Kind::Redrive(Box::new(redrive)), count: 0, ended: false, in_step: false }
     }
 
-    pub(super) fn moving(moving: Move) -> Self {
-        Self { work: Work::Move(Box::new(moving)), count: 0, ended: false, stepping: false }
+    pub(super) fn from_move(moving: Move) -> Self {
+        Self { kind: Kind::Move(Box::new(moving)), count: 0, ended: false, in_step: false }
     }
 
-    /// Does one batch, or waits a moment for one. Returns false once it has ended, as it also has
-    /// after an error.
+    /// Processes one batch, or waits a moment for one. Returns false once the transfer has ended.
+    /// An error ends it too.
     pub async fn advance(&mut self) -> Result<bool> {
         if self.ended {
             return Ok(false);
         }
-        let result = match &mut self.work {
-            // The next batch would pass what is left of that one.
-            _ if mem::replace(&mut self.stepping, true) => {
+        let result = match &mut self.kind {
+            // The last step was dropped, and the next batch would overtake the rest of that step's
+            // batch.
+            _ if mem::replace(&mut self.in_step, true) => {
                 Err(Error::new(ErrorKind::Other, "a step was dropped halfway; start again"))
             }
-            Work::Sweep(sweep) => sweep.advance(&mut self.count).await,
-            Work::Move(moving) => moving.advance(&mut self.count).await,
+            Kind::Redrive(redrive) => redrive.advance(&mut self.count).await,
+            Kind::Move(moving) => moving.advance(&mut self.count).await,
         };
-        self.stepping = false;
+        self.in_step = false;
         if let Ok(true) = result {
             return result;
         }
@@ -53,50 +56,50 @@ impl Transfer {
         result.and(closed).map(|()| false)
     }
 
-    /// How many messages it has redriven, purged or moved.
+    /// How many messages have been redriven, purged or moved.
     pub fn count(&self) -> u64 {
         self.count
     }
 
-    /// How many messages it has looked at.
+    /// How many messages have been read, including those that were not selected.
     pub fn seen(&self) -> u64 {
-        match &self.work {
-            Work::Sweep(sweep) => sweep.pass.seen,
-            Work::Move(_) => self.count,
+        match &self.kind {
+            Kind::Redrive(redrive) => redrive.scan.seen,
+            Kind::Move(_) => self.count,
         }
     }
 
-    /// About how many it will have looked at in the end, if that is known.
+    /// About how many messages will have been read in the end, if that is known.
     pub fn total(&self) -> Option<u64> {
-        let total = match &self.work {
-            Work::Sweep(sweep) => sweep.pass.total,
-            Work::Move(moving) => moving.total,
+        let total = match &self.kind {
+            Kind::Redrive(redrive) => redrive.scan.total,
+            Kind::Move(moving) => moving.total,
         };
         total.map(|total| total.max(self.seen()))
     }
 
-    /// The ids that were [asked for](super::DeadLetters::id), and that it has not met.
+    /// The ids that were [asked for](super::DeadLetters::id), and have not been found.
     pub fn unmatched_ids(&self) -> impl Iterator<Item = &str> {
-        let sweep = if let Work::Sweep(sweep) = &self.work { Some(sweep) } else { None };
-        sweep.into_iter().flat_map(|sweep| &sweep.unmatched).map(String::as_str)
+        let redrive = if let Kind::Redrive(redrive) = &self.kind { Some(redrive) } else { None };
+        redrive.into_iter().flat_map(|redrive| &redrive.unmatched).map(String::as_str)
     }
 
-    /// Does all the rest, and returns the count.
+    /// Runs the transfer to its end, and returns the count.
     pub async fn finish(mut self) -> Result<u64> {
         while self.advance().await? {}
         Ok(self.count)
     }
 
-    /// Stops here, leaves the rest where it is, and returns the count.
+    /// Stops the transfer, leaves the remaining messages where they are, and returns the count.
     pub async fn close(mut self) -> Result<u64> {
         self.end().await.map(|()| self.count)
     }
 
     async fn end(&mut self) -> Result<()> {
         self.ended = true;
-        match &mut self.work {
-            Work::Sweep(sweep) => sweep.pass.close().await,
-            Work::Move(moving) => moving.close().await,
+        match &mut self.kind {
+            Kind::Redrive(redrive) => redrive.scan.close().await,
+            Kind::Move(moving) => moving.close().await,
         }
     }
 }

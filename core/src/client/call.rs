@@ -1,3 +1,5 @@
+//! A call or a send, which is built up with options and then awaited.
+
 use std::{
     borrow::Cow,
     convert::identity,
@@ -9,7 +11,7 @@ use std::{
 
 use futures_util::future::BoxFuture;
 
-use super::{Manner, Producer};
+use super::{Producer, direct::CallOptions};
 use crate::{
     codec::{Body, EnvelopeInfo},
     contract::Operation,
@@ -22,12 +24,14 @@ pub(crate) type Decode<T> = fn(Option<&EnvelopeInfo>, Body<'_>) -> Result<T, Box
 
 /// A call that is made when it is awaited.
 ///
-/// On a queue, `Ok` means that the broker has stored it. On a direct address, a two-way call gives
-/// the reply, and a one-way call is `Ok` once it is written to the connection, which is not durable.
+/// On a queue, `Ok` means that the broker has stored the message. On a direct address, a two-way
+/// call returns the reply. A one-way call is `Ok` once it is written to the connection, which is
+/// not durable.
 ///
-/// After a [`Connection`](ErrorKind::Connection) or [`Timeout`](ErrorKind::Timeout) error, or if the
-/// future is dropped, it may or may not be stored or handled. To make a second try recognisable, give
-/// both the same [`id`](Self::id). Dropping a two-way call cancels its handler.
+/// After a [`Connection`](ErrorKind::Connection) or [`Timeout`](ErrorKind::Timeout) error, or if
+/// the future is dropped, the message may or may not be stored or handled. To let the handler
+/// recognise a second try, give both tries the same [`id`](Self::id). Dropping a two-way call
+/// cancels its handler.
 #[derive(Debug)]
 #[must_use = "a call does nothing until it is awaited"]
 pub struct Call<T = ()> {
@@ -36,28 +40,15 @@ pub struct Call<T = ()> {
     request: Result<Message>,
     delay: Duration,
     timeout: Option<Duration>,
-    reading: Reading<T>,
+    reply_kind: ReplyKind<T>,
 }
 
-/// Where a call's value comes from.
+/// How a call's result is made from the reply, if there is one.
 #[derive(Debug)]
-enum Reading<T> {
+enum ReplyKind<T> {
     NoReply(T),
     Typed(Decode<T>),
     Untyped(fn(Message) -> T),
-}
-
-impl Producer {
-    /// Sends `message` as it is, once the call is awaited.
-    pub fn send(&self, message: Message) -> Call {
-        Call::one_way(self, None, Ok(message))
-    }
-
-    /// Makes a two-way call with `message` as it is, and gives the reply undecoded. A one-way
-    /// operation replies with an empty body, once it has run. This needs a direct address.
-    pub fn request(&self, message: Message) -> Call<Message> {
-        Call::untyped(self, message)
-    }
 }
 
 impl Call {
@@ -66,13 +57,15 @@ impl Call {
         operation: Option<&'static Operation>,
         request: Result<Message>,
     ) -> Self {
-        Self::new(producer, operation, request, Reading::NoReply(()))
+        Self::new(producer, operation, request, ReplyKind::NoReply(()))
     }
 
-    /// Queues it on a session's connection, without waiting.
-    pub(crate) fn post(self) -> Result<()> {
-        let posted = match self.reading {
-            Reading::NoReply(()) => self.request.and_then(|it| self.producer.post(it, self.delay)),
+    /// Queues the call on a session's connection, without waiting.
+    pub(super) fn post(self) -> Result<()> {
+        let posted = match self.reply_kind {
+            ReplyKind::NoReply(()) => {
+                self.request.and_then(|it| self.producer.post(it, self.delay))
+            }
             _ => Err(Error::new(ErrorKind::Unsupported, "a group takes only one-way calls")),
         };
         posted.map_err(|error| error.at(self.producer.address()))
@@ -80,8 +73,8 @@ impl Call {
 }
 
 impl Call<Message> {
-    fn untyped(producer: &Producer, message: Message) -> Self {
-        Self::new(producer, None, Ok(message), Reading::Untyped(identity))
+    pub(super) fn untyped(producer: &Producer, message: Message) -> Self {
+        Self::new(producer, None, Ok(message), ReplyKind::Untyped(identity))
     }
 }
 
@@ -92,20 +85,20 @@ impl<T> Call<T> {
         request: Result<Message>,
         decode: Decode<T>,
     ) -> Self {
-        Self::new(producer, Some(operation), request, Reading::Typed(decode))
+        Self::new(producer, Some(operation), request, ReplyKind::Typed(decode))
     }
 
     fn new(
         producer: &Producer,
         operation: Option<&'static Operation>,
         request: Result<Message>,
-        reading: Reading<T>,
+        reply_kind: ReplyKind<T>,
     ) -> Self {
         let producer = producer.clone();
-        Self { producer, operation, request, delay: Duration::ZERO, timeout: None, reading }
+        Self { producer, operation, request, delay: Duration::ZERO, timeout: None, reply_kind }
     }
 
-    /// Sets the key. Messages with one key run one at a time, in order.
+    /// Sets the key. Messages with the same key run one at a time, in order.
     pub fn key(self, key: impl AsRef<[u8]>) -> Self {
         self.map(|message| message.with_key(key))
     }
@@ -120,14 +113,14 @@ impl<T> Call<T> {
         self.map(|message| message.with_id(id))
     }
 
-    /// Keeps the message from running for `delay`, at most a year. It joins its key's order when
-    /// it is due. This needs a queue.
+    /// Delays the message by `delay`, which can be a year at most. The message joins its key's
+    /// order when it is due. This needs a queue.
     pub fn delay(self, delay: Duration) -> Self {
         Self { delay, ..self }
     }
 
-    /// How long this call may take, in place of its producer's limit. The handler of a two-way call
-    /// is dropped at that deadline.
+    /// Sets how long this call may take, in place of the producer's timeout. The handler of a
+    /// two-way call is dropped at that deadline.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout: Some(timeout.min(MAX_WAIT)), ..self }
     }
@@ -136,24 +129,28 @@ impl<T> Call<T> {
         Self { request: self.request.map(change), ..self }
     }
 
-    async fn exchange(self) -> Result<T> {
-        let Self { producer, operation, request, delay, timeout, reading } = self;
+    async fn call_direct(self) -> Result<T> {
+        let Self { producer, operation, request, delay, timeout, reply_kind } = self;
         let message = request?;
-        let manner = Manner {
-            is_two_way: !matches!(reading, Reading::NoReply(_)),
-            is_last: operation.is_some_and(|operation| operation.ends_session),
+        let options = CallOptions {
+            is_two_way: !matches!(reply_kind, ReplyKind::NoReply(_)),
+            ends_session: operation.is_some_and(|operation| operation.ends_session),
             delay,
             timeout,
         };
-        let answered = |mut fault: Box<RemoteFault>, op: Option<&str>| {
-            operation.inspect(|operation| read_detail(&producer, operation, &mut fault));
-            Error::answered(op, fault)
+        let to_error = |mut fault: Box<RemoteFault>, op: Option<&str>| {
+            operation.inspect(|operation| decode_detail(&producer, operation, &mut fault));
+            Error::from_remote(op, fault)
         };
-        let reply = producer.call(message, manner, answered).await?.unwrap_or_default();
-        match reading {
-            Reading::NoReply(value) => Ok(value),
-            Reading::Untyped(wrap) => Ok(wrap(reply)),
-            Reading::Typed(decode) => {
+        let reply = producer
+            .direct()?
+            .call(producer.config(), message, options, to_error)
+            .await?
+            .unwrap_or_default();
+        match reply_kind {
+            ReplyKind::NoReply(value) => Ok(value),
+            ReplyKind::Untyped(wrap) => Ok(wrap(reply)),
+            ReplyKind::Typed(decode) => {
                 let foreign = operation.and_then(|operation| operation.foreign_reply.as_ref());
                 decode(foreign, producer.body_of(&reply)).map_err(|error| {
                     let name = operation.map_or("", |operation| operation.name);
@@ -166,9 +163,10 @@ impl<T> Call<T> {
     }
 }
 
-/// A SOAP fault names no type, so each is tried. A detail that cannot be read leaves the text.
-fn read_detail(producer: &Producer, operation: &Operation, fault: &mut RemoteFault) {
-    let may_be = |name, is_foreign| fault.name().map_or(is_foreign, |other| other == name);
+/// Decodes a declared fault's value. A SOAP fault does not name its type, so each declared type is
+/// tried. If the value cannot be decoded, the caller still gets the fault's text.
+fn decode_detail(producer: &Producer, operation: &Operation, fault: &mut RemoteFault) {
+    let may_be = |name, has_envelope| fault.name().map_or(has_envelope, |other| other == name);
     let candidates = operation.faults.iter().filter(|it| may_be(it.name, it.foreign.is_some()));
     let body = producer.body_of(&fault.message);
     let mut found =
@@ -185,20 +183,20 @@ impl<T: Send + 'static> IntoFuture for Call<T> {
     fn into_future(self) -> Self::IntoFuture {
         if self.producer.is_direct() {
             let address = self.producer.address().clone();
-            let exchange = async move { self.exchange().await.map_err(|e| e.at(&address)) };
-            return CallFuture(Box::pin(exchange));
+            let call = async move { self.call_direct().await.map_err(|e| e.at(&address)) };
+            return CallFuture(Box::pin(call));
         }
-        let Self { producer, request, delay, timeout, reading, .. } = self;
+        let Self { producer, request, delay, timeout, reply_kind, .. } = self;
         CallFuture(Box::pin(async move {
             let message = request.map_err(|error| error.at(producer.address()))?;
-            let Reading::NoReply(value) = reading else {
+            let ReplyKind::NoReply(value) = reply_kind else {
                 let text = format!(
                     "`{}` is two-way, and a queue carries no reply; mark it `#[one_way]`",
                     message.op().unwrap_or_default()
                 );
                 return Err(Error::new(ErrorKind::Unsupported, text).at(producer.address()));
             };
-            producer.check_and_store(message, delay, timeout).await.map(|()| value)
+            producer.queue()?.send(producer.config(), message, delay, timeout).await.map(|()| value)
         }))
     }
 }

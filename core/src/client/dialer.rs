@@ -14,143 +14,159 @@ use crate::{
     transport::{Address, STABLE_AFTER, pause_after},
 };
 
-/// All that a client needs of a session.
-pub(super) type Line = Arc<dyn Channel>;
-
-pub(super) fn closed() -> Error {
+pub(super) fn closed_error() -> Error {
     Error::new(ErrorKind::Closed, "the client is closed")
 }
 
-/// Where a client stands.
+/// The state of a client's connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ConnectionState {
-    /// It has no session, and the next call opens one.
+    /// The client has no session, and the next call opens one.
     Idle,
-    /// It is opening a session for a call.
+    /// The client is opening a session for a call.
     Connecting,
-    /// It has a session.
+    /// The client has a session.
     Connected,
-    /// It has lost its session, and keeps trying for another. Calls wait for that.
+    /// The client has lost its session, and keeps trying to open another. Calls wait for that.
     Reconnecting,
-    /// It has been closed.
+    /// The client has been closed.
     Closed,
 }
 
+/// The handle of a background task that opens sessions. Dropping it closes the session.
 pub(crate) struct Dialer {
-    shared: Arc<Shared>,
+    task: Arc<DialTask>,
 }
 
-struct Shared {
-    view: watch::Sender<View>,
-    wanted: Notify,
+/// The state of that task, which the handle shares.
+struct DialTask {
+    snapshot: watch::Sender<Snapshot>,
+    connect_requested: Notify,
     closing: CancellationToken,
-    /// The dialing, and a wait for the end of each session.
+    /// The task that connects, and for each session a task that waits for its end.
     tasks: TaskTracker,
 }
 
-struct View {
+/// What the task has published about the connection.
+struct Snapshot {
     state: ConnectionState,
-    session: Option<Line>,
-    /// Why the last attempt failed, and how many have failed in all.
+    session: Option<Arc<dyn Channel>>,
+    /// Why the last attempt to connect failed.
     error: Option<Error>,
+    /// How many attempts to connect have failed in all.
     failures: u64,
-    /// How the last session to end did so.
-    ending: Result<()>,
+    /// Whether the last session that ended closed cleanly.
+    close_result: Result<()>,
 }
 
 impl Dialer {
-    /// `connect` opens one session.
+    /// Starts the task, which calls `connect` each time that it needs a session.
     pub(crate) fn new<F>(address: Address, connect: impl FnMut() -> F + Send + 'static) -> Self
     where
-        F: Future<Output = Result<Line>> + Send,
+        F: Future<Output = Result<Arc<dyn Channel>>> + Send,
     {
-        let view = View {
+        let snapshot = Snapshot {
             state: ConnectionState::Idle,
             session: None,
             error: None,
             failures: 0,
-            ending: Ok(()),
+            close_result: Ok(()),
         };
-        let (wanted, closing, tasks) = Default::default();
-        let shared = Arc::new(Shared { view: watch::Sender::new(view), wanted, closing, tasks });
-        let own = Arc::clone(&shared);
-        shared.tasks.spawn(async move {
-            let _closed = Closed(&own);
-            own.closing.run_until_cancelled(own.dial(&address, connect)).await;
+        let (connect_requested, closing, tasks) = Default::default();
+        let task = Arc::new(DialTask {
+            snapshot: watch::Sender::new(snapshot),
+            connect_requested,
+            closing,
+            tasks,
         });
-        Self { shared }
+        let background = Arc::clone(&task);
+        task.tasks.spawn(async move {
+            let _closed = CloseOnDrop(&background);
+            background.closing.run_until_cancelled(background.dial(&address, connect)).await;
+        });
+        Self { task }
     }
 
     pub(crate) fn state(&self) -> ConnectionState {
-        self.shared.view.borrow().state
+        self.task.snapshot.borrow().state
     }
 
-    /// Why it is not connected, if an attempt has failed.
-    pub(crate) fn error(&self) -> Option<Error> {
-        self.shared.view.borrow().error.clone()
+    /// Why there is no session, if an attempt to connect has failed.
+    pub(crate) fn last_error(&self) -> Option<Error> {
+        self.task.snapshot.borrow().error.clone()
     }
 
     /// The session in use, if there is one now.
-    pub(crate) fn current(&self) -> Option<Line> {
-        self.shared.view.borrow().session.clone()
+    pub(crate) fn current(&self) -> Option<Arc<dyn Channel>> {
+        self.task.snapshot.borrow().session.clone()
     }
 
-    /// Waits for the end of the first attempt.
-    pub(crate) async fn first(&self) -> Result<()> {
-        self.want();
-        let mut views = self.shared.view.subscribe();
-        let view = views.wait_for(|view| view.state != ConnectionState::Connecting).await;
-        view.ok().and_then(|view| view.error.clone()).map_or(Ok(()), Err)
+    /// Makes the first attempt to connect, and returns its result.
+    pub(crate) async fn connect_once(&self) -> Result<()> {
+        self.request_connect();
+        let mut snapshots = self.task.snapshot.subscribe();
+        let snapshot =
+            snapshots.wait_for(|snapshot| snapshot.state != ConnectionState::Connecting).await;
+        snapshot.ok().and_then(|snapshot| snapshot.error.clone()).map_or(Ok(()), Err)
     }
 
-    /// Waits for a session other than `spent`. It rides out an outage, but fails with an attempt
-    /// that no more will follow or that time cannot mend.
-    pub(crate) async fn next(&self, spent: Option<&Line>) -> Result<Line> {
-        let mut views = self.shared.view.subscribe();
-        let failures_before = views.borrow().failures;
+    /// Waits for a session other than `failed`. It keeps waiting through an outage, but fails if an
+    /// attempt to connect fails permanently, or will not be followed by another.
+    pub(crate) async fn next_session(
+        &self,
+        failed: Option<&Arc<dyn Channel>>,
+    ) -> Result<Arc<dyn Channel>> {
+        let mut snapshots = self.task.snapshot.subscribe();
+        let failures_before = snapshots.borrow().failures;
         loop {
-            if let Some(outcome) = views.borrow_and_update().outcome(spent, failures_before) {
-                return outcome;
+            if let Some(session_or_error) =
+                snapshots.borrow_and_update().session_or_error(failed, failures_before)
+            {
+                return session_or_error;
             }
-            self.want();
-            _ = views.changed().await;
+            self.request_connect();
+            _ = snapshots.changed().await;
         }
     }
 
-    fn want(&self) {
-        let was_idle = self.shared.view.send_if_modified(|view| {
-            let is_idle = view.state == ConnectionState::Idle;
-            view.state = if is_idle { ConnectionState::Connecting } else { view.state };
+    fn request_connect(&self) {
+        let was_idle = self.task.snapshot.send_if_modified(|snapshot| {
+            let is_idle = snapshot.state == ConnectionState::Idle;
+            snapshot.state = if is_idle { ConnectionState::Connecting } else { snapshot.state };
             is_idle
         });
         if was_idle {
-            self.shared.wanted.notify_one();
+            self.task.connect_requested.notify_one();
         }
     }
 
     pub(crate) async fn close(&self) -> Result<()> {
-        self.shared.closing.cancel();
-        self.shared.tasks.wait().await;
-        self.shared.view.borrow().ending.clone()
+        self.task.closing.cancel();
+        self.task.tasks.wait().await;
+        self.task.snapshot.borrow().close_result.clone()
     }
 }
 
 impl Drop for Dialer {
     fn drop(&mut self) {
-        self.shared.closing.cancel();
+        self.task.closing.cancel();
     }
 }
 
-impl View {
-    fn outcome(&self, spent: Option<&Line>, failures_before: u64) -> Option<Result<Line>> {
+impl Snapshot {
+    fn session_or_error(
+        &self,
+        failed: Option<&Arc<dyn Channel>>,
+        failures_before: u64,
+    ) -> Option<Result<Arc<dyn Channel>>> {
         let is_final =
             |error: &Error| self.state != ConnectionState::Reconnecting || !error.is_temporary();
         match (&self.session, &self.error) {
-            (Some(session), _) if spent.is_none_or(|spent| !Arc::ptr_eq(spent, session)) => {
+            (Some(session), _) if failed.is_none_or(|failed| !Arc::ptr_eq(failed, session)) => {
                 Some(Ok(session.clone()))
             }
-            _ if self.state == ConnectionState::Closed => Some(Err(closed())),
+            _ if self.state == ConnectionState::Closed => Some(Err(closed_error())),
             (_, Some(error)) if self.failures > failures_before && is_final(error) => {
                 Some(Err(error.clone()))
             }
@@ -159,45 +175,47 @@ impl View {
     }
 }
 
-impl Shared {
+impl DialTask {
     async fn dial<F>(&self, address: &Address, mut connect: impl FnMut() -> F)
     where
-        F: Future<Output = Result<Line>>,
+        F: Future<Output = Result<Arc<dyn Channel>>>,
     {
         use ConnectionState::{Connected, Idle, Reconnecting};
         let mut failures = 0u32;
         loop {
-            while self.view.borrow().state == Idle {
-                self.wanted.notified().await;
+            while self.snapshot.borrow().state == Idle {
+                self.connect_requested.notified().await;
             }
             match connect().await {
                 Ok(session) => {
                     let (began, watched) = (Instant::now(), session.clone());
-                    let views = self.view.clone();
+                    let snapshots = self.snapshot.clone();
                     self.tasks.spawn(async move {
-                        let ending = watched.closed().await;
-                        views.send_modify(|view| view.ending = ending);
+                        let close_result = watched.closed().await;
+                        snapshots.send_modify(|snapshot| snapshot.close_result = close_result);
                     });
-                    self.view.send_modify(|view| {
-                        (view.state, view.error) = (Connected, None);
-                        view.session = Some(session.clone());
+                    self.snapshot.send_modify(|snapshot| {
+                        (snapshot.state, snapshot.error) = (Connected, None);
+                        snapshot.session = Some(session.clone());
                     });
                     let is_lost = session.retired().await;
                     let state = if is_lost { Reconnecting } else { Idle };
-                    self.view.send_modify(|view| (view.state, view.session) = (state, None));
-                    // A service that hangs up at once must not have us spin, unless it has taken a call.
+                    self.snapshot
+                        .send_modify(|snapshot| (snapshot.state, snapshot.session) = (state, None));
+                    // Back off from a service that hangs up at once, unless the session has taken a
+                    // call.
                     let is_brief = began.elapsed() < STABLE_AFTER && !session.has_called();
                     failures = if is_brief { failures.saturating_add(1) } else { 0 };
                 }
                 Err(error) => {
-                    let is_lost = self.view.borrow().state == Reconnecting;
+                    let is_lost = self.snapshot.borrow().state == Reconnecting;
                     if is_lost {
                         tracing::warn!(%address, %error, "cannot reconnect");
                     }
                     failures = if is_lost { failures.saturating_add(1) } else { 0 };
-                    self.view.send_modify(|view| {
-                        view.state = if is_lost { Reconnecting } else { Idle };
-                        (view.error, view.failures) = (Some(error), view.failures + 1);
+                    self.snapshot.send_modify(|snapshot| {
+                        snapshot.state = if is_lost { Reconnecting } else { Idle };
+                        (snapshot.error, snapshot.failures) = (Some(error), snapshot.failures + 1);
                     });
                 }
             }
@@ -208,14 +226,14 @@ impl Shared {
     }
 }
 
-/// Ends the dialer however its task does.
-struct Closed<'a>(&'a Shared);
+/// Closes the session and the dialer when the task ends, even by a panic.
+struct CloseOnDrop<'a>(&'a DialTask);
 
-impl Drop for Closed<'_> {
+impl Drop for CloseOnDrop<'_> {
     fn drop(&mut self) {
-        self.0.view.send_modify(|view| {
-            view.state = ConnectionState::Closed;
-            view.session.take().inspect(|session| session.close());
+        self.0.snapshot.send_modify(|snapshot| {
+            snapshot.state = ConnectionState::Closed;
+            snapshot.session.take().inspect(|session| session.close());
         });
         self.0.tasks.close();
     }

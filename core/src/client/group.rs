@@ -1,3 +1,5 @@
+//! Sends one call to many sessions.
+
 use std::{collections::BTreeMap, fmt, sync::Arc};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -5,7 +7,8 @@ use parking_lot::{Mutex, MutexGuard};
 use super::{Call, Producer, Session};
 use crate::error::{ErrorKind, Result};
 
-/// Sessions that are called together. Clones share the members, and one that has ended leaves.
+/// A set of sessions that are called together. Clones share the members. A session that has ended
+/// leaves the group.
 ///
 /// ```
 /// # use wirecall_core::{self as wirecall, Fault, Group};
@@ -26,8 +29,8 @@ pub struct Group(Arc<Mutex<Members>>);
 #[derive(Default)]
 struct Members {
     by_id: BTreeMap<u64, Session>,
-    /// The size at which those that have ended are next looked for.
-    sweep_at: usize,
+    /// The size above which `add` next removes the sessions that have ended.
+    prune_at: usize,
 }
 
 impl Group {
@@ -36,16 +39,16 @@ impl Group {
         Self::default()
     }
 
-    /// Adds a session, unless it is a member.
+    /// Adds a session, unless it is already a member.
     pub fn add(&self, session: &Session) {
         let mut members = self.0.lock();
         members.by_id.insert(session.id(), session.clone());
-        if members.by_id.len() > members.sweep_at {
-            members.sweep();
+        if members.by_id.len() > members.prune_at {
+            members.prune();
         }
     }
 
-    /// Takes a session out, and leaves it open.
+    /// Removes a session from the group, and leaves it open.
     pub fn remove(&self, id: u64) -> Option<Session> {
         self.0.lock().by_id.remove(&id)
     }
@@ -57,20 +60,22 @@ impl Group {
 
     /// The members, oldest first.
     pub fn sessions(&self) -> Vec<Session> {
-        self.swept().by_id.values().cloned().collect()
+        self.pruned().by_id.values().cloned().collect()
     }
 
-    /// Makes a one-way call to each member, and returns for how many it was queued.
+    /// Makes a one-way call to each member, and returns the number of members for which it was
+    /// queued.
     ///
-    /// It never waits. A member that has a whole [`buffer`](crate::Endpoint::buffer) of bytes still
-    /// to read is disconnected, so none misses a call and stays. All members see the calls in one
-    /// order, as the group is locked meanwhile; `call` must not use it.
+    /// This never waits. A member that has a whole [`buffer`](crate::Endpoint::buffer) of bytes
+    /// still to read is disconnected, so no member misses a call and stays connected. All members
+    /// see the calls in the same order, because the group is locked meanwhile. So `call` must not
+    /// use the group.
     ///
-    /// If the call cannot be made for some member, as when it is too large, the others still get
-    /// it, and this returns that error.
+    /// If the call cannot be made to some member, as when it is too large, the other members still
+    /// get it, and this returns that error.
     pub fn send<C: From<Producer>>(&self, call: impl Fn(C) -> Call) -> Result<usize> {
         let (mut queued, mut failure) = (0, None);
-        for session in self.swept().by_id.values() {
+        for session in self.pruned().by_id.values() {
             match call(session.client()).post() {
                 Ok(()) => queued += 1,
                 Err(error) if error.kind() == ErrorKind::Connection => {}
@@ -80,17 +85,17 @@ impl Group {
         failure.map_or(Ok(queued), Err)
     }
 
-    fn swept(&self) -> MutexGuard<'_, Members> {
+    fn pruned(&self) -> MutexGuard<'_, Members> {
         let mut members = self.0.lock();
-        members.sweep();
+        members.prune();
         members
     }
 }
 
 impl Members {
-    fn sweep(&mut self) {
+    fn prune(&mut self) {
         self.by_id.retain(|_, session| !session.is_closed());
-        self.sweep_at = 2 * self.by_id.len();
+        self.prune_at = 2 * self.by_id.len();
     }
 }
 

@@ -6,6 +6,7 @@
 
 mod call;
 mod channel;
+mod config;
 mod dialer;
 mod direct;
 mod group;
@@ -18,10 +19,9 @@ mod validate;
 pub(crate) use call::Decode;
 pub use call::{Call, CallFuture};
 pub use channel::{Answer, Channel, Missed, Request};
+pub(crate) use config::{DEFAULT_MAX_MESSAGE_SIZE, DEFAULT_TIMEOUT, ProducerConfig};
 pub use dialer::ConnectionState;
 pub(crate) use dialer::Dialer;
-use direct::Manner;
 pub use group::Group;
 pub use producer::Producer;
-pub(crate) use producer::{DEFAULT_MAX_MESSAGE_SIZE, DEFAULT_TIMEOUT, Terms};
 pub use session::{Peer, Session};

@@ -1,26 +1,24 @@
-//! The untyped client.
+//! The untyped client, which passes each call to its backend.
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use tracing::Span;
-
-use super::{Channel, ConnectionState, Dialer, queue::Queue};
+use super::{
+    Call, Channel, ConnectionState, Dialer, ProducerConfig, config::end_send,
+    direct::DirectBackend, queue::QueueBackend, validate::validate_direct,
+};
 use crate::{
     codec::{AnyCodec, Body, SessionCodec},
-    error::Result,
+    error::{Error, ErrorKind, Result},
     message::Message,
-    telemetry::{SendMetrics, Sending, Spans, record_error},
-    transport::Address,
+    telemetry::inject,
+    transport::{Address, Target},
 };
 
-pub(crate) const DEFAULT_MAX_MESSAGE_SIZE: usize = 16 << 20;
-pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// Sends messages, or makes direct calls, to one address. A generated client wraps one, converts
-/// from one, and lends it through `AsRef`.
+/// Sends messages, or makes direct calls, to one address. A generated client wraps a producer: it
+/// implements `From<Producer>` and `AsRef<Producer>`.
 ///
-/// Clones share a connection, and concurrent sends are batched. A lost connection is made anew. A
-/// send that was under way fails, and is never repeated behind the caller's back.
+/// Clones share a connection, and concurrent sends are batched. If the connection is lost, the
+/// producer reconnects. A send that was in flight then fails, and is not retried automatically.
 ///
 /// ```no_run
 /// # use wirecall_core::{Message, Producer};
@@ -30,108 +28,145 @@ pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Producer(pub(super) Arc<Inner>);
+pub struct Producer(Arc<Inner>);
 
-pub(super) struct Inner {
-    pub(super) terms: Arc<Terms>,
-    pub(super) codec: SessionCodec,
-    pub(super) way: Way,
+struct Inner {
+    config: Arc<ProducerConfig>,
+    codec: SessionCodec,
+    backend: Backend,
 }
 
-pub(super) enum Way {
-    Queue(Box<Queue>),
-    Dialed(Dialer),
-    Session(Arc<dyn Channel>),
+enum Backend {
+    Queue(Box<QueueBackend>),
+    Direct(DirectBackend),
 }
 
-/// What all the producers of one address share. An endpoint has one for each session.
-pub(crate) struct Terms {
-    address: Address,
-    spans: Spans,
-    meters: Option<SendMetrics>,
-    pub(super) timeout: Duration,
-    pub(super) max_message_size: usize,
-}
-
-impl Terms {
-    pub(crate) fn new(address: Address, timeout: Duration, max_message_size: usize) -> Self {
-        let (spans, meters) = (Spans::new(&address), SendMetrics::new(&address));
-        Self { address, spans, meters, timeout, max_message_size }
-    }
-
-    pub(crate) fn for_callbacks(address: Address, max_message_size: usize) -> Self {
-        Self::new(address, DEFAULT_TIMEOUT, max_message_size)
-    }
-
-    pub(super) fn start(&self, message: &Message) -> (Span, Option<Sending<'_>>) {
-        (self.spans.send(message), self.meters.as_ref().map(SendMetrics::start))
-    }
-
-    pub(super) fn end<T>(span: &Span, sending: Option<Sending<'_>>, result: &Result<T>) {
-        if let Some(sending) = sending {
-            sending.end(result.is_ok());
-        }
-        if let Err(error) = result {
-            record_error(span, error);
-        }
-    }
-}
-
+// The public constructors, `connect` and `builder`, are in the `connect` layer.
 impl Producer {
-    /// Where its connection stands. A queue's producer connects as each send needs, and counts as
-    /// [`Connected`](ConnectionState::Connected) until it is closed.
+    /// Sends `message` as it is, once the call is awaited.
+    pub fn send(&self, message: Message) -> Call {
+        Call::one_way(self, None, Ok(message))
+    }
+
+    /// Makes a two-way call with `message` as it is, and returns the reply undecoded. A one-way
+    /// operation replies with an empty body, once it has run. This needs a direct address.
+    pub fn request(&self, message: Message) -> Call<Message> {
+        Call::untyped(self, message)
+    }
+
+    /// The state of the connection. A producer for a queue reconnects when a send needs it, and
+    /// counts as [`Connected`](ConnectionState::Connected) until it is closed.
     pub fn state(&self) -> ConnectionState {
-        match &self.0.way {
-            Way::Dialed(dialer) => dialer.state(),
-            Way::Session(channel) if channel.is_closed() => ConnectionState::Closed,
-            Way::Queue(queue) if queue.is_closed() => ConnectionState::Closed,
-            Way::Session(_) | Way::Queue(_) => ConnectionState::Connected,
+        match &self.0.backend {
+            Backend::Queue(queue) => queue.state(),
+            Backend::Direct(direct) => direct.state(),
         }
     }
 
-    /// Refuses further calls, for all of its clones, and waits for those that are under way. It is an
-    /// error if they take over 30 seconds. Dropping the last clone does the same in the background.
+    /// Refuses further calls from this producer and its clones, and waits for the calls in flight.
+    /// It fails if they take over 30 seconds. Dropping the last clone does the same in the background.
     ///
-    /// A queue's connection ends with the last clone. On a direct address the session ends now, and
-    /// `Ok` means that the other end has taken every call of it. A handler must not wait for this on
-    /// its own session, and has [`Session::close`](crate::Session::close) for that.
+    /// A connection to a queue ends when the last clone is dropped. On a direct address the session
+    /// ends now, and `Ok` means that the other end has received every call. A handler must not await
+    /// this on its own session: it should use [`Session::close`](crate::Session::close).
     pub async fn close(&self) -> Result<()> {
-        let closed = match &self.0.way {
-            Way::Queue(queue) => queue.close().await,
-            Way::Dialed(dialer) => dialer.close().await,
-            Way::Session(channel) => {
-                channel.close();
-                channel.closed().await
-            }
+        let closed = match &self.0.backend {
+            Backend::Queue(queue) => queue.close().await,
+            Backend::Direct(direct) => direct.close().await,
         };
         closed.map_err(|error| error.at(self.address()))
     }
 
-    pub(crate) fn dialing(dialer: Dialer, terms: Arc<Terms>, codec: SessionCodec) -> Self {
-        Self(Arc::new(Inner { terms, codec, way: Way::Dialed(dialer) }))
+    /// Connects to a queue.
+    pub(crate) async fn for_queue(
+        target: Target,
+        config: ProducerConfig,
+        codec: SessionCodec,
+    ) -> Result<Self> {
+        let backend = Backend::Queue(Box::new(QueueBackend::connect(target).await?));
+        Ok(Self(Arc::new(Inner { config: Arc::new(config), codec, backend })))
     }
 
-    pub(crate) fn over(channel: Arc<dyn Channel>, terms: Arc<Terms>, codec: SessionCodec) -> Self {
-        Self(Arc::new(Inner { terms, codec, way: Way::Session(channel) }))
+    /// A direct client, whose calls use whichever session `dialer` has open.
+    pub(crate) fn for_dialer(
+        dialer: Dialer,
+        config: Arc<ProducerConfig>,
+        codec: SessionCodec,
+    ) -> Self {
+        let backend = Backend::Direct(DirectBackend::Dialer(dialer));
+        Self(Arc::new(Inner { config, codec, backend }))
     }
 
-    pub(crate) fn is_direct(&self) -> bool {
-        !matches!(self.0.way, Way::Queue(_))
+    /// A direct client, whose calls use one session and fail once that has ended.
+    pub(crate) fn for_session(
+        channel: Arc<dyn Channel>,
+        config: Arc<ProducerConfig>,
+        codec: SessionCodec,
+    ) -> Self {
+        let backend = Backend::Direct(DirectBackend::Session(channel));
+        Self(Arc::new(Inner { config, codec, backend }))
     }
 
-    pub(crate) fn address(&self) -> &Address {
-        &self.0.terms.address
+    /// Creates the queue, if it is missing.
+    pub(crate) async fn provision(&self) -> Result<()> {
+        self.queue()?.provision().await
+    }
+
+    /// Sends to the queue with no validation and no timeout, as a copy of a received message needs.
+    pub(crate) async fn send_unchecked(&self, message: Message, delay: Duration) -> Result<()> {
+        self.queue()?.send_unchecked(message, delay).await
+    }
+
+    /// Queues a one-way call on the producer's session without waiting, for a [`Group`](super::Group).
+    pub(super) fn post(&self, message: Message, delay: Duration) -> Result<()> {
+        let (span, pending) = self.config().start_send(&message);
+        let valid = validate_direct(&message, delay, self.config().max_message_size);
+        let result = valid.and_then(|()| match &self.0.backend {
+            Backend::Direct(DirectBackend::Session(channel)) => {
+                channel.post(&inject(&span, message))
+            }
+            _ => Err(Error::new(ErrorKind::Unsupported, "a group calls only its members' clients")),
+        });
+        end_send(&span, pending, &result);
+        result
+    }
+
+    pub(super) fn is_direct(&self) -> bool {
+        matches!(self.0.backend, Backend::Direct(_))
+    }
+
+    pub(super) fn queue(&self) -> Result<&QueueBackend> {
+        match &self.0.backend {
+            Backend::Queue(queue) => Ok(queue),
+            Backend::Direct(_) => Err(self.address().error("this needs a queue")),
+        }
+    }
+
+    pub(super) fn direct(&self) -> Result<&DirectBackend> {
+        match &self.0.backend {
+            Backend::Direct(direct) => Ok(direct),
+            Backend::Queue(_) => Err(self.address().error("this needs a direct address")),
+        }
+    }
+
+    pub(super) fn config(&self) -> &ProducerConfig {
+        &self.0.config
+    }
+
+    pub(super) fn address(&self) -> &Address {
+        &self.0.config.address
     }
 
     pub(crate) fn codec(&self) -> Option<&dyn AnyCodec> {
         self.0.codec.as_deref()
     }
 
-    pub(crate) fn shared_codec(&self) -> &SessionCodec {
+    pub(super) fn shared_codec(&self) -> &SessionCodec {
         &self.0.codec
     }
 
-    pub(crate) fn body_of<'a>(&'a self, reply: &'a Message) -> Body<'a> {
+    /// The body of a reply, ready to be decoded with this producer's codec.
+    pub(super) fn body_of<'a>(&'a self, reply: &'a Message) -> Body<'a> {
         Body::new(reply.body(), reply.content_type(), self.0.codec.as_slice())
     }
 }

@@ -1,4 +1,5 @@
-//! A producer's connection, which is made anew by the first send that finds it closed.
+//! A producer's connection to a broker. The first send that finds it closed reconnects, and sends
+//! keep their order meanwhile.
 
 use std::{
     sync::{
@@ -22,76 +23,77 @@ use crate::{
     transport::{Sender, Target, pause_after},
 };
 
-pub(super) struct Link {
+pub(super) struct ReconnectingSender {
     sender: RwLock<Arc<dyn Sender>>,
-    /// Sends that wait out a reconnect pass here one at a time, first come first served.
-    turnstile: tokio::sync::Mutex<Pace>,
-    /// How many wait at the turnstile. While any do, a new send must queue behind them.
+    /// Sends that wait for a reconnect take this lock one at a time, in their order of arrival.
+    reconnect_lock: tokio::sync::Mutex<Backoff>,
+    /// How many sends are waiting for the lock. While any are, a new send must queue behind them.
     queued: AtomicUsize,
-    outage: Mutex<Option<Error>>,
+    last_error: Mutex<Option<Error>>,
 }
 
-struct Pace {
+struct Backoff {
     failures: u32,
     next_try: Instant,
 }
 
-impl Link {
+impl ReconnectingSender {
     pub(super) fn new(sender: Arc<dyn Sender>) -> Self {
         Self {
             sender: RwLock::new(sender),
-            turnstile: Pace { failures: 0, next_try: Instant::now() }.into(),
+            reconnect_lock: Backoff { failures: 0, next_try: Instant::now() }.into(),
             queued: AtomicUsize::new(0),
-            outage: Mutex::new(None),
+            last_error: Mutex::new(None),
         }
     }
 
-    /// The sender, if a send may go straight to it.
+    /// Returns the sender, if it is open and no send is queued for it.
     pub(super) fn ready(&self) -> Option<Arc<dyn Sender>> {
         let sender = self.sender.read();
         (self.queued.load(Ordering::SeqCst) == 0 && !sender.is_closed())
             .then(|| Arc::clone(&sender))
     }
 
-    /// Why the last try to reconnect failed, for the sends that time out behind it.
-    pub(super) fn outage(&self) -> Option<Error> {
-        self.outage.lock().clone()
+    /// Why the last attempt to reconnect failed, for the errors of sends that time out meanwhile.
+    pub(super) fn last_error(&self) -> Option<Error> {
+        self.last_error.lock().clone()
     }
 
-    pub(super) async fn send_in_turn(
+    pub(super) async fn reconnect_and_send(
         &self,
         target: &Target,
         message: Message,
         delay: Duration,
     ) -> Result<()> {
-        let place = Queued::new(&self.queued);
-        // Out of budget, the lock would return without having taken our place in its line.
-        let mut pace = unconstrained(self.turnstile.lock()).await;
-        let sender = self.reconnect(target, &mut pace).await?;
+        let queued = QueuedSend::new(&self.queued);
+        // If the task has used up tokio's budget, `lock` would yield without joining the lock's
+        // queue, and a later send could get ahead.
+        let mut backoff = unconstrained(self.reconnect_lock.lock()).await;
+        let sender = self.reconnect(target, &mut backoff).await?;
 
-        // The first poll fixes the send's place in the order, so the next may come only after it.
+        // The first poll fixes the send's place in the order, so the lock is held until after it.
         let mut sending = sender.send(message, delay);
         let first = std::future::poll_fn(|cx| Poll::Ready(sending.poll_unpin(cx))).await;
-        drop((pace, place));
+        drop((backoff, queued));
         match first {
             Poll::Ready(result) => result,
             Poll::Pending => sending.await,
         }
     }
 
-    async fn reconnect(&self, target: &Target, pace: &mut Pace) -> Result<Arc<dyn Sender>> {
+    async fn reconnect(&self, target: &Target, backoff: &mut Backoff) -> Result<Arc<dyn Sender>> {
         loop {
             let sender = Arc::clone(&self.sender.read());
             if !sender.is_closed() {
                 return Ok(sender);
             }
-            sleep_until(pace.next_try).await;
-            pace.failures = pace.failures.saturating_add(1);
-            pace.next_try = Instant::now() + pause_after(pace.failures);
+            sleep_until(backoff.next_try).await;
+            backoff.failures = backoff.failures.saturating_add(1);
+            backoff.next_try = Instant::now() + pause_after(backoff.failures);
             let connected = target.sender().await;
-            *self.outage.lock() = connected.as_ref().err().cloned();
+            *self.last_error.lock() = connected.as_ref().err().cloned();
             match connected {
-                Ok(sender) => (*self.sender.write(), pace.failures) = (sender, 0),
+                Ok(sender) => (*self.sender.write(), backoff.failures) = (sender, 0),
                 Err(error) if error.is_temporary() => tracing::warn!(%error, "cannot reconnect"),
                 Err(error) => return Err(error),
             }
@@ -100,16 +102,16 @@ impl Link {
 }
 
 /// Counts one send as queued for as long as it lives.
-struct Queued<'a>(&'a AtomicUsize);
+struct QueuedSend<'a>(&'a AtomicUsize);
 
-impl<'a> Queued<'a> {
+impl<'a> QueuedSend<'a> {
     fn new(count: &'a AtomicUsize) -> Self {
         count.fetch_add(1, Ordering::SeqCst);
         Self(count)
     }
 }
 
-impl Drop for Queued<'_> {
+impl Drop for QueuedSend<'_> {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Ordering::SeqCst);
     }

@@ -1,3 +1,5 @@
+//! One connection between a direct client and an endpoint.
+
 use std::{
     any::Any,
     fmt,
@@ -18,7 +20,7 @@ type Instance = Arc<dyn Any + Send + Sync>;
 
 /// One connection of a direct endpoint or client. A handler finds it with [`Context::session`].
 ///
-/// It can be kept, and holding it does not keep the connection open.
+/// A session can be kept after the call. Holding it does not keep the connection open.
 ///
 /// [`Context::session`]: crate::Context::session
 #[derive(Clone)]
@@ -29,23 +31,24 @@ struct Inner {
     peer: Peer,
     channel: Arc<dyn Channel>,
     producer: Producer,
-    /// Each with the place in memory of the service that made it. `None` once the session is over.
+    /// The per-session instances, each with the memory address of the service that made it. This is
+    /// `None` once the session has ended.
     instances: Mutex<Option<Vec<(usize, Instance)>>>,
 }
 
-/// Who is at the other end of a session, as far as the connection proves it.
+/// Who is at the other end of a session, as far as the connection can prove.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Peer {
-    /// Its address and port, over TCP.
+    /// The peer's address and port, over TCP.
     pub address: Option<SocketAddr>,
-    /// Its user id, over a Unix socket.
+    /// The peer's user id, over a Unix socket.
     pub user: Option<u32>,
-    /// Its group id, over a Unix socket.
+    /// The peer's group id, over a Unix socket.
     pub group: Option<u32>,
-    /// Its process id, over a Unix socket.
+    /// The peer's process id, over a Unix socket.
     pub process: Option<u32>,
-    /// The common name in its certificate, which has been verified.
+    /// The common name in the peer's certificate, which has been verified.
     pub name: Option<String>,
     /// That certificate, in DER.
     pub certificate: Option<Bytes>,
@@ -58,7 +61,7 @@ impl Session {
         Self(Arc::new(Inner { id, peer, channel, producer, instances }))
     }
 
-    /// A number that no other session of this process has. It is no secret.
+    /// A number that no other session in this process has. It is not a secret.
     pub fn id(&self) -> u64 {
         self.0.id
     }
@@ -68,13 +71,13 @@ impl Session {
         &self.0.peer
     }
 
-    /// A client of a contract that the other end serves. Its calls go over this session alone, and
-    /// fail once that has ended.
+    /// Returns a client for a contract that the other end serves. Its calls use only this session,
+    /// and fail once the session has ended.
     pub fn client<C: From<Producer>>(&self) -> C {
         self.0.producer.clone().into()
     }
 
-    /// Ends the session, once the calls that are under way have finished.
+    /// Ends the session, once the calls in flight have finished.
     pub fn close(&self) {
         self.0.channel.close();
     }
@@ -98,7 +101,8 @@ impl Session {
         self.0.producer.shared_codec()
     }
 
-    /// The instance that `owner` has for this session.
+    /// Returns this session's instance of the service at the memory address `owner`, and makes it
+    /// on first use.
     pub(crate) fn instance<T: Any + Send + Sync>(
         &self,
         owner: usize,
@@ -115,7 +119,7 @@ impl Session {
         })
     }
 
-    /// An instance may hold its session, so neither would go by itself.
+    /// Drops the instances. An instance may hold its session, and that cycle would never be freed.
     pub(crate) fn drop_instances(&self) {
         let instances = self.0.instances.lock().take();
         drop(instances);

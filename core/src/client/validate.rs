@@ -1,3 +1,5 @@
+//! Checks a message before it is sent.
+
 use std::time::Duration;
 
 use crate::{
@@ -11,8 +13,9 @@ const MAX_METADATA: usize = 64 << 10;
 /// The most bytes of an id, an operation, a content type or a header's name.
 const MAX_NAME: usize = 255;
 
-/// Refuses what some transport could not carry, so that changing the address changes nothing.
-pub(super) fn check(message: &Message, delay: Duration, max_size: usize) -> Result<()> {
+/// Refuses a message that any one transport could not carry, so that a program behaves the same
+/// when its address changes.
+pub(super) fn validate(message: &Message, delay: Duration, max_size: usize) -> Result<()> {
     let too_large = |what, size, limit| {
         let text = format!("{what} {size} bytes, and the limit is {limit}");
         Err(Error::new(ErrorKind::TooLarge, text))
@@ -44,4 +47,12 @@ pub(super) fn check(message: &Message, delay: Duration, max_size: usize) -> Resu
         return invalid("a delay can be 365 days at most".into());
     }
     Ok(())
+}
+
+/// Validates a direct call, which also cannot be delayed.
+pub(super) fn validate_direct(message: &Message, delay: Duration, max_size: usize) -> Result<()> {
+    if !delay.is_zero() {
+        return Err(Error::new(ErrorKind::Unsupported, "only a queue can delay a call"));
+    }
+    validate(message, delay, max_size)
 }

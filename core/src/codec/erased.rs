@@ -1,3 +1,5 @@
+//! Codecs with their types erased, so that an endpoint can hold several.
+
 use std::{any::Any, sync::Arc};
 
 use serde::de::{DeserializeOwned, DeserializeSeed, Deserializer, Error as _};
@@ -8,21 +10,22 @@ use crate::{
     message::Message,
 };
 
-/// Takes the arguments from a deserializer.
+/// A function that reads the arguments from a deserializer.
 pub type Visit<'a> =
     &'a mut dyn FnMut(&mut dyn erased_serde::Deserializer<'_>) -> Result<(), erased_serde::Error>;
 
-/// A declared fault's value, and how a format with an envelope knows it.
+/// A declared fault's envelope information, if it has any, and its value.
 pub type Detail<'a> = (Option<&'a EnvelopeInfo>, &'a dyn erased_serde::Serialize);
 
-/// An operation, a reply or a fault, as a format with an envelope knows it.
+/// How an operation, a reply or a fault is written in a format that has an envelope, such as SOAP.
 #[derive(Debug)]
 pub struct EnvelopeInfo {
-    /// What an envelope calls it.
+    /// Its name in the envelope, such as the SOAP action.
     pub action: &'static str,
-    /// The codec that an endpoint gains by serving it.
+    /// Makes the codec that reads this format. An endpoint that serves the operation adds that
+    /// codec.
     pub reader: fn() -> Arc<dyn AnyCodec>,
-    /// For that codec alone.
+    /// The layout of the body, which only that codec understands.
     pub layout: &'static (dyn Any + Send + Sync),
 }
 
@@ -30,19 +33,19 @@ pub struct EnvelopeInfo {
 ///
 /// To add a format, implement [`Codec`]. Do not implement this trait: its methods may change.
 pub trait AnyCodec: Send + Sync + 'static {
-    /// The content type that it writes.
+    /// The content type that the codec writes.
     #[doc(hidden)]
     fn media_type(&self) -> &'static str;
 
-    /// Whether the body's content type is one of its own.
+    /// Whether the body has one of this codec's content types.
     #[doc(hidden)]
     fn is_named_by(&self, body: Body<'_>) -> bool;
 
-    /// Whether a body that has no content type looks like it.
+    /// Whether a body that has no content type looks like this format.
     #[doc(hidden)]
     fn is_like(&self, body: &[u8]) -> bool;
 
-    /// What the body itself calls its operation, in a format that has an envelope.
+    /// The operation's name in the body's envelope, if the format has one.
     #[doc(hidden)]
     fn action(&self, _: Body<'_>) -> Result<Option<String>, BoxError> {
         Ok(None)
@@ -55,7 +58,8 @@ pub trait AnyCodec: Send + Sync + 'static {
         arguments: &dyn erased_serde::Serialize,
     ) -> Result<Message, BoxError>;
 
-    /// A format with an envelope writes all of the fault, and any other only its detail.
+    /// Encodes a fault. A format with an envelope writes the whole fault, and any other only its
+    /// detail.
     #[doc(hidden)]
     fn write_fault(
         &self,

@@ -1,3 +1,5 @@
+//! JSON, the default format, in any text encoding.
+
 use std::{borrow::Cow, cell::Cell};
 
 use bytes::Bytes;
@@ -7,14 +9,14 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::MediaType;
 use crate::error::BoxError;
 
-/// The most that each thread keeps for writing bodies.
+/// The largest buffer that a thread keeps for writing bodies.
 const SCRATCH_BYTES: usize = 64 << 10;
 
-/// Writes to a buffer that is used again, so that a body costs one allocation of its own size.
+/// Writes to a reused buffer, so that a body costs one allocation of exactly its size.
 pub(super) fn encode(value: &impl Serialize) -> serde_json::Result<Bytes> {
     thread_local!(static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
 
-    // A thread that is ending has none.
+    // The buffer is gone if the thread is exiting.
     let mut scratch = SCRATCH.try_with(Cell::take).unwrap_or_default();
     serde_json::to_writer(&mut scratch, value)?;
     if scratch.capacity() > SCRATCH_BYTES {
@@ -26,17 +28,20 @@ pub(super) fn encode(value: &impl Serialize) -> serde_json::Result<Bytes> {
     Ok(body)
 }
 
-/// One check of the whole text is quicker than one for each string. Bad bytes may yet be in a field
-/// that is ignored.
+/// Validating the whole text as UTF-8 once is faster than validating each string. Invalid text is
+/// still parsed, because the bad bytes may be in a field that is ignored.
 pub(super) fn decode<T: DeserializeOwned>(json: &[u8]) -> Result<T, BoxError> {
     let decoded =
         str::from_utf8(json).map_or_else(|_| serde_json::from_slice(json), serde_json::from_str);
-    decoded.map_err(|error| locate(error, json, |it| erased_serde::deserialize::<T>(it).map(drop)))
+    decoded.map_err(|error| {
+        add_field_path(error, json, |it| erased_serde::deserialize::<T>(it).map(drop))
+    })
 }
 
-/// Names the field that does not fit. It reads the body again, so that a good one pays nothing.
+/// Adds the path of the field that does not fit. This parses the body again, so that a valid body
+/// pays nothing for the tracking.
 #[cold]
-fn locate(
+fn add_field_path(
     error: serde_json::Error,
     json: &[u8],
     read: fn(&mut dyn erased_serde::Deserializer<'_>) -> Result<(), erased_serde::Error>,
@@ -61,8 +66,9 @@ pub(super) fn utf8<'a>(
     if let ([b'{', 1..=0xff, .., b'}'], None) = (body, media_type.charset()) {
         return Ok(Cow::Borrowed(body));
     }
-    // What the bytes show outranks the label. JSON begins with ASCII, which betrays UTF-16.
-    let (encoding, mark) = match (Encoding::for_bom(body), body, media_type.charset()) {
+    // The bytes take precedence over the declared charset. JSON begins with an ASCII character, so
+    // a zero byte beside it means UTF-16.
+    let (encoding, bom_length) = match (Encoding::for_bom(body), body, media_type.charset()) {
         (Some(marked), ..) => marked,
         (_, [0, 1..=0x7f, ..], _) => (UTF_16BE, 0),
         (_, [1..=0x7f, 0, ..], _) if body.len().is_multiple_of(2) => (UTF_16LE, 0),
@@ -72,7 +78,7 @@ pub(super) fn utf8<'a>(
         }
         _ => (UTF_8, 0),
     };
-    let mut body = &body[mark..];
+    let mut body = &body[bom_length..];
     if encoding == UTF_8 {
         // C programs often send a string's terminator.
         while let [rest @ .., 0] = body {

@@ -1,3 +1,5 @@
+//! Parses and compares content types.
+
 use std::fmt;
 
 pub(super) const JSON: &str = "application/json";
@@ -39,7 +41,8 @@ impl<'a> MediaType<'a> {
         self.is_any(&[JSON, "text/json"]) || suffix().eq_ignore_ascii_case("json")
     }
 
-    /// A quick test for the usual cases: JSON's own type, or an object with none.
+    /// A fast test for the usual cases: the type is exactly `application/json`, or there is no type
+    /// and the body is an object.
     pub(super) fn is_plain_json(self, body: &[u8]) -> bool {
         self.essence == JSON || (self.essence.is_empty() && body.first() == Some(&b'{'))
     }
@@ -52,8 +55,8 @@ impl<'a> MediaType<'a> {
         self.is_any(&[PROTOBUF, "application/protobuf", "application/vnd.google.protobuf"])
     }
 
-    /// Whether it is absent, or one of the types that clients put on anything.
-    pub(super) fn is_vague(self) -> bool {
+    /// Whether the type is absent, or is one that clients put on any kind of body.
+    pub(super) fn is_generic(self) -> bool {
         self.is_any(&["", "text/plain", "application/octet-stream"])
     }
 

@@ -1,3 +1,5 @@
+//! The MessagePack codec.
+
 use std::io::Cursor;
 
 use serde::{
@@ -8,7 +10,7 @@ use serde::{
 use super::{Codec, MAX_DEPTH};
 use crate::error::BoxError;
 
-/// MessagePack, with structs as maps so that fields can come and go as they can in JSON.
+/// MessagePack. Structs are written as maps, so that fields can be added and removed as in JSON.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MessagePack;
 
@@ -30,7 +32,7 @@ impl Codec for MessagePack {
     where
         S: for<'de> DeserializeSeed<'de, Value = T>,
     {
-        // The library's depth limit misses nested enums, so an untyped pass goes first.
+        // The library's depth limit misses nested enums, so the body is first read without types.
         let mut probe = rmp_serde::Deserializer::new(Cursor::new(body));
         probe.set_max_depth(MAX_DEPTH);
         IgnoredAny::deserialize(&mut probe)?;

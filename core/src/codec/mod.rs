@@ -25,13 +25,13 @@ use crate::{
 /// The deepest nesting that the built-in codecs read. It keeps a body from overflowing the stack.
 const MAX_DEPTH: usize = 128;
 
-/// How the bodies of one session are written. `None` is JSON.
+/// The codec of one session's bodies. `None` means JSON.
 pub type SessionCodec = Option<Arc<dyn AnyCodec>>;
 
 /// A `serde` format for bodies. JSON is the default, and every endpoint also reads MessagePack.
 ///
-/// A client picks its codec with [`ProducerBuilder::codec`](crate::ProducerBuilder::codec), and an
-/// endpoint learns a new one through [`Endpoint::codec`](crate::Endpoint::codec).
+/// A client chooses its codec with [`ProducerBuilder::codec`](crate::ProducerBuilder::codec), and
+/// [`Endpoint::codec`](crate::Endpoint::codec) adds one to an endpoint.
 ///
 /// ```
 /// use serde::{Serialize, de::DeserializeSeed};
@@ -61,7 +61,7 @@ pub type SessionCodec = Option<Arc<dyn AnyCodec>>;
 /// }
 /// ```
 pub trait Codec: Send + Sync + 'static {
-    /// The content type that it writes and reads. Letter case and parameters are ignored.
+    /// The content type that the codec writes and reads. Letter case and parameters are ignored.
     fn content_type(&self) -> &'static str;
 
     /// Whether a body that has no content type looks like this format.
@@ -73,7 +73,8 @@ pub trait Codec: Send + Sync + 'static {
     /// Writes a value.
     fn encode<T: Serialize + ?Sized>(&self, value: &T) -> Result<Vec<u8>, BoxError>;
 
-    /// Reads a value, by passing a deserializer over `body` to `seed`. It must bound its depth.
+    /// Reads a value, by passing a deserializer over `body` to `seed`. The codec must limit the
+    /// depth of nesting.
     fn decode<S, T>(&self, body: &[u8], seed: S) -> Result<T, BoxError>
     where
         S: for<'de> DeserializeSeed<'de, Value = T>;
@@ -104,7 +105,7 @@ pub(crate) fn encode_fault(
 }
 
 /// The codec for a content type, among the built-in ones and `codecs`. JSON is `Some(None)`.
-pub(crate) fn named(
+pub(crate) fn for_content_type(
     content_type: &str,
     codecs: &[Arc<dyn AnyCodec>],
 ) -> Option<Option<Arc<dyn AnyCodec>>> {
@@ -120,7 +121,7 @@ pub(crate) fn protobuf(encoded: Vec<u8>) -> Message {
     Message::new(encoded).with_content_type(media_type::PROTOBUF)
 }
 
-/// A body on its way to an operation's parameters.
+/// A received body, with the content type and the codecs that are needed to decode it.
 #[derive(Clone, Copy)]
 pub struct Body<'a> {
     bytes: &'a [u8],
@@ -129,7 +130,7 @@ pub struct Body<'a> {
 }
 
 enum Format<'a> {
-    /// Apart from the rest, so that the default format is decoded without dynamic dispatch.
+    /// JSON has its own variant, so that the default format is decoded without dynamic dispatch.
     Json,
     Other(&'a dyn AnyCodec),
 }
@@ -143,22 +144,22 @@ impl<'a> Body<'a> {
         Self { bytes, media_type: MediaType::new(content_type), codecs }
     }
 
-    /// The bytes as they came.
+    /// The bytes, as they were received.
     pub fn bytes(self) -> &'a [u8] {
         self.bytes
     }
 
-    /// Whether it has this content type, whatever the letter case and the parameters.
+    /// Whether the body has this content type, ignoring letter case and parameters.
     pub fn has_type(self, content_type: &str) -> bool {
         self.media_type.is(content_type)
     }
 
-    /// The charset in its content type.
+    /// The charset in the body's content type.
     pub fn charset(self) -> Option<&'a str> {
         self.media_type.charset()
     }
 
-    /// What it calls its operation, if it is an envelope.
+    /// The operation's name in the body's envelope, if it has one.
     pub(crate) fn action(self) -> Result<Option<String>, BoxError> {
         match self.format() {
             Ok(Format::Other(codec)) if !self.bytes.is_empty() => codec.action(self),
@@ -166,7 +167,7 @@ impl<'a> Body<'a> {
         }
     }
 
-    /// Reads it with the codec that its content type or its first bytes name.
+    /// Decodes the body with the codec that its content type or its first bytes indicate.
     pub(crate) fn decode<T: DeserializeOwned>(
         self,
         operation: Option<&EnvelopeInfo>,
@@ -180,15 +181,16 @@ impl<'a> Body<'a> {
         }
     }
 
-    /// Its bytes, if they may be Protobuf, in which an empty body is a message of defaults.
+    /// Returns the bytes, unless the content type rules out Protobuf. They may be empty, which in
+    /// Protobuf is a message of default values.
     pub(crate) fn as_protobuf(self) -> Result<&'a [u8], BoxError> {
-        if !self.media_type.is_protobuf() && !self.media_type.is_vague() {
+        if !self.media_type.is_protobuf() && !self.media_type.is_generic() {
             return Err(format!("expected Protobuf, found {}", self.media_type).into());
         }
         Ok(self.bytes)
     }
 
-    /// What it holds, if it is an SNS notification or a CloudEvent.
+    /// The payload inside the body, if the body is an SNS notification or a CloudEvent.
     pub(crate) fn unwrapped(self) -> Option<Unwrapped> {
         let Ok(Format::Json) = self.format() else { return None };
         wrapper::unwrap(&json::utf8(self.bytes, self.media_type).ok()?)
@@ -205,7 +207,7 @@ impl<'a> Body<'a> {
             Ok(Format::Json)
         } else if self.media_type.is_message_pack() {
             Ok(Format::Other(&MessagePack))
-        } else if !self.media_type.is_vague() {
+        } else if !self.media_type.is_generic() {
             Err(format!("the endpoint has no codec for {}", self.media_type).into())
         } else if let Some(codec) = codecs.find(|codec| codec.is_like(self.bytes)) {
             Ok(Format::Other(codec))

@@ -13,25 +13,25 @@ use crate::message::header;
 /// The payload of a wrapper.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Unwrapped {
-    /// The operation that the wrapper names outright.
+    /// The operation, if the wrapper names one explicitly.
     pub(crate) op: Option<String>,
     /// A CloudEvent's type, which may or may not be the name of an operation.
     pub(crate) event_type: Option<String>,
     pub(crate) content_type: Option<String>,
-    /// The payload, or why there is none to be had.
+    /// The payload, or why it cannot be read.
     pub(crate) body: Result<Vec<u8>, &'static str>,
 }
 
-/// Unwraps an SNS notification, a CloudEvent in structured mode, or the one inside the other.
+/// Unwraps an SNS notification, a CloudEvent in structured mode, or a CloudEvent in a notification.
 pub(super) fn unwrap(json: &[u8]) -> Option<Unwrapped> {
-    let Some(outer) = notification(json) else { return cloud_event(json) };
+    let Some(outer) = sns_notification(json) else { return cloud_event(json) };
     Some(match outer.body.as_deref().ok().and_then(cloud_event) {
         Some(inner) => Unwrapped { op: outer.op, ..inner },
         None => outer,
     })
 }
 
-fn notification(json: &[u8]) -> Option<Unwrapped> {
+fn sns_notification(json: &[u8]) -> Option<Unwrapped> {
     #[derive(Deserialize)]
     #[serde(rename_all = "PascalCase")]
     struct Notification {
@@ -49,9 +49,9 @@ fn notification(json: &[u8]) -> Option<Unwrapped> {
         value: String,
     }
 
-    // A search for one field's name spares ordinary bodies a second parse.
-    static MARK: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(r#""TopicArn""#));
-    MARK.find(json)?;
+    // Searching for the name of one field first saves ordinary bodies from being parsed twice.
+    static FIELD: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(r#""TopicArn""#));
+    FIELD.find(json)?;
     let mut sns: Notification = serde_json::from_slice(json).ok()?;
     let mut attribute = |name| sns.message_attributes.remove(name).map(|found| found.value);
     (sns.r#type == "Notification").then(|| Unwrapped {
@@ -79,8 +79,8 @@ fn cloud_event(json: &[u8]) -> Option<Unwrapped> {
         data_base64: Option<String>,
     }
 
-    static MARK: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(r#""specversion""#));
-    MARK.find(json)?;
+    static FIELD: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(r#""specversion""#));
+    FIELD.find(json)?;
     let event: Event<'_> = serde_json::from_slice(json).ok()?;
     let mut content_type = event.datacontenttype;
     let is_json = content_type.as_deref().is_none_or(|name| MediaType::new(Some(name)).is_json());

@@ -1,6 +1,7 @@
-//! The serving of direct calls, as far as that needs no connection, and the seam of their transports.
+//! Serves direct calls, apart from the connections, which a [`Direct`] transport provides.
 //!
-//! A call comes in to a [`Service`]: throttle → layers → policy → decode and handle → answer.
+//! A call to a [`Service`] passes the throttle, the layers and the policy. Then it is decoded,
+//! handled and answered.
 
 mod service;
 mod throttle;

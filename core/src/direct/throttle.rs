@@ -1,4 +1,4 @@
-//! How many calls run at once, which can change while they do.
+//! Limits how many calls run at once. The limit can change, or be paused, while calls run.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 pub(super) struct Throttle {
-    places: Semaphore,
+    permits: Semaphore,
     concurrency: AtomicUsize,
     state: Mutex<State>,
 }
@@ -15,28 +15,28 @@ pub(super) struct Throttle {
 struct State {
     is_paused: bool,
     running: usize,
-    /// Places that are taken, and go when they are given back.
-    surplus: usize,
+    /// Permits that are in use beyond the current limit. They are forgotten when they are returned.
+    excess: usize,
 }
 
-pub(super) struct Place<'a>(&'a Throttle, Option<SemaphorePermit<'a>>);
+pub(super) struct Permit<'a>(&'a Throttle, Option<SemaphorePermit<'a>>);
 
 impl Throttle {
     pub(super) fn new(concurrency: usize) -> Self {
-        let places = Semaphore::new(concurrency);
-        Self { places, concurrency: concurrency.into(), state: Mutex::default() }
+        let permits = Semaphore::new(concurrency);
+        Self { permits, concurrency: concurrency.into(), state: Mutex::default() }
     }
 
-    /// First come, first served.
-    pub(super) async fn enter(&self) -> Place<'_> {
+    /// Waits for a permit. Callers are served in their order of arrival.
+    pub(super) async fn acquire(&self) -> Permit<'_> {
         loop {
-            let permit = self.places.acquire().await.expect("it is never closed");
+            let permit = self.permits.acquire().await.expect("it is never closed");
             let mut state = self.state.lock();
-            if state.surplus == 0 {
+            if state.excess == 0 {
                 state.running += 1;
-                return Place(self, Some(permit));
+                return Permit(self, Some(permit));
             }
-            state.surplus -= 1;
+            state.excess -= 1;
             permit.forget();
         }
     }
@@ -45,31 +45,32 @@ impl Throttle {
         self.concurrency.load(Relaxed)
     }
 
-    /// How many run, and whether it is paused.
-    pub(super) fn reading(&self) -> (usize, bool) {
+    /// How many calls are running, and whether the throttle is paused.
+    pub(super) fn running_and_paused(&self) -> (usize, bool) {
         let state = self.state.lock();
         (state.running, state.is_paused)
     }
 
-    pub(super) fn change(&self, concurrency: Option<usize>, is_paused: Option<bool>) {
+    /// Changes the limit, the pause or both. `None` leaves a setting unchanged.
+    pub(super) fn update(&self, concurrency: Option<usize>, is_paused: Option<bool>) {
         let mut state = self.state.lock();
-        let places = |state: &State| if state.is_paused { 0 } else { self.concurrency() };
-        let before = places(&state) + state.surplus;
+        let permits = |state: &State| if state.is_paused { 0 } else { self.concurrency() };
+        let before = permits(&state) + state.excess;
         concurrency.inspect(|&count| self.concurrency.store(count, Relaxed));
         state.is_paused = is_paused.unwrap_or(state.is_paused);
-        let after = places(&state);
-        self.places.add_permits(after.saturating_sub(before));
-        let surplus = before.saturating_sub(after);
-        state.surplus = surplus - self.places.forget_permits(surplus);
+        let after = permits(&state);
+        self.permits.add_permits(after.saturating_sub(before));
+        let excess = before.saturating_sub(after);
+        state.excess = excess - self.permits.forget_permits(excess);
     }
 }
 
-impl Drop for Place<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
         state.running -= 1;
-        if state.surplus > 0 {
-            state.surplus -= 1;
+        if state.excess > 0 {
+            state.excess -= 1;
             self.1.take().into_iter().for_each(SemaphorePermit::forget);
         }
     }
@@ -81,21 +82,21 @@ mod tests {
 
     use super::*;
 
-    fn fill(throttle: &Throttle) -> Vec<Place<'_>> {
-        std::iter::from_fn(|| throttle.enter().now_or_never()).collect()
+    fn fill(throttle: &Throttle) -> Vec<Permit<'_>> {
+        std::iter::from_fn(|| throttle.acquire().now_or_never()).collect()
     }
 
     #[test]
     fn a_lower_limit_and_a_pause_take_effect_as_calls_end() {
         let throttle = Throttle::new(4);
         let mut running = fill(&throttle);
-        throttle.change(Some(2), None);
+        throttle.update(Some(2), None);
         running.truncate(2);
         assert!(fill(&throttle).is_empty());
-        throttle.change(Some(5), Some(true));
+        throttle.update(Some(5), Some(true));
         running.truncate(1);
         assert!(fill(&throttle).is_empty());
-        throttle.change(None, Some(false));
+        throttle.update(None, Some(false));
         assert_eq!(fill(&throttle).len(), 4);
     }
 }

@@ -1,4 +1,4 @@
-//! What a direct transport gives the core.
+//! The trait that a direct transport implements.
 
 use std::{any::Any, fmt, sync::Arc};
 
@@ -14,30 +14,32 @@ use crate::{
     transport::{self, Address, Capabilities, Extent, Intent, Receiver, Sender, Transport},
 };
 
-/// A kind of connection. It never reconnects, and never repeats a call.
+/// A transport for direct calls. It never reconnects, and never repeats a call.
 #[async_trait]
 pub trait Direct: Send + Sync + 'static {
-    /// The schemes of its addresses, in lower case.
+    /// The schemes of the addresses that this transport serves, in lower case.
     fn schemes(&self) -> &[&str];
 
     /// Fails if a client's address is malformed. Does no I/O.
     fn check(&self, address: &Address) -> Result<()>;
 
-    /// Opens a session at the address of `callbacks`, which answers the other end's calls. It
-    /// returns once the session's `on_connect` has.
+    /// Opens a session to the address of `callbacks`, which is the service that answers the other
+    /// end's calls. This returns once the session's `on_connect` functions have run.
     async fn connect(&self, callbacks: &Service, codec: &SessionCodec) -> Result<Session>;
 
-    /// Binds the addresses of all of a host's services that it carries, since they may share ports.
+    /// Binds the addresses of a host's services. All services of one transport come in one call,
+    /// because they may share ports.
     async fn listen(&self, services: Vec<Service>, stop: Stop) -> Result<Listening>;
 }
 
 /// Serves until the host has stopped and the sessions have drained.
 pub type Listening = BoxFuture<'static, ()>;
 
-/// A [`Direct`] among the transports, which refuses all that needs a queue.
+/// Lets a [`Direct`] transport be registered as a [`Transport`]. Every method that needs a queue
+/// fails.
 pub struct NoQueue(pub Arc<dyn Direct>);
 
-/// What carries direct calls to `address`, or `None` if that is a queue's.
+/// The direct transport that serves `address`, or `None` if the address is a queue's.
 pub fn find(address: &Address) -> Result<Option<Arc<dyn Direct>>> {
     let transport: Arc<dyn Any + Send + Sync> = transport::find(address)?;
     Ok(transport.downcast_ref().map(|NoQueue(direct)| Arc::clone(direct)))

@@ -1,4 +1,4 @@
-//! The user's functions that hear of each attempt on a queue.
+//! The user's functions that are called after each attempt on a queue.
 
 use std::sync::Arc;
 

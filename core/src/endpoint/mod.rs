@@ -1,3 +1,5 @@
+//! An endpoint's settings, and the table that routes its messages to handlers.
+
 mod callbacks;
 mod hooks;
 mod routes;
@@ -21,10 +23,10 @@ use crate::{
     transport::{Address, MAX_WAIT},
 };
 
-/// A policy: whether it allows a call.
-pub(crate) type Allows = Arc<dyn Fn(&Context) -> bool + Send + Sync>;
+/// An authorization policy, which returns whether a call is allowed.
+pub(crate) type Policy = Arc<dyn Fn(&Context) -> bool + Send + Sync>;
 
-/// An address to take messages or direct calls at, and the settings for them.
+/// An address at which to receive messages or direct calls, with the settings for handling them.
 ///
 /// A direct call has one attempt and no dead letter, so the settings for those do not apply to it.
 /// A wrong address or setting is reported when the host starts.
@@ -40,14 +42,14 @@ pub(crate) type Allows = Arc<dyn Fn(&Context) -> bool + Send + Sync>;
 #[derive(Clone)]
 #[must_use]
 pub struct Endpoint {
-    /// Its entry in the host's file, which gives it the address.
+    /// The name of the endpoint's entry in the host's TOML file, which gives the address.
     pub(crate) name: Option<String>,
     pub(crate) address: String,
     pub(crate) retries: Retries,
     pub(crate) limits: Limits,
-    /// So many attempts start in so long, at most.
+    /// The most attempts that may start in each period.
     pub(crate) rate_limit: Option<(u32, Duration)>,
-    /// After so many faults in a row, intake pauses for so long.
+    /// How many faults in a row open the breaker, and how long it then pauses.
     pub(crate) circuit_breaker: Option<(u32, Duration)>,
     pub(crate) timeout: Option<Duration>,
     pub(crate) drain: Duration,
@@ -58,7 +60,7 @@ pub struct Endpoint {
     pub(crate) layers: Vec<BoxLayer>,
     pub(crate) codecs: Vec<Arc<dyn AnyCodec>>,
     pub(crate) state: Extensions,
-    pub(crate) policies: Vec<(String, Allows)>,
+    pub(crate) policies: Vec<(String, Policy)>,
     pub(crate) hooks: Hooks,
 }
 
@@ -95,7 +97,7 @@ impl Endpoint {
 
     /// The endpoint that is `[endpoints.NAME]` in the file of [`Host::from_config`].
     ///
-    /// The file gives the address, and each setting in it wins over the one made here.
+    /// The file gives the address, and each setting in the file overrides the one made in code.
     ///
     /// [`Host::from_config`]: crate::Host::from_config
     pub fn named(name: impl Into<String>) -> Self {
@@ -111,23 +113,27 @@ impl Endpoint {
     /// The most messages, and bytes of them, that the worker holds: running, waiting behind a key,
     /// or being settled. The default is 4,096 and 32 MiB. The count is never below the concurrency.
     ///
-    /// Within this, the worker takes about as much as it handles in half a second, up to 2,000
-    /// messages or four times the concurrency. The rest is for messages that have to wait.
+    /// Within this limit, the worker prefetches about as many messages as it handles in half a
+    /// second, up to 2,000 or four times the concurrency. The rest of the buffer is for messages
+    /// that have to wait.
     ///
-    /// On a direct endpoint these bound each session's calls, and the bytes its peer has yet to read.
+    /// On a direct endpoint, these limit each session's calls, and the bytes that its peer has yet
+    /// to read.
+    #[doc(alias = "prefetch")]
     pub fn buffer(mut self, messages: usize, bytes: usize) -> Self {
         (self.limits.messages, self.limits.bytes) = (messages, bytes);
         self
     }
 
-    /// How often a message is tried in all. The default is 5.
+    /// How many times a message is tried in all. The default is 5.
     pub fn attempts(mut self, attempts: u32) -> Self {
         self.retries.attempts = attempts;
         self
     }
 
-    /// How often a message may kill the process while it runs alone, before it is dead-lettered as
-    /// [`Crashed`](crate::Reason::Crashed). It takes two deaths more to single it out.
+    /// How many times a message may kill the process while it runs alone, before it is
+    /// dead-lettered as [`Crashed`](crate::Reason::Crashed). Two more crashes come first, by which
+    /// the worker finds the messages to run alone.
     ///
     /// The default is 3, and 0 turns the crash guard off.
     pub fn crashes(mut self, crashes: u32) -> Self {
@@ -135,8 +141,9 @@ impl Endpoint {
         self
     }
 
-    /// The wait before a retry doubles from `min` to `max`, with jitter. The default is 1 second
-    /// to 5 minutes. A waiting message holds back its own key, and holds no handler.
+    /// The wait before a retry doubles from `min` to `max`, with jitter. The default is 1 second to
+    /// 5 minutes. A waiting message holds back later messages of its own key, but occupies no
+    /// handler.
     pub fn backoff(mut self, min: Duration, max: Duration) -> Self {
         (self.retries.min_backoff, self.retries.max_backoff) =
             (min.min(MAX_WAIT), max.min(MAX_WAIT));
@@ -149,8 +156,8 @@ impl Endpoint {
         self
     }
 
-    /// Pauses after so many `faults` in a row, as when a dependency is down, and tries one message
-    /// after each `pause` until one succeeds.
+    /// Pauses the endpoint after so many `faults` in a row, as when a dependency is down. It then
+    /// tries one message after each `pause`, until one succeeds.
     pub fn circuit_breaker(mut self, faults: u32, pause: Duration) -> Self {
         self.circuit_breaker = Some((faults, pause.min(MAX_WAIT)));
         self
@@ -163,7 +170,7 @@ impl Endpoint {
         self
     }
 
-    /// Settles each message before its handler starts, so that none runs twice.
+    /// Acks each message before its handler starts, so that no message runs twice.
     ///
     /// There are no retries, and a crash loses the messages that are running. A message that fails
     /// is still dead-lettered.
@@ -179,10 +186,10 @@ impl Endpoint {
         self
     }
 
-    /// Drops every message that would be dead-lettered. Each is logged and counted.
+    /// Drops every message that would be dead-lettered. Each such message is logged and counted.
     ///
-    /// One of a [newer format](crate::Reason::NewerFormat) stays in the queue, and holds back its key,
-    /// unless delivery is at most once.
+    /// A message in a [newer format](crate::Reason::NewerFormat) is not dropped, unless delivery is
+    /// at most once. It stays in the queue, and holds back its key.
     pub fn discard(mut self) -> Self {
         self.dead_letter_address = None;
         self.retries.discard = true;
@@ -203,8 +210,8 @@ impl Endpoint {
 
     /// Adds a callback for each message that is handled.
     ///
-    /// Callbacks run after the settlement, so they cannot change it, and a crash can skip them.
-    /// One that takes over 30 seconds is dropped.
+    /// Callbacks run after the message is settled, so they cannot change the outcome, and a crash
+    /// can skip them. A callback that takes over 30 seconds is dropped.
     pub fn on_success<F, Fut>(mut self, callback: F) -> Self
     where
         F: Fn(Report) -> Fut + Send + Sync + 'static,
@@ -215,7 +222,7 @@ impl Endpoint {
     }
 
     /// Adds a callback for each attempt that fails. It runs as [`on_success`](Self::on_success)
-    /// does, and [`Report::outcome`] tells a retry from the end.
+    /// does. [`Report::outcome`] says whether the message will be retried.
     pub fn on_failure<F, Fut>(mut self, callback: F) -> Self
     where
         F: Fn(Report) -> Fut + Send + Sync + 'static,
@@ -246,7 +253,7 @@ impl Endpoint {
         self
     }
 
-    /// Reads one more format, beside JSON and MessagePack.
+    /// Adds a format that the endpoint reads, besides JSON and MessagePack.
     pub fn codec(mut self, codec: impl AnyCodec) -> Self {
         self.codecs.push(Arc::new(codec));
         self
@@ -258,8 +265,9 @@ impl Endpoint {
         self
     }
 
-    /// Says who may call the operations that have `policy = "NAME"`. It is asked inside the layers,
-    /// and before the arguments are decoded. On a queue, a message that it refuses is dead-lettered.
+    /// Decides who may call the operations that have `policy = "NAME"`. The function runs inside
+    /// the layers, before the arguments are decoded. On a queue, a message that it refuses is
+    /// dead-lettered.
     pub fn policy(
         mut self,
         name: impl Into<String>,
@@ -269,8 +277,8 @@ impl Endpoint {
         self
     }
 
-    /// Maps each unexpected error of a direct call, panics too, once it is logged. The caller sees
-    /// the result if that is a declared fault, or [`visible`](Fault::visible).
+    /// Maps each unexpected error or panic of a direct call, after it has been logged. The caller
+    /// sees the result if that is a declared fault, or is [`visible`](Fault::visible).
     pub fn map_error(
         mut self,
         map: impl Fn(&Context, Fault) -> Fault + Send + Sync + 'static,
@@ -279,7 +287,8 @@ impl Endpoint {
         self
     }
 
-    /// Shows direct callers the text of unexpected errors, which may hold what they should not see.
+    /// Shows direct callers the text of unexpected errors. That text may contain things that they
+    /// should not see.
     pub fn reveal_errors(mut self) -> Self {
         self.hooks.reveals_errors = true;
         self
@@ -308,7 +317,8 @@ impl Endpoint {
         self
     }
 
-    /// The address, taken apart. A [`named`](Self::named) endpoint has none of its own.
+    /// Parses the address. A [`named`](Self::named) endpoint has none until the host's file gives
+    /// it one.
     #[doc(hidden)]
     pub fn address(&self) -> Result<Address> {
         match &self.name {

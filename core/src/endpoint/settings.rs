@@ -1,8 +1,8 @@
-//! The settings that the steps of a worker take with them.
+//! The groups of an endpoint's settings that the parts of a worker copy.
 
 use std::time::Duration;
 
-/// What becomes of a message that fails.
+/// The settings for a message that fails.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Retries {
     pub(crate) at_most_once: bool,
@@ -13,7 +13,7 @@ pub(crate) struct Retries {
     pub(crate) discard: bool,
 }
 
-/// How much a worker runs and holds.
+/// How many handlers a worker runs, and how many messages and bytes it holds.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
     pub(crate) concurrency: usize,

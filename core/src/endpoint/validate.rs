@@ -8,14 +8,14 @@ use crate::error::{Error, ErrorKind, Result};
 const MAX_CONCURRENCY: usize = 65_536;
 
 impl Endpoint {
-    /// Checks the settings. An address is for its transport to check.
+    /// Checks the settings. The address is checked by its transport.
     pub(crate) fn check(&self) -> Result<()> {
-        let loops =
+        let is_own_address =
             |other: &Option<String>| match (self.address(), other.as_deref().map(str::parse)) {
-                (Ok(own), Some(Ok(other))) => own.is_like(&other),
+                (Ok(own), Some(Ok(other))) => own.is_same_queue(&other),
                 _ => false,
             };
-        let wrong = if !(1..=MAX_CONCURRENCY).contains(&self.limits.concurrency) {
+        let problem = if !(1..=MAX_CONCURRENCY).contains(&self.limits.concurrency) {
             "the concurrency must be from 1 to 65,536"
         } else if self.limits.messages == 0 || self.limits.bytes == 0 {
             "the buffer must have room for a message"
@@ -29,15 +29,17 @@ impl Endpoint {
             "a rate limit needs at least 1 attempt, in a period longer than zero"
         } else if self.circuit_breaker.is_some_and(|(count, pause)| count == 0 || pause.is_zero()) {
             "a circuit breaker needs at least 1 fault, and a pause longer than zero"
-        } else if loops(&self.dead_letter_address) || loops(&self.report_address) {
+        } else if is_own_address(&self.dead_letter_address) || is_own_address(&self.report_address)
+        {
             "an endpoint cannot send dead letters or reports to itself"
         } else {
             return Ok(());
         };
-        Err(Error::new(ErrorKind::Config, wrong))
+        Err(Error::new(ErrorKind::Config, problem))
     }
 
-    /// Refuses the settings that only a queue could honour, where ignoring them would mislead.
+    /// Checks the settings of a direct endpoint. It refuses those that only a queue supports, if
+    /// ignoring them would mislead.
     pub(crate) fn check_direct(&self) -> Result<()> {
         let for_queues = [
             (self.rate_limit.is_some(), "rate_limit"),

@@ -1,3 +1,5 @@
+//! The classes of error.
+
 /// The class of an [`Error`](crate::Error).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -16,11 +18,12 @@ pub enum ErrorKind {
     NotFound,
     /// The broker would not take the message, as when its queue or its disk is full.
     Refused,
-    /// The other end is out of reach. What was under way may or may not be stored or handled.
+    /// The other end cannot be reached. A message in flight may or may not have been stored or
+    /// handled.
     Connection,
     /// The client has been closed. Nothing was sent.
     Closed,
-    /// No answer came in time. What was under way may or may not be stored or handled.
+    /// No answer came in time. A message in flight may or may not have been stored or handled.
     Timeout,
     /// The handler of a direct call has failed. [`Error::fault`](crate::Error::fault) says how.
     Fault,
@@ -28,7 +31,7 @@ pub enum ErrorKind {
     Stale,
     /// The transport cannot do this.
     Unsupported,
-    /// Looking would affect the messages on this broker. The text says how.
+    /// On this broker, reading the messages would affect them. The error's text says how.
     NeedsForce,
     /// Anything else.
     Other,

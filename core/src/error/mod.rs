@@ -1,3 +1,6 @@
+//! Why a connect, a call or a settlement failed. A handler's own failure is a `Fault`, in
+//! `outcome`.
+
 mod kind;
 mod problem;
 mod remote;
@@ -34,13 +37,13 @@ impl Error {
         Self(Arc::new(Inner { kind, text: text.into(), address: None, fault: None }))
     }
 
-    /// The other end's answer to a call of `operation`.
-    pub(crate) fn answered(operation: Option<&str>, fault: Box<RemoteFault>) -> Self {
+    /// The error for a fault with which the other end answered a call to `operation`.
+    pub(crate) fn from_remote(operation: Option<&str>, fault: Box<RemoteFault>) -> Self {
         let text = format!("`{}`: {}", operation.unwrap_or_default(), fault.text);
         Self(Arc::new(Inner { kind: fault.kind, text, address: None, fault: Some(fault) }))
     }
 
-    /// What the other end said, if this is its answer to a direct call.
+    /// The fault that the other end sent, if this error is its answer to a direct call.
     pub fn fault(&self) -> Option<&RemoteFault> {
         self.0.fault.as_deref()
     }
@@ -65,7 +68,7 @@ impl Error {
         &self.0.text
     }
 
-    /// Names the address, unless the error already has one.
+    /// Adds the address to the error, unless it already has one.
     #[doc(hidden)]
     #[must_use]
     pub fn at(mut self, address: &impl fmt::Display) -> Self {

@@ -1,10 +1,14 @@
+//! RFC 9457 problem details, for HTTP callers.
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// Problem details, as in RFC 9457. As a handler's error, or as what
-/// [`Endpoint::map_error`](crate::Endpoint::map_error) makes of one, it reaches an HTTP caller whole
-/// and sets the status. Any other direct caller gets its text.
+/// Problem details, as in RFC 9457.
+///
+/// If a handler returns a `Problem` as its error, or
+/// [`Endpoint::map_error`](crate::Endpoint::map_error) returns one, an HTTP caller gets all of it,
+/// with its status. Any other direct caller gets its text.
 ///
 /// ```
 /// # use wirecall_core::{Fault, Problem};
@@ -28,7 +32,7 @@ pub struct Problem {
 }
 
 impl Problem {
-    /// A status that is not from 400 to 599 counts as 500.
+    /// Makes a problem. A status that is not from 400 to 599 counts as 500.
     pub fn new(status: u16, title: impl Into<String>) -> Self {
         let status = if (400..600).contains(&status) { status } else { 500 };
         Self { title: title.into(), status, ..Self::default() }
@@ -39,12 +43,13 @@ impl Problem {
         Self { type_uri: Some(uri.into()), ..self }
     }
 
-    /// Sets what is special to this occurrence.
+    /// Sets the explanation of this occurrence of the problem.
     pub fn with_detail(self, detail: impl Into<String>) -> Self {
         Self { detail: Some(detail.into()), ..self }
     }
 
-    /// Sets the trace id. Without this it is that of the call's `traceparent`, or else the call's id.
+    /// Sets the trace id. The default is the trace id in the call's `traceparent`, or else the
+    /// call's id.
     pub fn with_trace_id(self, id: impl Into<String>) -> Self {
         Self { trace_id: Some(id.into()), ..self }
     }
@@ -54,22 +59,22 @@ impl Problem {
         self.status
     }
 
-    /// What kind of problem it is, for a reader.
+    /// A summary of this kind of problem, for people.
     pub fn title(&self) -> &str {
         &self.title
     }
 
-    /// The same, for a program.
+    /// The URI that names this kind of problem, for programs.
     pub fn type_uri(&self) -> Option<&str> {
         self.type_uri.as_deref()
     }
 
-    /// What is special to this occurrence.
+    /// The explanation of this occurrence of the problem.
     pub fn detail(&self) -> Option<&str> {
         self.detail.as_deref()
     }
 
-    /// What finds the call in the service's traces or its log.
+    /// The id under which the call is in the service's traces or its log.
     pub fn trace_id(&self) -> Option<&str> {
         self.trace_id.as_deref()
     }

@@ -1,9 +1,12 @@
+//! The fault that the other end of a direct call sends back.
+
 use std::{error::Error as StdError, sync::Arc};
 
 use super::{ErrorKind, Problem};
 use crate::message::Message;
 
-/// What the other end of a direct call said went wrong. [`Error::fault`](crate::Error::fault) has it.
+/// The fault with which the other end answered a direct call. [`Error::fault`](crate::Error::fault)
+/// returns it.
 #[derive(Clone, Debug)]
 pub struct RemoteFault {
     #[doc(hidden)]
@@ -43,12 +46,12 @@ impl RemoteFault {
         }
     }
 
-    /// Its text.
+    /// The fault's text.
     pub fn text(&self) -> &str {
         &self.text
     }
 
-    /// Whether it is an error that the service did not mean its caller to see.
+    /// Whether this is an error that the service did not intend its caller to see.
     pub fn is_unexpected(&self) -> bool {
         self.is_unexpected
     }
@@ -58,22 +61,22 @@ impl RemoteFault {
         self.version.as_deref()
     }
 
-    /// The name of its type, if it is one that the operation declares.
+    /// The name of the fault's type, if the operation declares that type.
     pub fn name(&self) -> Option<&str> {
         self.name.as_deref()
     }
 
-    /// Its value, if it is a `T`, and the caller's contract declares that too.
+    /// The fault's value, if it is a `T` and the caller's contract also declares that type.
     pub fn detail<T: StdError + 'static>(&self) -> Option<&T> {
         self.detail.as_deref()?.downcast_ref()
     }
 
-    /// Its problem details, if it came over HTTP with any.
+    /// The fault's problem details, if it came over HTTP with any.
     pub fn problem(&self) -> Option<&Problem> {
         self.problem.as_ref()
     }
 
-    /// Its value as it came, which is empty if it has none.
+    /// The fault's value, still encoded. It is empty if the fault has no value.
     pub fn body(&self) -> &[u8] {
         self.message.body()
     }

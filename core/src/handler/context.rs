@@ -1,3 +1,5 @@
+//! The context that a handler and its layers get with each message.
+
 use std::{any::Any, fmt, sync::Arc};
 
 use tokio::time::Instant;
@@ -9,7 +11,8 @@ use crate::{
     message::Message,
 };
 
-/// What a handler knows of the message in hand. It is also the request that layers see.
+/// What a handler knows about the message that it is handling. It is also the request that layers
+/// see.
 #[derive(Clone)]
 pub struct Context {
     message: Arc<Message>,
@@ -25,7 +28,7 @@ pub(crate) struct Scope {
     pub(crate) cancel: CancellationToken,
     pub(crate) deadline: Option<Instant>,
     pub(crate) session: Option<Session>,
-    /// That of a direct call's answer.
+    /// The codec in which a direct call's answer is written.
     pub(crate) codec: SessionCodec,
 }
 
@@ -40,8 +43,8 @@ impl Context {
         Self { message, attempt, scope, extensions: Extensions::default() }
     }
 
-    /// The message's id, which is the same on every attempt. A message that came without one is given
-    /// one, which a crash can change.
+    /// The message's id, which is the same on every attempt. A message that arrived without an id
+    /// is given one, which may differ after a crash.
     pub fn id(&self) -> &str {
         self.message.id().unwrap_or_default()
     }
@@ -66,7 +69,8 @@ impl Context {
         self.attempt
     }
 
-    /// The session of a direct call. A message from a queue has none, nor has a call over HTTP.
+    /// The session of a direct call. A message from a queue has no session, and neither has a call
+    /// over HTTP.
     pub fn session(&self) -> Option<&Session> {
         self.scope.session.as_ref()
     }
@@ -85,8 +89,8 @@ impl Context {
         self.scope.deadline.map(Instant::into_std)
     }
 
-    /// The value of type `T` that a layer inserted, or else that the transport gave the message,
-    /// or else that the endpoint or the host has as state.
+    /// Finds a value of type `T`. It looks first among the values that layers inserted, then in the
+    /// transport's properties of the message, and then in the state of the endpoint and the host.
     pub fn get<T: Any>(&self) -> Option<&T> {
         self.extensions
             .get()
@@ -99,8 +103,8 @@ impl Context {
         self.extensions.insert(value);
     }
 
-    /// Changes what inner layers and the handler see, as a layer that decrypts would. Retries and
-    /// dead letters keep the original. A message that has no id takes over the present one.
+    /// Replaces the message that inner layers and the handler see, as a layer that decrypts would.
+    /// Retries and dead letters keep the original. If `message` has no id, it gets the current one.
     pub fn set_message(&mut self, mut message: Message) {
         if message.id().is_none() {
             message = message.with_id(self.id().to_owned());
@@ -115,9 +119,9 @@ impl Context {
 
     /// Waits until the attempt is cancelled.
     ///
-    /// At a timeout, and on a direct call, the handler is dropped at once, so this serves work that
-    /// it has spawned. At a queue's drain deadline it has a quarter of a second to return, and a
-    /// fault is not charged.
+    /// At a timeout, and on a direct call, the handler is dropped at once, so this is for tasks
+    /// that the handler has spawned. At a queue's drain deadline the handler has a quarter of a
+    /// second to return, and a fault then uses up no attempt.
     pub fn cancelled(&self) -> impl Future<Output = ()> + Send + use<> {
         self.scope.cancel.clone().cancelled_owned()
     }
@@ -132,7 +136,8 @@ impl fmt::Debug for Context {
     }
 }
 
-/// Values by type, of which the newest wins. There are few, so a list beats a map.
+/// Values that are found by their type. The newest value of a type wins. There are few values, so a
+/// list is faster than a map.
 #[derive(Clone, Default)]
 pub(crate) struct Extensions(Vec<Arc<dyn Any + Send + Sync>>);
 

@@ -1,4 +1,5 @@
-//! A contract's implementation as the core calls it. Generated code names these.
+//! The trait through which the core calls a contract's implementation. Generated code names these
+//! items.
 
 use std::{fmt, ops::Deref, ptr, sync::Arc};
 
@@ -13,10 +14,10 @@ use crate::{
     outcome::Fault,
 };
 
-/// A handler that is under way.
+/// A running one-way handler.
 pub type Handling<'a> = BoxFuture<'a, Result<(), Fault>>;
 
-/// A two-way handler that is under way, and ends with its reply.
+/// A running two-way handler, which ends with its reply.
 pub type Answering<'a> = BoxFuture<'a, Result<Message, Fault>>;
 
 /// A contract's implementation, with its types erased.
@@ -31,7 +32,8 @@ pub trait Dispatch: Send + Sync + 'static {
         body: Body<'_>,
     ) -> Result<Handling<'a>, BoxError>;
 
-    /// Likewise for a two-way operation, whose reply is written with `codec`.
+    /// Decodes the arguments of the two-way operation at `index`, and makes the call. The reply is
+    /// written with `codec`.
     fn answer<'a>(
         &'a self,
         index: usize,
@@ -43,7 +45,7 @@ pub trait Dispatch: Send + Sync + 'static {
     fn needs_sessions(&self) -> bool;
 }
 
-/// Where a call gets the value that handles it.
+/// Where a call gets the instance that handles it.
 pub enum Instances<T> {
     Shared(T),
     PerCall(Box<dyn Fn(&Context) -> T + Send + Sync>),

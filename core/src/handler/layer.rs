@@ -1,3 +1,5 @@
+//! `tower` layers around a handler.
+
 use std::{
     fmt,
     sync::Arc,
@@ -10,8 +12,8 @@ use tower::{Layer, Service, ServiceExt, util::BoxCloneSyncService};
 use super::Context;
 use crate::{error::BoxError, message::Message, outcome::Fault};
 
-/// A handler's success, as layers see it. A layer that skips the handler returns the default,
-/// which for a two-way call is an unexpected error.
+/// A handler's success, as layers see it. A layer that skips the handler returns
+/// `Reply::default()`. For a two-way call, that becomes an unexpected error.
 #[derive(Debug, Default)]
 pub struct Reply {
     /// What a two-way operation has returned.
@@ -40,7 +42,7 @@ impl Next {
         })
     }
 
-    /// `innermost` inside `layers`, of which the first is outermost.
+    /// Wraps `innermost` in `layers`, of which the first is outermost.
     pub(crate) fn around<S>(innermost: S, layers: &[BoxLayer]) -> Self
     where
         S: Service<Context, Response = Reply, Error = BoxError, Future: Send + 'static>,

@@ -20,7 +20,8 @@ pub fn router(service: impl Dispatch) -> Router {
 
 type Encode<T> = fn(Option<&dyn AnyCodec>, Option<&EnvelopeInfo>, &T) -> Result<Message, BoxError>;
 
-/// Writes and reads the body of one operation. It is a constant, so its calls are direct.
+/// Encodes and decodes the body of one operation. Generated code has it as a constant, so the
+/// compiler can call its functions directly.
 #[derive(Debug)]
 pub struct Coder<T> {
     encode: Encode<T>,
@@ -31,7 +32,8 @@ pub const fn serde_coder<T: Parameter>() -> Coder<T> {
     Coder { encode: codec::encode, decode: |operation, body| body.decode(operation) }
 }
 
-/// Protobuf, through the program's own `prost`, so that no version of that is in our API.
+/// Encodes Protobuf with the program's own `prost`, so that no version of `prost` is in wirecall's
+/// API.
 pub trait Protobuf {
     type Value;
 

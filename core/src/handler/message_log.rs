@@ -1,3 +1,5 @@
+//! A layer that logs each message.
+
 use std::{
     borrow::Cow,
     task::{self, Poll},
@@ -47,10 +49,10 @@ impl MessageLog {
         let escaped = head.filter(|_| text.is_none()).map(|head| head.escape_ascii().to_string());
         tracing::info!(
             target: "wirecall::message",
-            id = cut(cx.id()),
-            op = message.op().map(cut),
+            id = truncate(cx.id()),
+            op = message.op().map(truncate),
             key = message.key_bytes().map(|key| key_text(key)).as_deref(),
-            content_type = message.content_type().map(cut),
+            content_type = message.content_type().map(truncate),
             headers = header_names(message),
             attempt = cx.attempt(),
             size,
@@ -92,27 +94,28 @@ impl<S: Service<Context>> Service<Context> for Logged<S> {
     }
 }
 
-/// Reads UTF-8, or what a byte-order mark names. A character that the cap has split is left out.
+/// Decodes UTF-8, or the encoding that a byte-order mark names. A last character that the size
+/// limit has split is left out.
 fn as_text(head: &[u8], is_whole: bool) -> Option<String> {
     let mut decoder = UTF_8.new_decoder();
-    let room = decoder.max_utf8_buffer_length_without_replacement(head.len())?;
-    let mut text = String::with_capacity(room);
+    let capacity = decoder.max_utf8_buffer_length_without_replacement(head.len())?;
+    let mut text = String::with_capacity(capacity);
     let (result, _) = decoder.decode_to_string_without_replacement(head, &mut text, is_whole);
     (result == DecoderResult::InputEmpty).then_some(text)
 }
 
 fn key_text(key: &[u8]) -> Cow<'_, str> {
     match str::from_utf8(key) {
-        Ok(text) => cut(text).into(),
+        Ok(text) => truncate(text).into(),
         Err(_) => key.escape_ascii().take(MAX_FIELD).map(char::from).collect(),
     }
 }
 
 fn header_names(message: &Message) -> String {
-    let names: Vec<_> = message.headers().map(|(name, _)| cut(name)).take(MAX_FIELD).collect();
-    cut(&names.join(",")).to_owned()
+    let names: Vec<_> = message.headers().map(|(name, _)| truncate(name)).take(MAX_FIELD).collect();
+    truncate(&names.join(",")).to_owned()
 }
 
-fn cut(text: &str) -> &str {
+fn truncate(text: &str) -> &str {
     &text[..text.floor_char_boundary(MAX_FIELD)]
 }

@@ -1,3 +1,5 @@
+//! Collects the services and the raw handler that one endpoint serves.
+
 use std::fmt;
 
 use super::{Context, Dispatch, Handling};
@@ -7,7 +9,7 @@ pub(crate) type RawHandler = Box<dyn Fn(Context) -> Handling<'static> + Send + S
 
 /// What an endpoint serves: any number of contracts, and at most one [`raw`] handler.
 ///
-/// A generated service converts into a router, so this is named only to serve several things:
+/// A generated service converts into a router, so you need this type only to serve several things:
 /// `Router::new().with(OrdersService::new(shop)).with(BillingService::new(till))`.
 #[derive(Default)]
 #[must_use]
@@ -16,7 +18,8 @@ pub struct Router {
     pub(crate) raw: Vec<RawHandler>,
 }
 
-/// A handler over undecoded messages. It takes every message that no contract beside it takes.
+/// Makes a handler for undecoded messages. It gets every message that no contract in the same
+/// router takes.
 ///
 /// ```
 /// # use wirecall_core as wirecall;
@@ -39,7 +42,8 @@ impl Router {
         Self::default()
     }
 
-    /// Adds a service, a raw handler or another router. A clash fails the host's start.
+    /// Adds a service, a raw handler or another router. If two of them conflict, the host fails to
+    /// start.
     pub fn with(mut self, other: impl Into<Self>) -> Self {
         let other = other.into();
         self.services.extend(other.services);

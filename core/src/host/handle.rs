@@ -1,4 +1,4 @@
-//! Watching and steering endpoints while they run.
+//! Handles that watch and control endpoints while they run.
 
 use std::{fmt, sync::Arc};
 
@@ -11,7 +11,7 @@ use crate::{
     worker::{Worker, WorkerHandle},
 };
 
-/// Watches and steers a host's endpoints from any task. It does not keep the host running.
+/// Watches and controls a host's endpoints from any task. It does not keep the host running.
 #[derive(Clone)]
 pub struct HostHandle(Arc<[EndpointHandle]>);
 
@@ -47,48 +47,50 @@ impl fmt::Debug for HostHandle {
     }
 }
 
-/// Watches and steers one endpoint. Once its shutdown has begun, steering has no effect.
+/// Watches and controls one endpoint. Once the endpoint's shutdown has begun, changes have no
+/// effect.
 #[derive(Clone)]
 pub struct EndpointHandle {
     address: Address,
-    served: Served,
+    kind: EndpointKind,
 }
 
 #[derive(Clone)]
-enum Served {
+enum EndpointKind {
     Queue(WorkerHandle),
     Direct(Service),
 }
 
 impl EndpointHandle {
-    pub(crate) fn of_worker(worker: &Worker) -> Self {
-        Self { address: worker.address().clone(), served: Served::Queue(worker.handle()) }
+    pub(crate) fn for_worker(worker: &Worker) -> Self {
+        Self { address: worker.address().clone(), kind: EndpointKind::Queue(worker.handle()) }
     }
 
-    pub(crate) fn of_service(service: &Service) -> Self {
-        Self { address: service.address().clone(), served: Served::Direct(service.clone()) }
+    pub(crate) fn for_direct(service: &Service) -> Self {
+        Self { address: service.address().clone(), kind: EndpointKind::Direct(service.clone()) }
     }
 
     fn set_paused(&self, paused: bool) {
-        match &self.served {
-            Served::Queue(worker) => worker.set_paused(paused),
-            Served::Direct(service) => service.steer(None, Some(paused)),
+        match &self.kind {
+            EndpointKind::Queue(worker) => worker.set_paused(paused),
+            EndpointKind::Direct(service) => service.reconfigure(None, Some(paused)),
         }
     }
 
-    /// Its state.
+    /// The endpoint's state.
     pub fn status(&self) -> Status {
-        match &self.served {
-            Served::Queue(worker) => worker.status(),
-            Served::Direct(service) => service.status(),
+        match &self.kind {
+            EndpointKind::Queue(worker) => worker.status(),
+            EndpointKind::Direct(service) => service.status(),
         }
     }
 
-    /// Asks for no more messages and starts no more handlers. Those that run finish and settle.
+    /// Stops fetching messages and starting handlers. Running handlers finish, and their messages
+    /// are settled.
     ///
-    /// The messages that the worker holds, or has already asked for, stay with it, uncharged, until
-    /// it resumes or shuts down. Under at most once, one that is already being removed still runs.
-    /// Direct calls wait, for as long as their callers do.
+    /// Messages that the worker holds, or has already asked for, stay with it until it resumes or
+    /// shuts down, and use up no attempt. Under at most once, a message whose ack is already being
+    /// sent still runs. Direct calls wait for as long as their callers do.
     pub fn pause(&self) {
         self.set_paused(true);
         tracing::info!(address = %self.address, "paused");
@@ -100,16 +102,16 @@ impl EndpointHandle {
         tracing::info!(address = %self.address, "resumed");
     }
 
-    /// Changes how many handlers run at once. A lower number cancels none that are running.
+    /// Changes how many handlers run at once. A lower number does not cancel running handlers.
     ///
     /// It fails, and changes nothing, unless the number is from 1 to 65,536.
     pub fn set_concurrency(&self, handlers: usize) -> Result<()> {
         let address = &self.address;
         let endpoint = Endpoint::new(address.to_string()).concurrency(handlers);
         endpoint.check().map_err(|error| error.at(address))?;
-        match &self.served {
-            Served::Queue(worker) => worker.set_concurrency(handlers),
-            Served::Direct(service) => service.steer(Some(handlers), None),
+        match &self.kind {
+            EndpointKind::Queue(worker) => worker.set_concurrency(handlers),
+            EndpointKind::Direct(service) => service.reconfigure(Some(handlers), None),
         }
         tracing::info!(%address, handlers, "the concurrency has changed");
         Ok(())

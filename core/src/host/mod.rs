@@ -1,24 +1,25 @@
-//! The host, which starts endpoints and shuts them down.
+//! The host, which starts endpoints and background services, and shuts them down.
 
 #[cfg(feature = "asyncapi")]
 mod asyncapi;
 mod config;
 mod handle;
+mod running;
 
-use std::{any::Any, fmt, path::Path, pin::pin, sync::Arc};
+use std::{any::Any, fmt, path::Path, sync::Arc};
 
 use config::Config;
 use futures_util::future::try_join_all;
 pub use handle::{EndpointHandle, HostHandle};
+pub use running::Running;
 use tokio::task::JoinSet;
 
 use crate::{
-    client::Terms,
+    client::ProducerConfig,
     direct::{self, Direct, Service},
     endpoint::Endpoint,
     error::{Error, ErrorKind, Result},
     handler::{Extensions, Router},
-    outcome::Status,
     shutdown::{Signals, Stop},
     worker::{IsolationLock, Worker},
 };
@@ -52,8 +53,9 @@ impl Host {
     /// A host whose [named](Endpoint::named) endpoints get their addresses and settings from a
     /// TOML file.
     ///
-    /// The file is read and checked now, and a mistake in it is reported with its line. An entry
-    /// that nothing serves, or a name with no entry, fails the start.
+    /// The file is read and checked now, and a mistake in it is reported with its line. The host
+    /// fails to start if the file has an entry that no endpoint is named for, or lacks the entry of
+    /// a named endpoint.
     ///
     /// ```toml
     /// [endpoints.orders]
@@ -78,7 +80,8 @@ impl Host {
         self
     }
 
-    /// Gives the handlers of every endpoint a value. An endpoint's own of that type wins.
+    /// Gives the handlers of every endpoint a value. If an endpoint has its own value of that type,
+    /// its handlers get that one.
     pub fn state(mut self, value: impl Any + Send + Sync) -> Self {
         self.state.insert(value);
         self
@@ -99,39 +102,40 @@ impl Host {
     /// A wrong address, login or setting, or a broker that is out of reach, fails here, before any
     /// handler runs. From then on, each endpoint reconnects for as long as it takes.
     pub async fn start(self) -> Result<Running> {
-        let (endpoints, turn, stop) =
+        let (endpoints, isolation, stop) =
             (self.configured()?, IsolationLock::default(), Stop::default());
-        let (mut opening, mut services) = (Vec::new(), Vec::new());
+        let (mut opening, mut direct_services) = (Vec::new(), Vec::new());
         let routers = self.endpoints.into_iter().map(|(_, router)| router);
-        for (place, (endpoint, router)) in endpoints.into_iter().zip(routers).enumerate() {
+        for (index, (endpoint, router)) in endpoints.into_iter().zip(routers).enumerate() {
             let address = endpoint.address()?;
             if let Some(transport) = direct::find(&address)? {
-                let terms = Arc::new(Terms::for_callbacks(address, endpoint.max_message_size));
-                let service = Service::new(endpoint, router, &self.state, terms, stop.clone())?;
-                services.push((place, transport, service));
+                let config =
+                    Arc::new(ProducerConfig::for_callbacks(address, endpoint.max_message_size));
+                let service = Service::new(endpoint, router, &self.state, config, stop.clone())?;
+                direct_services.push((index, transport, service));
             } else {
-                opening.push(Worker::open(endpoint, router, &self.state, &turn));
+                opening.push(Worker::open(endpoint, router, &self.state, &isolation));
             }
         }
         let mut listeners = Vec::new();
-        for (transport, services) in by_transport(&services) {
-            listeners.push(transport.listen(services, stop.clone()).await?);
+        for (transport, direct_services) in by_transport(&direct_services) {
+            listeners.push(transport.listen(direct_services, stop.clone()).await?);
         }
         let workers = try_join_all(opening).await?;
 
-        let mut handles: Vec<_> = workers.iter().map(EndpointHandle::of_worker).collect();
-        for (place, _, service) in &services {
-            handles.insert(*place, EndpointHandle::of_service(service));
+        let mut handles: Vec<_> = workers.iter().map(EndpointHandle::for_worker).collect();
+        for (index, _, service) in &direct_services {
+            handles.insert(*index, EndpointHandle::for_direct(service));
         }
         let mut tasks: JoinSet<_> = workers.into_iter().map(|it| it.run(stop.clone())).collect();
         listeners.into_iter().for_each(|listening| _ = tasks.spawn(listening));
-        Ok(Running { workers: tasks, handle: HostHandle::new(handles), stop })
+        Ok(Running { tasks, handle: HostHandle::new(handles), stop })
     }
 
     /// An AsyncAPI 3.0 document, in JSON, of the queues that this host serves. It connects to nothing.
     ///
-    /// A parameter has a schema if its type implements `schemars::JsonSchema`, and is described as
-    /// any value if not. No login is in the document.
+    /// A parameter has a schema if its type implements `schemars::JsonSchema`. Otherwise it is
+    /// described as any value. The document contains no login.
     #[cfg(feature = "asyncapi")]
     pub fn asyncapi(&self, title: &str, version: &str) -> Result<String> {
         let routers = self.endpoints.iter().map(|(_, router)| router);
@@ -143,7 +147,7 @@ impl Host {
         asyncapi::document(title, version, queues)
     }
 
-    /// The endpoints, with what the file says of them.
+    /// The endpoints, with the settings from the TOML file applied.
     fn configured(&self) -> Result<Vec<Endpoint>> {
         if self.endpoints.is_empty() {
             return Err(Error::new(ErrorKind::Config, "the host has no endpoint; call `serve`"));
@@ -159,11 +163,12 @@ impl Host {
     }
 }
 
+/// Groups the direct services by their transport, since services of one transport may share a port.
 fn by_transport(
-    services: &[(usize, Arc<dyn Direct>, Service)],
+    direct_services: &[(usize, Arc<dyn Direct>, Service)],
 ) -> Vec<(&Arc<dyn Direct>, Vec<Service>)> {
     let mut groups: Vec<(_, Vec<_>)> = Vec::new();
-    for (_, transport, service) in services {
+    for (_, transport, service) in direct_services {
         match groups.iter_mut().find(|(other, _)| Arc::ptr_eq(*other, transport)) {
             Some((_, group)) => group.push(service.clone()),
             None => groups.push((transport, vec![service.clone()])),
@@ -176,79 +181,4 @@ impl fmt::Debug for Host {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Host").field("endpoints", &self.endpoints).finish_non_exhaustive()
     }
-}
-
-/// A host that has started.
-///
-/// Dropping it stops everything at once, as a crash would: nothing is lost, but what was running
-/// runs again. [`shutdown`](Self::shutdown) drains first.
-#[derive(Debug)]
-#[must_use = "the host stops when this is dropped"]
-pub struct Running {
-    workers: JoinSet<()>,
-    handle: HostHandle,
-    stop: Stop,
-}
-
-impl Running {
-    /// The state of each endpoint, in the order that they were added.
-    pub fn status(&self) -> Vec<Status> {
-        self.handle.status()
-    }
-
-    /// A handle that gives the status from elsewhere, during the shutdown too.
-    pub fn handle(&self) -> HostHandle {
-        self.handle.clone()
-    }
-
-    /// Runs until SIGINT or SIGTERM, as [`Host::run`] does.
-    pub async fn run(self) -> Result<()> {
-        self.run_with(Signals::listen()?).await
-    }
-
-    /// Stops intake, and lets running handlers finish and settle.
-    ///
-    /// At an endpoint's [`drain`](Endpoint::drain) deadline its handlers are cancelled. Cancelled
-    /// and unstarted messages go back uncharged. This returns within two seconds of the deadline,
-    /// even if the broker is gone.
-    pub async fn shutdown(self) -> Result<()> {
-        self.shutdown_until(std::future::pending::<()>()).await
-    }
-
-    /// As [`shutdown`](Self::shutdown), but the drain also ends when `cancel` does.
-    pub async fn shutdown_until(mut self, cancel: impl Future) -> Result<()> {
-        self.stop.intake.cancel();
-        let mut cancel = pin!(cancel);
-        let mut result = Ok(());
-        loop {
-            tokio::select! {
-                ended = self.workers.join_next() => match ended {
-                    Some(ended) => result = result.and(ended.map_err(died)),
-                    None => return result,
-                },
-                _ = &mut cancel, if !self.stop.handlers.is_cancelled() => self.stop.handlers.cancel(),
-            }
-        }
-    }
-
-    /// Waits until an endpoint has died, which takes a panic in its transport. A program that does
-    /// not use [`run`](Self::run) should then exit, and not idle on. It is cancel-safe.
-    pub async fn failed(&mut self) -> Error {
-        match self.workers.join_next().await {
-            Some(Err(error)) => died(error),
-            _ => Error::new(ErrorKind::Other, "an endpoint has stopped"),
-        }
-    }
-
-    async fn run_with(mut self, mut signals: Signals) -> Result<()> {
-        let ended = tokio::select! {
-            () = signals.next() => Ok(()),
-            error = self.failed() => Err(error),
-        };
-        ended.and(self.shutdown_until(signals.next()).await)
-    }
-}
-
-fn died(error: tokio::task::JoinError) -> Error {
-    Error::new(ErrorKind::Other, format!("an endpoint has stopped: {error}"))
 }

@@ -8,7 +8,7 @@ pub const OP: &str = "wirecall-op";
 pub const KEY: &str = "wirecall-key";
 /// The content type, where the broker has no field for it.
 pub const CONTENT_TYPE: &str = "content-type";
-/// On a dead letter, why it was given up on.
+/// On a dead letter, the record of why the message was given up on.
 pub const FAULT: &str = "wirecall-fault";
 /// On a retry copy, the attempts made so far. Handlers never see it.
 pub const ATTEMPTS: &str = "wirecall-attempts";

@@ -7,7 +7,7 @@ pub(crate) enum Id {
     #[default]
     None,
     Given(Cow<'static, str>),
-    /// A UUIDv7 that is made when it is first read, as most handlers never read it.
+    /// A UUIDv7 that is generated when it is first read, because most handlers never read it.
     New(OnceLock<Box<str>>),
 }
 
@@ -32,7 +32,7 @@ impl Id {
     }
 }
 
-/// A copy has the same id, so this makes it.
+/// A clone must have the same id, so cloning generates the UUID if nothing has read it yet.
 impl Clone for Id {
     fn clone(&self) -> Self {
         match self {

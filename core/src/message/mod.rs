@@ -15,7 +15,7 @@ use id::Id;
 
 type Text = Cow<'static, str>;
 
-/// A body, and what travels beside it.
+/// A body, with its id, operation, key, content type and headers.
 ///
 /// There is no envelope: each transport maps these fields to the broker's own.
 ///
@@ -82,33 +82,35 @@ impl Message {
         &self.body
     }
 
-    /// What the transport that delivered this message knows of it, if that has type `T`.
+    /// The properties that the delivering transport attached to this message, if they have type
+    /// `T`.
     pub fn properties<T: Any>(&self) -> Option<&T> {
         self.properties.as_ref()?.downcast_ref()
     }
 
-    /// Sets the id. An empty one is no id.
+    /// Sets the id. An empty string removes it.
     #[must_use]
     pub fn with_id(mut self, id: impl Into<Cow<'static, str>>) -> Self {
         self.id = non_empty(id.into()).map_or(Id::None, Id::Given);
         self
     }
 
-    /// Sets the operation. An empty one is no operation.
+    /// Sets the operation. An empty string removes it.
     #[must_use]
     pub fn with_op(mut self, op: impl Into<Cow<'static, str>>) -> Self {
         self.op = non_empty(op.into());
         self
     }
 
-    /// Sets the content type. An empty one is no content type.
+    /// Sets the content type. An empty string removes it.
     #[must_use]
     pub fn with_content_type(mut self, content_type: impl Into<Cow<'static, str>>) -> Self {
         self.content_type = non_empty(content_type.into());
         self
     }
 
-    /// Sets the key. Messages with one key run one at a time, in order. An empty one is no key.
+    /// Sets the key. Messages with the same key run one at a time, in order. An empty key removes
+    /// it.
     #[must_use]
     pub fn with_key(mut self, key: impl AsRef<[u8]>) -> Self {
         let key = key.as_ref();
@@ -116,10 +118,11 @@ impl Message {
         self
     }
 
-    /// Sets a header, in place of any with that name.
+    /// Sets a header, replacing any header with that name.
     ///
-    /// `wirecall-id`, `wirecall-op`, `wirecall-key` and `content-type` are the wire names of
-    /// fields, and set those. Every other name that begins with `wirecall-` is reserved.
+    /// `wirecall-id`, `wirecall-op`, `wirecall-key` and `content-type` are the wire names of the
+    /// message's fields, and set those fields. Every other name that begins with `wirecall-` is
+    /// reserved.
     #[must_use]
     pub fn with_header(
         mut self,
@@ -159,10 +162,10 @@ impl Message {
         self
     }
 
-    /// Attaches a transport's own view of the message.
+    /// Attaches a transport's own properties to the message.
     ///
-    /// Handlers find it through [`Context::get`](crate::Context::get). Copies carry it, so a
-    /// transport can write back what the fields here cannot express.
+    /// Handlers find them through [`Context::get`](crate::Context::get). Copies of the message keep
+    /// them, so a transport can write back what the fields of a `Message` cannot express.
     #[must_use]
     pub fn with_properties(mut self, properties: impl Any + Send + Sync) -> Self {
         self.properties = Some(Arc::new(properties));
@@ -176,7 +179,7 @@ impl Message {
         }
     }
 
-    /// Fails if it is marked with a format that this version cannot read.
+    /// Fails if the `wirecall-format` header names a format that this version cannot read.
     pub(crate) fn check_format(&self) -> Result<(), String> {
         match self.headers().find(|(name, _)| *name == header::FORMAT) {
             Some((_, format)) if format.trim_ascii() != b"1" => {
@@ -187,7 +190,8 @@ impl Message {
         }
     }
 
-    /// Whether the two have an id, and agree in it and in all else.
+    /// Whether the two messages have the same id, operation, key, headers and body. A message with
+    /// no id matches none.
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         self.id().is_some()
             && (self.id(), &self.op, &self.key) == (other.id(), &other.op, &other.key)

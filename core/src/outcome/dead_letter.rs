@@ -1,3 +1,5 @@
+//! Dead letters, and the record in their `wirecall-fault` header.
+
 use std::{
     fmt::{self, Write},
     str::FromStr,
@@ -38,11 +40,11 @@ pub enum Reason {
     Expired,
     /// The broker dropped it from a queue that was full.
     Overflow,
-    /// It carries no record that this version understands.
+    /// The message has no record of a fault that this version understands.
     Unknown,
 }
 
-/// Reads the name on the wire.
+/// Parses the name that is used on the wire, such as `unknown-operation`.
 impl FromStr for Reason {
     type Err = Error;
 
@@ -60,19 +62,20 @@ impl fmt::Display for Reason {
     }
 }
 
-/// A broker's own record of a dead letter.
+/// The broker's own record of why it dead-lettered a message.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+#[doc(alias("x-death", "DeadLetterReason"))]
 pub struct Verdict {
-    /// The nearest of wirecall's reasons.
+    /// The closest of wirecall's reasons.
     pub reason: Reason,
     /// What happened, in words.
     pub error: String,
-    /// How often it was delivered, or zero if the broker does not say.
+    /// How many times the message was delivered, or zero if the broker does not say.
     pub attempts: u32,
-    /// The broker's name for the queue that it came from.
+    /// The broker's name for the queue that the message came from.
     pub source: String,
-    /// When.
+    /// When the broker dead-lettered the message.
     pub at: Option<SystemTime>,
 }
 
@@ -87,11 +90,12 @@ impl Verdict {
 #[derive(Clone, Debug)]
 pub struct DeadLetter {
     message: Message,
-    record: Record,
+    record: FaultRecord,
 }
 
+/// The JSON in the `wirecall-fault` header.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct Record {
+struct FaultRecord {
     version: u64,
     #[serde(deserialize_with = "any_reason")]
     reason: Reason,
@@ -101,7 +105,7 @@ struct Record {
     at: String,
 }
 
-/// A later version may add reasons, and the rest of its record still holds.
+/// A later version may add reasons. The rest of such a record is still valid.
 fn any_reason<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Reason, D::Error> {
     Ok(String::deserialize(deserializer)?.parse().unwrap_or(Reason::Unknown))
 }
@@ -109,19 +113,20 @@ fn any_reason<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Reason, D::E
 impl DeadLetter {
     const VERSION: u64 = 1;
 
-    /// Reads the record of a message from a dead-letter queue. `None` if it has none that this
-    /// version understands.
+    /// Reads the record of a message from a dead-letter queue. Returns `None` if the message has no
+    /// record that this version understands.
     pub fn parse(message: Message) -> Option<Self> {
         Some(Self { record: Self::record_of(&message)?, message })
     }
 
-    fn record_of(message: &Message) -> Option<Record> {
-        let record: Record = serde_json::from_str(message.header(header::FAULT)?).ok()?;
+    fn record_of(message: &Message) -> Option<FaultRecord> {
+        let record: FaultRecord = serde_json::from_str(message.header(header::FAULT)?).ok()?;
         (record.version == Self::VERSION).then_some(record)
     }
 
-    /// Why it must be left as it is, if a later version has written its record.
-    pub(crate) fn too_new(message: &Message) -> Option<String> {
+    /// If a later version wrote the message's record, returns why the message must be left
+    /// unchanged.
+    pub(crate) fn newer_version_error(message: &Message) -> Option<String> {
         #[derive(Deserialize)]
         struct Head {
             version: u64,
@@ -132,24 +137,26 @@ impl DeadLetter {
         })
     }
 
-    /// Any message of a dead-letter queue: with our own record, or else with the broker's.
+    /// Reads any message from a dead-letter queue, using wirecall's record if it has one, and else
+    /// the broker's.
     pub(crate) fn of(message: Message, verdict: Option<Verdict>) -> Self {
         let record = Self::record_of(&message).unwrap_or_else(|| {
-            let too_new = Self::too_new(&message);
-            let verdict = too_new.map(|why| Verdict::new(Reason::Unknown, why, "")).or(verdict);
+            let newer_version_error = Self::newer_version_error(&message);
+            let verdict =
+                newer_version_error.map(|why| Verdict::new(Reason::Unknown, why, "")).or(verdict);
             let none = || Verdict::new(Reason::Unknown, "it carries no record of a fault", "");
             let Verdict { reason, error, attempts, source, at } = verdict.unwrap_or_else(none);
             let mut time = String::new();
-            // A broker's time may be one that has no such form.
+            // A broker may give a time that RFC 3339 cannot express.
             if let Some(at) = at.filter(|&at| at >= SystemTime::UNIX_EPOCH) {
                 _ = write!(time, "{}", humantime::format_rfc3339_millis(at));
             }
-            Record { version: Self::VERSION, reason, error, attempts, source, at: time }
+            FaultRecord { version: Self::VERSION, reason, error, attempts, source, at: time }
         });
         Self { message, record }
     }
 
-    /// Gives up the message.
+    /// Returns the message.
     pub fn into_message(self) -> Message {
         self.message
     }
@@ -159,7 +166,7 @@ impl DeadLetter {
         &self.message
     }
 
-    /// Why it was given up on.
+    /// Why the message was given up on.
     pub fn reason(&self) -> Reason {
         self.record.reason
     }
@@ -174,18 +181,19 @@ impl DeadLetter {
         self.record.attempts
     }
 
-    /// The address of the endpoint that gave up, without any password. For a dead letter that
-    /// the broker made, it is the name of the queue.
+    /// The address of the endpoint that gave up, without any password. If the broker made the dead
+    /// letter, this is the name of the queue.
     pub fn source(&self) -> &str {
         &self.record.source
     }
 
-    /// When it gave up, unless the broker made it and does not say.
+    /// When the message was given up on. It is `None` if the broker made the dead letter and does
+    /// not say.
     pub fn at(&self) -> Option<SystemTime> {
         humantime::parse_rfc3339(&self.record.at).ok()
     }
 
-    /// The copy of `message` that goes to the dead letters.
+    /// Makes the copy of `message` that goes to the dead-letter queue.
     pub(crate) fn copy(
         message: &Message,
         reason: Reason,
@@ -194,16 +202,16 @@ impl DeadLetter {
         source: String,
     ) -> Message {
         let at = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
-        let record = Record { version: Self::VERSION, reason, error, attempts, source, at };
+        let record = FaultRecord { version: Self::VERSION, reason, error, attempts, source, at };
         let json = serde_json::to_vec(&record).expect("text and numbers always serialize");
         message.clone().with_header(header::FAULT, json)
     }
 }
 
-/// A dead letter with no error text in its record, for a broker that has no room for that. One whose
-/// record this version cannot read is left as it is.
+/// Returns a dead letter with the error text removed from its record, for a broker that has no room
+/// for that text. If this version cannot read the record, the dead letter is returned unchanged.
 pub fn without_error_text(letter: &Message) -> Message {
-    // As JSON, so that the fields and reasons of a later version stay.
+    // The record is edited as JSON, to keep any fields and reasons that a later version has added.
     let json = DeadLetter::record_of(letter).and(letter.header(header::FAULT));
     let Some(Ok(Value::Object(mut record))) = json.map(serde_json::from_str) else {
         return letter.clone();
@@ -251,7 +259,7 @@ mod tests {
             prop_assert_eq!((letter.error(), letter.attempts(), letter.source()), (&*error, attempts, &*source));
 
             let mut record = Vec::from(copy.header(header::FAULT).unwrap());
-            damage.into_iter().for_each(|(place, byte)| *place.get_mut(&mut record) = byte);
+            damage.into_iter().for_each(|(index, byte)| *index.get_mut(&mut record) = byte);
             let letter = DeadLetter::of(copy.with_header(header::FAULT, record), None);
             prop_assert!([Reason::Crashed, Reason::Unknown].contains(&letter.reason()));
         }

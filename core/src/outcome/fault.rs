@@ -1,3 +1,5 @@
+//! A handler's failure, and what it asks the worker to do.
+
 use std::{any::Any, error::Error as StdError, fmt, panic, time::Duration};
 
 use super::Reason;
@@ -13,22 +15,23 @@ const MAX_SUMMARY: usize = 2048;
 /// ```
 /// # use wirecall_core::Fault;
 /// fn quantity(text: &str) -> Result<u32, Fault> {
-///     // No retry can mend this input.
+///     // No retry can fix this input.
 ///     text.parse().map_err(Fault::permanent)
 /// }
 /// assert!(quantity("many").unwrap_err().is_permanent());
 /// ```
 ///
-/// On a direct call nothing is retried. The caller gets the error if the operation declares its type,
-/// the text if it is [`visible`](Self::visible), and otherwise only an id for the service's log.
+/// A direct call is never retried. The caller gets the error itself if the operation declares its
+/// type, and the error's text if the fault is [`visible`](Self::visible). Otherwise it gets only an
+/// id under which the error is in the service's log.
 ///
 /// `Fault` does not implement [`std::error::Error`]: a type cannot both be an error and convert
 /// from every error. [`Fault::into_error`] bridges the gap.
 pub struct Fault {
     retry_action: RetryAction,
     error: BoxError,
-    /// As what a direct caller is shown it, if at all.
-    shown: Option<ErrorKind>,
+    /// The kind of error that a direct caller sees, or `None` if the fault is hidden from it.
+    visible_kind: Option<ErrorKind>,
 }
 
 /// What the worker is asked to do about a fault.
@@ -42,7 +45,7 @@ pub(crate) enum RetryAction {
 impl Fault {
     /// A fault that is retried after the endpoint's back-off.
     pub fn new(error: impl Into<BoxError>) -> Self {
-        Self { retry_action: RetryAction::Retry, error: error.into(), shown: None }
+        Self { retry_action: RetryAction::Retry, error: error.into(), visible_kind: None }
     }
 
     /// A fault that skips the remaining attempts.
@@ -52,12 +55,16 @@ impl Fault {
 
     /// A fault that is retried after `wait`, or a year at most. It uses up an attempt.
     pub fn retry_after(wait: Duration, error: impl Into<BoxError>) -> Self {
-        Self { retry_action: RetryAction::RetryAfter(wait), error: error.into(), shown: None }
+        Self {
+            retry_action: RetryAction::RetryAfter(wait),
+            error: error.into(),
+            visible_kind: None,
+        }
     }
 
     /// A permanent fault whose text the caller of a direct call gets to see.
     pub fn visible(error: impl Into<BoxError>) -> Self {
-        Self::shown_as(ErrorKind::Fault, error)
+        Self::visible_as(ErrorKind::Fault, error)
     }
 
     /// Whether the fault skips the remaining attempts.
@@ -75,16 +82,18 @@ impl Fault {
         Box::new(Wrapped(self))
     }
 
+    /// A permanent fault whose dead letter has this reason.
     pub(crate) fn with_reason(reason: Reason, error: impl Into<BoxError>) -> Self {
-        Self { retry_action: RetryAction::GiveUp(reason), error: error.into(), shown: None }
+        Self { retry_action: RetryAction::GiveUp(reason), error: error.into(), visible_kind: None }
     }
 
-    pub(crate) fn shown_as(kind: ErrorKind, error: impl Into<BoxError>) -> Self {
-        Self { shown: Some(kind), ..Self::permanent(error) }
+    /// A permanent fault that a direct caller sees as an error of this kind.
+    pub(crate) fn visible_as(kind: ErrorKind, error: impl Into<BoxError>) -> Self {
+        Self { visible_kind: Some(kind), ..Self::permanent(error) }
     }
 
-    pub(crate) fn shown(&self) -> Option<ErrorKind> {
-        self.shown
+    pub(crate) fn visible_kind(&self) -> Option<ErrorKind> {
+        self.visible_kind
     }
 
     pub(crate) fn from_panic(payload: &(dyn Any + Send)) -> Self {
@@ -99,18 +108,18 @@ impl Fault {
         self.retry_action
     }
 
-    /// The text with its sources.
+    /// The error's text with those of its sources, truncated for a log or a dead letter.
     pub(crate) fn summary(&self) -> String {
-        Self::cut(self)
+        Self::truncate(self)
     }
 
-    /// The text without its sources.
-    pub(crate) fn headline(&self) -> String {
-        Self::cut(&self.error)
+    /// The error's text alone, truncated in the same way.
+    pub(crate) fn summary_without_sources(&self) -> String {
+        Self::truncate(&self.error)
     }
 
-    /// Cuts from the middle: a chain of errors begins with what failed and ends with why.
-    fn cut(text: &dyn fmt::Display) -> String {
+    /// Cuts out the middle, because a chain of errors begins with what failed and ends with why.
+    fn truncate(text: &dyn fmt::Display) -> String {
         const GAP: &str = " … ";
         let text = panic::catch_unwind(panic::AssertUnwindSafe(|| text.to_string()))
             .unwrap_or_else(|_| "(an error that cannot be shown)".into());
@@ -152,6 +161,7 @@ impl fmt::Debug for Fault {
     }
 }
 
+/// A fault that is passing through a layer as an error.
 #[derive(Debug)]
 struct Wrapped(Fault);
 

@@ -1,3 +1,5 @@
+//! What callbacks are told about an attempt.
+
 use std::{sync::Arc, time::Duration};
 
 use super::{Fault, Reason};
@@ -9,15 +11,15 @@ use crate::message::Message;
 pub enum Outcome {
     /// The handler succeeded.
     Handled,
-    /// It failed, and the message runs again after this wait.
+    /// The attempt failed, and the message runs again after this wait.
     Retrying(Duration),
-    /// It failed, and the message is in the dead letters.
+    /// The attempt failed, and the message was dead-lettered.
     DeadLettered(Reason),
-    /// It failed, and the message was dropped.
+    /// The attempt failed, and the message was dropped.
     Discarded(Reason),
 }
 
-/// What a callback is told of an attempt that has been settled.
+/// What a callback is told about an attempt, once its message has been settled.
 #[derive(Clone, Debug)]
 pub struct Report {
     pub(crate) message: Arc<Message>,
@@ -33,7 +35,7 @@ impl Report {
         &self.message
     }
 
-    /// What became of it.
+    /// What became of the message.
     pub fn outcome(&self) -> Outcome {
         self.outcome
     }

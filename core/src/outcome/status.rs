@@ -1,27 +1,31 @@
+//! An endpoint's health and counts.
+
 use std::fmt;
 
 use crate::error::Error;
 
 /// What an endpoint is doing.
 ///
-/// Where several hold, a shutdown comes first, then trouble with the broker, then a pause.
+/// If several states apply, a shutdown is reported first, then trouble with the broker, then a
+/// pause.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Health {
-    /// It is connected, and takes messages as it has room.
+    /// The endpoint is connected, and takes messages whenever it has room.
     Consuming,
-    /// It has lost the broker, and is trying to connect again.
+    /// The endpoint has lost its connection to the broker, and is trying to connect again.
     Reconnecting,
-    /// It is connected, but some settlements fail or hang, as when dead letters cannot be stored.
-    /// Those messages stay with the broker, and it keeps trying.
+    /// The endpoint is connected, but some settlements fail or hang, as when dead letters cannot be
+    /// stored. Those messages stay at the broker, and the endpoint keeps trying.
     Degraded,
-    /// Its [handle](crate::EndpointHandle::pause) has paused it.
+    /// The endpoint has been paused through its [handle](crate::EndpointHandle::pause).
     Paused,
-    /// Its [circuit breaker](crate::Endpoint::circuit_breaker) is open, so it runs only probes.
+    /// The endpoint's [circuit breaker](crate::Endpoint::circuit_breaker) is open, so it runs only
+    /// probes.
     Tripped,
-    /// It has stopped intake, and waits for its handlers.
+    /// The endpoint takes no new messages, and is waiting for its handlers to finish.
     Draining,
-    /// It has ended.
+    /// The endpoint has stopped.
     Stopped,
 }
 
@@ -44,17 +48,18 @@ impl fmt::Display for Health {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Status {
-    /// The address, without any password. A direct endpoint's has the port that it got, and no options.
+    /// The address, without any password. For a direct endpoint it has the port that was bound, and
+    /// no options.
     pub address: String,
-    /// What it is doing.
+    /// What the endpoint is doing.
     pub health: Health,
-    /// Why it is reconnecting or degraded.
+    /// Why the endpoint is reconnecting or degraded.
     pub error: Option<Error>,
     /// Handlers that may run at once.
     pub concurrency: usize,
     /// Handlers that are running.
     pub running: usize,
-    /// Messages that it holds, from their arrival to the end of their callbacks.
+    /// Messages that the endpoint holds, from their arrival to the end of their callbacks.
     pub held: usize,
     /// Messages that were handled.
     pub handled: u64,
@@ -64,7 +69,7 @@ pub struct Status {
     pub dead_lettered: u64,
     /// Messages that were discarded.
     pub discarded: u64,
-    /// Times that it has lost the broker and connected again.
+    /// How many times the endpoint has lost the broker and connected again.
     pub reconnects: u64,
     /// The sessions that a direct endpoint has open.
     pub sessions: usize,

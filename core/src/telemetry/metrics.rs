@@ -1,6 +1,8 @@
-//! Every metric. All are registered up front, so they show from zero and cost a message no look-up.
+//! Every metric. All are registered at the start, so they report zero before their first event, and
+//! a message needs no look-up.
 //!
-//! Gauges only ever move by differences, so that endpoints which share an address add up.
+//! Gauges are only incremented and decremented, never set, so that endpoints which share an address
+//! add up.
 
 use std::{
     cell::Cell,
@@ -29,12 +31,13 @@ const REASONS: [Reason; 7] = [
     Reason::NewerFormat,
 ];
 
-/// What an endpoint's ledger counts.
+/// The counters of a queue's endpoint.
 pub(crate) struct Counters {
     handled: Counter,
     retried: Counter,
     dead_lettered: [Counter; REASONS.len()],
     discarded: Counter,
+    /// Faults that used up no attempt, because the circuit breaker was open.
     pub(crate) spared: Counter,
     pub(crate) reconnects: Counter,
 }
@@ -76,7 +79,7 @@ impl Counters {
     }
 }
 
-/// An endpoint's state, as its gauges show it.
+/// The part of an endpoint's state that its gauges report.
 #[derive(Clone, Copy)]
 pub(crate) struct GaugeValues {
     pub(crate) health: Health,
@@ -84,14 +87,14 @@ pub(crate) struct GaugeValues {
     pub(crate) concurrency: usize,
 }
 
-/// Shows an endpoint's last [`GaugeValues`], for as long as it lives.
+/// Reports an endpoint's latest [`GaugeValues`], and takes them back when it is dropped.
 pub(crate) struct Gauges {
     gauges: [Gauge; 5],
     shown: [usize; 5],
 }
 
 impl Gauges {
-    /// `None` if nothing records them.
+    /// Returns `None` if no recorder is installed.
     pub(crate) fn new(address: &Address) -> Option<Self> {
         let at = Labels::of(address);
         let gauges = [
@@ -133,16 +136,16 @@ impl Drop for Gauges {
     }
 }
 
-/// What an endpoint's runners measure.
+/// The metrics of an endpoint's attempts.
 pub(crate) struct AttemptMetrics {
     running: Gauge,
     age: Histogram,
-    /// By operation, with all others last; then by whether the attempt succeeded.
+    /// Indexed by operation, with [`OTHER`] last, and then by whether the attempt succeeded.
     durations: Vec<[Histogram; 2]>,
 }
 
 impl AttemptMetrics {
-    /// `None` if nothing records them.
+    /// Returns `None` if no recorder is installed.
     pub(crate) fn new(
         address: &Address,
         operations: impl Iterator<Item = &'static str>,
@@ -155,7 +158,7 @@ impl AttemptMetrics {
                     .seconds("wirecall_attempt_duration_seconds", "How long an attempt took.")
             })
         });
-        let meters = Self {
+        let metrics = Self {
             running: at.gauge("wirecall_running", "Handlers that are running."),
             age: at.seconds(
                 "wirecall_message_age_seconds",
@@ -163,37 +166,39 @@ impl AttemptMetrics {
             ),
             durations: durations.collect(),
         };
-        is_recorded(&meters.running).then_some(meters)
+        is_recorded(&metrics.running).then_some(metrics)
     }
 
     /// Counts a handler as running until the result is dropped.
-    pub(crate) fn start(&self, sent_at: Option<SystemTime>) -> InFlight<'_> {
+    pub(crate) fn start(&self, sent_at: Option<SystemTime>) -> RunningAttempt<'_> {
         if let Some(sent_at) = sent_at {
             // The sender's clock may be ahead of ours.
             self.age.record(sent_at.elapsed().unwrap_or_default());
         }
         self.running.increment(1);
-        InFlight(self)
+        RunningAttempt(self)
     }
 }
 
-pub(crate) struct InFlight<'a>(&'a AttemptMetrics);
+pub(crate) struct RunningAttempt<'a>(&'a AttemptMetrics);
 
-impl InFlight<'_> {
-    /// `operation` is a place among those that the meters were made with.
+impl RunningAttempt<'_> {
+    /// Records the attempt's duration. `operation` is an index into the operations that were passed
+    /// to [`AttemptMetrics::new`].
     pub(crate) fn end(self, operation: Option<usize>, succeeded: bool, elapsed: Duration) {
         let durations = &self.0.durations;
         durations[operation.unwrap_or(durations.len() - 1)][usize::from(succeeded)].record(elapsed);
     }
 }
 
-impl Drop for InFlight<'_> {
+impl Drop for RunningAttempt<'_> {
     fn drop(&mut self) {
         self.0.running.decrement(1);
     }
 }
 
-/// Where the broker does not say when a message was sent, a UUIDv7 for an id does.
+/// If the broker does not say when a message was sent, takes the time from its id, if that is a
+/// UUIDv7.
 pub(crate) fn fill_in_sent_at(delivery: &mut Delivery) {
     delivery.sent_at = delivery.sent_at.or_else(|| {
         let id = Uuid::try_parse(delivery.message.id()?).ok()?;
@@ -216,7 +221,7 @@ impl SessionGauge {
     }
 }
 
-/// What a producer measures.
+/// The metrics of a producer's sends.
 pub(crate) struct SendMetrics {
     sending: Gauge,
     sent: Counter,
@@ -225,35 +230,35 @@ pub(crate) struct SendMetrics {
 }
 
 impl SendMetrics {
-    /// `None` if nothing records them.
+    /// Returns `None` if no recorder is installed.
     pub(crate) fn new(address: &Address) -> Option<Self> {
         let at = Labels::of(address);
-        let meters = Self {
+        let metrics = Self {
             sending: at.gauge("wirecall_sending", "Sends that wait for the broker."),
             sent: at.counter("wirecall_sent_total", "Sends that the broker confirmed."),
             failed: at.counter("wirecall_send_errors_total", "Sends that returned an error."),
             duration: at.seconds("wirecall_send_duration_seconds", "How long a send took."),
         };
-        is_recorded(&meters.sending).then_some(meters)
+        is_recorded(&metrics.sending).then_some(metrics)
     }
 
-    /// Counts a send as under way until the result is dropped.
-    pub(crate) fn start(&self) -> Sending<'_> {
+    /// Counts a send as pending until the result is dropped.
+    pub(crate) fn start(&self) -> PendingSend<'_> {
         self.sending.increment(1);
-        Sending(self, tokio::time::Instant::now())
+        PendingSend(self, tokio::time::Instant::now())
     }
 }
 
-pub(crate) struct Sending<'a>(&'a SendMetrics, tokio::time::Instant);
+pub(crate) struct PendingSend<'a>(&'a SendMetrics, tokio::time::Instant);
 
-impl Sending<'_> {
+impl PendingSend<'_> {
     pub(crate) fn end(self, succeeded: bool) {
         if succeeded { &self.0.sent } else { &self.0.failed }.increment(1);
         self.0.duration.record(self.1.elapsed());
     }
 }
 
-impl Drop for Sending<'_> {
+impl Drop for PendingSend<'_> {
     fn drop(&mut self) {
         self.0.sending.decrement(1);
     }
@@ -286,7 +291,8 @@ impl Labels {
     }
 }
 
-/// The facade does not say whether it has a recorder, but it converts a value only for one.
+/// Whether a recorder is installed. The `metrics` crate has no way to ask, but it converts a
+/// gauge's value only if there is one.
 fn is_recorded(gauge: &Gauge) -> bool {
     struct Zero<'a>(&'a Cell<bool>);
 

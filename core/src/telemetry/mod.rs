@@ -6,7 +6,7 @@ mod spans;
 mod w3c;
 
 pub(crate) use self::metrics::{
-    AttemptMetrics, Counters, GaugeValues, Gauges, SendMetrics, Sending, SessionGauge,
+    AttemptMetrics, Counters, GaugeValues, Gauges, PendingSend, SendMetrics, SessionGauge,
     fill_in_sent_at,
 };
 pub(crate) use spans::{Spans, record_error, record_fault};

@@ -21,7 +21,8 @@ pub(crate) struct Spans {
     port: Option<u16>,
 }
 
-/// A span's name and fields must be literals, so the two kinds can share them in no other way.
+/// This is a macro because a span's name and fields must be literals, and both kinds of span have
+/// the same fields.
 macro_rules! messaging_span {
     ($spans:expr, $message:expr, $operation:literal, $kind:literal, [$($parent:tt)*], $attempt:expr) => {{
         // With the `log` feature of `tracing`, even a disabled span would work out its fields.

@@ -16,7 +16,7 @@ const STATE: &str = "tracestate";
 /// The most bytes of either header that are read or written. The standard asks for 512.
 const MAX_HEADER: usize = 1024;
 
-/// Makes the span that `message` names, if it names one, the parent of `span`.
+/// Sets the parent of `span` from the trace headers of `message`, if it has valid ones.
 pub(super) fn adopt_parent(span: &Span, message: &Message) {
     if !span.is_disabled()
         && let Some(parent) = extract(message)
@@ -26,7 +26,7 @@ pub(super) fn adopt_parent(span: &Span, message: &Message) {
     }
 }
 
-/// Names `span` in `message`, unless that names a span already.
+/// Writes the trace headers of `span` into `message`, unless the message already has valid ones.
 pub(crate) fn inject(span: &Span, message: Message) -> Message {
     if span.is_disabled() || extract(&message).is_some() {
         return message;
@@ -48,7 +48,7 @@ pub(crate) fn inject(span: &Span, message: Message) -> Message {
 
 fn extract(message: &Message) -> Option<Context> {
     let headers = Headers(message);
-    // The propagator would take fields that are too short, or have a sign.
+    // The propagator would accept fields that are too short, or that have a sign.
     let mut fields = headers.get(PARENT)?.trim().split('-');
     let is_hex = |field: &str| field.bytes().all(|byte| byte.is_ascii_hexdigit());
     for width in [2, 32, 16, 2] {

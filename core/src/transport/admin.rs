@@ -1,75 +1,81 @@
-//! The part of the seam that an operator's tools use.
+//! The traits that a transport implements for the admin tools: stats, peek, redrive and purge.
 
 use async_trait::async_trait;
 
 use super::{Receipt, Sender};
 use crate::{error::Result, message::Message, outcome::Verdict};
 
-/// One connection for looking into a queue and mending it. Its queue exists.
+/// A connection for inspecting and repairing one queue, which exists.
 #[async_trait]
 pub trait Admin: Send + Sync + 'static {
     /// Counts the queue's messages, without taking any.
     async fn stats(&self) -> Result<Stats>;
 
-    /// Starts a pass over the messages that `search` names. Dead letters whose queue does not exist
-    /// are none.
+    /// Starts a scan of the messages that `search` names. If the dead-letter queue does not exist,
+    /// a scan of the dead letters is empty.
     ///
-    /// If looking could lose a message, charge it an attempt or change its order, this fails with
-    /// [`NeedsForce`](crate::ErrorKind::NeedsForce), unless the search is forced.
+    /// If reading could lose a message, use up one of its attempts or change its order, this fails
+    /// with [`NeedsForce`](crate::ErrorKind::NeedsForce), unless the search is forced.
     async fn scan(&self, search: Search) -> Result<Box<dyn Scan>>;
 
-    /// A sender whose messages reach this address's workers, and no other queue or group.
+    /// Returns a sender whose messages reach the workers of this address, and no other queue or
+    /// group.
     async fn sender(&self) -> Result<Box<dyn Sender>>;
 }
 
-/// One pass over the messages that were there at its start, so it ends whatever arrives meanwhile.
+/// Reads the messages that were in a queue when the scan started. It ends even if more keep
+/// arriving.
 ///
-/// A message that is not removed stays, in its place, also if the scan is dropped or its process
-/// dies. A scan need not show a message that is with a worker or is not due.
+/// A message that is not removed stays in its place, even if the scan is dropped or its process
+/// dies. A scan need not return messages that are in flight at a worker or are not due yet.
 #[async_trait]
+#[doc(alias("browse", "peek"))]
 pub trait Scan: Send + 'static {
-    /// About how many messages it will show, if that is known.
+    /// About how many messages the scan will return, if that is known.
     fn total(&self) -> Option<u64>;
 
-    /// The next messages in queue order: at most `most`, and not many more than 8 MiB of them.
-    /// None means the end.
+    /// Returns the next messages in queue order: at most `most` of them, and not much more than 8
+    /// MiB. An empty list means that the scan has ended.
     async fn next(&mut self, most: usize) -> Result<Vec<Found>>;
 
-    /// Removes some of the messages that the last [`next`](Self::next) gave.
+    /// Removes some of the messages that the last call to [`next`](Self::next) returned.
     async fn remove(&mut self, receipts: &[Receipt]) -> Result<()>;
 
-    /// Makes sure that the broker has every removal, and lets go of the rest.
+    /// Makes sure that the broker has every removal, and releases the other messages.
     async fn close(&mut self) -> Result<()>;
 }
 
-/// What a [`Scan`] is for.
+/// The options of a [`Scan`].
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
+#[doc(alias = "ScanOptions")]
 pub struct Search {
-    /// It is of the queue's dead letters, also those that the broker made, and not of the queue.
+    /// Scan the queue's dead letters, including those that the broker made, and not the queue
+    /// itself.
     pub dead_letters: bool,
-    /// It must show them all, or say that it cannot. A peek need not.
+    /// The scan must return every message, or fail. A peek does not set this.
     pub whole: bool,
-    /// It may remove messages.
+    /// The caller may remove messages.
     pub removes: bool,
-    /// The user accepts what looking does to the messages.
+    /// The user accepts any effect that reading has on the messages.
     pub force: bool,
 }
 
-/// A message that a [`Scan`] has come upon.
+/// A message that a [`Scan`] has read.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+#[doc(alias("ScannedMessage", "peeked"))]
 pub struct Found {
-    /// What removes it.
+    /// Identifies the message to [`Scan::remove`].
     pub receipt: Receipt,
     /// The message.
     pub message: Message,
-    /// Why the broker itself dead-lettered it, if it did.
+    /// Why the broker itself dead-lettered the message, if it did.
     pub verdict: Option<Verdict>,
 }
 
 impl Found {
-    /// A message on which the broker has no verdict.
+    /// A message that the broker itself did not dead-letter.
     pub fn new(receipt: Receipt, message: Message) -> Self {
         Self { receipt, message, verdict: None }
     }
@@ -79,12 +85,12 @@ impl Found {
 #[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
 pub struct Stats {
-    /// Those that wait for a worker, or for their key's turn.
+    /// Messages that wait for a worker, or behind an earlier message of their key.
     pub ready: Option<u64>,
-    /// Those that are with a worker.
+    /// Messages that have been delivered to a worker, and are not settled.
     pub in_flight: Option<u64>,
-    /// Those that wait for a delay or a retry.
+    /// Messages that wait for a delay or a retry.
     pub delayed: Option<u64>,
-    /// Its dead letters.
+    /// The queue's dead letters.
     pub dead: Option<u64>,
 }

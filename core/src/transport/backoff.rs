@@ -1,20 +1,24 @@
+//! Exponential back-off, for retries and reconnects.
+
 use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 
-/// A connection that lasts this long has worked, so its loss starts the back-off afresh.
+/// A connection that lasts this long counts as stable, so the back-off starts again when it is
+/// lost.
 pub(crate) const STABLE_AFTER: Duration = Duration::from_secs(1);
 
-/// How long to leave a broker alone after it has failed so many times in a row: from a tenth of a
+/// How long to wait before trying a broker again after so many failures in a row: from a tenth of a
 /// second to five seconds, with jitter.
+#[doc(alias = "backoff")]
 pub fn pause_after(failures: u32) -> Duration {
     backoff(Duration::from_millis(100), Duration::from_secs(5), failures, fastrand::f64())
 }
 
-/// The wait after so many failures in a row: it doubles from `min`, and never passes `max`.
+/// The wait after so many failures in a row. It doubles from `min`, and never exceeds `max`.
 ///
-/// `jitter`, from 0 to 1, picks within a band half as wide as its floor. `backon`'s own jitter
-/// would overshoot `max`.
+/// `jitter`, from 0 to 1, stretches the wait by up to a half. `backon`'s own jitter would overshoot
+/// `max`.
 pub(crate) fn backoff(min: Duration, max: Duration, failures: u32, jitter: f64) -> Duration {
     const SPREAD: f64 = 1.5;
     let steps = ExponentialBuilder::new().with_min_delay(min).with_max_delay(max);

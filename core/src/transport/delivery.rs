@@ -1,3 +1,5 @@
+//! Deliveries, and the ways to settle them.
+
 use std::{
     sync::Arc,
     time::{Duration, SystemTime},
@@ -5,27 +7,40 @@ use std::{
 
 use crate::message::Message;
 
-/// A receiver's name for one delivery. It means nothing to any other receiver.
+/// Identifies one delivery to the receiver that made it, as a delivery tag or a receipt handle
+/// does. It means nothing to any other receiver.
+///
+/// No two deliveries in flight on one receiver may have the same receipt. A receiver may use a
+/// receipt again once its delivery is settled.
+///
+/// Receipts should ascend in the order of delivery. After a crash, the core [marks](Mark)
+/// redelivered messages in batches before they run, and takes each batch to be the next message to
+/// run and those with the next higher receipts. Other orders lose no message and break no key's
+/// order. But they cost more calls to [`mark`](super::Receiver::mark), and can mark messages long
+/// before they run, so that more messages must run alone after a second crash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[doc(alias("delivery_tag", "receipt_handle"))]
 pub struct Receipt(pub u64);
 
-/// A message on loan from the broker.
+/// A message that the broker has delivered. It is in flight until it is settled.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Delivery {
-    /// What settles it.
+    /// Identifies the delivery in a [`Settlement`]. Receipts should ascend in the order of
+    /// delivery.
     pub receipt: Receipt,
     /// The message.
     pub message: Arc<Message>,
-    /// The attempts that have failed so far, as the last retry or hold recorded them.
+    /// How many attempts have failed so far, as the last retry or hold recorded.
     pub attempts: u32,
-    /// How long until it is due, if the broker delivered it early.
+    /// How long until the message is due, if the broker delivered it early.
     pub wait: Duration,
-    /// Whether it may have been lent before and not settled.
+    /// Whether the message may have been delivered before, and not settled.
     pub redelivered: bool,
-    /// The count of its last [`Mark`], and at least 1 if it may have been lent to a worker that died.
+    /// The count in the message's last [`Mark`]. It is at least 1 if the message may have been in
+    /// flight at a worker that died.
     pub crashes: u32,
-    /// When it was sent, if the broker knows.
+    /// When the message was sent, if the broker knows.
     pub sent_at: Option<SystemTime>,
 }
 
@@ -45,29 +60,35 @@ impl Delivery {
     }
 }
 
-/// The crash guard's count for one message, to be stored where it outlives the process.
+/// The crash count of one message, which the transport must store where it outlives the process.
 ///
-/// The core writes none for a message that was delivered with a count of zero.
+/// The core raises the count before it runs a message that may have killed a worker, and lowers it
+/// afterwards. So only a crash leaves the count raised.
+///
+/// The core writes no mark for a message that was delivered with a count of zero.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+#[doc(alias("CrashCount", "poison"))]
 pub struct Mark {
-    /// The delivery. It is settled already only if the message has been dead-lettered.
+    /// The delivery. It is still in flight, unless the message has just been dead-lettered.
     pub receipt: Receipt,
-    /// Its message.
+    /// The delivery's message.
     pub message: Arc<Message>,
-    /// What [`Delivery::crashes`] must be if it is delivered anew.
+    /// What [`Delivery::crashes`] must be if the message is delivered again.
     pub crashes: u32,
 }
 
-/// How much more the core will take now. Neither figure is zero.
+/// The prefetch limit of one receive: how much more the core will take now. Neither figure is zero.
 ///
-/// It follows the handlers' pace, so that a slow worker does not hoard messages.
+/// The limit follows the speed of the handlers, so that a slow worker does not take messages that
+/// another worker could run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(alias("prefetch", "credit"))]
 pub struct Room {
-    /// A count of messages.
+    /// The most messages.
     pub messages: usize,
-    /// Their size in all.
+    /// The most bytes, for all of those messages together.
     pub bytes: usize,
 }
 
@@ -78,44 +99,52 @@ impl Room {
     }
 }
 
-/// What becomes of a delivery.
+/// What becomes of a delivery: an ack, a requeue, a retry, a hold or a dead letter.
 ///
-/// A transport that needs a copy for one of these must have the copy confirmed before it settles
-/// the original. No transport could ignore a new kind, so there will be none: anything more comes
-/// as a method of the receiver.
+/// If a transport publishes a copy of the message to carry out a settlement, the broker must
+/// confirm the copy before the transport acks the original.
+///
+/// This enum will gain no variant, because a transport could not ignore one. Anything new comes as
+/// a method of the receiver.
 #[derive(Clone, Debug)]
 pub enum Settlement {
-    /// Remove the message.
+    /// Ack the message: remove it from the queue.
+    #[doc(alias("ack", "commit", "delete"))]
     Done(Receipt),
-    /// Give the message back, in its place and uncharged. This may be put off until the close.
+    /// Requeue the message in its old place, with its count of attempts unchanged. The transport
+    /// may put this off until it closes.
+    #[doc(alias("nack", "requeue"))]
     Release(Receipt),
-    /// Deliver the message again, to this queue alone, after `wait`.
+    /// Deliver the message again after `wait`, to this queue only.
     #[non_exhaustive]
+    #[doc(alias("redeliver", "backoff"))]
     Retry {
         /// The delivery.
         receipt: Receipt,
-        /// Its message, for a transport that needs to make a copy.
+        /// The delivery's message, for a transport that needs to publish a copy.
         message: Arc<Message>,
         /// What [`Delivery::attempts`] must be next time.
         attempts: u32,
-        /// The least time until it may run again.
+        /// The shortest time until the message may run again.
         wait: Duration,
     },
-    /// Keep the delivery lent, but store its count and its due time, so that they hold if the
-    /// message is delivered anew. The core runs it again after `wait`.
+    /// Keep the delivery in flight, and store its count of attempts and its due time in case the
+    /// message is redelivered. The core itself runs the message again after `wait`.
     #[non_exhaustive]
+    #[doc(alias("in_progress", "unacked"))]
     Hold {
         /// The delivery.
         receipt: Receipt,
-        /// What [`Delivery::attempts`] must be if it is delivered anew.
+        /// What [`Delivery::attempts`] must be if the message is redelivered.
         attempts: u32,
-        /// The least time until it may run again.
+        /// The shortest time until the message may run again.
         wait: Duration,
     },
-    /// Put `copy` in the queue's own dead-letter queue, then remove the message.
+    /// Put `copy` in the queue's own dead-letter queue, and then ack the original.
     #[non_exhaustive]
+    #[doc(alias("reject", "dlq"))]
     DeadLetter {
-        /// The delivery, or `None` if it is settled already, as under at most once.
+        /// The delivery, or `None` if it has already been acked, as under at most once.
         receipt: Option<Receipt>,
         /// The message with its `wirecall-fault` header.
         copy: Arc<Message>,
@@ -128,12 +157,12 @@ impl Settlement {
         Self::Retry { receipt, message, attempts, wait }
     }
 
-    /// A [`Hold`](Self::Hold), likewise.
+    /// A [`Hold`](Self::Hold), for testing a transport.
     pub fn hold(receipt: Receipt, attempts: u32, wait: Duration) -> Self {
         Self::Hold { receipt, attempts, wait }
     }
 
-    /// A [`DeadLetter`](Self::DeadLetter), likewise.
+    /// A [`DeadLetter`](Self::DeadLetter), for testing a transport.
     pub fn dead_letter(receipt: Option<Receipt>, copy: Arc<Message>) -> Self {
         Self::DeadLetter { receipt, copy }
     }

@@ -1,13 +1,16 @@
-//! The seam between the core and a broker.
+//! The traits that a broker's transport implements, and the types that they use.
 //!
-//! A transport moves bytes and settles them. Attempts, back-off, order, limits, callbacks,
-//! draining and reconnecting are the core's. When a transport's connection is gone it returns an
-//! error, and the core opens a new [`Sender`] or [`Receiver`]. It repeats a request only where it
-//! alone can know that to be safe, and then waits as [`pause_after`] says. The core also names the
-//! address in every error, and puts a time limit on connecting, sending and closing.
+//! A transport sends messages, receives them and settles them. To *settle* a delivery is to tell
+//! the broker what became of it: see [`Settlement`]. The core does the rest: counting attempts,
+//! back-off, key order, limits, callbacks, draining and reconnecting.
 //!
-//! These traits gain only methods that have defaults, and a new [capability](Capabilities) is off
-//! unless a transport sets it. So a transport keeps working as wirecall grows.
+//! When its connection is lost, a transport returns an error, and the core opens a new [`Sender`]
+//! or [`Receiver`]. A transport retries a request itself only where it alone can know that this is
+//! safe, and then waits as long as [`pause_after`] says. The core adds the address to every error,
+//! and puts a timeout on connecting, sending and closing.
+//!
+//! New methods of these traits always have defaults, and a new [capability](Capabilities) is off
+//! unless a transport sets it. So a transport keeps working with later versions of wirecall.
 //!
 //! To add a broker, implement [`Transport`], pass it to [`register`], and run the
 //! `wirecall-conformance` suite against it.
@@ -44,104 +47,122 @@ pub mod header {
     pub use crate::message::header::*;
 }
 
-/// The longest delay or retry wait that a transport is given.
+/// The longest delay or retry wait that the core passes to a transport.
 pub const MAX_WAIT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
-/// A kind of broker: it turns addresses into connections.
+/// A kind of broker. A transport turns addresses into connections.
 #[async_trait]
 pub trait Transport: Any + Send + Sync {
-    /// The schemes of its addresses, in lower case.
+    /// The schemes of the addresses that this transport serves, in lower case.
     fn schemes(&self) -> &[&str];
 
-    /// What the queue at `address` can do. Does no I/O, and fails if the address is malformed.
+    /// Returns what the queue at `address` can do. This does no I/O, and fails if the address is
+    /// malformed.
     fn capabilities(&self, address: &Address) -> Result<Capabilities>;
 
-    /// Connects for sending. Creates nothing, unless the queue is embedded.
+    /// Connects for sending. This creates nothing, unless the queue is embedded in the process.
     async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>>;
 
-    /// Connects for receiving. Creates what is missing, unless the address says
-    /// `provision=false`, and uses what exists as it is.
+    /// Connects for receiving. This creates the queues that are missing, unless the address says
+    /// `provision=false`. It uses existing queues without changing them.
     async fn receiver(&self, address: &Address, intent: Intent) -> Result<Box<dyn Receiver>>;
 
-    /// Creates what is missing of `extent`. With `provision=false`, only checks for the queue.
+    /// Creates whatever `extent` needs and the broker lacks. With `provision=false`, this only
+    /// checks that the queue exists.
     async fn provision(&self, address: &Address, extent: Extent) -> Result<()>;
 
-    /// A name for the store of messages at `address` that is the same for all of its spellings, as
-    /// far as that can be told without connecting. It is never shown.
+    /// Returns a name for the queue at `address` that is the same for every spelling of that
+    /// address, as far as can be told without connecting. The core compares these names, so that it
+    /// does not move a queue into itself. It never shows them.
     fn identity(&self, address: &Address) -> Result<String> {
         Ok(address.to_string())
     }
 
-    /// Connects for an operator's tools. Creates nothing, and fails if the queue does not exist.
+    /// Connects for the [admin tools](crate::admin). This creates nothing, and fails if the queue
+    /// does not exist.
     async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
         let text = format!("`{}` has no tools for looking into a queue", address.scheme());
         Err(Error::new(ErrorKind::Unsupported, text))
     }
 }
 
-/// One connection's sending side.
+/// The sending side of one connection.
 #[async_trait]
 pub trait Sender: Send + Sync + 'static {
-    /// Stores `message`, which has an id, to be handled no sooner than `delay` from now.
+    /// Stores `message` at the broker, to be handled no sooner than `delay` from now. The message
+    /// always has an id.
     ///
-    /// `Ok` means that the broker has confirmed it. Many calls run at once: they should be batched,
-    /// must each get their own result, and are stored in the order of their first polls. A delayed
-    /// message joins its key's order when it is due. The sender bounds what it holds by making
-    /// calls wait. If the future is dropped, the message may or may not be stored.
+    /// `Ok` means that the broker has confirmed the message. If the future is dropped, the message
+    /// may or may not be stored.
+    ///
+    /// Many calls run at once. The sender should batch them, must give each call its own result,
+    /// and must store the messages in the order in which the calls were first polled. A delayed
+    /// message joins its key's order when it is due. To bound its memory, the sender makes calls
+    /// wait.
     async fn send(&self, message: Message, delay: Duration) -> Result<()>;
 
-    /// Whether the connection is gone for good, so that the next send needs a new sender.
+    /// Whether the connection is lost for good, so that the next send needs a new sender.
     fn is_closed(&self) -> bool {
         false
     }
 }
 
-/// One connection's receiving side.
+/// The receiving side of one connection.
 ///
-/// One task polls all of these futures, so they interleave but never run in parallel. A delivery
-/// is lent until it is settled, for however long that takes. Whatever is unsettled when the
-/// receiver is closed or dropped, or its process dies, goes back to the queue in its old order,
-/// with its count of attempts unchanged, unless its [`Capabilities`] say otherwise.
+/// One task polls all of these futures, so they interleave but never run in parallel.
+///
+/// A delivery is *in flight* until it is settled, however long that takes: the transport must keep
+/// the broker from giving it to anyone else. When the receiver is closed or dropped, or its process
+/// dies, every message in flight goes back to the queue. It keeps its place in the order and its
+/// count of attempts, unless the queue's [`Capabilities`] say otherwise.
 #[async_trait]
 pub trait Receiver: Send + Sync + 'static {
-    /// Waits for at least one delivery, and returns what is at hand within `room`, in queue order.
-    /// One delivery may always be returned, whatever its size, and so may one key's batch.
+    /// Waits for at least one delivery, and returns those that are available and fit in `room`, in
+    /// queue order. It may exceed `room` to return a single delivery, or one key's batch.
     ///
-    /// Only one call runs at a time, and it is dropped only when intake ends for good. After an
-    /// error the receiver is dropped.
+    /// Only one call runs at a time. The future is dropped only when the worker stops receiving for
+    /// good. After an error, the core drops the receiver.
     async fn receive(&self, room: Room) -> Result<Vec<Delivery>>;
 
-    /// Waits until the broker wants deliveries back, or fails once the connection is gone.
+    /// Waits until the broker revokes deliveries, as Kafka does at a rebalance, and returns their
+    /// receipts. It fails once the connection is lost.
     ///
-    /// It is polled even while there is no room to receive. The core releases those of the
-    /// deliveries that have not started, and settles the rest as they finish. One that fails is
-    /// held, so that its count is stored, and then released.
+    /// The core polls this even while it has no room to receive. It releases the revoked deliveries
+    /// that have not started, and settles the others as their handlers finish. If such a handler
+    /// fails, the core sends a [`Hold`](Settlement::Hold), so that the count of attempts is stored,
+    /// and then a [`Release`](Settlement::Release).
+    #[doc(alias("revoked", "rebalance"))]
     async fn recalled(&self) -> Result<Vec<Receipt>> {
         std::future::pending().await
     }
 
     /// Applies each settlement, and returns a result for each, in order.
     ///
-    /// Up to three calls run at once, so that a stuck copy does not hold up plain settlements. A
-    /// call is dropped only with the receiver; while it is stuck, the endpoint is unhealthy.
-    /// [`Stale`](crate::ErrorKind::Stale) means that the broker has the message back. After any
-    /// other error the delivery must still be lent: the core tries again later.
+    /// Up to three calls run at once, so that a retry or dead letter that is stuck does not hold up
+    /// plain acks. A call is dropped only together with the receiver. While a call is stuck, the
+    /// endpoint reports itself degraded.
+    ///
+    /// A [`Stale`](crate::ErrorKind::Stale) error means that the broker has taken the message back.
+    /// After any other error the delivery must still be in flight, because the core tries again
+    /// later.
+    #[doc(alias("ack", "nack", "commit"))]
     async fn settle(&self, batch: &[Settlement]) -> Vec<Result<()>>;
 
-    /// Stores each count, durably and in order, and leaves the messages lent. Without this, a
-    /// message that kills the process is never dead-lettered.
+    /// Stores each crash count, durably and in order, and leaves the messages in flight. Without
+    /// this method, a message that kills the process is never dead-lettered.
     ///
-    /// One call runs at a time, beside those to settle. It is dropped after a few seconds, and the
-    /// core goes on after an error too.
+    /// One call runs at a time, and may overlap calls to [`settle`](Self::settle). The core drops
+    /// the future after a few seconds. It carries on after that, and after an error.
     async fn mark(&self, marks: &[Mark]) -> Result<()> {
         _ = marks;
         Ok(())
     }
 
-    /// Stops any fetching that goes on in the background. Settling goes on.
+    /// Stops any fetching that runs in the background. Settling must still work afterwards.
     fn stop_intake(&self) {}
 
-    /// Makes sure that the broker has every settlement, and gives back all that is unsettled.
+    /// Makes sure that the broker has every settlement, and returns every message in flight to the
+    /// queue.
     async fn close(&self) -> Result<()>;
 }
 
@@ -149,44 +170,51 @@ pub trait Receiver: Send + Sync + 'static {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Capabilities {
-    /// The broker keeps each key in order through a [`Settlement::Retry`]: it lends a key's
-    /// messages in one batch, and no more until those are settled and the first is due. Without
-    /// this, a failed keyed message stays lent, through [`Settlement::Hold`].
+    /// The broker keeps each key in order across a [`Settlement::Retry`]. It delivers a key's
+    /// messages in one batch, and delivers no more of that key until those are settled and the
+    /// first is due. Without this, the core keeps a failed message that has a key in flight, with
+    /// [`Settlement::Hold`].
     pub retries_in_key_order: bool,
     /// Keys stay in order when several workers share the queue.
     pub orders_keys_across_workers: bool,
-    /// The shortest wait that the broker can time. A message that arrives less early than this
-    /// waits in the worker, and one that arrives earlier is handed back as a retry.
+    /// The shortest delay that the broker can schedule. If a message arrives early by less than
+    /// this, it waits in the worker. If it arrives earlier still, the core hands it back as a
+    /// retry.
     pub shortest_wait: Duration,
     /// The largest body that the broker takes, if it has a limit.
     pub max_message_size: Option<usize>,
-    /// The broker hands messages out in no sure order. A key still runs one at a time in a worker.
+    /// The broker does not guarantee any order. A worker still runs the messages of one key one at
+    /// a time.
     pub unordered: bool,
-    /// The core refuses a send with a delay, as [`Unsupported`](crate::ErrorKind::Unsupported).
+    /// The queue cannot delay a message, so the core refuses a send with a delay as
+    /// [`Unsupported`](crate::ErrorKind::Unsupported).
     pub refuses_delays: bool,
-    /// Attempts are read from the broker's count of deliveries, so a crash is charged to all that
-    /// was lent. With `retries_in_key_order`, so is the release of a keyed message: one that
-    /// fails with others of its key behind it therefore stays lent, through [`Settlement::Hold`],
-    /// whose count need not outlive the process.
+    /// The count of attempts is the broker's own count of deliveries, so a crash uses up an attempt
+    /// of every message in flight.
+    ///
+    /// With `retries_in_key_order`, releasing a message that has a key uses up an attempt too. So
+    /// if a message fails while others of its key wait behind it, the core keeps it in flight with
+    /// [`Settlement::Hold`]. The count in that hold need not outlive the process.
     pub counts_deliveries: bool,
-    /// How many messages fit one request, if requests are dear. The core then receives and
-    /// removes in multiples of this, as far as that keeps no handler waiting.
+    /// How many messages fit in one request, if requests are expensive. The core then receives and
+    /// acks in multiples of this number, as long as that keeps no handler waiting.
     pub request_size: Option<NonZeroUsize>,
 }
 
-/// How an endpoint will use a receiver.
+/// The options of a [`Receiver`]: how the endpoint is going to use it.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
+#[doc(alias("ReceiverOptions", "ConsumerConfig"))]
 pub struct Intent {
-    /// Deliveries are settled before they run, so a [`Settlement::Done`] may return `Ok` only
-    /// once the message can never be delivered again.
+    /// Deliveries are acked before their handlers run. So a [`Settlement::Done`] may return `Ok`
+    /// only once the message can never be delivered again.
     pub at_most_once: bool,
     /// The endpoint uses the queue's own dead-letter queue.
     pub dead_letters: bool,
-    /// The most bytes of messages that the endpoint holds. A transport that must buffer more on
-    /// its own side keeps within a stated multiple of this.
+    /// The most bytes of messages that the endpoint holds. If a transport must buffer more on its
+    /// own side, it stays within a documented multiple of this.
     pub buffer_bytes: usize,
-    /// How often the endpoint runs a message before it gives up.
+    /// How many times the endpoint tries a message before it gives up.
     pub attempts: u32,
     /// The endpoint has a crash guard, and so uses [`Receiver::mark`].
     pub guards: bool,
@@ -195,9 +223,10 @@ pub struct Intent {
 /// How much [`Transport::provision`] creates.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(alias("ProvisionScope", "declare", "topology"))]
 pub enum Extent {
-    /// What a sender needs.
+    /// Only what a sender needs.
     Queue,
-    /// All that any worker could need, so that it can run with `provision=false`.
+    /// Everything that any worker could need, so that workers can run with `provision=false`.
     Worker,
 }

@@ -31,7 +31,8 @@ fn insert(schemes: &mut Schemes, transport: &Arc<dyn Transport>) {
     }
 }
 
-/// Makes `transport` serve its schemes in this process, in place of any that did before.
+/// Makes `transport` serve its schemes in this process, replacing any transport that served them
+/// before.
 pub fn register(transport: impl Transport) {
     insert(&mut SCHEMES.write(), &(Arc::new(transport) as Arc<dyn Transport>));
 }

@@ -1,13 +1,16 @@
+//! An address together with its transport, through which the core opens every connection to a
+//! queue.
+
 use std::{sync::Arc, time::Duration};
 
 use super::{Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport, find};
 use crate::error::{Error, ErrorKind, Result};
 
-/// A backstop. Transports give up on a silent host much sooner.
+/// The last resort. Transports give up on a silent host much sooner.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Creates the queue at `address` and all that a worker on it could need. What exists already is
-/// left as it is.
+/// Creates the queue at `address`, and everything else that a worker on it could need. What already
+/// exists is left unchanged.
 pub async fn provision(address: impl AsRef<str>) -> Result<()> {
     Target::resolve(address.as_ref())?.provision(Extent::Worker).await
 }
@@ -29,30 +32,30 @@ impl Target {
     }
 
     pub(crate) async fn sender(&self) -> Result<Arc<dyn Sender>> {
-        self.in_time(self.transport.sender(&self.address)).await.map(Arc::from)
+        self.with_timeout(self.transport.sender(&self.address)).await.map(Arc::from)
     }
 
     pub(crate) async fn receiver(&self, intent: Intent) -> Result<Arc<dyn Receiver>> {
-        self.in_time(self.transport.receiver(&self.address, intent)).await.map(Arc::from)
+        self.with_timeout(self.transport.receiver(&self.address, intent)).await.map(Arc::from)
     }
 
-    /// Whether the two surely name one store of messages.
-    pub(crate) fn is_like(&self, other: &Self) -> bool {
+    /// Whether the two targets certainly name the same queue.
+    pub(crate) fn is_same_queue(&self, other: &Self) -> bool {
         let identity = |it: &Self| it.transport.identity(&it.address).ok();
-        self.address.is_like(&other.address)
+        self.address.is_same_queue(&other.address)
             || (self.transport.schemes() == other.transport.schemes()
                 && identity(self).is_some_and(|own| Some(own) == identity(other)))
     }
 
     pub(crate) async fn admin(&self) -> Result<Box<dyn Admin>> {
-        self.in_time(self.transport.admin(&self.address)).await
+        self.with_timeout(self.transport.admin(&self.address)).await
     }
 
     pub(crate) async fn provision(&self, extent: Extent) -> Result<()> {
-        self.in_time(self.transport.provision(&self.address, extent)).await
+        self.with_timeout(self.transport.provision(&self.address, extent)).await
     }
 
-    async fn in_time<T>(&self, connecting: impl Future<Output = Result<T>>) -> Result<T> {
+    async fn with_timeout<T>(&self, connecting: impl Future<Output = Result<T>>) -> Result<T> {
         let result = tokio::time::timeout(CONNECT_TIMEOUT, connecting).await.unwrap_or_else(|_| {
             let text = format!("could not connect within {CONNECT_TIMEOUT:?}");
             Err(Error::new(ErrorKind::Timeout, text))

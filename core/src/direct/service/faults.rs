@@ -1,4 +1,4 @@
-//! What a caller is told of a fault.
+//! Maps a handler's fault to what the caller may see.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -11,8 +11,8 @@ use crate::{
 };
 
 impl Service {
-    /// All that the caller is not told goes in the log.
-    pub(super) fn explain(
+    /// Makes the fault that is sent to the caller. Whatever the caller is not told is logged.
+    pub(super) fn to_remote_fault(
         &self,
         cx: &Context,
         mut fault: Fault,
@@ -21,10 +21,12 @@ impl Service {
         let (address, id, op) = (&self.0.address, cx.id(), cx.message().op());
         let route = op.and_then(|name| self.0.routes.find(name));
         let declared = |fault: &Fault| route?.operation.declared(fault);
-        let is_meant = |fault: &Fault| {
-            fault.shown().is_some() || declared(fault).is_some() || fault.error().is::<Problem>()
+        let is_for_caller = |fault: &Fault| {
+            fault.visible_kind().is_some()
+                || declared(fault).is_some()
+                || fault.error().is::<Problem>()
         };
-        if !is_meant(&fault) {
+        if !is_for_caller(&fault) {
             tracing::error!(%address, id, op, error = fault.summary(), "a call has failed");
             if let Some(map) = &self.0.hooks.map_error {
                 let mapped = catch_unwind(AssertUnwindSafe(|| map(cx, fault)));
@@ -34,35 +36,35 @@ impl Service {
             tracing::warn!(%address, id, op, error = fault.summary(), "a one-way call has failed");
         }
 
-        let (declared, is_unexpected) = (declared(&fault), !is_meant(&fault));
+        let (declared, is_unexpected) = (declared(&fault), !is_for_caller(&fault));
         let text = match is_unexpected {
             true if self.0.hooks.reveals_errors => fault.summary(),
             true => format!("the service has failed; its log has the cause under the id {id}"),
-            // Its sources were not written for the caller.
-            false => fault.headline(),
+            // The error's sources were not written for the caller.
+            false => fault.summary_without_sources(),
         };
-        let mut told = RemoteFault::new(fault.shown().unwrap_or(ErrorKind::Fault), text);
-        told.is_unexpected = is_unexpected;
+        let mut remote = RemoteFault::new(fault.visible_kind().unwrap_or(ErrorKind::Fault), text);
+        remote.is_unexpected = is_unexpected;
         let trace_id = trace_id(cx);
-        told.problem = fault
+        remote.problem = fault
             .error()
             .downcast_ref::<Problem>()
             .map(|problem| problem.clone().with_trace_id(problem.trace_id().unwrap_or(trace_id)));
-        told.trace_id = Some(trace_id.to_owned());
-        told.version = route.and_then(|route| route.contract.version).map(String::from);
-        told.name = declared.map(|declared| declared.name.to_owned());
+        remote.trace_id = Some(trace_id.to_owned());
+        remote.version = route.and_then(|route| route.contract.version).map(String::from);
+        remote.name = declared.map(|declared| declared.name.to_owned());
         let detail = declared.and_then(|it| Some((it.foreign.as_ref(), (it.find)(fault.error())?)));
         let codec = cx.codec();
-        match codec::encode_fault(codec, &told, detail) {
-            Ok(message) => Box::new(RemoteFault { message, ..told }),
+        match codec::encode_fault(codec, &remote, detail) {
+            Ok(message) => Box::new(RemoteFault { message, ..remote }),
             Err(error) => {
                 tracing::error!(%address, id, op, %error, "cannot encode a fault's detail");
-                Self::without_detail(codec, RemoteFault { name: None, ..told })
+                Self::without_detail(codec, RemoteFault { name: None, ..remote })
             }
         }
     }
 
-    /// A fault of the transport's own.
+    /// Makes a fault with which the transport itself refuses a call.
     pub fn refusal(codec: &SessionCodec, kind: ErrorKind, text: String) -> Box<RemoteFault> {
         Self::without_detail(codec.as_deref(), RemoteFault::new(kind, text))
     }
@@ -73,7 +75,7 @@ impl Service {
     }
 }
 
-/// That of the call's `traceparent`, or else the call's own id.
+/// The trace id in the call's `traceparent`, or else the call's own id.
 fn trace_id(cx: &Context) -> &str {
     let is_id = |id: &&str| id.len() == 32 && id.bytes().all(|it| it.is_ascii_hexdigit());
     cx.header("traceparent").and_then(|it| it.split('-').nth(1)).filter(is_id).unwrap_or(cx.id())

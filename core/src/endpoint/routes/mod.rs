@@ -1,10 +1,10 @@
-//! Where each message or call goes.
+//! Finds the operation that each message or call is for, and starts its handler.
 
 mod build;
 
 use std::{collections::HashMap, sync::Arc};
 
-use super::Allows;
+use super::Policy;
 use crate::{
     codec::{AnyCodec, Body, Unwrapped},
     contract::{Contract, Operation},
@@ -19,8 +19,8 @@ pub(crate) struct Routes {
     services: Vec<Box<dyn Dispatch>>,
     /// Sorted by name.
     routes: Vec<Route>,
-    /// Each route's.
-    policies: Vec<Option<Allows>>,
+    /// The policy of each route, by the route's index.
+    policies: Vec<Option<Policy>>,
     actions: HashMap<&'static str, Route>,
     default: Option<Route>,
     raw: Option<RawHandler>,
@@ -29,13 +29,15 @@ pub(crate) struct Routes {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Route {
+    /// The index of the route's service.
     service: usize,
-    index: usize,
-    /// Among the routes.
-    pub(crate) place: usize,
+    /// The index of the operation in its contract.
+    operation_index: usize,
+    /// The index of this route in the table.
+    pub(crate) index: usize,
     pub(crate) contract: &'static Contract,
     pub(crate) operation: &'static Operation,
-    /// Another operation of its contract must start the session.
+    /// The operation may run only after another operation of its contract has started the session.
     pub(crate) needs_start: bool,
 }
 
@@ -46,7 +48,7 @@ impl Route {
 }
 
 /// Why a message has no route.
-enum Miss<'a> {
+enum NoRoute<'a> {
     Unnamed,
     Name(&'a str),
     Action(String),
@@ -67,46 +69,51 @@ impl Routes {
             (None, Some(raw)) => return raw(cx.clone()).await.map(|()| Reply::default()),
             (None, None) => {
                 let text = format!("the service has no operation {name:?}");
-                return Err(Fault::shown_as(ErrorKind::NotFound, text));
+                return Err(Fault::visible_as(ErrorKind::NotFound, text));
             }
         };
         self.authorize(route, cx)?;
         let body = Body::new(message.body(), message.content_type(), &self.codecs);
         let undecodable = |error| {
             let text = format!("cannot decode the arguments: {error}");
-            Fault::shown_as(ErrorKind::InvalidMessage, text)
+            Fault::visible_as(ErrorKind::InvalidMessage, text)
         };
         let service = &self.services[route.service];
         if route.operation.one_way {
-            let handling = service.dispatch(route.index, cx, body).map_err(undecodable)?;
+            let handling =
+                service.dispatch(route.operation_index, cx, body).map_err(undecodable)?;
             return handling.await.map(|()| Reply::default());
         }
-        let answering = service.answer(route.index, cx, body, codec).map_err(undecodable)?;
+        let answering =
+            service.answer(route.operation_index, cx, body, codec).map_err(undecodable)?;
         answering.await.map(|reply| Reply { message: Some(Box::new(reply)) })
     }
 
     fn authorize(&self, route: Route, cx: &Context) -> Result<(), Fault> {
-        match (route.operation.policy, &self.policies[route.place]) {
+        match (route.operation.policy, &self.policies[route.index]) {
             (Some(name), Some(allows)) if !allows(cx) => {
                 let text = format!("the policy {name:?} does not allow this call");
-                Err(Fault::shown_as(ErrorKind::Denied, text))
+                Err(Fault::visible_as(ErrorKind::Denied, text))
             }
             _ => Ok(()),
         }
     }
 
+    /// Decodes a message from a queue, and starts its handler.
     pub(crate) fn dispatch<'a>(&'a self, cx: &'a Context) -> Result<Handling<'a>, Fault> {
         if let (Some(raw), []) = (&self.raw, &self.routes[..]) {
             return Ok(raw(cx.clone()));
         }
         let message = cx.message();
         let body = Body::new(message.body(), message.content_type(), &self.codecs);
-        // The body itself would be tried first, so there is no need to look for a wrapper yet.
+        // A fast path. For such an operation the body itself is tried first, so there is no need to
+        // look for a wrapper unless that fails.
         if let Some(route) = message.op().and_then(|name| self.find(name))
             && route.operation.one_way
             && route.operation.takes_whole_body()
             && route.operation.policy.is_none()
-            && let Ok(handling) = self.services[route.service].dispatch(route.index, cx, body)
+            && let Ok(handling) =
+                self.services[route.service].dispatch(route.operation_index, cx, body)
         {
             return Ok(handling);
         }
@@ -118,11 +125,11 @@ impl Routes {
                 return Err(Fault::with_reason(Reason::UnknownOperation, text));
             }
             (Err(_), Some(raw)) => return Ok(raw(cx.clone())),
-            (Err(miss), None) => return Err(self.explain(miss)),
+            (Err(no_route), None) => return Err(self.no_route_fault(no_route)),
         };
 
         self.authorize(route, cx)?;
-        let start = |body| self.services[route.service].dispatch(route.index, cx, body);
+        let start = |body| self.services[route.service].dispatch(route.operation_index, cx, body);
         let started = match &wrapped {
             None => start(body),
             Some(inner) => {
@@ -131,8 +138,9 @@ impl Routes {
                     Ok(bytes) => start(Body::new(bytes, content_type, &self.codecs)),
                     Err(why) => Err(BoxError::from(*why)),
                 };
-                // The operation may want the wrapper itself. That is likeliest when a sender
-                // named it and it takes a whole body, and out of the question when neither holds.
+                // The operation may want the wrapper itself as its argument. That is most likely if
+                // the sender named the operation and it takes a whole body, and is ruled out if
+                // neither is so.
                 match (message.op().is_some(), route.operation.takes_whole_body()) {
                     (true, true) => start(body).or_else(|error| payload().or(Err(error))),
                     (false, false) => payload(),
@@ -151,14 +159,14 @@ impl Routes {
         self.routes.iter().map(Route::name)
     }
 
-    /// The place among the [`names`](Self::names) of the operation that `message` goes to.
+    /// The index in [`names`](Self::names) of the operation that `message` is for.
     pub(crate) fn index_of(&self, message: &Message) -> Option<usize> {
-        let named = message.op().and_then(|name| self.place(name));
+        let named = message.op().and_then(|name| self.position(name));
         if named.is_some() || self.routes.is_empty() {
             return named;
         }
         let body = Body::new(message.body(), message.content_type(), &self.codecs);
-        self.place(self.choose(message, body, body.unwrapped().as_ref()).ok()?.name())
+        self.position(self.choose(message, body, body.unwrapped().as_ref()).ok()?.name())
     }
 
     /// The route that `message` takes.
@@ -167,7 +175,7 @@ impl Routes {
         message: &'a Message,
         body: Body<'_>,
         wrapped: Option<&'a Unwrapped>,
-    ) -> Result<Route, Miss<'a>> {
+    ) -> Result<Route, NoRoute<'a>> {
         let name = message.op().or_else(|| wrapped?.op.as_deref());
         if let Some(route) =
             name.or_else(|| wrapped?.event_type.as_deref()).and_then(|it| self.find(it))
@@ -177,14 +185,15 @@ impl Routes {
         let payload =
             wrapped.and_then(|it| Some((it.body.as_ref().ok()?, it.content_type.as_deref())));
         let body = payload.map_or(body, |(bytes, kind)| Body::new(bytes, kind, &self.codecs));
-        // Another program may have other Rust names for the same actions.
+        // The action counts even if the name is unknown, because another program may have other
+        // Rust names for the same actions.
         match (body.action(), name) {
             (Ok(Some(action)), _) => {
-                self.actions.get(&*action).copied().ok_or(Miss::Action(action))
+                self.actions.get(&*action).copied().ok_or(NoRoute::Action(action))
             }
-            (_, Some(name)) => Err(Miss::Name(name)),
-            (Ok(None), None) => self.default.ok_or(Miss::Unnamed),
-            (Err(error), None) => Err(Miss::Unreadable(error)),
+            (_, Some(name)) => Err(NoRoute::Name(name)),
+            (Ok(None), None) => self.default.ok_or(NoRoute::Unnamed),
+            (Err(error), None) => Err(NoRoute::Unreadable(error)),
         }
     }
 
@@ -206,31 +215,31 @@ impl Routes {
     }
 
     pub(crate) fn find(&self, name: &str) -> Option<Route> {
-        Some(self.routes[self.place(name)?])
+        Some(self.routes[self.position(name)?])
     }
 
-    fn place(&self, name: &str) -> Option<usize> {
+    fn position(&self, name: &str) -> Option<usize> {
         self.routes.binary_search_by(|route| route.name().cmp(name)).ok()
     }
 
-    fn explain(&self, miss: Miss<'_>) -> Fault {
+    fn no_route_fault(&self, no_route: NoRoute<'_>) -> Fault {
         let served = |name: fn(&Route) -> Option<&str>| {
             let one_way = self.routes.iter().filter(|route| route.operation.one_way);
             one_way.filter_map(name).collect::<Vec<_>>().join(", ")
         };
         let names = served(|route| Some(route.name()));
-        let text = match miss {
-            Miss::Unnamed => {
+        let text = match no_route {
+            NoRoute::Unnamed => {
                 format!("the message names no operation, and none of {names} is the default")
             }
-            Miss::Name(name) => {
+            NoRoute::Name(name) => {
                 format!("there is no operation {name:?}; the endpoint serves {names}")
             }
-            Miss::Action(action) => {
+            NoRoute::Action(action) => {
                 let actions = served(|route| Some(route.operation.foreign.as_ref()?.action));
                 format!("no operation has the action {action:?}; the endpoint serves {actions}")
             }
-            Miss::Unreadable(error) => {
+            NoRoute::Unreadable(error) => {
                 return Fault::with_reason(
                     Reason::Undecodable,
                     format!("cannot read the envelope: {error}"),

@@ -1,9 +1,9 @@
-//! What a router takes, as messages and the operations that receive them.
+//! Describes a router's operations as AsyncAPI messages, and the operations that receive them.
 
 use serde_json::{Value, json};
 
 use super::{
-    payload::{Schemas, pruned},
+    payload::{Schemas, without_nulls},
     place::Place,
 };
 use crate::{
@@ -13,23 +13,27 @@ use crate::{
 };
 
 /// A message and its operation, which do not refer to each other yet.
-pub(super) struct Served {
+pub(super) struct MessageAndOperation {
     pub(super) name: &'static str,
     pub(super) message: Value,
     pub(super) operation: Value,
 }
 
-pub(super) fn served(router: &Router, place: &Place, schemas: &mut Schemas) -> Vec<Served> {
+pub(super) fn messages(
+    router: &Router,
+    place: &Place,
+    schemas: &mut Schemas,
+) -> Vec<MessageAndOperation> {
     let one_way = |contract: &'static Contract| {
         contract.operations.iter().filter(|each| each.one_way).map(move |each| (contract, each))
     };
     let operations: Vec<_> = router.contracts().flat_map(one_way).collect();
-    let described = operations.iter().map(|&(contract, operation)| Served {
+    let described = operations.iter().map(|&(contract, operation)| MessageAndOperation {
         name: operation.name,
         message: message(operation, operation.default || operations.len() == 1, place, schemas),
-        operation: receiving(contract, operation),
+        operation: receive_operation(contract, operation),
     });
-    let raw = router.has_raw().then(|| Served {
+    let raw = router.has_raw().then(|| MessageAndOperation {
         name: "any",
         message: json!({
             "summary": "Any message that no other operation takes.",
@@ -53,27 +57,27 @@ fn message(operation: &Operation, is_default: bool, place: &Place, schemas: &mut
     if place.is_amqp() {
         message["bindings"] = json!({ "amqp": { "messageType": operation.name } });
     } else {
-        message["headers"] = pruned(json!({
+        message["headers"] = without_nulls(json!({
             "type": "object",
             "properties": { header::OP: { "type": "string", "const": operation.name } },
             "required": (!is_default).then_some([header::OP]),
         }));
     }
-    pruned(message)
+    without_nulls(message)
 }
 
-fn receiving(contract: &Contract, operation: &Operation) -> Value {
+fn receive_operation(contract: &Contract, operation: &Operation) -> Value {
     let tag = json!({
         "name": contract.name,
         "description": text(contract.docs),
         "x-namespace": contract.namespace,
         "x-version": contract.version,
     });
-    pruned(json!({
+    without_nulls(json!({
         "action": "receive",
         "title": operation.name,
         "description": text(operation.docs),
-        "tags": [pruned(tag)],
+        "tags": [without_nulls(tag)],
     }))
 }
 

@@ -1,7 +1,7 @@
 //! A host as an AsyncAPI document. `docs/asyncapi.md` is its manual.
 //!
-//! Each endpoint is a channel at a [`place`]. Each one-way operation is a [`message`] of that
-//! channel with its [`payload`], and an operation that receives it.
+//! Each endpoint is a [`channel`]. Each one-way operation becomes a [`message`] of that channel,
+//! with its [`payload`], and an AsyncAPI operation that receives the message.
 
 mod message;
 mod payload;
@@ -52,10 +52,10 @@ impl Document {
         });
         let mut channel = place.channel();
         channel["servers"] = servers.collect();
-        let id = self.channels.free_id(endpoint.name.as_deref().unwrap_or(&place.queue));
+        let id = self.channels.unused_id(endpoint.name.as_deref().unwrap_or(&place.queue));
 
         let mut messages = Section::default();
-        for served in message::served(router, &place, &mut self.schemas) {
+        for served in message::messages(router, &place, &mut self.schemas) {
             let message = messages.add(served.name, served.message);
             let mut operation = served.operation;
             operation["channel"] = reference(&format!("channels/{id}"));
@@ -69,13 +69,13 @@ impl Document {
     }
 }
 
-/// Objects by their ids.
+/// One section of the document: objects by their ids.
 #[derive(Default)]
 struct Section(Map<String, Value>);
 
 impl Section {
-    /// An id like `name`, which is safe in a reference and not taken.
-    fn free_id(&self, name: &str) -> String {
+    /// An id made from `name`, which is safe in a reference and is not in use.
+    fn unused_id(&self, name: &str) -> String {
         let stem = name.replace(|c: char| !c.is_ascii_alphanumeric() && !"._-".contains(c), "_");
         let (mut id, mut count) = (stem.clone(), 1);
         while id.is_empty() || self.0.contains_key(&id) {
@@ -86,7 +86,7 @@ impl Section {
     }
 
     fn add(&mut self, name: &str, object: Value) -> String {
-        let id = self.free_id(name);
+        let id = self.unused_id(name);
         self.0.insert(id.clone(), object);
         id
     }

@@ -55,11 +55,11 @@ impl Schemas {
                 });
             }
         }
-        pruned(json!({
+        without_nulls(json!({
             "type": "object",
             "properties": properties,
             "required": (!required.is_empty()).then_some(required),
-            // Beside a flattened struct, this would claim that struct's keys too.
+            // Beside a flattened struct, this would apply to that struct's keys too.
             "additionalProperties": others.filter(|_| parts.is_empty()),
             "allOf": (!parts.is_empty()).then_some(parts),
         }))
@@ -75,7 +75,7 @@ impl Schemas {
 }
 
 /// The object without the fields that are null.
-pub(super) fn pruned(mut object: Value) -> Value {
+pub(super) fn without_nulls(mut object: Value) -> Value {
     if let Some(fields) = object.as_object_mut() {
         fields.retain(|_, value| !value.is_null());
     }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::payload::pruned;
+use super::payload::without_nulls;
 use crate::transport::Address;
 
 pub(super) struct Place {
@@ -73,11 +73,11 @@ impl Place {
         let Self { protocol, pathname, .. } = self;
         let server =
             move |host| json!({ "host": host, "protocol": protocol, "pathname": pathname });
-        self.hosts.iter().map(server).map(pruned)
+        self.hosts.iter().map(server).map(without_nulls)
     }
 
     pub(super) fn channel(&self) -> Value {
-        pruned(
+        without_nulls(
             json!({ "title": self.queue, "address": self.destination, "bindings": self.bindings }),
         )
     }

@@ -1,11 +1,11 @@
-//! One `[endpoints.NAME]`.
+//! Reads one `[endpoints.NAME]` table.
 
 use toml::de::DeValue;
 
 use super::{
-    names::{is_plain, unknown},
+    names::{is_plain_name, unknown},
     settings::{self, Change},
-    source::{Mistake, in_order},
+    source::{ParseError, in_file_order},
     value::Value,
     variables::Variables,
 };
@@ -13,7 +13,7 @@ use crate::endpoint::Endpoint;
 
 pub(super) struct Entry {
     pub(super) name: String,
-    /// Where its name is in the text.
+    /// The byte offset of the entry's name in the file.
     pub(super) at: usize,
     changes: Vec<Change>,
 }
@@ -24,23 +24,24 @@ impl Entry {
         at: usize,
         table: &DeValue<'_>,
         variables: &Variables,
-    ) -> Result<Self, Mistake> {
-        if !is_plain(name) {
+    ) -> Result<Self, ParseError> {
+        if !is_plain_name(name) {
             let text = "an endpoint's name has only letters, digits, `-` and `_`, up to 128 bytes";
-            return Err(Mistake::new(at, text));
+            return Err(ParseError::new(at, text));
         }
         let Some(table) = table.as_table() else {
             let text = format!("`{name}` is no table; write each endpoint as [endpoints.NAME]");
-            return Err(Mistake::new(at, text));
+            return Err(ParseError::new(at, text));
         };
 
-        // Each change is tried as it is read, so that the endpoint's own check finds the line.
+        // Each setting is applied to a trial endpoint as it is read, so that an error from the
+        // endpoint's own check gets the right line.
         let (mut trial, mut changes) = (Endpoint::named(name), Vec::new());
         let (mut discards, mut forwards) = (false, false);
-        for (key, at, toml) in in_order(table) {
-            let wrong = |why: &str| Mistake::new(at, format!("`{key}`: {why}"));
+        for (key, at, toml) in in_file_order(table) {
+            let wrong = |why: &str| ParseError::new(at, format!("`{key}`: {why}"));
             let Some(read) = settings::reader(key) else {
-                return Err(Mistake::new(at, unknown("setting", key, settings::names())));
+                return Err(ParseError::new(at, unknown("setting", key, settings::names())));
             };
             let change = read(Value { toml, variables }).map_err(|why| wrong(&why))?;
             change(&mut trial);
@@ -53,7 +54,7 @@ impl Entry {
             changes.push(change);
         }
         if trial.address.is_empty() {
-            return Err(Mistake::new(at, format!("the endpoint `{name}` has no `address`")));
+            return Err(ParseError::new(at, format!("the endpoint `{name}` has no `address`")));
         }
         Ok(Self { name: name.into(), at, changes })
     }

@@ -1,9 +1,11 @@
 //! Endpoints from a TOML file. `docs/configuration.md` is its manual.
 //!
-//! The [`source`] is decoded and parsed. Only then are the [`variables`] of each string expanded,
-//! so none can add TOML. Each [`entry`] is a list of [`settings`], read from their [`value`]s.
+//! The [`source`] is decoded and parsed first. Only then are the [`variables`] in each string
+//! expanded, so a variable cannot inject TOML. Each [`entry`] is a list of [`settings`], which are
+//! read from their [`value`]s.
 //!
-//! An error gives a line and a plain name, and never a value: any of them could hold a password.
+//! An error gives a line number and a name, and never a value, because any value could hold a
+//! password.
 
 mod entry;
 mod names;
@@ -18,7 +20,7 @@ use std::path::Path;
 
 use entry::Entry;
 use names::{hint, unknown};
-use source::{Mistake, Source, in_order};
+use source::{ParseError, Source, in_file_order};
 use variables::Variables;
 
 use crate::{
@@ -35,15 +37,16 @@ pub(crate) struct Config {
 
 impl Config {
     pub(crate) fn read(path: &Path) -> Result<Self> {
-        Self::parse(Source::read(path)?, &Variables::of_process())
+        Self::parse(Source::read(path)?, &Variables::from_env())
     }
 
     fn parse(source: Source, variables: &Variables) -> Result<Self> {
-        let entries = entries(&source, variables).map_err(|mistake| source.error(mistake))?;
+        let entries = entries(&source, variables).map_err(|error| source.error(error))?;
         Ok(Self { source, entries })
     }
 
-    /// Lays each entry over the endpoint of its name. Each must have exactly one.
+    /// Applies each entry to the endpoint with its name. Entries and named endpoints must match one
+    /// to one.
     pub(crate) fn apply(&self, endpoints: &mut [Endpoint]) -> Result<()> {
         let served: Vec<_> = endpoints.iter().filter_map(|e| e.name.clone()).collect();
         let unserved = || self.entries.iter().filter(|entry| !served.contains(&entry.name));
@@ -59,9 +62,9 @@ impl Config {
                 return Err(match near.and_then(|near| self.entry(near)) {
                     Some(Entry { name: near, at, .. }) => {
                         let text = format!("{text}; is `{near}` meant to be it?");
-                        self.source.error(Mistake::new(*at, text))
+                        self.source.error(ParseError::new(*at, text))
                     }
-                    None => self.source.error_of_whole(&text),
+                    None => self.source.file_error(&text),
                 });
             }
         }
@@ -71,7 +74,7 @@ impl Config {
                 served => hint(name, served.iter().map(String::as_str)),
             };
             let text = format!("nothing serves the endpoint `{name}`; {hint}");
-            return Err(self.source.error(Mistake::new(*at, text)));
+            return Err(self.source.error(ParseError::new(*at, text)));
         }
 
         for endpoint in endpoints {
@@ -87,17 +90,20 @@ impl Config {
     }
 }
 
-fn entries(source: &Source, variables: &Variables) -> Result<Vec<Entry>, Mistake> {
+fn entries(source: &Source, variables: &Variables) -> Result<Vec<Entry>, ParseError> {
     let mut entries = Vec::new();
-    for (key, at, value) in in_order(&source.parse()?) {
+    for (key, at, value) in in_file_order(&source.parse()?) {
         if settings::names().any(|name| name == key) {
-            return Err(Mistake::new(at, format!("`{key}` must come under an [endpoints.NAME]")));
+            return Err(ParseError::new(
+                at,
+                format!("`{key}` must come under an [endpoints.NAME]"),
+            ));
         }
         if key != "endpoints" {
-            return Err(Mistake::new(at, unknown("table", key, ["endpoints"].into_iter())));
+            return Err(ParseError::new(at, unknown("table", key, ["endpoints"].into_iter())));
         }
-        let form = || Mistake::new(at, "write each endpoint as a table, [endpoints.NAME]");
-        for (name, at, value) in in_order(value.as_table().ok_or_else(form)?) {
+        let form = || ParseError::new(at, "write each endpoint as a table, [endpoints.NAME]");
+        for (name, at, value) in in_file_order(value.as_table().ok_or_else(form)?) {
             entries.push(Entry::read(name, at, value, variables)?);
         }
     }

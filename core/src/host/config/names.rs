@@ -1,9 +1,10 @@
-//! Speaking of a name in an error.
+//! Error texts about unknown names.
 
 use crate::transport::nearest;
 
-/// Whether `name` could be nothing but a name, and so is safe to show.
-pub(super) fn is_plain(name: &str) -> bool {
+/// Whether `name` has only the characters of a name. It then cannot be an address with a password,
+/// and is safe to show.
+pub(super) fn is_plain_name(name: &str) -> bool {
     let in_name = |c: char| c.is_alphanumeric() || c == '-' || c == '_';
     (1..=128).contains(&name.len()) && name.chars().all(in_name)
 }
@@ -13,7 +14,7 @@ pub(super) fn unknown<'a>(
     name: &str,
     known: impl Iterator<Item = &'a str> + Clone,
 ) -> String {
-    if is_plain(name) {
+    if is_plain_name(name) {
         format!("unknown {what} `{name}`; {}", hint(name, known))
     } else {
         format!("unknown {what}; {}", hint("", known))

@@ -1,9 +1,9 @@
 //! What each key of an entry does to an endpoint.
 
-use super::{names::unknown, source::in_order, value::Value};
+use super::{names::unknown, source::in_file_order, value::Value};
 use crate::endpoint::Endpoint;
 
-/// A setting with its value.
+/// Applies one setting, with its value, to an endpoint.
 pub(super) type Change = Box<dyn Fn(&mut Endpoint) + Send + Sync>;
 
 type Reader = fn(Value<'_>) -> Result<Change, String>;
@@ -57,7 +57,7 @@ where
 fn buffer(value: Value<'_>) -> Result<Change, String> {
     let table = value.toml.as_table().ok_or(r#"write { messages = 4096, bytes = "32MiB" }"#)?;
     let (mut messages, mut bytes) = (None, None);
-    for (key, _, toml) in in_order(table) {
+    for (key, _, toml) in in_file_order(table) {
         let (value, wrong) = (Value { toml, ..value }, |why| format!("`{key}`: {why}"));
         match key {
             "messages" => messages = Some(value.number().map_err(wrong)?),

@@ -1,4 +1,4 @@
-//! The file as text, and the places in it.
+//! Decodes and parses the file, and turns byte offsets into line numbers.
 
 use std::{fs::File, io::Read, path::Path};
 
@@ -9,22 +9,22 @@ use crate::error::{Error, ErrorKind, Result};
 
 /// The largest file, in bytes.
 const MAX_SIZE: usize = 1 << 20;
-/// What text from a web page has in place of spaces and quotes, and looks the same.
-const PASTED: [char; 5] = ['\u{a0}', '\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}'];
+/// Characters that text pasted from a web page has in place of spaces and quotes.
+const LOOKALIKES: [char; 5] = ['\u{a0}', '\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}'];
 
-/// It has no `Debug`, because of the passwords.
+/// The file's text. It does not implement `Debug`, because the text may hold passwords.
 pub(super) struct Source {
     path: String,
     text: String,
 }
 
-/// What is wrong at a byte of the text.
-pub(super) struct Mistake {
+/// An error at a byte offset in the text.
+pub(super) struct ParseError {
     at: usize,
     text: String,
 }
 
-impl Mistake {
+impl ParseError {
     pub(super) fn new(at: usize, text: impl Into<String>) -> Self {
         Self { at, text: text.into() }
     }
@@ -45,9 +45,10 @@ impl Source {
     pub(super) fn decode(path: String, bytes: &[u8]) -> Result<Self> {
         let mut source = Self { path, text: String::new() };
         if bytes.len() > MAX_SIZE {
-            return Err(source.error_of_whole("it is larger than 1 MiB"));
+            return Err(source.file_error("it is larger than 1 MiB"));
         }
-        // TOML begins with ASCII and holds no NUL, which betrays UTF-16 that has no mark.
+        // TOML begins with an ASCII character and has no NUL, so a zero byte means UTF-16 without a
+        // byte-order mark.
         let encoding = match (Encoding::for_bom(bytes), bytes) {
             (Some((marked, _)), _) => marked,
             (None, [0, _, ..]) => UTF_16BE,
@@ -55,8 +56,8 @@ impl Source {
             (None, _) => UTF_8,
         };
         let mut decoder = encoding.new_decoder_without_bom_handling();
-        let room = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
-        let mut text = String::with_capacity(room.unwrap_or_default());
+        let capacity = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
+        let mut text = String::with_capacity(capacity.unwrap_or_default());
         let (end, _) = decoder.decode_to_string_without_replacement(bytes, &mut text, true);
         source.text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
 
@@ -66,32 +67,33 @@ impl Source {
             Some(at) => {
                 let text =
                     format!("this is not text in {}; save the file as UTF-8", encoding.name());
-                Err(source.error(Mistake::new(at, text)))
+                Err(source.error(ParseError::new(at, text)))
             }
         }
     }
 
-    pub(super) fn parse(&self) -> Result<DeTable<'_>, Mistake> {
+    pub(super) fn parse(&self) -> Result<DeTable<'_>, ParseError> {
         // The error's `Display` would quote the line. Its message alone quotes nothing.
         DeTable::parse(&self.text).map(toml::Spanned::into_inner).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);
             let mut lines = self.text.split('\n');
-            let pasted = lines.nth(self.lines_before(at)).is_some_and(|line| line.contains(PASTED));
+            let pasted =
+                lines.nth(self.lines_before(at)).is_some_and(|line| line.contains(LOOKALIKES));
             let why = if pasted {
                 "retype its non-breaking spaces or curly quotes"
             } else {
                 error.message()
             };
-            Mistake::new(at, format!("this is not TOML: {why}"))
+            ParseError::new(at, format!("this is not TOML: {why}"))
         })
     }
 
-    pub(super) fn error(&self, Mistake { at, text }: Mistake) -> Error {
+    pub(super) fn error(&self, ParseError { at, text }: ParseError) -> Error {
         let line = 1 + self.lines_before(at);
         Error::new(ErrorKind::Config, text).at(&format_args!("{}:{line}", self.path))
     }
 
-    pub(super) fn error_of_whole(&self, text: &str) -> Error {
+    pub(super) fn file_error(&self, text: &str) -> Error {
         Error::new(ErrorKind::Config, text).at(&self.path)
     }
 
@@ -100,8 +102,9 @@ impl Source {
     }
 }
 
-/// Each key with its place and its value, as the file has them, so the first mistake comes first.
-pub(super) fn in_order<'a>(table: &'a DeTable<'a>) -> Vec<(&'a str, usize, &'a DeValue<'a>)> {
+/// Each key with its byte offset and its value, in the file's order, so that the first error in the
+/// file is the one reported.
+pub(super) fn in_file_order<'a>(table: &'a DeTable<'a>) -> Vec<(&'a str, usize, &'a DeValue<'a>)> {
     let pairs =
         table.iter().map(|(key, value)| (&**key.get_ref(), key.span().start, value.get_ref()));
     let mut pairs: Vec<_> = pairs.collect();

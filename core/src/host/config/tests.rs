@@ -1,3 +1,5 @@
+//! Tests of reading the TOML file.
+
 use std::time::Duration;
 
 use proptest::prelude::*;
@@ -7,11 +9,11 @@ use crate::transport::{
     self, Address, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
 };
 
-/// Checks addresses, and connects to nothing.
-struct Paper;
+/// A transport that checks addresses, and connects to nothing.
+struct Offline;
 
 #[async_trait]
-impl Transport for Paper {
+impl Transport for Offline {
     fn schemes(&self) -> &[&str] {
         &["net.paper"]
     }
@@ -40,7 +42,7 @@ fn variables(pairs: &[(&str, &str)]) -> Variables {
 }
 
 fn configure(mut endpoint: Endpoint, file: &[u8], set: &[(&str, &str)]) -> Result<Endpoint> {
-    transport::register(Paper);
+    transport::register(Offline);
     let config = Config::parse(Source::decode("w.toml".into(), file)?, &variables(set))?;
     config.apply(std::slice::from_mut(&mut endpoint))?;
     Ok(endpoint)

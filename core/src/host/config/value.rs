@@ -1,4 +1,5 @@
-//! The forms that a value can take. Each may be a string, so that it can come from a variable.
+//! Parses the forms that a value can take. Any value may be written as a string, so that it can
+//! come from a variable.
 
 use std::{str::FromStr, time::Duration};
 
@@ -46,18 +47,18 @@ impl Value<'_> {
         })
     }
 
-    /// An address that its transport accepts.
+    /// Reads an address, and has its transport check it.
     pub(super) fn address(self) -> Result<String, String> {
         let text = self.toml.as_str().ok_or("write an address, in quotes")?;
         let template = Template::expand(text, self.variables)?;
         let address = template.to_address();
         match Target::resolve(&address) {
             Ok(_) => Ok(address),
-            Err(error) => Err(template.blame(&template.conceal(error.text()))),
+            Err(error) => Err(template.with_variable_names(&template.redact(error.text()))),
         }
     }
 
-    /// `None` for `off` or `false`, with which a file undoes what the code has set.
+    /// Returns `None` for `off` or `false`, with which a file undoes a setting made in code.
     pub(super) fn or_off<T>(
         self,
         read: fn(Self) -> Result<T, String>,
@@ -73,7 +74,8 @@ impl Value<'_> {
         let text = match self.toml {
             DeValue::String(text) => {
                 let template = Template::expand(text, self.variables)?;
-                return parse(template.to_text().trim()).ok_or_else(|| template.blame(form));
+                return parse(template.to_text().trim())
+                    .ok_or_else(|| template.with_variable_names(form));
             }
             DeValue::Integer(n) => {
                 u64::from_str_radix(n.as_str(), n.radix()).ok().map(|n| n.to_string())

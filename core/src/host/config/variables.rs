@@ -1,4 +1,4 @@
-//! `${NAME}` and `${NAME:-default}` in a string.
+//! Expands `${NAME}` and `${NAME:-default}` in a string.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -8,12 +8,13 @@ use std::{
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use super::names::is_plain;
+use super::names::is_plain_name;
 use crate::transport::nearest;
 
 /// The longest string, in bytes, both before and after expansion.
 const MAX_LENGTH: usize = 16 << 10;
-/// What is escaped in a login or an option. Not `:`, so that one variable can be `USER:PASSWORD`.
+/// The characters that are escaped in a login or an option. `:` is not, so that one variable can be
+/// `USER:PASSWORD`.
 const RESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b':').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
@@ -21,7 +22,7 @@ const RESERVED: &AsciiSet =
 pub(super) struct Variables(pub(super) BTreeMap<String, OsString>);
 
 impl Variables {
-    pub(super) fn of_process() -> Self {
+    pub(super) fn from_env() -> Self {
         let named = |(name, value): (OsString, _)| Some((name.into_string().ok()?, value));
         Self(env::vars_os().filter_map(named).collect())
     }
@@ -32,7 +33,7 @@ impl Variables {
             (Some(value), _) => value.to_str().ok_or_else(|| format!("${{{name}}} is not UTF-8")),
             (None, Some(default)) => Ok(default),
             (None, None) => {
-                let names = self.0.keys().map(String::as_str).filter(|name| is_plain(name));
+                let names = self.0.keys().map(String::as_str).filter(|name| is_plain_name(name));
                 Err(match nearest(&name.to_uppercase(), names) {
                     Some(near) => format!("${{{name}}} is not set; did you mean ${{{near}}}?"),
                     None => {
@@ -48,11 +49,11 @@ impl Variables {
 #[derive(Default)]
 pub(super) struct Template<'a> {
     literal: String,
-    holes: Vec<Hole<'a>>,
+    substitutions: Vec<Substitution<'a>>,
 }
 
-struct Hole<'a> {
-    /// Where it goes in the literal text.
+struct Substitution<'a> {
+    /// The byte offset in the literal text at which the value goes.
     at: usize,
     name: &'a str,
     value: &'a str,
@@ -78,24 +79,25 @@ impl<'a> Template<'a> {
             let (inside, after) = after.split_once('}').ok_or(FORM)?;
             let (name, default) =
                 inside.split_once(":-").map_or((inside, None), |(n, d)| (n, Some(d)));
-            if !is_plain(name) || name.contains('-') || inside.contains("${") {
+            if !is_plain_name(name) || name.contains('-') || inside.contains("${") {
                 return Err(FORM.into());
             }
             let value = variables.get(name, default)?;
-            template.holes.push(Hole { at: template.literal.len(), name, value });
+            template.substitutions.push(Substitution { at: template.literal.len(), name, value });
             (rest, length) = (after, length + value.len());
         }
         Err("it is longer than 16 KiB".into())
     }
 
     pub(super) fn to_text(&self) -> String {
-        self.fill(|_| false)
+        self.render(|_| false)
     }
 
-    /// As text, but a value in the login or in an option is escaped, so it can hold any character.
+    /// Like `to_text`, but a value in the login or in an option is percent-escaped, so it can hold
+    /// any character.
     pub(super) fn to_address(&self) -> String {
         const ENDS: [char; 3] = ['/', '?', '#'];
-        self.fill(|at| {
+        self.render(|at| {
             let (before, after) = self.literal.split_at(at);
             let in_authority = before.split_once("//").is_some_and(|(_, it)| !it.contains(ENDS));
             let before_host = after.split(ENDS).next().is_some_and(|it| it.contains('@'));
@@ -104,9 +106,9 @@ impl<'a> Template<'a> {
         })
     }
 
-    fn fill(&self, escapes_at: impl Fn(usize) -> bool) -> String {
+    fn render(&self, escapes_at: impl Fn(usize) -> bool) -> String {
         let (mut text, mut done) = (String::new(), 0);
-        for &Hole { at, value, .. } in &self.holes {
+        for &Substitution { at, value, .. } in &self.substitutions {
             text.push_str(&self.literal[done..at]);
             if escapes_at(at) {
                 text.extend(utf8_percent_encode(value, RESERVED));
@@ -118,10 +120,14 @@ impl<'a> Template<'a> {
         text + &self.literal[done..]
     }
 
-    /// Adds the names of the variables, as the mistake may be in one of them.
-    pub(super) fn blame(&self, why: &str) -> String {
-        let names: BTreeSet<_> =
-            self.holes.iter().map(|hole| format!("${{{}}}", hole.name)).collect();
+    /// Adds the names of the variables to an error's text, because the mistake may be in one of
+    /// them.
+    pub(super) fn with_variable_names(&self, why: &str) -> String {
+        let names: BTreeSet<_> = self
+            .substitutions
+            .iter()
+            .map(|substitution| format!("${{{}}}", substitution.name))
+            .collect();
         if names.is_empty() {
             why.into()
         } else {
@@ -130,13 +136,13 @@ impl<'a> Template<'a> {
     }
 
     /// Hides each word that came from a variable, where a transport's error quotes the address.
-    pub(super) fn conceal(&self, error: &str) -> String {
+    pub(super) fn redact(&self, error: &str) -> String {
         let is_break = |c: char| !c.is_alphanumeric();
         let words = |text: &str| -> BTreeSet<String> {
             let both = format!("{text} {}", percent_decode_str(text).decode_utf8_lossy());
             both.split(is_break).map(str::to_lowercase).collect()
         };
-        // Every scheme begins with `net`, and the one that is suggested should stay whole.
+        // `net` is never hidden, so that a scheme which the error suggests stays readable.
         let hidden = &words(&self.to_address()) - &words(&format!("net {}", self.literal));
 
         let mut shown = String::new();

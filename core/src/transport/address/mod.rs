@@ -1,3 +1,5 @@
+//! Parses addresses, and keeps their passwords out of anything that is displayed.
+
 mod options;
 
 use std::{fmt, str::FromStr, sync::Arc};
@@ -12,10 +14,10 @@ use crate::error::{Error, ErrorKind, Result};
 const MAX_LENGTH: usize = 16 * 1024;
 const HIDDEN: &str = "***";
 
-/// Where a queue is, taken apart: `SCHEME:[//[USER[:PASSWORD]@]HOST[:PORT],..]PATH[?OPTIONS][#FRAGMENT]`.
+/// A parsed address: `SCHEME:[//[USER[:PASSWORD]@]HOST[:PORT],..]PATH[?OPTIONS][#FRAGMENT]`.
 ///
 /// Every part is percent-decoded. `Display` and `Debug` hide the password, and the value of any
-/// option whose name speaks of a password, a secret, a token or a private key.
+/// option whose name suggests a password, a secret, a token or a private key.
 ///
 /// ```
 /// # use wirecall_core::transport::Address;
@@ -29,7 +31,8 @@ pub struct Address(Arc<Parts>);
 
 #[derive(Default)]
 struct Parts {
-    shown: String,
+    /// The address as it is displayed, with its secrets hidden.
+    redacted: String,
     scheme: String,
     user: Option<String>,
     password: Option<String>,
@@ -92,13 +95,15 @@ impl Address {
         self.0.fragment.as_deref()
     }
 
-    /// The names of the options, in lower case, for a transport that passes some on.
+    /// The names of the options, in lower case, for a transport that passes some to its client
+    /// library.
     pub fn option_names(&self) -> impl Iterator<Item = &str> {
         self.0.options.iter().map(|(name, _)| name.as_str())
     }
 
-    /// Whether the two surely name one queue. Only a transport could tell for sure that they do not.
-    pub(crate) fn is_like(&self, other: &Self) -> bool {
+    /// Whether the two addresses certainly name the same queue. If this is false, they still may:
+    /// only their transport can tell.
+    pub(crate) fn is_same_queue(&self, other: &Self) -> bool {
         let (a, b) = (&*self.0, &*other.0);
         let same_options = a.options.len() == b.options.len()
             && a.options.iter().all(|one| b.options.contains(one));
@@ -115,7 +120,7 @@ impl Address {
 impl FromStr for Address {
     type Err = Error;
 
-    // A malformed address is never echoed, as there is no telling which part is the password.
+    // The error never repeats a malformed address, because any part of it could be the password.
     fn from_str(text: &str) -> Result<Self> {
         let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
         match parse(text) {
@@ -143,7 +148,7 @@ fn parse(text: &str) -> Result<Parts, &'static str> {
         return Err(FORM);
     }
     let mut parts = Parts { scheme: scheme.to_ascii_lowercase(), ..Parts::default() };
-    parts.shown = format!("{}:", parts.scheme);
+    parts.redacted = format!("{}:", parts.scheme);
 
     let (rest, fragment) = split(rest, '#');
     let (rest, query) = split(rest, '?');
@@ -169,7 +174,7 @@ fn parse(text: &str) -> Result<Parts, &'static str> {
         _ if has_at(Some(text)) && (path.contains(':') || !parts.scheme.starts_with("net.")) => {
             return Err("a login goes after `SCHEME://`; in a path, write `@` as %40");
         }
-        Some(_) => parts.shown.push_str("//"),
+        Some(_) => parts.redacted.push_str("//"),
         None => {}
     }
 
@@ -178,12 +183,12 @@ fn parse(text: &str) -> Result<Parts, &'static str> {
         let segments = path.strip_prefix('/').unwrap_or(path).split('/');
         parts.segments = segments.map(decode).collect::<Result<_, _>>()?;
     }
-    parts.shown.push_str(path);
+    parts.redacted.push_str(path);
 
     let has_secret = parse_query(query.unwrap_or_default(), &mut parts)?;
     if let Some(fragment) = fragment {
         parts.fragment = Some(decode(fragment)?);
-        parts.shown.extend(["#", if has_secret { HIDDEN } else { fragment }]);
+        parts.redacted.extend(["#", if has_secret { HIDDEN } else { fragment }]);
     }
     Ok(parts)
 }
@@ -191,13 +196,13 @@ fn parse(text: &str) -> Result<Parts, &'static str> {
 fn parse_authority(authority: &str, parts: &mut Parts) -> Result<(), &'static str> {
     const HOST: &str = "each host must be `NAME`, `NAME:PORT` or `[IPV6]:PORT`";
 
-    parts.shown.push_str("//");
+    parts.redacted.push_str("//");
     let hosts = match authority.rsplit_once('@') {
         Some((login, hosts)) => {
             let (user, password) = split(login, ':');
             parts.user = Some(decode(user)?);
             parts.password = password.map(decode).transpose()?;
-            parts.shown.extend([user, if password.is_some() { ":***@" } else { "@" }]);
+            parts.redacted.extend([user, if password.is_some() { ":***@" } else { "@" }]);
             hosts
         }
         None => authority,
@@ -213,13 +218,13 @@ fn parse_authority(authority: &str, parts: &mut Parts) -> Result<(), &'static st
         if name.is_empty() {
             return Err(HOST);
         }
-        // Where an endpoint listens, 0 asks the system for a port.
+        // In an address that an endpoint listens on, port 0 asks the system for a free port.
         let listens = matches!(&*parts.scheme, "net.tcp" | "ws" | "wss" | "http" | "https");
         let port = port.map(|port| port.parse().ok().filter(|&port| port != 0 || listens));
         let port = port.map(|port| port.ok_or("a port must be a number from 1 to 65535"));
         parts.hosts.push((decode(name)?, port.transpose()?));
     }
-    parts.shown.push_str(hosts);
+    parts.redacted.push_str(hosts);
     Ok(())
 }
 
@@ -234,12 +239,13 @@ fn parse_query(query: &str, parts: &mut Parts) -> Result<bool, &'static str> {
         if parts.options.iter().any(|(other, _)| *other == name) {
             return Err("an option is given twice");
         }
-        // Nothing is shown past a secret, in case a bare `&` or `#` has cut it in two.
+        // Nothing after a secret is displayed, in case an unescaped `&` or `#` has split the
+        // secret.
         if !has_secret {
             has_secret = is_secret(&name);
             let lead = if parts.options.is_empty() { "?" } else { "&" };
             let name = option.split('=').next().unwrap_or_default().trim();
-            parts.shown.extend([lead, name, "=", if has_secret { HIDDEN } else { value }]);
+            parts.redacted.extend([lead, name, "=", if has_secret { HIDDEN } else { value }]);
         }
         parts.options.push((name, decode(value)?));
     }
@@ -263,13 +269,13 @@ fn is_secret(option: &str) -> bool {
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.shown)
+        f.write_str(&self.0.redacted)
     }
 }
 
 impl fmt::Debug for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.shown.fmt(f)
+        self.0.redacted.fmt(f)
     }
 }
 
@@ -329,7 +335,7 @@ mod tests {
         }
     }
 
-    fn all_that_is_shown(text: &str) -> String {
+    fn all_output(text: &str) -> String {
         match text.parse::<Address>() {
             Ok(a) => format!("{a} {a:?} {:?}", a.options(&["sasl.password"])),
             Err(error) => format!("{error} {error:?}"),
@@ -350,8 +356,8 @@ mod tests {
                 format!("app:{password}@host/q"),
                 format!("net.kafka://host/t?sasl.password={password}"),
             ] {
-                let shown = all_that_is_shown(&text);
-                prop_assert!(!shown.to_lowercase().contains("zq"), "{text} showed as {shown}");
+                let redacted = all_output(&text);
+                prop_assert!(!redacted.to_lowercase().contains("zq"), "{text} showed as {redacted}");
             }
         }
 
@@ -364,7 +370,7 @@ mod tests {
             let [u, p, h, a, b, v, f] = [&user, &password, &host, &first, &second, &value, &fragment]
                 .map(|part| percent_encoding::utf8_percent_encode(part, percent_encoding::NON_ALPHANUMERIC));
             let address: Address = format!("net.x://{u}:{p}@{h}:{port}/{a}/{b}?o={v}#{f}").parse()?;
-            // What it shows is the same address, but for the password.
+            // The displayed form is the same address, except for the password.
             for (address, password) in [(address.to_string().parse()?, HIDDEN), (address, &*password)] {
                 let address: Address = address;
                 prop_assert_eq!((address.user(), address.password()), (Some(&*user), Some(password)));
@@ -377,7 +383,7 @@ mod tests {
 
         #[test]
         fn no_text_panics_the_parser(text in "(net.x:)?[a@:/?#%&=,\\[\\]1é ]{0,24}") {
-            prop_assert!(!all_that_is_shown(&text).is_empty());
+            prop_assert!(!all_output(&text).is_empty());
         }
     }
 }

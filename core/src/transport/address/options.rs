@@ -1,3 +1,5 @@
+//! Reads an address's options, and suggests the right name for a misspelt one.
+
 use std::{str::FromStr, time::Duration};
 
 use super::{Address, is_secret};
@@ -15,14 +17,15 @@ const UNITS: &[(&str, u64)] = &[
 ];
 
 impl Address {
-    /// The options, or an error that names the nearest of `known` to one that is not among them.
+    /// Returns the options. If one is not in `known`, the error suggests the most similar known
+    /// name.
     pub fn options(&self, known: &[&str]) -> Result<Options<'_>> {
         let mut after_secret = false;
         for (name, _) in &self.0.options {
             if !known.contains(&name.as_str()) {
                 return Err(self.error(match nearest(name, known.iter().copied()) {
                     Some(near) => format!("unknown option `{name}`; did you mean `{near}`?"),
-                    // It may be the rest of a secret with a bare `&` in it.
+                    // The name may be the rest of a secret that has an unescaped `&` in it.
                     None if after_secret => "unknown option; in a value, write `&` as %26".into(),
                     None if known.is_empty() => format!("unknown option `{name}`; there are none"),
                     None => format!("unknown option `{name}`; use one of: {}", known.join(", ")),
@@ -77,17 +80,18 @@ impl<'a> Options<'a> {
     }
 }
 
+/// Parses a size such as `65536` or `64KiB`, in bytes.
 pub(crate) fn size(text: &str) -> Option<u64> {
     let (digits, unit) = text.split_at(text.trim_end_matches(char::is_alphabetic).len());
     let (_, bytes) = UNITS.iter().find(|(name, _)| unit.eq_ignore_ascii_case(name))?;
     digits.trim().parse::<u64>().ok()?.checked_mul(*bytes)
 }
 
-/// The one of `known` that `name` is most likely a slip for.
+/// The name in `known` that `name` is most likely a misspelling of.
 pub(crate) fn nearest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     known
         .map(|other| (strsim::normalized_damerau_levenshtein(name, other), other))
-        .filter(|(likeness, _)| *likeness >= 0.5)
+        .filter(|(similarity, _)| *similarity >= 0.5)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, other)| other)
 }
