@@ -81,13 +81,17 @@ pub use wirecall_macros::contract;
 #[doc(hidden)]
 pub mod __private {
     pub use serde;
+    pub use serde_json;
 
     pub use crate::{
         codec::{Body, Detail, EnvelopeInfo as Foreign, Visit},
         contract::*,
         error::BoxError,
         handler::{dispatch::*, macro_support::*},
-        transport::registry::Builtin,
+        transport::{
+            description::Description,
+            registry::{Builtin, UnsupportedScheme, describe},
+        },
     };
 
     /// For the crates that implement direct transports.

@@ -67,6 +67,7 @@ fn a_scheme_names_its_feature_exactly_when_that_is_off() {
         ("net.amqps://localhost/orders", "amqp", cfg!(feature = "amqp")),
         ("net.kafka://localhost/orders", "kafka", cfg!(feature = "kafka")),
         ("net.sqs://eu-west-1/orders", "sqs", cfg!(feature = "sqs")),
+        ("https://sqs.eu-west-1.amazonaws.com/123456789012/orders", "sqs", cfg!(feature = "sqs")),
     ] {
         // Asking for the capabilities is the first step of connecting, and does no I/O.
         let address = address.parse().unwrap();

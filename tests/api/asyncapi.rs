@@ -315,3 +315,24 @@ fn servers_are_shared_and_have_no_login() {
         })
     );
 }
+
+/// This holds whichever features are on.
+#[test]
+fn each_brokers_address_gives_its_own_server_and_bindings() {
+    let queue = json!({ "amqp": { "is": "queue", "queue": { "name": "q", "vhost": "/" } } });
+    let exchange =
+        json!({ "amqp": { "is": "routingKey", "exchange": { "name": "x", "vhost": "v" } } });
+    for (address, protocol, host, bindings) in [
+        ("soap.amqp://h/q", "amqp", "h", queue),
+        ("amqps://h/x/q?vhost=v", "amqps", "h", exchange),
+        ("net.sqs://eu-west-1/q", "sqs", "sqs.eu-west-1.amazonaws.com", Value::Null),
+        ("net.sqs://cn-north-1/q", "sqs", "sqs.cn-north-1.amazonaws.com.cn", Value::Null),
+        ("net.unregistered://h:1/q", "unregistered", "h:1", Value::Null),
+    ] {
+        let server = Host::new().serve(Endpoint::new(address), DepotService::new(()));
+        let document: Value =
+            serde_json::from_str(&server.asyncapi("Depot", "1").unwrap()).unwrap();
+        assert_eq!(document["servers"][protocol]["host"], host, "{address}");
+        assert_eq!(document["channels"]["q"]["bindings"], bindings, "{address}");
+    }
+}

@@ -30,6 +30,27 @@ async fn with_nothing_exporting_spans_the_headers_travel_untouched() {
     }
 }
 
+/// A span needs a connection, so this checks the description from which spans are made. It is the
+/// same whichever features are on.
+#[test]
+fn every_form_of_address_names_its_system_its_queue_and_its_server() {
+    for (address, system, host) in [
+        ("net.memory://orders", "memory", None),
+        ("net.sqlite:queues.db#orders", "sqlite", None),
+        ("net.sqlite:///var/queues.db#orders", "sqlite", None),
+        ("net.amqps://app:s3cret@a,b/shop/orders#new.*", "rabbitmq", Some("a")),
+        ("kafka://a:9092/orders?group=g", "kafka", Some("a")),
+        ("net.sqs://eu-west-1/orders", "aws_sqs", None),
+        ("https://queue.amazonaws.com/123456789012/orders", "aws_sqs", Some("queue.amazonaws.com")),
+        ("https://sqs.example/123456789012/orders", "https", Some("sqs.example")),
+    ] {
+        let description = wirecall::__private::describe(&address.parse().unwrap());
+        let server = description.server.as_ref().map(|(host, _)| &**host);
+        let found = (&*description.system, &*description.destination, server);
+        assert_eq!(found, (system, "orders", host), "{address}");
+    }
+}
+
 #[cfg(feature = "otel")]
 mod exported {
     use std::collections::BTreeMap;

@@ -10,7 +10,7 @@ use crate::{
     error::Error,
     message::Message,
     outcome::{Fault, RetryAction},
-    transport::Address,
+    transport::{Address, Description, describe},
 };
 
 /// Makes the spans of one address.
@@ -57,26 +57,9 @@ macro_rules! messaging_span {
 
 impl Spans {
     pub(crate) fn new(address: &Address) -> Self {
-        let system = match address.protocol() {
-            "amqp" | "amqps" => "rabbitmq",
-            "sqs" => "aws_sqs",
-            other => other,
-        };
-        let host = address.hosts().next();
-        let last = address.segments().iter().rfind(|segment| !segment.is_empty());
-        let (destination, server) = match (host, last) {
-            (None, _) => (address.fragment().unwrap_or(address.path()), None),
-            (Some((name, _)), None) => (name, None),
-            // What stands in the place of its host is a region.
-            (Some(_), Some(name)) if address.scheme() == "net.sqs" => (&**name, None),
-            (Some(_), Some(name)) => (&**name, host),
-        };
-        Self {
-            system: system.to_owned(),
-            destination: destination.to_owned(),
-            host: server.map(|(host, _)| host.to_owned()),
-            port: server.and_then(|(_, port)| port),
-        }
+        let Description { system, destination, server, .. } = describe(address);
+        let (host, port) = server.unzip();
+        Self { system, destination, host, port: port.flatten() }
     }
 
     pub(crate) fn send(&self, message: &Message) -> Span {
@@ -106,31 +89,4 @@ pub(crate) fn record_fault(span: &Span, fault: &Fault) {
 
 fn record_status(span: &Span, description: &str) {
     span.record("otel.status_code", "error").record("otel.status_description", description);
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn every_form_of_address_names_its_system_its_queue_and_its_server() {
-        for (address, system, host) in [
-            ("net.memory://orders", "memory", None),
-            ("net.sqlite:queues.db#orders", "sqlite", None),
-            ("net.sqlite:///var/queues.db#orders", "sqlite", None),
-            ("net.amqps://app:s3cret@a,b/shop/orders#new.*", "rabbitmq", Some("a")),
-            ("kafka://a:9092/orders?group=g", "kafka", Some("a")),
-            ("net.sqs://eu-west-1/orders", "aws_sqs", None),
-            (
-                "https://queue.amazonaws.com/123456789012/orders",
-                "aws_sqs",
-                Some("queue.amazonaws.com"),
-            ),
-            ("https://sqs.example/123456789012/orders", "https", Some("sqs.example")),
-        ] {
-            let spans = Spans::new(&address.parse().unwrap());
-            let found = (&*spans.system, &*spans.destination, spans.host.as_deref());
-            assert_eq!(found, (system, "orders", host), "{address}");
-        }
-    }
 }

@@ -19,6 +19,7 @@ mod address;
 pub(crate) mod admin;
 mod backoff;
 mod delivery;
+pub(crate) mod description;
 mod progress;
 pub(crate) mod registry;
 pub(crate) mod target;
@@ -32,7 +33,9 @@ pub use async_trait::async_trait;
 pub use backoff::pause_after;
 pub(crate) use backoff::{STABLE_AFTER, backoff};
 pub use delivery::{Delivery, Mark, Receipt, Room, Settlement};
+pub(crate) use description::Description;
 pub use progress::Progress;
+pub(crate) use registry::describe;
 pub use registry::{find, register};
 pub(crate) use target::Target;
 
@@ -83,6 +86,27 @@ pub trait Transport: Any + Send + Sync {
     async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
         let text = format!("`{}` has no tools for looking into a queue", address.scheme());
         Err(Error::new(ErrorKind::Unsupported, text))
+    }
+
+    /// The scheme that `address` is served under, if it is an address of this kind of broker that is
+    /// written with a general scheme, such as a queue's `https` URL.
+    ///
+    /// Every transport is asked about every address. This must do no I/O, and register nothing.
+    #[doc(hidden)]
+    fn scheme_for(&self, address: &Address) -> Option<&'static str> {
+        _ = address;
+        None
+    }
+
+    /// What spans and AsyncAPI documents say about `address`, if it is an address of this kind of
+    /// broker and the default, `Description::new`, is wrong for it.
+    ///
+    /// Every transport is asked about every address, which may be malformed. This must do no I/O,
+    /// and register nothing.
+    #[doc(hidden)]
+    fn describe(&self, address: &Address) -> Option<Description> {
+        _ = address;
+        None
     }
 }
 

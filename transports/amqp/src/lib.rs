@@ -30,6 +30,7 @@
 mod address;
 mod admin;
 mod connection;
+mod describe;
 mod error;
 mod receiver;
 mod sender;
@@ -67,6 +68,11 @@ impl Amqp {
 impl Transport for Amqp {
     fn schemes(&self) -> &[&str] {
         &["net.amqp", "net.amqps", "soap.amqp", "soap.amqps", "amqp", "amqps"]
+    }
+
+    #[doc(hidden)]
+    fn describe(&self, address: &Address) -> Option<wirecall_core::__private::Description> {
+        describe::describe(address)
     }
 
     fn capabilities(&self, address: &Address) -> Result<Capabilities> {

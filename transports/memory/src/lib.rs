@@ -20,6 +20,7 @@
 // harness. Messages are never encoded, so there is no `wire` module.
 mod address;
 mod admin;
+mod describe;
 mod error;
 mod harness;
 mod queue;
@@ -55,6 +56,11 @@ impl Memory {
 impl Transport for Memory {
     fn schemes(&self) -> &[&str] {
         &["net.memory"]
+    }
+
+    #[doc(hidden)]
+    fn describe(&self, address: &Address) -> Option<wirecall_core::__private::Description> {
+        describe::describe(address)
     }
 
     fn capabilities(&self, address: &Address) -> Result<Capabilities> {

@@ -52,6 +52,7 @@
 mod address;
 mod admin;
 mod database;
+mod describe;
 mod error;
 mod receiver;
 mod sender;
@@ -89,6 +90,11 @@ impl Sqlite {
 impl Transport for Sqlite {
     fn schemes(&self) -> &[&str] {
         &["net.sqlite"]
+    }
+
+    #[doc(hidden)]
+    fn describe(&self, address: &Address) -> Option<wirecall_core::__private::Description> {
+        describe::describe(address)
     }
 
     fn capabilities(&self, address: &Address) -> Result<Capabilities> {

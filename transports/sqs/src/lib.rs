@@ -32,6 +32,7 @@
 mod address;
 mod admin;
 mod client;
+mod describe;
 mod error;
 mod limits;
 mod receiver;
@@ -107,6 +108,16 @@ impl fmt::Debug for Sqs {
 impl Transport for Sqs {
     fn schemes(&self) -> &[&str] {
         &self.schemes
+    }
+
+    #[doc(hidden)]
+    fn scheme_for(&self, address: &Address) -> Option<&'static str> {
+        describe::is_queue_url(address).then_some("net.sqs")
+    }
+
+    #[doc(hidden)]
+    fn describe(&self, address: &Address) -> Option<wirecall_core::__private::Description> {
+        describe::describe(address)
     }
 
     fn capabilities(&self, address: &Address) -> Result<Capabilities> {

@@ -2,14 +2,12 @@
 
 use serde_json::{Value, json};
 
-use super::{
-    payload::{Schemas, without_nulls},
-    place::Place,
-};
+use super::payload::{Schemas, without_nulls};
 use crate::{
     contract::{Contract, Operation, Payload},
     handler::Router,
     message::header,
+    transport::Description,
 };
 
 /// A message and its operation, which do not refer to each other yet.
@@ -21,7 +19,7 @@ pub(super) struct MessageAndOperation {
 
 pub(super) fn messages(
     router: &Router,
-    place: &Place,
+    description: &Description,
     schemas: &mut Schemas,
 ) -> Vec<MessageAndOperation> {
     let one_way = |contract: &'static Contract| {
@@ -30,7 +28,12 @@ pub(super) fn messages(
     let operations: Vec<_> = router.contracts().flat_map(one_way).collect();
     let described = operations.iter().map(|&(contract, operation)| MessageAndOperation {
         name: operation.name,
-        message: message(operation, operation.default || operations.len() == 1, place, schemas),
+        message: message(
+            operation,
+            operation.default || operations.len() == 1,
+            description,
+            schemas,
+        ),
         operation: receive_operation(contract, operation),
     });
     let raw = router.has_raw().then(|| MessageAndOperation {
@@ -44,7 +47,12 @@ pub(super) fn messages(
     described.chain(raw).collect()
 }
 
-fn message(operation: &Operation, is_default: bool, place: &Place, schemas: &mut Schemas) -> Value {
+fn message(
+    operation: &Operation,
+    is_default: bool,
+    description: &Description,
+    schemas: &mut Schemas,
+) -> Value {
     let protobuf = matches!(operation.payload, Payload::Protobuf(_));
     let mut message = json!({
         "name": operation.name,
@@ -53,9 +61,8 @@ fn message(operation: &Operation, is_default: bool, place: &Place, schemas: &mut
         "contentType": if protobuf { "application/x-protobuf" } else { "application/json" },
         "payload": schemas.payload(&operation.payload),
     });
-    // RabbitMQ has a property for the operation.
-    if place.is_amqp() {
-        message["bindings"] = json!({ "amqp": { "messageType": operation.name } });
+    if let Some(bindings) = description.message_bindings {
+        message["bindings"] = bindings(operation.name);
     } else {
         message["headers"] = without_nulls(json!({
             "type": "object",

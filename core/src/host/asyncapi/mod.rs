@@ -3,15 +3,14 @@
 //! Each endpoint is a [`channel`]. Each one-way operation becomes a [`message`] of that channel,
 //! with its [`payload`], and an AsyncAPI operation that receives the message.
 
+mod channel;
 mod message;
 mod payload;
-mod place;
 
 use payload::Schemas;
-use place::Place;
 use serde_json::{Map, Value, json};
 
-use crate::{endpoint::Endpoint, error::Result, handler::Router};
+use crate::{endpoint::Endpoint, error::Result, handler::Router, transport::describe};
 
 #[derive(Default)]
 struct Document {
@@ -44,18 +43,18 @@ pub(crate) fn document<'a>(
 
 impl Document {
     fn add(&mut self, endpoint: &Endpoint, router: &Router) -> Result<()> {
-        let place = Place::of(&endpoint.address()?);
-        let servers = place.servers().map(|server| {
+        let description = describe(&endpoint.address()?);
+        let servers = channel::servers(&description).map(|server| {
             let id = self.servers.find(&server);
-            let id = id.unwrap_or_else(|| self.servers.add(&place.protocol, server));
+            let id = id.unwrap_or_else(|| self.servers.add(&description.protocol, server));
             reference(&format!("servers/{id}"))
         });
-        let mut channel = place.channel();
+        let mut channel = channel::channel(&description);
         channel["servers"] = servers.collect();
-        let id = self.channels.unused_id(endpoint.name.as_deref().unwrap_or(&place.queue));
+        let id = self.channels.unused_id(endpoint.name.as_deref().unwrap_or(&description.queue));
 
         let mut messages = Section::default();
-        for served in message::messages(router, &place, &mut self.schemas) {
+        for served in message::messages(router, &description, &mut self.schemas) {
             let message = messages.add(served.name, served.message);
             let mut operation = served.operation;
             operation["channel"] = reference(&format!("channels/{id}"));

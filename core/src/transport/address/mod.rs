@@ -49,22 +49,6 @@ impl Address {
         &self.0.scheme
     }
 
-    /// The scheme by which its transport is known. An SQS queue's URL is told by its host.
-    pub(crate) fn transport_scheme(&self) -> &str {
-        let is_sqs = |(host, _): (&str, _)| {
-            let host = host.to_ascii_lowercase();
-            let is_aws = host.contains(".amazonaws.") || host.ends_with(".api.aws");
-            is_aws && host.split('.').any(|label| ["sqs", "sqs-fips", "queue"].contains(&label))
-        };
-        if self.scheme() == "https" && self.hosts().any(is_sqs) { "net.sqs" } else { self.scheme() }
-    }
-
-    /// The scheme without `net.` or `soap.`.
-    pub(crate) fn protocol(&self) -> &str {
-        let scheme = self.transport_scheme();
-        ["net.", "soap."].into_iter().find_map(|it| scheme.strip_prefix(it)).unwrap_or(scheme)
-    }
-
     /// The user's name.
     pub fn user(&self) -> Option<&str> {
         self.0.user.as_deref()

@@ -35,6 +35,12 @@ impl Address {
         }
         Ok(Options(self))
     }
+
+    /// The value of one option, with no check of the names of the others.
+    #[doc(hidden)]
+    pub fn option(&self, name: &str) -> Option<&str> {
+        Options(self).text(name)
+    }
 }
 
 /// The options of an [`Address`], with their names checked.
