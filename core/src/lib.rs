@@ -88,6 +88,7 @@ pub mod __private {
         contract::*,
         error::BoxError,
         handler::{dispatch::*, macro_support::*},
+        shutdown::Stop,
         transport::{
             description::Description,
             registry::{Builtin, UnsupportedScheme, describe},

@@ -27,14 +27,14 @@ pub(crate) fn subscribe(layer: impl Layer<Registry> + Send + Sync) -> DefaultGua
 
 /// Every field of every span and event, as `name=value`.
 #[derive(Clone, Default)]
-struct Fields(Arc<Mutex<Vec<String>>>);
+pub(crate) struct Fields(Arc<Mutex<Vec<String>>>);
 
 impl Fields {
     fn all(&self) -> Vec<String> {
         self.0.lock().unwrap().clone()
     }
 
-    fn values(&self, name: &str) -> Vec<String> {
+    pub(crate) fn values(&self, name: &str) -> Vec<String> {
         let value = |field: &String| Some(field.strip_prefix(name)?.strip_prefix('=')?.to_owned());
         self.all().iter().filter_map(value).collect()
     }

@@ -27,6 +27,7 @@ mod passwords;
 mod producer_close;
 mod quick_start;
 mod routing;
+mod services;
 mod shop;
 mod single_runner;
 mod startup_errors;

@@ -23,6 +23,8 @@ use crate::{
     transport::{Address, MAX_WAIT},
 };
 
+pub(crate) const DEFAULT_DRAIN: Duration = Duration::from_secs(30);
+
 /// An authorization policy, which returns whether a call is allowed.
 pub(crate) type Policy = Arc<dyn Fn(&Context) -> bool + Send + Sync>;
 
@@ -82,7 +84,7 @@ impl Endpoint {
             rate_limit: None,
             circuit_breaker: None,
             timeout: None,
-            drain: Duration::from_secs(30),
+            drain: DEFAULT_DRAIN,
             max_message_size: DEFAULT_MAX_MESSAGE_SIZE,
             dead_letter_address: None,
             report_address: None,

@@ -2,6 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
+use super::background::BackgroundHandle;
 use crate::{
     direct::Service,
     endpoint::Endpoint,
@@ -13,37 +14,44 @@ use crate::{
 
 /// Watches and controls a host's endpoints from any task. It does not keep the host running.
 #[derive(Clone)]
-pub struct HostHandle(Arc<[EndpointHandle]>);
+pub struct HostHandle {
+    endpoints: Arc<[EndpointHandle]>,
+    background: Arc<[BackgroundHandle]>,
+}
 
 impl HostHandle {
-    pub(crate) fn new(endpoints: impl IntoIterator<Item = EndpointHandle>) -> Self {
-        Self(endpoints.into_iter().collect())
+    pub(super) fn new(
+        endpoints: Vec<EndpointHandle>,
+        background: impl Iterator<Item = BackgroundHandle>,
+    ) -> Self {
+        Self { endpoints: endpoints.into(), background: background.collect() }
     }
 
     /// Each endpoint, in the order that they were added.
     pub fn endpoints(&self) -> &[EndpointHandle] {
-        &self.0
+        &self.endpoints
     }
 
     /// The state of each endpoint, in the order that they were added.
     pub fn status(&self) -> Vec<Status> {
-        self.0.iter().map(EndpointHandle::status).collect()
+        let endpoints = self.endpoints.iter().map(EndpointHandle::status);
+        endpoints.chain(self.background.iter().map(BackgroundHandle::status)).collect()
     }
 
     /// [Pauses](EndpointHandle::pause) every endpoint.
     pub fn pause(&self) {
-        self.0.iter().for_each(EndpointHandle::pause);
+        self.endpoints.iter().for_each(EndpointHandle::pause);
     }
 
     /// [Resumes](EndpointHandle::resume) every endpoint.
     pub fn resume(&self) {
-        self.0.iter().for_each(EndpointHandle::resume);
+        self.endpoints.iter().for_each(EndpointHandle::resume);
     }
 }
 
 impl fmt::Debug for HostHandle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        self.endpoints.fmt(f)
     }
 }
 

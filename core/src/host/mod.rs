@@ -2,14 +2,16 @@
 
 #[cfg(feature = "asyncapi")]
 mod asyncapi;
+mod background;
 mod config;
 mod handle;
 mod running;
 
 use std::{any::Any, fmt, path::Path, sync::Arc};
 
+use background::BackgroundService;
 use config::Config;
-use futures_util::future::try_join_all;
+use futures_util::{FutureExt, future::try_join_all};
 pub use handle::{EndpointHandle, HostHandle};
 pub use running::Running;
 use tokio::task::JoinSet;
@@ -17,7 +19,7 @@ use tokio::task::JoinSet;
 use crate::{
     client::ProducerConfig,
     direct::{self, Direct, Service},
-    endpoint::Endpoint,
+    endpoint::{DEFAULT_DRAIN, Endpoint},
     error::{Error, ErrorKind, Result},
     handler::{Extensions, Router},
     shutdown::{Signals, Stop},
@@ -40,6 +42,7 @@ use crate::{
 #[must_use]
 pub struct Host {
     endpoints: Vec<(Endpoint, Router)>,
+    background: Vec<BackgroundService>,
     state: Extensions,
     config: Option<Config>,
 }
@@ -80,6 +83,30 @@ impl Host {
         self
     }
 
+    /// Adds a background service: a task that starts once every endpoint has connected, and runs until
+    /// the host shuts down. A host may have services and no endpoint.
+    ///
+    /// `run` should return once `stop.intake` is cancelled. The host waits for it as long as the longest
+    /// [`drain`](Endpoint::drain) of its endpoints, or 30 seconds if it has none. Then it drops the
+    /// future, and cancels `stop.handlers` for the sake of any tasks that the service has spawned.
+    ///
+    /// A service that fails, panics or returns before the shutdown is not restarted. It is logged, and
+    /// its error ends [`run`](Self::run), as the death of an endpoint does. Each service has a
+    /// [`Status`](crate::Status) after those of the endpoints, with `name` as its address.
+    #[doc(hidden)]
+    pub fn background<Fut>(
+        mut self,
+        name: impl Into<String>,
+        run: impl FnOnce(Stop) -> Fut + Send + Sync + 'static,
+    ) -> Self
+    where
+        Fut: Future<Output = Result<()>> + Send + 'static,
+    {
+        self.background
+            .push(BackgroundService::new(name.into(), Box::new(|stop| run(stop).boxed())));
+        self
+    }
+
     /// Gives the handlers of every endpoint a value. If an endpoint has its own value of that type,
     /// its handlers get that one.
     pub fn state(mut self, value: impl Any + Send + Sync) -> Self {
@@ -104,6 +131,7 @@ impl Host {
     pub async fn start(self) -> Result<Running> {
         let (endpoints, isolation, stop) =
             (self.configured()?, IsolationLock::default(), Stop::default());
+        let drain = endpoints.iter().map(|endpoint| endpoint.drain).max().unwrap_or(DEFAULT_DRAIN);
         let (mut opening, mut direct_services) = (Vec::new(), Vec::new());
         let routers = self.endpoints.into_iter().map(|(_, router)| router);
         for (index, (endpoint, router)) in endpoints.into_iter().zip(routers).enumerate() {
@@ -127,9 +155,16 @@ impl Host {
         for (index, _, service) in &direct_services {
             handles.insert(*index, EndpointHandle::for_direct(service));
         }
-        let mut tasks: JoinSet<_> = workers.into_iter().map(|it| it.run(stop.clone())).collect();
-        listeners.into_iter().for_each(|listening| _ = tasks.spawn(listening));
-        Ok(Running { tasks, handle: HostHandle::new(handles), stop })
+        let mut tasks: JoinSet<_> =
+            workers.into_iter().map(|it| it.run(stop.clone()).map(Ok)).collect();
+        listeners.into_iter().for_each(|listening| _ = tasks.spawn(listening.map(Ok)));
+        let background = self.background.into_iter().map(|service| {
+            let (handle, task) = service.start(stop.clone(), drain);
+            tasks.spawn(task);
+            handle
+        });
+        let handle = HostHandle::new(handles, background);
+        Ok(Running { tasks, handle, stop })
     }
 
     /// An AsyncAPI 3.0 document, in JSON, of the queues that this host serves. It connects to nothing.
@@ -149,7 +184,7 @@ impl Host {
 
     /// The endpoints, with the settings from the TOML file applied.
     fn configured(&self) -> Result<Vec<Endpoint>> {
-        if self.endpoints.is_empty() {
+        if self.endpoints.is_empty() && self.background.is_empty() {
             return Err(Error::new(ErrorKind::Config, "the host has no endpoint; call `serve`"));
         }
         let mut endpoints: Vec<_> = self.endpoints.iter().map(|(e, _)| e.clone()).collect();

@@ -19,7 +19,7 @@ use crate::{
 #[must_use = "the host stops when this is dropped"]
 pub struct Running {
     /// A task for each worker, each direct transport and each background service.
-    pub(super) tasks: JoinSet<()>,
+    pub(super) tasks: JoinSet<Result<()>>,
     pub(super) handle: HostHandle,
     pub(super) stop: Stop,
 }
@@ -57,7 +57,7 @@ impl Running {
         loop {
             tokio::select! {
                 ended = self.tasks.join_next() => match ended {
-                    Some(ended) => result = result.and(ended.map_err(panic_error)),
+                    Some(ended) => result = result.and(ended.map_err(panic_error).flatten()),
                     None => return result,
                 },
                 _ = &mut cancel, if !self.stop.handlers.is_cancelled() => self.stop.handlers.cancel(),
@@ -69,6 +69,7 @@ impl Running {
     /// does not use [`run`](Self::run) should then exit, and not stay idle. This is cancel-safe.
     pub async fn failed(&mut self) -> Error {
         match self.tasks.join_next().await {
+            Some(Ok(Err(error))) => error,
             Some(Err(error)) => panic_error(error),
             _ => Error::new(ErrorKind::Other, "an endpoint has stopped"),
         }
