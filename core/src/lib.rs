@@ -28,7 +28,7 @@
 //! ```
 
 // The layers, from the lowest. Each imports only those above it in this list, and names the layer
-// when it does: `crate::outcome::Fault`, never `crate::Fault`.
+// when it does: `crate::outcome::Fault`, never `crate::Fault`. The tests in `layering` check this.
 //
 // message     a body with its fields and headers
 // error       why a connect, a call or a settlement failed
@@ -57,6 +57,8 @@ mod endpoint;
 mod error;
 mod handler;
 mod host;
+#[cfg(test)]
+mod layering;
 mod message;
 mod outcome;
 mod shutdown;
