@@ -1,8 +1,8 @@
 //! What a build knows of a transport whose feature is off.
 //!
-//! Its addresses fail with an error that names the feature, and an AsyncAPI document still describes
-//! them in full. For that, this file has a copy of each transport's `describe.rs`. A test checks that
-//! the copies agree with the originals.
+//! Its addresses fail with an error that names the feature, and an AsyncAPI document still
+//! describes them in full. For that, this file has a copy of each transport's `describe.rs`. A test
+//! checks that the copies agree with the originals.
 
 use wirecall_core::{
     __private::{Description, serde_json::json},

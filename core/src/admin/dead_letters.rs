@@ -98,12 +98,8 @@ impl<'a> DeadLetters<'a> {
 
     async fn transfer(self, destination: Option<Destination>) -> Result<Transfer> {
         let scan = self.scan(true).await?;
-        Ok(Transfer::from_redrive(Redrive::new(
-            scan,
-            self.filter,
-            destination,
-            self.dead_letter_queue.is_some(),
-        )))
+        let is_custom_queue = self.dead_letter_queue.is_some();
+        Ok(Transfer::from_redrive(Redrive::new(scan, self.filter, destination, is_custom_queue)))
     }
 
     async fn scan(&self, removes: bool) -> Result<OpenScan> {

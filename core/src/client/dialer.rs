@@ -120,10 +120,10 @@ impl Dialer {
         let mut snapshots = self.task.snapshot.subscribe();
         let failures_before = snapshots.borrow().failures;
         loop {
-            if let Some(session_or_error) =
+            if let Some(result) =
                 snapshots.borrow_and_update().session_or_error(failed, failures_before)
             {
-                return session_or_error;
+                return result;
             }
             self.request_connect();
             _ = snapshots.changed().await;

@@ -64,11 +64,12 @@ impl Producer {
     }
 
     /// Refuses further calls from this producer and its clones, and waits for the calls in flight.
-    /// It fails if they take over 30 seconds. Dropping the last clone does the same in the background.
+    /// It fails if they take over 30 seconds. Dropping the last clone does the same in the
+    /// background.
     ///
     /// A connection to a queue ends when the last clone is dropped. On a direct address the session
-    /// ends now, and `Ok` means that the other end has received every call. A handler must not await
-    /// this on its own session: it should use [`Session::close`](crate::Session::close).
+    /// ends now, and `Ok` means that the other end has received every call. A handler must not
+    /// await this on its own session: it should use [`Session::close`](crate::Session::close).
     pub async fn close(&self) -> Result<()> {
         let closed = match &self.0.backend {
             Backend::Queue(queue) => queue.close().await,
@@ -117,7 +118,8 @@ impl Producer {
         self.queue()?.send_unchecked(message, delay).await
     }
 
-    /// Queues a one-way call on the producer's session without waiting, for a [`Group`](super::Group).
+    /// Queues a one-way call on the producer's session without waiting, for a
+    /// [`Group`](super::Group).
     pub(super) fn post(&self, message: Message, delay: Duration) -> Result<()> {
         let (span, pending) = self.config().start_send(&message);
         let valid = validate_direct(&message, delay, self.config().max_message_size);

@@ -64,7 +64,8 @@ impl QueueBackend {
         let (span, pending) = config.start_send(&message);
         let result = match self.validate(&message, delay, config.max_message_size) {
             Ok(()) => {
-                // Trace headers are added after validation, so they do not count against the limits.
+                // Trace headers are added after validation, so they do not count against the
+                // limits.
                 let sending =
                     self.send_unchecked(inject(&span, message), delay).instrument(span.clone());
                 timeout(limit, sending).await.unwrap_or_else(|_| Err(self.timeout_error(limit)))

@@ -234,8 +234,8 @@ impl Endpoint {
         self
     }
 
-    /// Adds a callback that sends the outcome of each attempt to `address`, as JSON with the
-    /// fields `version`, `id`, `op`, `key`, `outcome`, `reason`, `error`, `attempt`, `elapsed_ms` and
+    /// Adds a callback that sends the outcome of each attempt to `address`, as JSON with the fields
+    /// `version`, `id`, `op`, `key`, `outcome`, `reason`, `error`, `attempt`, `elapsed_ms` and
     /// `source`.
     pub fn report_to(mut self, address: impl AsRef<str>) -> Self {
         self.report_address = Some(address.as_ref().to_owned());

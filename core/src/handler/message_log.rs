@@ -14,7 +14,8 @@ use crate::message::Message;
 /// The most bytes that are logged of each field but the body.
 const MAX_FIELD: usize = 256;
 
-/// A layer that logs each message before its attempt, at `INFO` with the target `wirecall::message`.
+/// A layer that logs each message before its attempt, at `INFO` with the target
+/// `wirecall::message`.
 ///
 /// It logs the id, operation, key, content type, size, attempt and the names of the headers. A
 /// header's value is never logged, and the body only if you ask.

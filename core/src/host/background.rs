@@ -70,7 +70,9 @@ async fn supervise(name: &str, run: Run, host: &Stop, drain: Duration) -> Result
     tokio::select! {
         biased;
         ended = AssertUnwindSafe(async { run(own).await }).catch_unwind() => match ended {
-            Ok(Ok(())) if !host.intake.is_cancelled() => failure("it returned before the shutdown".into()),
+            Ok(Ok(())) if !host.intake.is_cancelled() => {
+                failure("it returned before the shutdown".into())
+            }
             Ok(result) => result,
             Err(panic) => failure(Fault::from_panic(&*panic).summary()),
         },

@@ -83,15 +83,16 @@ impl Host {
         self
     }
 
-    /// Adds a background service: a task that starts once every endpoint has connected, and runs until
-    /// the host shuts down. A host may have services and no endpoint.
+    /// Adds a background service: a task that starts once every endpoint has connected, and runs
+    /// until the host shuts down. A host may have services and no endpoint.
     ///
-    /// `run` should return once `stop.intake` is cancelled. The host waits for it as long as the longest
-    /// [`drain`](Endpoint::drain) of its endpoints, or 30 seconds if it has none. Then it drops the
-    /// future, and cancels `stop.handlers` for the sake of any tasks that the service has spawned.
+    /// `run` should return once `stop.intake` is cancelled. The host waits for it as long as the
+    /// longest [`drain`](Endpoint::drain) of its endpoints, or 30 seconds if it has none. Then it
+    /// drops the future, and cancels `stop.handlers` for the sake of any tasks that the service has
+    /// spawned.
     ///
-    /// A service that fails, panics or returns before the shutdown is not restarted. It is logged, and
-    /// its error ends [`run`](Self::run), as the death of an endpoint does. Each service has a
+    /// A service that fails, panics or returns before the shutdown is not restarted. It is logged,
+    /// and its error ends [`run`](Self::run), as the death of an endpoint does. Each service has a
     /// [`Status`](crate::Status) after those of the endpoints, with `name` as its address.
     #[doc(hidden)]
     pub fn background<Fut>(
@@ -102,8 +103,8 @@ impl Host {
     where
         Fut: Future<Output = Result<()>> + Send + 'static,
     {
-        self.background
-            .push(BackgroundService::new(name.into(), Box::new(|stop| run(stop).boxed())));
+        let service = BackgroundService::new(name.into(), Box::new(|stop| run(stop).boxed()));
+        self.background.push(service);
         self
     }
 
@@ -129,8 +130,8 @@ impl Host {
     /// A wrong address, login or setting, or a broker that is out of reach, fails here, before any
     /// handler runs. From then on, each endpoint reconnects for as long as it takes.
     pub async fn start(self) -> Result<Running> {
-        let (endpoints, isolation, stop) =
-            (self.configured()?, IsolationLock::default(), Stop::default());
+        let endpoints = self.configured()?;
+        let (isolation, stop) = (IsolationLock::default(), Stop::default());
         let drain = endpoints.iter().map(|endpoint| endpoint.drain).max().unwrap_or(DEFAULT_DRAIN);
         let (mut opening, mut direct_services) = (Vec::new(), Vec::new());
         let routers = self.endpoints.into_iter().map(|(_, router)| router);
@@ -146,8 +147,8 @@ impl Host {
             }
         }
         let mut listeners = Vec::new();
-        for (transport, direct_services) in by_transport(&direct_services) {
-            listeners.push(transport.listen(direct_services, stop.clone()).await?);
+        for (transport, services) in by_transport(&direct_services) {
+            listeners.push(transport.listen(services, stop.clone()).await?);
         }
         let workers = try_join_all(opening).await?;
 
@@ -167,7 +168,8 @@ impl Host {
         Ok(Running { tasks, handle, stop })
     }
 
-    /// An AsyncAPI 3.0 document, in JSON, of the queues that this host serves. It connects to nothing.
+    /// An AsyncAPI 3.0 document, in JSON, of the queues that this host serves. It connects to
+    /// nothing.
     ///
     /// A parameter has a schema if its type implements `schemars::JsonSchema`. Otherwise it is
     /// described as any value. The document contains no login.

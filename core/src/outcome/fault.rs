@@ -178,7 +178,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_fault_keeps_its_remedy_through_a_layers_error_type() {
+    fn a_fault_keeps_its_retry_action_through_a_layers_error_type() {
         let wait = Duration::from_secs(7);
         let fault = Fault::from(Fault::retry_after(wait, "busy").into_error());
         assert_eq!(fault.retry_action(), RetryAction::RetryAfter(wait));

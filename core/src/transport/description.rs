@@ -21,7 +21,8 @@ pub struct Description {
     /// In spans, `server.address` and `server.port`.
     pub server: Option<(String, Option<u16>)>,
 
-    /// In AsyncAPI, the `host` of each server, with its port. If it is empty, the host is `localhost`.
+    /// In AsyncAPI, the `host` of each server, with its port. If it is empty, the host is
+    /// `localhost`.
     pub hosts: Vec<String>,
     /// In AsyncAPI, the `pathname` of each server.
     pub pathname: Option<String>,
@@ -31,8 +32,8 @@ pub struct Description {
     pub routing_key: Option<String>,
     /// In AsyncAPI, the channel's `bindings`.
     pub channel_bindings: Option<Value>,
-    /// In AsyncAPI, makes a message's `bindings` from the name of its operation, if the broker has a
-    /// field for that name. Otherwise the name is described as the `wirecall-op` header.
+    /// In AsyncAPI, makes a message's `bindings` from the name of its operation, if the broker has
+    /// a field for that name. Otherwise the name is described as the `wirecall-op` header.
     pub message_bindings: Option<fn(&str) -> Value>,
 }
 

@@ -88,8 +88,8 @@ pub trait Transport: Any + Send + Sync {
         Err(Error::new(ErrorKind::Unsupported, text))
     }
 
-    /// The scheme that `address` is served under, if it is an address of this kind of broker that is
-    /// written with a general scheme, such as a queue's `https` URL.
+    /// The scheme that `address` is served under, if it is an address of this kind of broker that
+    /// is written with a general scheme, such as a queue's `https` URL.
     ///
     /// Every transport is asked about every address. This must do no I/O, and register nothing.
     #[doc(hidden)]

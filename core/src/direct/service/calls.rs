@@ -78,7 +78,7 @@ impl Service {
         let scope = Scope { state, cancel: cancel.clone(), deadline, session, codec };
         let cx = Context::scoped(Arc::new(message), 1, Arc::new(scope));
 
-        // If the handler is dropped, this guard cancels the tasks that it has spawned.
+        // If the handler is dropped, this guard cancels the token that its spawned tasks watch.
         let unfinished = cancel.drop_guard_ref();
         let running = self.run(&cx, operation.map(|it| it.route_index));
         let running = async {

@@ -14,7 +14,8 @@ use crate::{
     outcome::{Fault, Reason},
 };
 
-/// A checked [`Router`](crate::Router), which finds each message's operation and decodes its arguments.
+/// A checked [`Router`](crate::Router), which finds each message's operation and decodes its
+/// arguments.
 pub(crate) struct Routes {
     services: Vec<Box<dyn Dispatch>>,
     /// Sorted by name.
