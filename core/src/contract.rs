@@ -29,9 +29,9 @@ pub struct Operation {
     pub docs: &'static [&'static str],
     pub payload: Payload,
     /// How the request is written in a format with an envelope, if the contract has one.
-    pub foreign: Option<EnvelopeInfo>,
+    pub envelope: Option<EnvelopeInfo>,
     /// The same for the reply.
-    pub foreign_reply: Option<EnvelopeInfo>,
+    pub reply_envelope: Option<EnvelopeInfo>,
     pub faults: &'static [DeclaredFault],
     pub policy: Option<&'static str>,
     pub starts_session: bool,
@@ -45,7 +45,7 @@ type DecodeFault = fn(Option<&EnvelopeInfo>, Body<'_>) -> Result<Arc<AnyError>, 
 #[derive(Debug)]
 pub struct DeclaredFault {
     pub name: &'static str,
-    pub foreign: Option<EnvelopeInfo>,
+    pub envelope: Option<EnvelopeInfo>,
     /// Returns the error as a value to serialize, if it has this type.
     pub find: fn(&AnyError) -> Option<&dyn erased_serde::Serialize>,
     pub decode: DecodeFault,

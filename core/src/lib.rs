@@ -86,7 +86,7 @@ pub mod __private {
     pub use serde_json;
 
     pub use crate::{
-        codec::{Body, Detail, EnvelopeInfo as Foreign, Visit},
+        codec::{Body, Detail, EnvelopeInfo, Visit},
         contract::*,
         error::BoxError,
         handler::{dispatch::*, macro_support::*},

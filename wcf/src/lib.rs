@@ -60,7 +60,7 @@ pub use wirecall_wcf_macros::DataContract;
 /// Only generated code uses this module.
 #[doc(hidden)]
 pub mod __private {
-    pub use wirecall_core::__private::Foreign;
+    pub use wirecall_core::__private::EnvelopeInfo;
     pub use wirecall_wcf_macros::operation;
 
     pub use crate::{data::shape::*, fault::FaultLayout, operation::Operation, soap::reader};

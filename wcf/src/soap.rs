@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use wirecall_core::{
-    __private::{Body, Detail, Foreign, Visit},
+    __private::{Body, Detail, EnvelopeInfo, Visit},
     AnyCodec, BoxError, Message, RemoteFault,
 };
 
@@ -95,8 +95,8 @@ pub fn reader() -> Arc<dyn AnyCodec> {
     Arc::new(Soap::text())
 }
 
-fn layout<T: 'static>(operation: Option<&Foreign>) -> Result<&'static T, &'static str> {
-    let layout = operation.and_then(|foreign| foreign.layout.downcast_ref());
+fn layout<T: 'static>(operation: Option<&EnvelopeInfo>) -> Result<&'static T, &'static str> {
+    let layout = operation.and_then(|envelope| envelope.layout.downcast_ref());
     layout.ok_or("SOAP needs `wcf` in the contract's options, as in `#[contract(wcf)]`")
 }
 
@@ -123,7 +123,7 @@ impl AnyCodec for Soap {
 
     fn write(
         &self,
-        operation: Option<&Foreign>,
+        operation: Option<&EnvelopeInfo>,
         arguments: &dyn erased_serde::Serialize,
     ) -> Result<Message, BoxError> {
         let (layout, arguments) = (layout::<Operation>(operation)?, to_value(arguments)?);
@@ -170,7 +170,7 @@ impl AnyCodec for Soap {
 
     fn read(
         &self,
-        operation: Option<&Foreign>,
+        operation: Option<&EnvelopeInfo>,
         body: Body<'_>,
         visit: Visit<'_>,
     ) -> Result<(), BoxError> {

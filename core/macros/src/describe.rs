@@ -71,8 +71,8 @@ fn operation(private: &TokenStream, contract: &Contract, operation: &Operation) 
     quote! {
         #private::Operation {
             name: #name, one_way: #one_way, default: #default, deprecated: #deprecated,
-            docs: #docs, payload: #private::Payload::#payload, foreign: #request,
-            foreign_reply: #reply, faults: &[#(#faults),*], policy: #policy,
+            docs: #docs, payload: #private::Payload::#payload, envelope: #request,
+            reply_envelope: #reply, faults: &[#(#faults),*], policy: #policy,
             starts_session: #starts_session, ends_session: #ends_session,
         }
     }

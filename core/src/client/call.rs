@@ -151,8 +151,8 @@ impl<T> Call<T> {
             ReplyKind::NoReply(value) => Ok(value),
             ReplyKind::Untyped(wrap) => Ok(wrap(reply)),
             ReplyKind::Typed(decode) => {
-                let foreign = operation.and_then(|operation| operation.foreign_reply.as_ref());
-                decode(foreign, producer.body_of(&reply)).map_err(|error| {
+                let envelope = operation.and_then(|operation| operation.reply_envelope.as_ref());
+                decode(envelope, producer.body_of(&reply)).map_err(|error| {
                     let name = operation.map_or("", |operation| operation.name);
                     let text =
                         format!("`{name}` has run, but its reply cannot be decoded: {error}");
@@ -167,10 +167,10 @@ impl<T> Call<T> {
 /// tried. If the value cannot be decoded, the caller still gets the fault's text.
 fn decode_detail(producer: &Producer, operation: &Operation, fault: &mut RemoteFault) {
     let may_be = |name, has_envelope| fault.name().map_or(has_envelope, |other| other == name);
-    let candidates = operation.faults.iter().filter(|it| may_be(it.name, it.foreign.is_some()));
+    let candidates = operation.faults.iter().filter(|it| may_be(it.name, it.envelope.is_some()));
     let body = producer.body_of(&fault.message);
     let mut found =
-        candidates.filter_map(|it| Some((it.name, (it.decode)(it.foreign.as_ref(), body).ok()?)));
+        candidates.filter_map(|it| Some((it.name, (it.decode)(it.envelope.as_ref(), body).ok()?)));
     if let Some((name, detail)) = found.next() {
         (fault.name, fault.detail) = (Some(name.to_owned()), Some(detail));
     }

@@ -50,7 +50,7 @@ pub const fn protobuf_coder<P: Protobuf>() -> Coder<P::Value> {
 
 impl<T> Coder<T> {
     pub fn decode(self, operation: &Operation, body: Body<'_>) -> Result<T, BoxError> {
-        (self.decode)(operation.foreign.as_ref(), body)
+        (self.decode)(operation.envelope.as_ref(), body)
     }
 
     pub fn call(self, producer: &Producer, operation: &'static Operation, arguments: &T) -> Call {
@@ -69,7 +69,7 @@ impl<T> Coder<T> {
     }
 
     fn request(self, producer: &Producer, operation: &Operation, arguments: &T) -> Result<Message> {
-        let encoded = (self.encode)(producer.codec(), operation.foreign.as_ref(), arguments);
+        let encoded = (self.encode)(producer.codec(), operation.envelope.as_ref(), arguments);
         encoded.map(|message| message.with_op(operation.name)).map_err(|error| {
             let text = format!("cannot encode the arguments of `{}`: {error}", operation.name);
             Error::new(ErrorKind::InvalidMessage, text)
@@ -82,20 +82,20 @@ impl<T> Coder<T> {
         codec: Option<&dyn AnyCodec>,
         value: &T,
     ) -> Result<Message, Fault> {
-        (self.encode)(codec, operation.foreign_reply.as_ref(), value)
+        (self.encode)(codec, operation.reply_envelope.as_ref(), value)
             .map_err(|error| Fault::new(format!("cannot encode the reply: {error}")))
     }
 }
 
 pub const fn declared_fault<E: FaultDetail>(
     name: &'static str,
-    foreign: Option<EnvelopeInfo>,
+    envelope: Option<EnvelopeInfo>,
 ) -> DeclaredFault {
     DeclaredFault {
         name,
-        foreign,
+        envelope,
         find: |error| Some(error.downcast_ref::<E>()?),
-        decode: |foreign, body| Ok(Arc::new(body.decode::<E>(foreign)?)),
+        decode: |envelope, body| Ok(Arc::new(body.decode::<E>(envelope)?)),
     }
 }
 

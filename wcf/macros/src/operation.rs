@@ -48,12 +48,12 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
     let default_action = action(namespace, &contract, &operation);
     let wrapper_namespace = method.text("namespace").unwrap_or(namespace);
     let names = quote!(contract: #contract, name: #operation, namespace: #namespace);
-    let foreign = |action: &str, layout: TokenStream| quote!(#private::Foreign { action: #action, reader: #private::reader, layout: &#layout });
+    let envelope = |action: &str, layout: TokenStream| quote!(#private::EnvelopeInfo { action: #action, reader: #private::reader, layout: &#layout });
 
     if let (Some(fault), [detail]) = (given.text("fault"), &fields[..]) {
         let (action, shape) =
             (format!("{default_action}{fault}Fault"), lazy_shape(&private, detail.ty));
-        return Ok(foreign(
+        return Ok(envelope(
             &action,
             quote!(#private::FaultLayout { action: #action, shape: #shape }),
         ));
@@ -72,7 +72,7 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
                 has_default: false, is_weak: false, must_understand: false,
             }),*],
         });
-        return Ok(foreign(&action, layout));
+        return Ok(envelope(&action, layout));
     }
     let action = method.text("action").map_or(default_action, String::from);
 
@@ -104,7 +104,7 @@ pub(crate) fn expand(container: &Container<'_>) -> Result<TokenStream> {
     let layout = quote!(#private::Operation {
         action: #action, #names, wrapper: #wrapper, headers: #headers, body: #body, is_whole: #is_whole,
     });
-    Ok(foreign(&action, layout))
+    Ok(envelope(&action, layout))
 }
 
 fn action(namespace: &str, contract: &str, operation: &str) -> String {

@@ -5,7 +5,7 @@ mod tree;
 
 use schemas::Schemas;
 use tree::{Node, node};
-use wirecall_core::__private::{self as core, Contract, Foreign};
+use wirecall_core::__private::{self as core, Contract, EnvelopeInfo};
 
 use crate::{
     data::{name::Name, shape::Member},
@@ -60,8 +60,8 @@ struct Exchange {
     faults: Vec<(String, &'static FaultLayout)>,
 }
 
-fn layout<T: 'static>(foreign: Option<&Foreign>) -> Option<&'static T> {
-    foreign?.layout.downcast_ref()
+fn layout<T: 'static>(envelope: Option<&EnvelopeInfo>) -> Option<&'static T> {
+    envelope?.layout.downcast_ref()
 }
 
 /// Generates the WSDL of the WCF contracts among `contracts`, as served at `address`.
@@ -114,11 +114,11 @@ pub fn describe(
 impl Exchange {
     fn of(operation: &core::Operation) -> Option<Self> {
         let fault = |it: &core::DeclaredFault| {
-            Some((format!("{}Fault", it.name), layout(it.foreign.as_ref())?))
+            Some((format!("{}Fault", it.name), layout(it.envelope.as_ref())?))
         };
         Some(Self {
-            request: layout(operation.foreign.as_ref())?,
-            reply: layout(operation.foreign_reply.as_ref()),
+            request: layout(operation.envelope.as_ref())?,
+            reply: layout(operation.reply_envelope.as_ref()),
             faults: operation.faults.iter().filter_map(fault).collect(),
         })
     }

@@ -53,7 +53,8 @@ impl Service {
         remote.trace_id = Some(trace_id.to_owned());
         remote.version = route.and_then(|route| route.contract.version).map(String::from);
         remote.name = declared.map(|declared| declared.name.to_owned());
-        let detail = declared.and_then(|it| Some((it.foreign.as_ref(), (it.find)(fault.error())?)));
+        let detail =
+            declared.and_then(|it| Some((it.envelope.as_ref(), (it.find)(fault.error())?)));
         let codec = cx.codec();
         match codec::encode_fault(codec, &remote, detail) {
             Ok(message) => Box::new(RemoteFault { message, ..remote }),

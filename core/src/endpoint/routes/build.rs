@@ -51,7 +51,7 @@ impl Routes {
 
         let mut actions = HashMap::new();
         let with_envelope =
-            || routes.iter().filter_map(|it| Some((*it, it.operation.foreign.as_ref()?)));
+            || routes.iter().filter_map(|it| Some((*it, it.operation.envelope.as_ref()?)));
         for (route, EnvelopeInfo { action, .. }) in with_envelope() {
             if let Some(other) = actions.insert(*action, route) {
                 let (a, b) = (other.name(), route.name());

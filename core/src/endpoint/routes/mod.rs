@@ -237,7 +237,7 @@ impl Routes {
                 format!("there is no operation {name:?}; the endpoint serves {names}")
             }
             NoRoute::Action(action) => {
-                let actions = served(|route| Some(route.operation.foreign.as_ref()?.action));
+                let actions = served(|route| Some(route.operation.envelope.as_ref()?.action));
                 format!("no operation has the action {action:?}; the endpoint serves {actions}")
             }
             NoRoute::Unreadable(error) => {
