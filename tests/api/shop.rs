@@ -24,8 +24,6 @@ pub(crate) trait Orders {
     async fn total(&self, customer: u64) -> Result<u64, Fault>;
 }
 
-pub(crate) use self::{CallLog as Journal, TestQueue as Queue};
-
 /// Lines that handlers write and a test reads. Tests implement their own contracts on this type.
 #[derive(Clone, Default)]
 pub(crate) struct CallLog(Arc<Mutex<Vec<String>>>);

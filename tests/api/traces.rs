@@ -2,7 +2,7 @@
 
 use wirecall::{Fault, Message, Reason, Router};
 
-use crate::shop::Queue;
+use crate::shop::TestQueue;
 
 const TRACE: &str = "0123456789abcdef0123456789abcdef";
 const SPAN: &str = "00000000000000a7";
@@ -19,7 +19,7 @@ fn failing() -> Router {
 async fn with_nothing_exporting_spans_the_headers_travel_untouched() {
     let _subscribed = crate::logging::subscribe(tracing_subscriber::layer::Identity::new());
     for parent in [None, Some(parent()), Some("malformed".to_owned())] {
-        let queue = Queue::serving(failing()).await;
+        let queue = TestQueue::serving(failing()).await;
         let message = Message::default().with_header("tracestate", "a=1");
         let message = parent.iter().fold(message, |m, parent| m.with_header("traceparent", parent));
         queue.deliver(message).await;
@@ -62,7 +62,7 @@ mod exported {
     use super::*;
     use crate::{
         logging::subscribe,
-        shop::{Journal, OrdersClient, OrdersService, tea},
+        shop::{CallLog, OrdersClient, OrdersService, tea},
     };
 
     struct Collector {
@@ -103,7 +103,7 @@ mod exported {
     #[tokio::test(start_paused = true)]
     async fn a_send_and_its_attempt_follow_the_messaging_conventions() {
         let collector = Collector::new();
-        let queue = Queue::serving(OrdersService::new(Journal::default())).await;
+        let queue = TestQueue::serving(OrdersService::new(CallLog::default())).await;
         queue.client::<OrdersClient>().place(tea(1)).id("order-1").await.unwrap();
         queue.idle().await;
 
@@ -131,7 +131,7 @@ mod exported {
     #[tokio::test(start_paused = true)]
     async fn one_trace_runs_from_the_caller_through_each_retry_to_the_dead_letter() {
         let collector = Collector::new();
-        let queue = Queue::serving_with(failing(), |endpoint| endpoint.attempts(3)).await;
+        let queue = TestQueue::serving_with(failing(), |endpoint| endpoint.attempts(3)).await;
         queue.deliver(Message::default()).instrument(tracing::info_span!("checkout")).await;
 
         let [caller] = collector.spans(SpanKind::Internal);
@@ -150,9 +150,9 @@ mod exported {
 
     #[tokio::test(start_paused = true)]
     async fn a_callers_context_is_kept_and_goes_on_through_what_the_handler_sends() {
-        let (collector, next) = (Collector::new(), Queue::unserved().await);
+        let (collector, next) = (Collector::new(), TestQueue::unserved().await);
         let producer = next.producer.clone();
-        let queue = Queue::serving(wirecall::raw(move |_| {
+        let queue = TestQueue::serving(wirecall::raw(move |_| {
             let send = producer.send(Message::default());
             async {
                 tokio::task::yield_now().await;
@@ -178,7 +178,7 @@ mod exported {
     #[tokio::test(start_paused = true)]
     async fn a_trace_that_is_not_sampled_stays_so() {
         let collector = Collector::new();
-        let queue = Queue::serving(failing()).await;
+        let queue = TestQueue::serving(failing()).await;
         let unsampled = format!("00-{TRACE}-{SPAN}-00");
         queue.deliver(Message::default().with_header("traceparent", unsampled)).await;
         assert_eq!(queue.attempts().len(), 5);
@@ -198,7 +198,7 @@ mod exported {
         ] {
             let message = Message::default().with_header("traceparent", &malformed);
             let message = message.with_header("tracestate", "stale=1");
-            let queue = Queue::serving(Journal::default().raw(|_| String::new())).await;
+            let queue = TestQueue::serving(CallLog::default().raw(|_| String::new())).await;
             queue.producer.send(message.clone()).delay(crate::control::SECOND).await.unwrap();
             let collector = Collector::new();
             queue.idle().await;
@@ -215,7 +215,7 @@ mod exported {
     #[tokio::test(start_paused = true)]
     async fn a_refused_send_and_an_undecodable_message_name_their_errors() {
         let collector = Collector::new();
-        let queue = Queue::serving(OrdersService::new(Journal::default())).await;
+        let queue = TestQueue::serving(OrdersService::new(CallLog::default())).await;
         queue.producer.send(Message::default()).header("", "no name").await.unwrap_err();
         queue.deliver(Message::default().with_op("Orders.place")).await;
 
