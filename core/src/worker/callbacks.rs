@@ -1,4 +1,4 @@
-//! Telling the user's code what became of each attempt.
+//! The `on_success`, `on_failure` and `report_to` callbacks, which run after an attempt is settled.
 
 use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
@@ -13,7 +13,7 @@ use crate::{
     transport::Address,
 };
 
-/// A callback's message counts against the buffer, so one that hung would stop intake in the end.
+/// A callback's message counts against the buffer, so callbacks that hung would end up filling it.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 impl Callbacks {
@@ -30,7 +30,8 @@ impl Callbacks {
         self.on_failure(post);
     }
 
-    /// Calls back for a batch of reports at once. Returns their count and their size.
+    /// Runs the callbacks for a batch of reports concurrently. Returns the reports' count and
+    /// size.
     pub(super) async fn run(self: Arc<Self>, reports: Vec<Report>) -> (usize, usize) {
         let held = (reports.len(), reports.iter().map(|report| report.message.size()).sum());
         let calls = reports.into_iter().map(|report| self.call(report));

@@ -1,39 +1,31 @@
-//! One endpoint at work.
+//! The worker of one queue endpoint.
 //!
-//! A message goes [`receive`] → [`admit`] → [`schedule`] → [`handle`] → [`decide`] → [`settle`] →
-//! [`callbacks`]. The steps that decide are plain structs, which [`ledger`] ties together under one
-//! lock. Two kinds of task work the ledger: one driver, which talks to the broker in batches, and
-//! a runner for each unit of concurrency, which takes the lock once per message.
+//! The decisions are in [`state`], a state machine with no I/O, and in the [`policy`] structs that
+//! it consults. Two kinds of task drive the state machine, under the one lock in [`shared`]:
 //!
-//! Between scheduling and handling stands the [`gate`]: a pause, the [`rate`] limit
-//! and the circuit [`breaker`]. So does the crash [`guard`].
+//! - The [`driver`] talks to the broker in batches, through the [`connection`]. It also spawns the
+//!   [`callbacks`].
+//! - A [`runner`] for each unit of concurrency runs the runner. It takes the lock once for each
+//!   message, to end one [`attempt`] and start the next.
 
-mod admit;
-mod breaker;
+mod attempt;
 mod callbacks;
-mod crew;
-mod decide;
-mod drive;
-mod gate;
-mod guard;
-mod handle;
-mod job;
-mod ledger;
-mod rate;
-mod receive;
-mod schedule;
-mod settle;
-mod solo;
+mod connection;
+mod driver;
+mod policy;
+mod runner;
+mod shared;
+mod single_runner;
+mod state;
 
 use std::{sync::Arc, time::Duration};
 
-use crew::Shared;
-use gate::Gate;
-use guard::Guard;
-pub(crate) use guard::IsolationLock;
-use handle::Handler;
-use ledger::{Ledger, Rules};
-use receive::Connection;
+use connection::Connection;
+pub(crate) use policy::IsolationLock;
+use policy::{CrashGuard, Throttle};
+use runner::Runner;
+use shared::SharedState;
+use state::{Settings, WorkerState};
 use tokio::time::Instant;
 
 use crate::{
@@ -48,9 +40,9 @@ use crate::{
 
 /// An endpoint that is connected, and has not started yet.
 pub(crate) struct Worker {
-    shared: Arc<Shared>,
+    shared: Arc<SharedState>,
     connection: Connection,
-    handler: Handler,
+    runner: Runner,
     callbacks: Callbacks,
     gauges: Option<Gauges>,
     drain: Duration,
@@ -61,12 +53,12 @@ impl Worker {
         mut endpoint: Endpoint,
         router: Router,
         host_state: &Extensions,
-        turn: &IsolationLock,
+        isolation_lock: &IsolationLock,
     ) -> Result<Self> {
         let target = Target::resolve(&endpoint.address)?;
         let address = target.address.clone();
         endpoint.check().map_err(|error| error.at(&address))?;
-        let handler = Handler::new(&endpoint, &address, router, host_state)?;
+        let runner = Runner::new(&endpoint, &address, router, host_state)?;
 
         let dead_letters = match &endpoint.dead_letter_address {
             Some(address) => Some(destination(address).await?),
@@ -75,14 +67,14 @@ impl Worker {
         if let Some(reports) = &endpoint.report_address {
             endpoint.callbacks.report_to(destination(reports).await?, address.clone());
         }
-        let rules = Rules {
+        let settings = Settings {
             at_most_once: endpoint.retries.at_most_once,
             forwards_dead_letters: dead_letters.is_some(),
             reports_success: endpoint.callbacks.wants_success(),
             reports_failure: endpoint.callbacks.wants_failure(),
             capabilities: target.capabilities.clone(),
         };
-        // What runs at most once is removed first, so it cannot kill twice.
+        // Under at most once a message is acked before it runs, so it cannot kill the process twice.
         let crashes = if endpoint.retries.at_most_once { 0 } else { endpoint.retries.crashes };
         let intent = Intent {
             guards: crashes > 0,
@@ -91,18 +83,16 @@ impl Worker {
             buffer_bytes: endpoint.limits.bytes,
             attempts: if endpoint.retries.at_most_once { 1 } else { endpoint.retries.attempts },
         };
-        let gate = Gate::new(endpoint.rate_limit, endpoint.circuit_breaker, Instant::now());
-        let guard = Guard::new(crashes, turn.clone());
+        let connection = Connection::open(target, intent, dead_letters).await?;
+        let now = Instant::now();
+        let throttle = Throttle::new(endpoint.rate_limit, endpoint.circuit_breaker, now);
+        let crash_guard = CrashGuard::new(crashes, isolation_lock.clone());
+        let state =
+            WorkerState::new(&address, settings, endpoint.limits, throttle, crash_guard, now);
         Ok(Self {
-            connection: Connection::open(target, intent, dead_letters).await?,
-            shared: Arc::new(Shared::new(Ledger::new(
-                &address,
-                rules,
-                endpoint.limits,
-                gate,
-                guard,
-            ))),
-            handler,
+            shared: Arc::new(SharedState::new(state)),
+            connection,
+            runner,
             callbacks: endpoint.callbacks,
             gauges: Gauges::new(&address),
             drain: endpoint.drain,
@@ -110,7 +100,7 @@ impl Worker {
     }
 
     pub(crate) fn address(&self) -> &Address {
-        &self.handler.address
+        &self.runner.address
     }
 
     pub(crate) fn handle(&self) -> WorkerHandle {
@@ -118,9 +108,9 @@ impl Worker {
     }
 }
 
-/// Watches and steers a worker from outside its tasks.
+/// Watches and controls a worker from outside its tasks.
 #[derive(Clone)]
-pub(crate) struct WorkerHandle(Arc<Shared>);
+pub(crate) struct WorkerHandle(Arc<SharedState>);
 
 impl WorkerHandle {
     pub(crate) fn status(&self) -> Status {
@@ -128,15 +118,15 @@ impl WorkerHandle {
     }
 
     pub(crate) fn set_paused(&self, paused: bool) {
-        self.0.steer(|ledger| ledger.set_paused(paused));
+        self.0.control(|state| state.set_paused(paused));
     }
 
     pub(crate) fn set_concurrency(&self, handlers: usize) {
-        self.0.steer(|ledger| ledger.set_concurrency(handlers));
+        self.0.control(|state| state.set_concurrency(handlers));
     }
 }
 
-/// A producer for a queue that the worker sends to, which is made if it is missing.
+/// A producer for a queue that the worker sends to, which is created if it is missing.
 async fn destination(address: &str) -> Result<Producer> {
     Target::resolve(address)?.provision(Extent::Queue).await?;
     Producer::connect(address).await

@@ -1,19 +1,84 @@
-//! What becomes of a message whose attempt has failed.
+//! Whether a message whose attempt has failed is retried, dead-lettered or discarded.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use crate::{
     endpoint::Retries,
-    outcome::{Outcome, Reason, RetryAction},
-    transport::{MAX_WAIT, backoff},
+    outcome::{DeadLetter, Fault, Outcome, Reason, Report, RetryAction},
+    transport::{Address, MAX_WAIT, backoff},
+    worker::attempt::{Attempt, AttemptResult},
 };
+
+/// Turns a handler's fault into the result of its attempt, and logs the decision.
+#[derive(Clone)]
+pub(in crate::worker) struct RetryPolicy {
+    retries: Retries,
+    address: Address,
+}
+
+impl RetryPolicy {
+    pub(in crate::worker) fn new(retries: Retries, address: Address) -> Self {
+        Self { retries, address }
+    }
+
+    /// `is_cancelled` says whether a shutdown has cancelled the handlers. `breaker_suspends` is
+    /// called for a retryable fault, and says whether the circuit breaker keeps it from counting.
+    pub(in crate::worker) fn classify(
+        &self,
+        attempt: Attempt,
+        fault: Fault,
+        elapsed: Duration,
+        is_cancelled: bool,
+        breaker_suspends: impl FnOnce() -> bool,
+    ) -> AttemptResult {
+        // Under at most once a cancelled message cannot be released, so it is dead-lettered.
+        if is_cancelled && !self.retries.at_most_once {
+            return AttemptResult::Cancelled;
+        }
+        let error = fault.summary();
+        let Attempt { message, number, .. } = &attempt;
+        let (address, id, op) = (&self.address, message.id(), message.op());
+        let least_wait = match fault.retry_action() {
+            RetryAction::Retry => Some(Duration::ZERO),
+            RetryAction::RetryAfter(wait) => Some(wait.min(MAX_WAIT)),
+            RetryAction::GiveUp(_) => None,
+        };
+        if let Some(wait) = least_wait
+            && breaker_suspends()
+        {
+            tracing::warn!(%address, id, op, attempt = number, error, "will retry, uncharged");
+            return AttemptResult::Suspended(wait);
+        }
+        let outcome = self.retries.decide(fault.retry_action(), *number, fastrand::f64());
+        let mut dead_letter = None;
+        match outcome {
+            Outcome::DeadLettered(reason) => {
+                tracing::error!(
+                    %address, id, op, attempt = number, %reason, error,
+                    "dead-lettering; mend the cause, then `wirecall dlq redrive`",
+                );
+                let copy = DeadLetter::copy(message, reason, error, *number, address.to_string());
+                dead_letter = Some(Arc::new(copy));
+            }
+            Outcome::Discarded(reason) => {
+                tracing::error!(%address, id, op, attempt = number, %reason, error, "discarding");
+            }
+            Outcome::Retrying(wait) => {
+                tracing::warn!(%address, id, op, attempt = number, ?wait, error, "will retry");
+            }
+            Outcome::Handled => {}
+        }
+        let report = Report { fault: Some(Arc::new(fault)), ..attempt.report(outcome, elapsed) };
+        AttemptResult::Decided(report, dead_letter)
+    }
+}
 
 impl Retries {
     /// `attempt` counts from 1, and `jitter` is from 0 to 1.
-    pub(super) fn decide(&self, retry_action: RetryAction, attempt: u32, jitter: f64) -> Outcome {
+    fn decide(&self, action: RetryAction, attempt: u32, jitter: f64) -> Outcome {
         let give_up = if self.discard { Outcome::Discarded } else { Outcome::DeadLettered };
-        match retry_action {
-            // A later version can handle it, so with no dead letters it waits in the queue.
+        match action {
+            // A later version can read the message, so it waits in the queue and is not discarded.
             RetryAction::GiveUp(Reason::NewerFormat) if self.discard && !self.at_most_once => {
                 Outcome::Retrying(self.max_backoff.max(Duration::from_secs(1)))
             }

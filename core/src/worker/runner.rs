@@ -1,4 +1,4 @@
-//! Running one attempt: decoding, the layers and the handler.
+//! The tasks that run attempts, each through decoding, the layers and the handler.
 
 use std::{
     future::poll_fn,
@@ -16,40 +16,41 @@ use tower::{Service, ServiceExt};
 use tracing::Span;
 
 use super::{
-    crew::Shared,
-    job::{Attempt, Ending},
+    attempt::{Attempt, AttemptResult},
+    policy::RetryPolicy,
+    shared::SharedState,
 };
 use crate::{
-    endpoint::{Endpoint, Retries, Routes},
+    endpoint::{Endpoint, Routes},
     error::Result,
     handler::{Context, Extensions, Next, Reply, Router, Scope},
-    outcome::{DeadLetter, Fault, Outcome, Reason, Report, RetryAction},
+    outcome::{Fault, Outcome, Reason},
     telemetry::{AttemptMetrics, Spans, record_fault},
-    transport::{Address, MAX_WAIT},
+    transport::Address,
 };
 
 /// How long a runner goes on with handlers that never wait, before it lets other tasks run.
 const TIME_SLICE: Duration = Duration::from_micros(500);
 
-/// All that a runner needs to turn a message into an outcome. Each runner has a clone.
+/// All that is needed to turn a message into an outcome. Each runner task has a clone.
 #[derive(Clone)]
-pub(super) struct Handler {
+pub(super) struct Runner {
     pub(super) address: Address,
     routes: Arc<Routes>,
     /// The routes inside their layers, if there are any.
     layered: Option<Next>,
     state: Extensions,
-    retries: Retries,
+    retry_policy: RetryPolicy,
     timeout: Option<Duration>,
     max_message_size: usize,
     has_breaker: bool,
     spans: Arc<Spans>,
-    meters: Option<Arc<AttemptMetrics>>,
+    metrics: Option<Arc<AttemptMetrics>>,
     /// Cancelled at the drain deadline.
     pub(super) cancel: CancellationToken,
 }
 
-impl Handler {
+impl Runner {
     pub(super) fn new(
         endpoint: &Endpoint,
         address: &Address,
@@ -71,18 +72,18 @@ impl Handler {
             layered: (!layers.is_empty()).then(|| Next::around(innermost, layers)),
             has_breaker: endpoint.circuit_breaker.is_some(),
             spans: Arc::new(Spans::new(address)),
-            meters: AttemptMetrics::new(address, routes.names()).map(Arc::new),
+            metrics: AttemptMetrics::new(address, routes.names()).map(Arc::new),
             routes,
             state: endpoint.state.with_defaults(host_state),
-            retries: endpoint.retries,
+            retry_policy: RetryPolicy::new(endpoint.retries, address.clone()),
             timeout: endpoint.timeout,
             max_message_size: endpoint.max_message_size,
             cancel: CancellationToken::new(),
         })
     }
 
-    /// A runner: it takes attempts one after another until its task is aborted.
-    pub(super) async fn run(self, shared: Arc<Shared>, slot: usize) {
+    /// Takes attempts one after another until the task is aborted.
+    pub(super) async fn run(self, shared: Arc<SharedState>, slot: usize) {
         let scope = self.scope(self.cancel.clone(), None);
         loop {
             let (first, mut now) = shared.next(slot).await;
@@ -91,7 +92,7 @@ impl Handler {
             let mut go_on = true;
             while let Some(attempt) = next {
                 let span = self.spans.attempt(&attempt.message, attempt.number);
-                let in_flight = self.meters.as_ref().map(|meters| meters.start(attempt.sent_at));
+                let in_flight = self.metrics.as_ref().map(|metrics| metrics.start(attempt.sent_at));
                 let (result, waited) = self.attempt(&attempt, &shared, &scope, &span).await;
                 let started = mem::replace(&mut now, Instant::now());
                 let elapsed = now - started;
@@ -102,14 +103,14 @@ impl Handler {
                 if let Err(fault) = &result {
                     record_fault(&span, fault);
                 }
-                let is_spared = || self.has_breaker && shared.fault(slot, now);
-                let ending = span.in_scope(|| self.conclude(attempt, result, elapsed, is_spared));
+                let suspends = || self.has_breaker && shared.fault(slot, now);
+                let result = span.in_scope(|| self.classify(attempt, result, elapsed, suspends));
                 drop(span);
-                // A task that we wake runs on this thread, after us. Handlers that wait gain
-                // nothing from going first, and the next one might block.
+                // Tokio runs a task that this one wakes on this thread, once this one yields. A
+                // handler that waits gains nothing from going before the driver, and might block it.
                 next = shared.finish(
                     slot,
-                    ending,
+                    result,
                     (!waited).then_some(elapsed),
                     now,
                     |wakes_driver| {
@@ -132,28 +133,28 @@ impl Handler {
     async fn attempt(
         &self,
         attempt: &Attempt,
-        shared: &Shared,
+        shared: &SharedState,
         scope: &Arc<Scope>,
         span: &Span,
     ) -> (Result<(), Fault>, bool) {
         let mut waited = false;
-        let mut call = pin!(self.call_in_time(attempt, scope));
+        let mut call = pin!(self.call_with_limits(attempt, scope));
         let result = poll_fn(|cx| {
             let _entered = span.enter();
             let polled = catch_unwind(AssertUnwindSafe(|| call.as_mut().poll(cx)));
             if matches!(polled, Ok(Poll::Pending))
                 && !mem::replace(&mut waited, true)
-                && attempt.is_solo
+                && attempt.is_single_runner
             {
-                shared.end_solo();
+                shared.end_single_runner_mode();
             }
             polled.unwrap_or_else(|panic| Poll::Ready(Err(Fault::from_panic(&*panic))))
         });
         (result.await, waited)
     }
 
-    async fn call_in_time(&self, attempt: &Attempt, scope: &Arc<Scope>) -> Result<(), Fault> {
-        if let Some(times) = attempt.crashed {
+    async fn call_with_limits(&self, attempt: &Attempt, scope: &Arc<Scope>) -> Result<(), Fault> {
+        if let Some(times) = attempt.over_crash_limit {
             let times = if times == 1 { "once".into() } else { format!("{times} times") };
             let text = format!("the process died {times} while the endpoint ran only this message");
             return Err(Fault::with_reason(Reason::Crashed, text));
@@ -180,60 +181,23 @@ impl Handler {
     async fn call(&self, cx: Context) -> Result<(), Fault> {
         match &self.layered {
             None => self.routes.dispatch(&cx)?.await,
-            // A fresh clone, so that one dropped while it waited to be ready keeps no capacity.
+            // A fresh clone, so that a call that is dropped while it waits to be ready keeps no capacity.
             Some(layered) => Ok(layered.clone().ready().await?.call(cx).await.map(drop)?),
         }
     }
 
-    /// `is_spared` is asked about each fault that a retry could mend.
-    pub(super) fn conclude(
+    /// `breaker_suspends` is called for a retryable fault.
+    pub(super) fn classify(
         &self,
         attempt: Attempt,
         result: Result<(), Fault>,
         elapsed: Duration,
-        is_spared: impl FnOnce() -> bool,
-    ) -> Ending {
+        breaker_suspends: impl FnOnce() -> bool,
+    ) -> AttemptResult {
         let Err(fault) = result else {
-            return Ending::Decided(attempt.report(Outcome::Handled, elapsed), None);
+            return AttemptResult::Decided(attempt.report(Outcome::Handled, elapsed), None);
         };
-        // Under at most once there is no going back, so a cancelled message is dead-lettered.
-        if self.cancel.is_cancelled() && !self.retries.at_most_once {
-            return Ending::Cancelled;
-        }
-        let error = fault.summary();
-        let Attempt { message, number, .. } = &attempt;
-        let (address, id, op) = (&self.address, message.id(), message.op());
-        let least_wait = match fault.retry_action() {
-            RetryAction::Retry => Some(Duration::ZERO),
-            RetryAction::RetryAfter(wait) => Some(wait.min(MAX_WAIT)),
-            RetryAction::GiveUp(_) => None,
-        };
-        if let Some(wait) = least_wait
-            && is_spared()
-        {
-            tracing::warn!(%address, id, op, attempt = number, error, "will retry, uncharged");
-            return Ending::Spared(wait);
-        }
-        let outcome = self.retries.decide(fault.retry_action(), *number, fastrand::f64());
-        let mut dead_letter = None;
-        match outcome {
-            Outcome::DeadLettered(reason) => {
-                tracing::error!(
-                    %address, id, op, attempt = number, %reason, error,
-                    "dead-lettering; mend the cause, then `wirecall dlq redrive`",
-                );
-                let copy = DeadLetter::copy(message, reason, error, *number, address.to_string());
-                dead_letter = Some(Arc::new(copy));
-            }
-            Outcome::Discarded(reason) => {
-                tracing::error!(%address, id, op, attempt = number, %reason, error, "discarding");
-            }
-            Outcome::Retrying(wait) => {
-                tracing::warn!(%address, id, op, attempt = number, ?wait, error, "will retry");
-            }
-            Outcome::Handled => {}
-        }
-        let report = Report { fault: Some(Arc::new(fault)), ..attempt.report(outcome, elapsed) };
-        Ending::Decided(report, dead_letter)
+        let is_cancelled = self.cancel.is_cancelled();
+        self.retry_policy.classify(attempt, fault, elapsed, is_cancelled, breaker_suspends)
     }
 }

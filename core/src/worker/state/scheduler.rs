@@ -11,28 +11,32 @@ pub(super) trait Keyed {
 
 /// Orders jobs: the oldest that can run goes first, and a key runs one job at a time.
 ///
-/// A job owns its key from when it is first in line until [`unlock`](Self::unlock), so it keeps
+/// The later jobs of a key are its owner's *followers*. A job owns its key from when it is the key's
+/// oldest until [`unlock`](Self::unlock), so it keeps
 /// the key while it runs, is settled, or waits for a retry.
 pub(super) struct Scheduler<J> {
+    /// How many jobs have arrived. Each is ordered by its number.
     arrivals: u64,
     /// Jobs that could run on arrival, which are in order already.
-    fresh: VecDeque<(u64, J)>,
+    arrived: VecDeque<(u64, J)>,
     /// Jobs that had to wait and can run now, by arrival.
-    resumed: BTreeMap<u64, J>,
-    /// Each owned key, with the jobs behind its owner.
-    keys: HashMap<Bytes, VecDeque<Waiting<J>>>,
-    asleep: BTreeMap<(Instant, u64), Asleep<J>>,
-    /// Jobs that own their keys and wait to be called, each with the soonest that it may run.
-    bench: VecDeque<(Instant, u64, J)>,
+    unblocked: BTreeMap<u64, J>,
+    /// Each owned key, with its owner's followers.
+    keys: HashMap<Bytes, VecDeque<Follower<J>>>,
+    /// Jobs that wait for a time, by that time and their arrival.
+    delayed: BTreeMap<(Instant, u64), Delayed<J>>,
+    /// Jobs that own their keys and wait for the circuit breaker to resume them, each with the
+    /// earliest time that it may run.
+    suspended: VecDeque<(Instant, u64, J)>,
 }
 
-struct Waiting<J> {
+struct Follower<J> {
     arrival: u64,
     due: Option<Instant>,
     job: J,
 }
 
-struct Asleep<J> {
+struct Delayed<J> {
     owns_key: bool,
     job: J,
 }
@@ -41,148 +45,155 @@ impl<J: Keyed> Scheduler<J> {
     pub(super) fn new() -> Self {
         Self {
             arrivals: 0,
-            fresh: VecDeque::new(),
-            resumed: BTreeMap::new(),
+            arrived: VecDeque::new(),
+            unblocked: BTreeMap::new(),
             keys: HashMap::new(),
-            asleep: BTreeMap::new(),
-            bench: VecDeque::new(),
+            delayed: BTreeMap::new(),
+            suspended: VecDeque::new(),
         }
     }
 
-    /// Puts a job in line. If it is `due` later, it holds back its key until then.
+    /// Adds a job. If it is `due` later, it holds back its key until then.
     pub(super) fn push(&mut self, job: J, due: Option<Instant>) {
         let arrival = self.arrive();
         if let Some(key) = job.key() {
             match self.keys.entry(key.clone()) {
-                hash_map::Entry::Occupied(mut line) => {
-                    return line.get_mut().push_back(Waiting { arrival, due, job });
+                hash_map::Entry::Occupied(mut followers) => {
+                    return followers.get_mut().push_back(Follower { arrival, due, job });
                 }
                 hash_map::Entry::Vacant(free) => drop(free.insert(VecDeque::new())),
             }
         }
         match due {
-            None => self.fresh.push_back((arrival, job)),
-            Some(due) => self.sleep(due, arrival, true, job),
+            None => self.arrived.push_back((arrival, job)),
+            Some(due) => self.delay(due, arrival, true, job),
         }
     }
 
-    /// Puts a job in line at `due`. Until then it holds back nothing.
+    /// Adds a job that joins its key's order at `due`. Until then it holds back nothing.
     pub(super) fn push_at(&mut self, job: J, due: Instant) {
         let arrival = self.arrive();
-        self.sleep(due, arrival, false, job);
+        self.delay(due, arrival, false, job);
     }
 
     /// Takes back a job that still owns its key, to run again at `due`.
     pub(super) fn hold(&mut self, job: J, due: Instant) {
         let arrival = self.arrive();
-        self.sleep(due, arrival, true, job);
+        self.delay(due, arrival, true, job);
     }
 
-    /// As [`hold`](Self::hold), but the job also waits for [`unbench`](Self::unbench).
-    pub(super) fn bench(&mut self, job: J, due: Instant) {
+    /// As [`hold`](Self::hold), but the job also waits for [`resume_one`](Self::resume_one).
+    pub(super) fn suspend(&mut self, job: J, due: Instant) {
         let arrival = self.arrive();
-        self.bench.push_back((due, arrival, job));
+        self.suspended.push_back((due, arrival, job));
     }
 
-    /// Puts the job that has been on the bench longest at the end of the line.
-    pub(super) fn unbench(&mut self) {
-        if let Some((due, _, job)) = self.bench.pop_front() {
+    /// Resumes the job that has been suspended longest, behind every job that is ready.
+    pub(super) fn resume_one(&mut self) {
+        if let Some((due, _, job)) = self.suspended.pop_front() {
             self.hold(job, due);
         }
     }
 
-    pub(super) fn has_benched(&self) -> bool {
-        !self.bench.is_empty()
+    pub(super) fn has_suspended(&self) -> bool {
+        !self.suspended.is_empty()
     }
 
     /// The job that [`pop`](Self::pop) would give.
     pub(super) fn first(&self) -> Option<&J> {
-        let fresh = self.fresh.front().map(|(arrival, job)| (arrival, job));
-        let firsts = fresh.into_iter().chain(self.resumed.first_key_value());
+        let arrived = self.arrived.front().map(|(arrival, job)| (arrival, job));
+        let firsts = arrived.into_iter().chain(self.unblocked.first_key_value());
         firsts.min_by_key(|(arrival, _)| **arrival).map(|(_, job)| job)
     }
 
     pub(super) fn pop(&mut self) -> Option<J> {
-        let oldest_fresh = self.fresh.front().map_or(u64::MAX, |(arrival, _)| *arrival);
-        match self.resumed.first_entry() {
-            Some(resumed) if *resumed.key() < oldest_fresh => Some(resumed.remove()),
-            _ => self.fresh.pop_front().map(|(_, job)| job),
+        let oldest_fresh = self.arrived.front().map_or(u64::MAX, |(arrival, _)| *arrival);
+        match self.unblocked.first_entry() {
+            Some(unblocked) if *unblocked.key() < oldest_fresh => Some(unblocked.remove()),
+            _ => self.arrived.pop_front().map(|(_, job)| job),
         }
     }
 
     /// As [`pop`](Self::pop), for a job that need not be first.
     pub(super) fn pick(&mut self, wanted: impl Fn(&J) -> bool) -> Option<J> {
-        match self.fresh.iter().position(|(_, job)| wanted(job)) {
-            Some(place) => self.fresh.remove(place),
-            None => self.resumed.extract_if(.., |_, job| wanted(job)).next(),
+        match self.arrived.iter().position(|(_, job)| wanted(job)) {
+            Some(index) => self.arrived.remove(index),
+            None => self.unblocked.extract_if(.., |_, job| wanted(job)).next(),
         }
         .map(|(_, job)| job)
     }
 
-    /// Passes the key of a job that was popped to the next in line.
+    /// Passes the key of a job that was popped to its first follower.
     pub(super) fn unlock(&mut self, owner: &J) {
         let Some(key) = owner.key() else { return };
         match self.keys.get_mut(key).and_then(VecDeque::pop_front) {
-            Some(Waiting { arrival, due: None, job }) => drop(self.resumed.insert(arrival, job)),
-            Some(Waiting { arrival, due: Some(due), job }) => self.sleep(due, arrival, true, job),
+            Some(Follower { arrival, due: None, job }) => drop(self.unblocked.insert(arrival, job)),
+            Some(Follower { arrival, due: Some(due), job }) => self.delay(due, arrival, true, job),
             None => drop(self.keys.remove(key)),
         }
     }
 
     pub(super) fn has_followers(&self, owner: &J) -> bool {
-        owner.key().and_then(|key| self.keys.get(key)).is_some_and(|line| !line.is_empty())
+        owner
+            .key()
+            .and_then(|key| self.keys.get(key))
+            .is_some_and(|followers| !followers.is_empty())
     }
 
-    /// Removes the jobs in line behind `owner`.
+    /// Removes the followers of `owner`.
     pub(super) fn take_followers(&mut self, owner: &J) -> Vec<J> {
-        let line = owner.key().and_then(|key| self.keys.get_mut(key));
-        line.map_or_else(Vec::new, |line| line.drain(..).map(|waiting| waiting.job).collect())
+        let followers = owner.key().and_then(|key| self.keys.get_mut(key));
+        followers.map_or_else(Vec::new, |followers| {
+            followers.drain(..).map(|follower| follower.job).collect()
+        })
     }
 
-    /// Removes the jobs that `wanted` picks, oldest first.
+    /// Removes the jobs that `wanted` picks, oldest first, and unlocks the keys that they own.
     pub(super) fn extract(&mut self, wanted: impl Fn(&J) -> bool) -> Vec<J> {
-        let mut followers = Vec::new();
-        for line in self.keys.values_mut() {
-            let (taken, kept) = line.drain(..).partition(|waiting| wanted(&waiting.job));
-            *line = kept;
-            followers.extend(taken.into_iter().map(|waiting| (waiting.arrival, waiting.job)));
+        let mut others = Vec::new();
+        for followers in self.keys.values_mut() {
+            let (taken, kept) = followers.drain(..).partition(|follower| wanted(&follower.job));
+            *followers = kept;
+            others.extend(taken.into_iter().map(|follower| (follower.arrival, follower.job)));
         }
-        let (taken, kept) = self.fresh.drain(..).partition(|(_, job)| wanted(job));
-        self.fresh = kept;
+        let (taken, kept) = self.arrived.drain(..).partition(|(_, job)| wanted(job));
+        self.arrived = kept;
         let mut owners = Vec::from(taken);
-        owners.extend(self.resumed.extract_if(.., |_, job| wanted(job)));
-        for ((_, arrival), asleep) in self.asleep.extract_if(.., |_, asleep| wanted(&asleep.job)) {
-            if asleep.owns_key { &mut owners } else { &mut followers }.push((arrival, asleep.job));
+        owners.extend(self.unblocked.extract_if(.., |_, job| wanted(job)));
+        for ((_, arrival), delayed) in
+            self.delayed.extract_if(.., |_, delayed| wanted(&delayed.job))
+        {
+            if delayed.owns_key { &mut owners } else { &mut others }.push((arrival, delayed.job));
         }
-        let (taken, kept) = self.bench.drain(..).partition(|(_, _, job)| wanted(job));
-        self.bench = kept;
+        let (taken, kept) = self.suspended.drain(..).partition(|(_, _, job)| wanted(job));
+        self.suspended = kept;
         owners.extend(taken.into_iter().map(|(_, arrival, job)| (arrival, job)));
         owners.iter().for_each(|(_, job)| self.unlock(job));
 
-        owners.append(&mut followers);
+        owners.append(&mut others);
         owners.sort_by_key(|(arrival, _)| *arrival);
         owners.into_iter().map(|(_, job)| job).collect()
     }
 
     /// Wakes the jobs that are due.
     pub(super) fn wake(&mut self, now: Instant) {
-        while let Some(first) = self.asleep.first_entry().filter(|first| first.key().0 <= now) {
+        while let Some(first) = self.delayed.first_entry().filter(|first| first.key().0 <= now) {
             match first.remove_entry() {
-                ((_, arrival), Asleep { owns_key: true, job }) => {
-                    self.resumed.insert(arrival, job);
+                ((_, arrival), Delayed { owns_key: true, job }) => {
+                    self.unblocked.insert(arrival, job);
                 }
-                (_, Asleep { owns_key: false, job }) => self.push(job, None),
+                (_, Delayed { owns_key: false, job }) => self.push(job, None),
             }
         }
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
-        self.asleep.first_key_value().map(|((due, _), _)| *due)
+        self.delayed.first_key_value().map(|((due, _), _)| *due)
     }
 
     /// How many jobs could start now.
-    pub(super) fn ready(&self) -> usize {
-        self.fresh.len() + self.resumed.len()
+    pub(super) fn ready_count(&self) -> usize {
+        self.arrived.len() + self.unblocked.len()
     }
 
     fn arrive(&mut self) -> u64 {
@@ -190,8 +201,8 @@ impl<J: Keyed> Scheduler<J> {
         self.arrivals
     }
 
-    fn sleep(&mut self, due: Instant, arrival: u64, owns_key: bool, job: J) {
-        self.asleep.insert((due, arrival), Asleep { owns_key, job });
+    fn delay(&mut self, due: Instant, arrival: u64, owns_key: bool, job: J) {
+        self.delayed.insert((due, arrival), Delayed { owns_key, job });
     }
 }
 
@@ -221,7 +232,7 @@ mod tests {
         Start,
         Finish(usize),
         Fail(usize, u8),
-        Recall(Option<u8>),
+        Extract(Option<u8>),
         Pass(u8),
     }
 
@@ -233,7 +244,7 @@ mod tests {
             5 => Just(Step::Start),
             3 => any::<usize>().prop_map(Step::Finish),
             2 => (any::<usize>(), 1..9u8).prop_map(|(which, wait)| Step::Fail(which, wait)),
-            1 => key().prop_map(Step::Recall),
+            1 => key().prop_map(Step::Extract),
             2 => (0..5u8).prop_map(Step::Pass),
         ]
     }
@@ -296,7 +307,7 @@ mod tests {
                         scheduler.hold(entry.job.clone(), due);
                         (entry.running, entry.due, entry.turn) = (false, Some(due), turn);
                     },
-                    Step::Recall(key) => {
+                    Step::Extract(key) => {
                         let key = bytes(key);
                         let mut taken = scheduler.extract(|job| job.key == key);
                         taken.sort_by_key(|job| job.id);
@@ -306,7 +317,7 @@ mod tests {
                     Step::Pass(time) => now += seconds(time),
                 }
                 scheduler.wake(now);
-                prop_assert_eq!(scheduler.ready(), model.runnable(now).count());
+                prop_assert_eq!(scheduler.ready_count(), model.runnable(now).count());
             }
 
             scheduler.extract(|_| true);
@@ -316,7 +327,7 @@ mod tests {
     }
 
     #[test]
-    fn a_delayed_job_holds_back_nothing_and_joins_the_end_of_its_line() {
+    fn a_delayed_job_holds_back_nothing_and_joins_the_end_of_its_key() {
         let job = |id| Job { id, key: Some(Bytes::from("k")) };
         let (mut scheduler, due) = (Scheduler::new(), Instant::now());
         scheduler.push_at(job(0), due);
