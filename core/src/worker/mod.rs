@@ -15,6 +15,8 @@ mod driver;
 mod policy;
 mod runner;
 mod shared;
+#[cfg(test)]
+mod simulation;
 mod single_runner;
 mod state;
 
