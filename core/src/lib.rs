@@ -27,7 +27,7 @@
 //! # }
 //! ```
 
-// The layers, from the lowest. Each imports only those above it in this list, and names the layer
+// The layers, from the lowest. Each imports only those earlier in this list, and names the layer
 // when it does: `crate::outcome::Fault`, never `crate::Fault`. The tests in `layering` check this.
 //
 // message     a body with its fields and headers

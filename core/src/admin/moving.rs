@@ -185,8 +185,8 @@ impl Source {
     }
 }
 
-/// A delayed message keeps its due time. A retry loses it, or else the later messages of its key
-/// would overtake it.
+/// A delayed message keeps its due time. A message that waits for a retry is due at once, or else
+/// the later messages of its key would overtake it.
 fn to_copy(delivery: Delivery) -> PendingCopy {
     let delay = if delivery.attempts == 0 { delivery.wait } else { Duration::ZERO };
     PendingCopy::new(delivery.receipt, Arc::unwrap_or_clone(delivery.message), delay)

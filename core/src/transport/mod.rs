@@ -91,7 +91,8 @@ pub trait Transport: Any + Send + Sync {
     /// The scheme that `address` is served under, if it is an address of this kind of broker that
     /// is written with a general scheme, such as a queue's `https` URL.
     ///
-    /// Every transport is asked about every address. This must do no I/O, and register nothing.
+    /// Every transport is asked about every address. This must do no I/O, and must not call
+    /// [`find`] or [`register`].
     #[doc(hidden)]
     fn scheme_for(&self, address: &Address) -> Option<&'static str> {
         _ = address;
@@ -102,7 +103,7 @@ pub trait Transport: Any + Send + Sync {
     /// broker and the default, `Description::new`, is wrong for it.
     ///
     /// Every transport is asked about every address, which may be malformed. This must do no I/O,
-    /// and register nothing.
+    /// and must not call [`find`] or [`register`].
     #[doc(hidden)]
     fn describe(&self, address: &Address) -> Option<Description> {
         _ = address;

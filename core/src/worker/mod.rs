@@ -5,7 +5,7 @@
 //!
 //! - The [`driver`] talks to the broker in batches, through the [`connection`]. It also spawns the
 //!   [`callbacks`].
-//! - A [`runner`] for each unit of concurrency runs the runner. It takes the lock once for each
+//! - A [`runner`] for each unit of concurrency runs the handler. It takes the lock once for each
 //!   message, to end one [`attempt`] and start the next.
 
 mod attempt;

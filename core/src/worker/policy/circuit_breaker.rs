@@ -25,7 +25,7 @@ enum State {
 
 /// What the breaker remembers about one job. The job carries it, and only the breaker reads it.
 #[derive(Clone, Copy, Debug, Default)]
-pub(in crate::worker) struct BreakerState {
+pub(in crate::worker) struct BreakerFlags {
     /// The job's present attempt is the probe.
     is_probe: bool,
     /// The job's last fault did not count.
@@ -75,7 +75,7 @@ impl CircuitBreaker {
         }
     }
 
-    pub(super) fn attempt_started(&mut self, job: &mut BreakerState) {
+    pub(super) fn attempt_started(&mut self, job: &mut BreakerFlags) {
         job.is_probe = self.state == State::HalfOpen;
         if job.is_probe {
             self.state = State::Probing;
@@ -87,7 +87,7 @@ impl CircuitBreaker {
     pub(in crate::worker) fn retryable_fault(
         &mut self,
         id: &str,
-        job: &mut BreakerState,
+        job: &mut BreakerFlags,
         now: Instant,
     ) -> bool {
         let suspend = if self.is_open() {
@@ -101,7 +101,7 @@ impl CircuitBreaker {
             // its own, and counts.
             self.is_open() && !job.was_suspended
         };
-        *job = BreakerState { is_probe: false, was_suspended: suspend };
+        *job = BreakerFlags { is_probe: false, was_suspended: suspend };
         suspend
     }
 
@@ -120,7 +120,7 @@ impl CircuitBreaker {
     }
 
     /// Takes the end of any attempt. Returns how many suspended jobs to resume.
-    pub(in crate::worker) fn attempt_ended(&mut self, job: BreakerState, succeeded: bool) -> usize {
+    pub(in crate::worker) fn attempt_ended(&mut self, job: BreakerFlags, succeeded: bool) -> usize {
         // The success of an attempt that started before the breaker opened shows nothing.
         if succeeded && (job.is_probe || self.state == State::Closed) {
             (self.state, self.faults) = (State::Closed, 0);
@@ -210,18 +210,18 @@ mod tests {
                     Step::Start => if breaker.permits() > 0 {
                         prop_assert!(now >= quiet_until);
                         prop_assert!(!running.contains(&true));
-                        let mut job = BreakerState::default();
+                        let mut job = BreakerFlags::default();
                         breaker.attempt_started(&mut job);
                         running.push(job.is_probe);
                         prop_assert_eq!(running.last(), Some(&was_open));
                     },
                     Step::Succeed(which) => if let Some(is_probe) = end(which) {
-                        breaker.attempt_ended(BreakerState { is_probe, was_suspended: false }, true);
+                        breaker.attempt_ended(BreakerFlags { is_probe, was_suspended: false }, true);
                         prop_assert_eq!(breaker.is_open(), was_open && !is_probe);
                         counted = if breaker.is_open() { counted } else { 0 };
                     },
                     Step::Fail(which) => if let Some(is_probe) = end(which) {
-                        let mut job = BreakerState { is_probe, was_suspended: false };
+                        let mut job = BreakerFlags { is_probe, was_suspended: false };
                         counted += u32::from(!breaker.retryable_fault(&id.to_string(), &mut job, now));
                         breaker.attempt_ended(job, false);
                         prop_assert!(counted < threshold);
@@ -231,7 +231,7 @@ mod tests {
                         }
                     },
                     Step::Reject(which) => if let Some(is_probe) = end(which) {
-                        breaker.attempt_ended(BreakerState { is_probe, was_suspended: false }, false);
+                        breaker.attempt_ended(BreakerFlags { is_probe, was_suspended: false }, false);
                     },
                     Step::Pass(seconds) => now += Duration::from_secs(seconds),
                 }

@@ -1,4 +1,4 @@
-//! The worker's decisions, each a plain struct with no I/O that knows nothing of the others.
+//! The worker's decisions, each a plain struct with no I/O.
 //!
 //! | Module | Decides |
 //! |---|---|
@@ -14,7 +14,7 @@ mod rate_limit;
 mod retry;
 mod throttle;
 
-pub(super) use circuit_breaker::BreakerState;
+pub(super) use circuit_breaker::BreakerFlags;
 pub(crate) use crash_guard::IsolationLock;
 pub(super) use crash_guard::{CrashGuard, NextStart, SuspectResult};
 pub(super) use prefetch::Prefetch;

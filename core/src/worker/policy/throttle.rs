@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{
-    circuit_breaker::{BreakerState, CircuitBreaker},
+    circuit_breaker::{BreakerFlags, CircuitBreaker},
     prefetch::PREFETCH_WINDOW,
     rate_limit::RateLimit,
 };
@@ -65,7 +65,7 @@ impl Throttle {
     }
 
     /// Uses one permit.
-    pub(in crate::worker) fn attempt_started(&mut self, job: &mut BreakerState, now: Instant) {
+    pub(in crate::worker) fn attempt_started(&mut self, job: &mut BreakerFlags, now: Instant) {
         if let Some(rate_limit) = &mut self.rate_limit {
             rate_limit.start(now);
         }

@@ -12,7 +12,7 @@ use super::scheduler::Keyed;
 use crate::{
     message::Message,
     transport::Receipt,
-    worker::{attempt::Attempt, policy::BreakerState},
+    worker::{attempt::Attempt, policy::BreakerFlags},
 };
 
 /// Where a job is in the worker.
@@ -20,7 +20,8 @@ use crate::{
 pub(super) enum Stage {
     /// It is in the scheduler, and waits for a free slot, for its key or for a timer.
     Waiting,
-    /// Under at most once, it is next to run, and its ack must be confirmed first.
+    /// Under at most once, it is next to run. It waits for its ack to be confirmed, and then for a
+    /// runner.
     AckingBeforeRun,
     /// A runner has it.
     Running,
@@ -39,8 +40,9 @@ pub(super) enum Stage {
 pub(super) enum DeliveryState {
     /// The broker has the message, and waits for the worker to settle this receipt.
     Unacked(Receipt),
-    /// As `Unacked`, but the broker revoked the delivery after its attempt had started, as when a
-    /// Kafka partition moves. The later messages of its key were released, and it is not run again.
+    /// As `Unacked`, but the broker revoked the delivery after the job had left the scheduler, as when
+    /// a Kafka partition moves. The later messages of its key were released, and it never returns to
+    /// the scheduler.
     Revoked(Receipt),
     /// Under at most once, the broker has removed the message. The worker has the only copy.
     Acked,
@@ -54,7 +56,7 @@ pub(super) struct Job {
     pub(super) size: usize,
     /// How many attempts have failed.
     pub(super) attempts: u32,
-    pub(super) breaker: BreakerState,
+    pub(super) breaker: BreakerFlags,
     /// When the message was sent, if that is known and it has never run.
     sent_at: Option<SystemTime>,
     stage: Stage,
@@ -72,7 +74,7 @@ impl Job {
             size: message.size(),
             message,
             attempts,
-            breaker: BreakerState::default(),
+            breaker: BreakerFlags::default(),
             sent_at: sent_at.filter(|_| attempts == 0),
             stage: Stage::Waiting,
             delivery: DeliveryState::Unacked(receipt),

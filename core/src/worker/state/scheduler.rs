@@ -107,9 +107,9 @@ impl<J: Keyed> Scheduler<J> {
     }
 
     pub(super) fn pop(&mut self) -> Option<J> {
-        let oldest_fresh = self.arrived.front().map_or(u64::MAX, |(arrival, _)| *arrival);
+        let oldest_arrived = self.arrived.front().map_or(u64::MAX, |(arrival, _)| *arrival);
         match self.unblocked.first_entry() {
-            Some(unblocked) if *unblocked.key() < oldest_fresh => Some(unblocked.remove()),
+            Some(unblocked) if *unblocked.key() < oldest_arrived => Some(unblocked.remove()),
             _ => self.arrived.pop_front().map(|(_, job)| job),
         }
     }

@@ -96,7 +96,7 @@ struct Batcher {
 }
 
 impl Batcher {
-    /// How many of those that wait to send now: a multiple of `multiple`, or all if they are overdue.
+    /// How many waiting settlements to send now: a multiple of `multiple`, or all if overdue.
     fn ready_count(&mut self, multiple: usize, now: Instant) -> usize {
         let waiting = self.waiting.len();
         let overdue = self.linger_until.is_some_and(|until| until <= now);

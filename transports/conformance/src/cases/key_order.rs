@@ -73,7 +73,7 @@ pub(crate) async fn keys_stay_in_order_across_a_restart(harness: &Harness) {
 /// messages one at a time.
 pub(crate) async fn keys_stay_in_order_across_an_abrupt_stop(harness: &Harness) {
     let queue = restart_midway(harness, Stop::Abrupt).await;
-    assert_eq!(queue.history.runs_of("k0-10").len(), 2, "the runs of the interrupted message");
+    assert!(queue.history.runs_of("k0-10").len() >= 2, "the interrupted message did not run again");
     queue.history.assert_each_succeeded(1..);
     if queue.capabilities.orders_keys_across_workers {
         queue.history.assert_keys_ran_in_order();

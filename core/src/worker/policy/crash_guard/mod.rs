@@ -263,7 +263,8 @@ impl CrashGuard {
         self.queued.lowered.push(suspect.mark(receipt, count));
     }
 
-    /// Clears the count of a message that was dead-lettered as crashed, in case it is redriven.
+    /// Clears the count of a message that was dead-lettered or discarded as crashed, in case it is
+    /// sent again.
     pub(in crate::worker) fn reset_count(&mut self, receipt: Receipt, message: &Arc<Message>) {
         self.queued.lowered.push(Mark { receipt, message: Arc::clone(message), crashes: 0 });
     }
@@ -331,7 +332,8 @@ impl CrashGuard {
     }
 }
 
-/// Identifies a message. It leaves out the id, since a message that was sent without one gets another at each delivery.
+/// Identifies a message. It leaves out the id, since a message that was sent without one gets
+/// another at each delivery.
 fn content_hash(message: &Message) -> u64 {
     let mut hasher = DefaultHasher::new();
     (message.op(), message.key_bytes(), message.body()).hash(&mut hasher);

@@ -58,6 +58,7 @@ impl DeliveryLimitRequeue {
         let (queue, count) = (&settings.queue, tags.len());
         tracing::warn!(
             queue,
+            // Users' log queries may name this field.
             worn = count,
             "messages near the delivery limit go to the queue's back, out of key order"
         );
