@@ -67,6 +67,23 @@ async fn a_service_is_dropped_at_the_longest_drain_deadline_of_the_endpoints() -
     Ok(())
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_service_that_blocks_its_thread_does_not_hold_up_the_shutdown() -> Result<()> {
+    let (unblock, blocked) = std::sync::mpsc::sync_channel::<()>(0);
+    let (started, has_started) = oneshot::channel();
+    let blocked = std::sync::Mutex::new(blocked);
+    let host = Host::new().background("blocking", |_| async move {
+        _ = started.send(());
+        _ = blocked.lock().unwrap().recv();
+        Ok(())
+    });
+    let running = host.start().await?;
+    has_started.await.unwrap();
+    running.shutdown_until(async {}).await?;
+    assert!(unblock.send(()).is_ok(), "the service was still blocked when the host returned");
+    Ok(())
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_drain_that_is_cut_short_ends_the_services_too() -> Result<()> {
     let running = Host::new().background("relay", slow_to_stop).start().await?;

@@ -4,7 +4,7 @@ use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::{task::JoinSet, time::timeout};
 
 use crate::{
     error::{Error, ErrorKind, Result},
@@ -67,9 +67,12 @@ async fn supervise(name: &str, run: Run, host: &Stop, drain: Duration) -> Result
         _ = timeout(drain, host.handlers.cancelled()).await;
     };
     let failure = |text: String| Err(Error::new(ErrorKind::Other, text));
+    // In a task of its own, the service cannot block the drain's timer. Dropping the set aborts it.
+    let mut task = JoinSet::new();
+    task.spawn(AssertUnwindSafe(async { run(own).await }).catch_unwind());
     tokio::select! {
         biased;
-        ended = AssertUnwindSafe(async { run(own).await }).catch_unwind() => match ended {
+        Some(Ok(ended)) = task.join_next() => match ended {
             Ok(Ok(())) if !host.intake.is_cancelled() => {
                 failure("it returned before the shutdown".into())
             }

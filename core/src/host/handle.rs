@@ -32,7 +32,8 @@ impl HostHandle {
         &self.endpoints
     }
 
-    /// The state of each endpoint, in the order that they were added.
+    /// The state of each endpoint in the order that they were added, and then of any background
+    /// services.
     pub fn status(&self) -> Vec<Status> {
         let endpoints = self.endpoints.iter().map(EndpointHandle::status);
         endpoints.chain(self.background.iter().map(BackgroundHandle::status)).collect()

@@ -86,9 +86,10 @@ impl Host {
     /// Adds a background service: a task that starts once every endpoint has connected, and runs
     /// until the host shuts down. A host may have services and no endpoint.
     ///
-    /// `run` should return once `stop.intake` is cancelled. The host waits for it as long as the
+    /// `run` should return once `stop.intake` is cancelled. The endpoints begin their drain at the
+    /// same moment, so their handlers may outlast the service. The host waits for it as long as the
     /// longest [`drain`](Endpoint::drain) of its endpoints, or 30 seconds if it has none. Then it
-    /// drops the future, and cancels `stop.handlers` for the sake of any tasks that the service has
+    /// aborts the service, and cancels `stop.handlers` for the sake of any tasks that the service has
     /// spawned.
     ///
     /// A service that fails, panics or returns before the shutdown is not restarted. It is logged,

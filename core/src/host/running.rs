@@ -25,7 +25,8 @@ pub struct Running {
 }
 
 impl Running {
-    /// The state of each endpoint, in the order that they were added.
+    /// The state of each endpoint in the order that they were added, and then of any background
+    /// services.
     pub fn status(&self) -> Vec<Status> {
         self.handle.status()
     }
@@ -65,8 +66,9 @@ impl Running {
         }
     }
 
-    /// Waits until an endpoint has died, which happens only if its transport panics. A program that
-    /// does not use [`run`](Self::run) should then exit, and not stay idle. This is cancel-safe.
+    /// Waits until an endpoint's transport has panicked, or a background service has failed. A
+    /// program that does not use [`run`](Self::run) should then exit, and not stay idle. This is
+    /// cancel-safe.
     pub async fn failed(&mut self) -> Error {
         match self.tasks.join_next().await {
             Some(Ok(Err(error))) => error,
