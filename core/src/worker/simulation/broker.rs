@@ -83,6 +83,10 @@ impl Broker {
         self.receipts.len()
     }
 
+    pub(super) fn unsettled_bytes(&self) -> usize {
+        self.receipts.values().map(|&(index, _)| self.messages[index].message.size()).sum()
+    }
+
     pub(super) fn next_due(&self, now: Instant) -> Option<Instant> {
         let waiting = self.messages.iter().filter(|it| !it.is_removed && it.is_timed);
         waiting.map(|stored| stored.due).filter(|&due| due > now).min()
@@ -183,7 +187,7 @@ impl Broker {
                 postpone(attempts, wait);
                 stored.is_timed = true;
             }
-            Settlement::Release(_) => history.reached("a release"),
+            Settlement::Release(_) => history.released(index),
             Settlement::Done(_) | Settlement::DeadLetter { .. } => {
                 history.dead_letter_stored(settlement);
                 history.removed(index);

@@ -29,6 +29,8 @@ pub(super) struct MessageHistory {
     discarded: bool,
     dead_lettered: bool,
     removed: bool,
+    /// How many callbacks were told of its last outcome.
+    final_reports: u32,
     /// It was lost in one of the ways that at most once allows.
     may_be_lost: bool,
 }
@@ -42,13 +44,15 @@ impl MessageHistory {
 pub(super) struct History<'a> {
     scenario: &'a Scenario,
     pub(super) messages: Vec<MessageHistory>,
+    /// Whether a process has ended, which can lose a settlement or a callback.
+    has_restarted: bool,
     /// The situations that any seed has reached, to show that the checks are not idle.
     reached: &'a mut BTreeSet<&'static str>,
 }
 
 impl<'a> History<'a> {
     pub(super) fn new(scenario: &'a Scenario, reached: &'a mut BTreeSet<&'static str>) -> Self {
-        Self { scenario, messages: Vec::new(), reached }
+        Self { scenario, messages: Vec::new(), has_restarted: false, reached }
     }
 
     pub(super) fn reached(&mut self, situation: &'static str) {
@@ -68,6 +72,7 @@ impl<'a> History<'a> {
             discarded: false,
             dead_lettered: false,
             removed: false,
+            final_reports: 0,
             may_be_lost: false,
         });
     }
@@ -112,6 +117,10 @@ impl<'a> History<'a> {
         message.succeeded |= outcome == Outcome::Handled;
         message.discarded |= matches!(outcome, Outcome::Discarded(_));
         message.failures += u32::from(outcome != Outcome::Handled);
+        if self.scenario.keeps_every_settlement() && !self.has_restarted {
+            let limit = self.scenario.retries.attempts;
+            assert!(message.failures <= limit, "message {index} has too many attempts");
+        }
         let (Outcome::DeadLettered(reason) | Outcome::Discarded(reason)) = outcome else { return };
         let Scenario { retries, faults, .. } = self.scenario;
         if reason == Reason::Exhausted && !retries.at_most_once {
@@ -135,7 +144,8 @@ impl<'a> History<'a> {
         let may_go = self.messages[index].has_ended() || self.scenario.retries.at_most_once;
         assert!(may_go, "message {index} is lost: it is acked, and has not ended");
         // Or the earlier one could be redelivered, and the key would end on it.
-        if self.messages[index].succeeded && self.messages[index].failures == 0 {
+        let MessageHistory { succeeded, discarded, dead_lettered, .. } = self.messages[index];
+        if succeeded && !discarded && !dead_lettered {
             let earlier = self.earlier(index, |it| !it.removed);
             assert_eq!(earlier, None, "message {index} is acked before an earlier one of its key");
         }
@@ -144,7 +154,9 @@ impl<'a> History<'a> {
 
     /// A callback may hear of an outcome only once the broker has it.
     pub(super) fn reported(&mut self, report: &Report) {
-        let message = &self.messages[index_of(&report.message)];
+        let message = &mut self.messages[index_of(&report.message)];
+        message.final_reports += u32::from(!matches!(report.outcome, Outcome::Retrying(_)));
+        assert!(message.final_reports <= 1, "a callback runs twice: {report:?}");
         let is_settled = match report.outcome {
             Outcome::Handled | Outcome::Discarded(_) => message.removed,
             Outcome::DeadLettered(_) => message.removed && message.dead_lettered,
@@ -161,10 +173,29 @@ impl<'a> History<'a> {
 
     pub(super) fn allow_loss(&mut self, index: usize) {
         assert!(self.scenario.retries.at_most_once, "message {index} is lost");
-        self.messages[index].may_be_lost = true;
+        self.messages[index].may_be_lost = self.messages[index].removed;
+    }
+
+    /// Checks the history once the worker has nothing left to do.
+    pub(super) fn assert_complete(&self) {
+        assert_eq!(self.at_risk(), [0; 0], "these messages are lost");
+        let scenario = self.scenario;
+        if scenario.has_callbacks && scenario.keeps_every_settlement() && !self.has_restarted {
+            let unreported = self.messages.iter().position(|it| it.final_reports == 0);
+            assert_eq!(unreported, None, "no callback ran for this message");
+        }
+    }
+
+    /// A broker that counts deliveries charges an attempt for the release of a keyed message.
+    pub(super) fn released(&mut self, index: usize) {
+        self.reached("a release");
+        let Scenario { capabilities, faults, .. } = self.scenario;
+        let is_charged = capabilities.counts_deliveries && faults.is_empty();
+        assert!(!is_charged, "message {index} is released for no reason but another's failure");
     }
 
     pub(super) fn process_ended(&mut self) {
+        self.has_restarted = true;
         self.messages.iter_mut().for_each(|message| message.running = 0);
     }
 }

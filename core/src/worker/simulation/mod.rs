@@ -7,11 +7,17 @@
 //! |---|---|
 //! | No message is lost, and under at most once none runs twice. | [`history`] |
 //! | A key's messages run one at a time, and run and are acked in order. | [`history`] |
+//! | Attempts are counted, and each callback runs once, after its settlement. | [`history`] |
 //! | No receipt is settled twice, or on another connection. | [`broker`] |
-//! | The concurrency, the buffer, a pause and every wait are respected. | [`steps`] |
+//! | The concurrency, the buffer, the rate limit, a pause, delays and back-offs are respected. | [`steps`] |
 //! | The worker makes progress, and a clean shutdown settles everything. | here, and [`faults`] |
 //!
-//! A failure prints its seed and its last steps. `SIMULATION_SEEDS=N` runs seeds 0 to N.
+//! It leaves out the async code around the state machine: the driver, the runners and how they wake
+//! each other. The conformance suite tests those. Its broker refuses a batch from some settlement
+//! on, keeps each key in one partition, and never uses a receipt twice.
+//!
+//! A failure prints its seed and its last steps. `SIMULATION_SEED=N` runs only that seed, and
+//! `SIMULATION_SEEDS=N` runs the first N.
 
 mod broker;
 mod connection;
@@ -27,10 +33,14 @@ use broker::Broker;
 use fastrand::Rng;
 use history::History;
 use process::Process;
-use scenario::Scenario;
+use scenario::{BrokerKind, Injected, Party, Scenario};
 use tokio::time::Instant;
 
-use crate::message::Message;
+use crate::{
+    endpoint::{Limits, Retries},
+    message::Message,
+    transport::Capabilities,
+};
 
 const DEFAULT_SEEDS: u64 = 2000;
 const STEPS_WITH_FAULTS: usize = 400;
@@ -56,29 +66,55 @@ const SITUATIONS: [&str; 13] = [
 
 #[test]
 fn no_seed_loses_repeats_reorders_or_strands_a_message() {
-    let seeds = env::var("SIMULATION_SEEDS").map_or(DEFAULT_SEEDS, |seeds| seeds.parse().unwrap());
+    let variable = |name| env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
+    let seeds = match variable("SIMULATION_SEED") {
+        Some(seed) => seed..seed + 1,
+        None => 0..variable("SIMULATION_SEEDS").unwrap_or(DEFAULT_SEEDS),
+    };
     let mut reached = BTreeSet::new();
-    for seed in 0..seeds {
-        // The back-offs take their jitter from the thread's generator.
-        fastrand::seed(seed);
-        let mut rng = Rng::with_seed(seed);
-        let scenario = Scenario::new(&mut rng);
-        let now = Instant::now();
-        let mut simulation = Simulation {
-            seed,
-            rng,
-            scenario: &scenario,
-            now,
-            broker: Broker::new(scenario.broker),
-            history: History::new(&scenario, &mut reached),
-            process: Process::start(&scenario, now),
-            has_faults: true,
-            trace: Vec::new(),
-        };
-        simulation.run_with_faults();
-        simulation.finish();
+    seeds.clone().for_each(|seed| simulate(seed, &mut reached, |scenario| scenario));
+    if seeds.count() as u64 >= DEFAULT_SEEDS {
+        assert_eq!(reached, BTreeSet::from(SITUATIONS));
     }
-    assert_eq!(reached, BTreeSet::from(SITUATIONS));
+}
+
+/// A handler can still be running a message when its partition is lost and assigned again. Few
+/// seeds have all that it takes for that attempt to be suspended as well.
+#[test]
+fn a_key_stays_in_order_when_a_lost_partition_returns_while_the_breaker_is_open() {
+    for seed in 0..300 {
+        simulate(seed, &mut BTreeSet::new(), |scenario| Scenario {
+            broker: BrokerKind::Ordered,
+            capabilities: Capabilities::default(),
+            limits: Limits { concurrency: 4, messages: 100, bytes: usize::MAX },
+            retries: Retries { at_most_once: false, crashes: 0, ..scenario.retries },
+            breaker: Some((1, Duration::from_millis(20))),
+            faults: vec![Injected::LostPartition],
+            slow: vec![Party::Handlers, Party::Settlements],
+            keys: 1,
+            ..scenario
+        });
+    }
+}
+
+fn simulate(seed: u64, reached: &mut BTreeSet<&'static str>, adjust: fn(Scenario) -> Scenario) {
+    // The back-offs take their jitter from the thread's generator.
+    fastrand::seed(seed);
+    let mut rng = Rng::with_seed(seed);
+    let (scenario, now) = (adjust(Scenario::new(&mut rng)), Instant::now());
+    let mut simulation = Simulation {
+        seed,
+        rng,
+        scenario: &scenario,
+        now,
+        broker: Broker::new(scenario.broker),
+        history: History::new(&scenario, reached),
+        process: Process::start(&scenario, now),
+        has_faults: true,
+        trace: Vec::new(),
+    };
+    simulation.run_with_faults();
+    simulation.finish();
 }
 
 struct Simulation<'a> {
@@ -115,7 +151,7 @@ impl Simulation<'_> {
             }
             let left = self.broker.messages.iter().position(|stored| !stored.is_removed);
             if left.is_none() && self.process.state.is_empty() {
-                assert_eq!(self.history.at_risk(), [0; 0], "these messages are lost");
+                self.history.assert_complete();
                 assert_eq!(self.broker.unsettled(), 0, "a receipt was never settled");
                 return;
             }

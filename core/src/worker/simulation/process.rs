@@ -31,6 +31,8 @@ pub(super) struct Process {
     pub(super) phase: Phase,
     /// The attempt that each runner has.
     pub(super) runners: Vec<Option<Attempt>>,
+    /// When each attempt has started.
+    pub(super) starts: Vec<Instant>,
     /// The batches of reports whose callbacks are running.
     pub(super) callbacks: Vec<Vec<Report>>,
     /// The driver steps only on an event, when it is woken, or at this timer. So a timer or a wake
@@ -62,6 +64,7 @@ impl Process {
             connection: Connection { forwards_dead_letters, ..Connection::default() },
             phase: Phase::Consuming,
             runners: Vec::new(),
+            starts: Vec::new(),
             callbacks: Vec::new(),
             timer: None,
             is_woken: true,

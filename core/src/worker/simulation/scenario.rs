@@ -84,7 +84,7 @@ impl Scenario {
         use Injected::*;
         let kinds = [BrokerKind::Ordered, BrokerKind::KeyBatches, BrokerKind::Unordered];
         let broker = kinds[rng.usize(..5) % 3];
-        let is_like_sqs = broker != BrokerKind::Ordered && rng.bool();
+        let counts_deliveries = broker != BrokerKind::Ordered && rng.bool();
         let at_most_once = rng.u8(..4) == 0;
         let discard = rng.u8(..5) == 0;
 
@@ -99,8 +99,8 @@ impl Scenario {
             capabilities: Capabilities {
                 retries_in_key_order: broker == BrokerKind::KeyBatches,
                 unordered: broker == BrokerKind::Unordered,
-                counts_deliveries: is_like_sqs,
-                request_size: NonZeroUsize::new(if is_like_sqs { 3 } else { 0 }),
+                counts_deliveries,
+                request_size: NonZeroUsize::new(if counts_deliveries { 3 } else { 0 }),
                 shortest_wait: Duration::from_millis(rng.u64(..2) * 200),
                 ..Capabilities::default()
             },
@@ -125,6 +125,12 @@ impl Scenario {
             slow: Party::ALL.into_iter().filter(|_| rng.u8(..4) == 0).collect(),
             keys: rng.u8(1..=4),
         }
+    }
+
+    /// Whether every settlement reaches the broker in the end, unless a message kills the process.
+    pub(super) fn keeps_every_settlement(&self) -> bool {
+        use Injected::*;
+        self.faults.iter().all(|fault| matches!(fault, Refusal | Revocation | Pause | Resize))
     }
 
     pub(super) fn behaviour(&self, rng: &mut Rng) -> Behaviour {

@@ -146,7 +146,11 @@ impl Simulation<'_> {
             let buffer = self.scenario.limits.messages.max(process.concurrency);
             let held = process.state.status(self.now).held;
             assert!(held + room.messages <= buffer, "it holds {held}, and asks for {room:?}");
-            assert!(room.bytes <= self.scenario.limits.bytes);
+            let bytes = self.broker.unsettled_bytes();
+            assert!(
+                bytes + room.bytes <= self.scenario.limits.bytes,
+                "{bytes} bytes, and {room:?}"
+            );
         }
         let reports = process.state.take_reports();
         reports.iter().for_each(|report| self.history.reported(report));
@@ -207,6 +211,11 @@ impl Simulation<'_> {
             assert!(process.running() < process.concurrency, "too many handlers run");
             assert!(!process.is_paused, "a handler starts while the worker is paused");
             assert_eq!(process.phase, Phase::Consuming, "a handler starts during a shutdown");
+        }
+        process.starts.push(self.now);
+        if let Some((limit, period)) = self.scenario.rate_limit {
+            let recent = process.starts.iter().filter(|&&start| self.now < start + period);
+            assert!(recent.count() <= limit as usize, "the rate limit is passed");
         }
         let stored = &self.broker.messages[index];
         let is_due = stored.due <= self.now || self.history.messages[index].may_be_held_twice;

@@ -36,8 +36,12 @@ impl WorkerState {
     /// Releases the later messages of a job's key. A job that goes back to the broker must take
     /// them along, or they would run ahead of it.
     pub(super) fn release_followers(&mut self, job: &Job) {
-        let followers = self.scheduler.take_followers(job);
-        self.release(followers);
+        // A revoked job's followers are released already. Any that it has now were delivered
+        // afterwards, in their right order, and releasing them would let later ones overtake them.
+        if !job.is_revoked() {
+            let followers = self.scheduler.take_followers(job);
+            self.release(followers);
+        }
     }
 
     pub(super) fn next_batch(&mut self, kind: BatchKind, now: Instant) -> Option<Vec<Settlement>> {
@@ -128,9 +132,7 @@ impl WorkerState {
         if job.stage() == Stage::AckingBeforeRun {
             self.at_most_once.ack_abandoned(&job);
         }
-        // A revoked job's followers are released already. Any that it has now were delivered
-        // afterwards, in their right order.
-        if job.holds_key() && !job.is_revoked() {
+        if job.holds_key() {
             self.release_followers(&job);
         }
         self.remove(job);
