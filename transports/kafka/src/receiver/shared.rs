@@ -222,9 +222,9 @@ impl SharedState {
         let deadline = Instant::now() + DRAIN_WAIT;
         loop {
             let before = state.undrained(role);
-            let is_full =
+            let is_undrained =
                 |state: &mut ConsumerState| !state.is_closing() && state.undrained(role) > 0;
-            let waited = self.drained.wait_while_for(state, is_full, DRAIN_CHECK);
+            let waited = self.drained.wait_while_for(state, is_undrained, DRAIN_CHECK);
             // If the core wants records and got none of these, they cannot be delivered for now.
             let is_stuck = state.is_receiver_waiting() && state.undrained(role) == before;
             if !waited.timed_out() || is_stuck || Instant::now() >= deadline {

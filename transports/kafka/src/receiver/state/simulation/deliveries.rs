@@ -1,6 +1,6 @@
 //! The steps of the core: receiving, settling, marking, and hearing of recalls.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use wirecall_core::{
     Message,
@@ -10,8 +10,12 @@ use wirecall_core::{
 use super::{Simulation, commits::CommitWaiter, model::Change};
 use crate::{
     Record,
-    receiver::state::{CommitTicket, SettleOutcome},
+    receiver::state::{Clock, CommitTicket, SettleOutcome},
 };
+
+/// The commit metadata can list at least this many records, because an entry and its retry state
+/// take less than 20 of the list's 2,000 bytes.
+const SURELY_LISTED: usize = 100;
 
 /// A delivery that the core holds.
 #[derive(Clone, Copy)]
@@ -26,18 +30,22 @@ pub(super) struct Received {
 
 impl Simulation<'_> {
     pub(super) fn deliver(&mut self, room: Room) {
+        self.claim_partitions();
         let (deliveries, next_due) = self.worker.state.deliver(room, &self.clock).unwrap();
         assert!(
             deliveries.len() <= room.messages,
             "bounds: more deliveries than there is room for"
         );
         assert_eq!(self.worker.state.is_receiver_waiting(), deliveries.is_empty());
-        let mut bytes = 0;
+        let (mut bytes, mut served) = (0, BTreeSet::new());
         for delivery in &deliveries {
             assert!(bytes < room.bytes, "bounds: more bytes than there is room for");
-            bytes += delivery.message.body().len();
-            self.check_delivery(delivery);
+            let received = self.check_delivery(delivery);
+            bytes += self.partitions[received.partition].template.size();
+            served.insert(received.assignment);
+            self.worker.received.push(received);
         }
+        (0..self.partitions.len()).for_each(|index| self.check_fairness(index, &served));
         if deliveries.len() < room.messages && bytes < room.bytes {
             (0..self.partitions.len()).for_each(|index| self.check_held_back(index, next_due));
         }
@@ -45,7 +53,7 @@ impl Simulation<'_> {
     }
 
     /// Checks that a delivery is the lowest ready record of its partition, and puts it in flight.
-    fn check_delivery(&mut self, delivery: &Delivery) {
+    fn check_delivery(&mut self, delivery: &Delivery) -> Received {
         let record = delivery.message.properties::<Record>().unwrap();
         let (name, offset) = ((record.topic().into(), record.partition()), record.offset());
         let index = self.partitions.iter().position(|partition| partition.name == name).unwrap();
@@ -74,14 +82,14 @@ impl Simulation<'_> {
         assert!(partition.log[&offset] <= self.clock.0, "delay: {name:?} delivers {offset} early");
         assert!(assignment.in_flight.len() <= 2000, "bounds: {name:?} has too many in flight");
 
-        if !partition.retry_states_overflowed || delivery.attempts > 0 {
-            let wait = Duration::from_millis(held.due.saturating_sub(self.clock.0));
-            let found = (delivery.attempts, delivery.wait);
-            assert_eq!(found, (held.attempts, wait), "retry state: {name:?} at {offset}");
+        let in_headers = partition.in_headers;
+        let is_held = held.attempts > in_headers.attempts;
+        let as_delivered = |state: Progress| (state.attempts, self.clock.time_until(state));
+        let found = (delivery.attempts, delivery.wait);
+        if !partition.retry_states_overflowed || found != as_delivered(in_headers) {
+            let expected = as_delivered(if is_held { held } else { in_headers });
+            assert_eq!(found, expected, "retry state: {name:?} at {offset}");
         }
-        // The crash guard covers this many offsets past a commit.
-        let is_suspect = assignment.suspects.contains(&offset) && offset < 16_384;
-        assert!(!is_suspect || delivery.crashes > 0, "crash guard: {offset} is not a suspect");
 
         let was_released = offset < assignment.delivered_below;
         let is_inherited = !was_released && offset < partition.delivered_below;
@@ -89,20 +97,53 @@ impl Simulation<'_> {
         assignment.has_delivered = true;
         assignment.delivered_below = assignment.delivered_below.max(offset + 1);
         partition.delivered_below = partition.delivered_below.max(offset + 1);
-        self.worker.received.push(Received {
+        let received = Received {
             receipt: delivery.receipt,
             partition: index,
             assignment: assignment.id,
             offset,
             recalled: false,
-        });
+        };
+        self.check_crash_count(index, offset, delivery.crashes);
         self.reach_if(was_released, "a released record is delivered again");
         self.reach_if(is_inherited, "an unsettled record is delivered to the next owner");
         self.reach_if(
-            is_inherited && delivery.attempts > 0,
+            is_inherited && delivery.attempts > in_headers.attempts,
             "a retry state reaches the next owner",
         );
-        self.reach_if(is_suspect, "a record in flight at a crash is a suspect");
+        self.reach_if(
+            (1..in_headers.attempts).contains(&held.attempts),
+            "the headers have more attempts than the checkpoint",
+        );
+        self.reach_if(
+            is_held && in_headers.attempts > 0,
+            "the checkpoint has more attempts than the headers",
+        );
+        received
+    }
+
+    /// Checks that no other partition gets two turns while this one surely has a record to deliver.
+    /// `served` has the ids of the assignments that have just delivered.
+    fn check_fairness(&mut self, index: usize, served: &BTreeSet<usize>) {
+        let partition = &mut self.partitions[index];
+        let Some(assignment) = &mut partition.assignment else { return };
+        let is_waiting = !served.contains(&assignment.id)
+            && !assignment.revoked
+            && (assignment.has_delivered || !self.intent.guards)
+            && assignment.ready.first().is_some_and(|first| partition.log[first] <= self.clock.0)
+            && assignment
+                .unsettled
+                .range(..partition.delivered_below)
+                .nth(SURELY_LISTED - 1)
+                .is_none();
+        if !is_waiting {
+            return assignment.overtaken_by.clear();
+        }
+        for &other in served {
+            let is_first_turn = assignment.overtaken_by.insert(other);
+            assert!(is_first_turn, "fairness: {:?} does not get its turn", partition.name);
+        }
+        self.reach_if(!served.is_empty(), "a partition waits for its turn");
     }
 
     /// Checks that a partition has a reason if it kept a ready record although there was room.
@@ -130,8 +171,7 @@ impl Simulation<'_> {
                 "progress: the core would sleep too long"
             );
             "a delayed record is not due"
-        } else if offset >= assignment.delivered_below && listed() >= 100 {
-            // An entry and its retry state take less than 20 of the list's 2,000 bytes.
+        } else if offset >= assignment.delivered_below && listed() >= SURELY_LISTED {
             "the commit metadata is full"
         } else {
             panic!("lost: {:?} does not deliver the unsettled record {offset}", partition.name);
@@ -242,13 +282,14 @@ impl Simulation<'_> {
     pub(super) fn mark(&mut self) {
         let received = self.rng.choice(&self.worker.received).filter(|_| self.intent.guards);
         let Some(&received) = received else { return };
-        let ticket = self.worker.state.mark(received.receipt, self.rng.u32(..6));
+        let crashes = self.rng.u32(..6);
+        let ticket = self.worker.state.mark(received.receipt, crashes);
         let is_live = self.is_assigned(received.partition, received.assignment);
         assert_eq!(ticket.is_some(), is_live, "stale receipt: only a live receipt can be marked");
         if let (Some(ticket), Some(assignment)) =
             (ticket, &mut self.partitions[received.partition].assignment)
         {
-            assignment.changes.push(Change::Marked);
+            assignment.changes.push(Change::Marked(received.offset, crashes));
             self.wait_for_commit(ticket, received, None);
             self.reach_if(true, "a mark");
         }

@@ -4,13 +4,26 @@
 //! which is what one thread does under one lock, and compares every result with a [`model`]. Then
 //! the faults stop, and every record must be delivered and committed.
 //!
-//! A failure prints its seed. `SIMULATION_SEED=7` repeats one run, and `SIMULATION_RUNS=100000`
-//! makes more runs.
+//! A failure prints its seed. `SIMULATION_SEEDS=N` runs seeds 0 to N, and `SIMULATION_SEED=N` runs
+//! only that seed.
+//!
+//! The simulation leaves out:
+//!
+//! - The locks, waits and wake-ups in `receiver/shared.rs`. The steps call the state in the order
+//!   that the threads do, but no thread sleeps, so a missed wake-up or a deadlock goes unnoticed.
+//! - librdkafka, the code that calls it, and the storing of retry and dead-letter copies.
+//! - A second worker that runs at the same time, and an admin who moves offsets or removes records.
+//! - A log that goes back among other faults. A log is rewound only at the end of a run
+//!   ([`rewind`]).
+//! - Records that differ within a partition. They all have the same size and the same headers.
+//! - An assignment that cannot read the end of the log, and the far edge of the suspect window.
 
 mod commits;
+mod crash_guard;
 mod deliveries;
 mod model;
 mod polls;
+mod rewind;
 
 use std::{
     collections::BTreeMap,
@@ -20,19 +33,24 @@ use std::{
 };
 
 use fastrand::Rng;
-use wirecall_core::transport::{Intent, Progress, Receipt, Room};
+use wirecall_core::{
+    Error, ErrorKind,
+    transport::{Intent, Progress, Receipt, Room},
+};
 
 use self::{
     commits::{Commit, CommitWaiter},
     deliveries::Received,
-    model::{CommitCounts, PartitionModel},
+    model::{Assignment, CommitCounts, PartitionModel},
     polls::PollPhase,
 };
 use super::{Clock, ConsumerState};
 use crate::topology::Role;
 
-const RUNS: u64 = 500;
+const DEFAULT_SEEDS: u64 = 500;
 const STEPS: usize = 250;
+/// When each run starts, in Unix milliseconds.
+const START_TIME: u64 = 1_800_000_000_000;
 const ROLES: [Role; 2] = [Role::Main, Role::Delay];
 
 /// The default runs must reach each of these at least [`MIN_REACHED`] times.
@@ -47,6 +65,15 @@ const SITUATIONS: &[&str] = &[
     "a retry state reaches the next owner",
     "a settled record is fetched again",
     "a record in flight at a crash is a suspect",
+    "a suspect is far from the start of the log",
+    "a mark reaches the next owner after a crash",
+    "a record has no crashes after a clean handover",
+    "a clean revocation is committed",
+    "an unclean close looks like a crash",
+    "the headers have more attempts than the checkpoint",
+    "the checkpoint has more attempts than the headers",
+    "a partition waits for its turn",
+    "a log is rewound",
     "a receipt is used twice",
     "a receipt outlives its partition",
     "a receipt outlives its partition, which is assigned again",
@@ -90,11 +117,12 @@ enum Step {
     Commit,
     Crash,
     Shutdown,
+    Fail,
 }
 
 /// The least and the most weight of each step. Each run draws its own weights, so that some runs
 /// hardly settle, others hardly commit, and so on.
-const WEIGHTS: [(Step, u32, u32); 14] = [
+const WEIGHTS: [(Step, u32, u32); 15] = [
     (Step::Produce, 10, 30),
     (Step::Compact, 0, 25),
     (Step::Tick, 0, 10),
@@ -109,6 +137,7 @@ const WEIGHTS: [(Step, u32, u32); 14] = [
     (Step::Commit, 5, 60),
     (Step::Crash, 0, 3),
     (Step::Shutdown, 0, 2),
+    (Step::Fail, 0, 1),
 ];
 
 /// The simulated time, in Unix milliseconds.
@@ -138,6 +167,7 @@ struct Worker {
     /// The receipts that the core has used up.
     used_receipts: Vec<Receipt>,
     waiters: Vec<CommitWaiter>,
+    is_closing: bool,
 }
 
 struct Simulation<'a> {
@@ -172,17 +202,22 @@ impl<'a> Simulation<'a> {
             for index in 0..rng.i32(counts) {
                 let record_size = sizes[rng.usize(..sizes.len())];
                 let max_gap = [1, 3, 200, 1 << 36][rng.usize(..4)];
+                let headers = match rng.u8(..3) {
+                    0 => Progress::new(rng.u32(1..100), START_TIME + rng.u64(..10_000)),
+                    _ => Progress::default(),
+                };
                 partitions.push(PartitionModel::new(
                     role,
                     (topic.into(), index),
                     record_size,
                     max_gap,
+                    headers,
                 ));
             }
         }
         Self {
             rng,
-            clock: FakeClock(1_800_000_000_000),
+            clock: FakeClock(START_TIME),
             worker: Worker { state: ConsumerState::new(&intent), ..Worker::default() },
             intent,
             burst,
@@ -205,6 +240,7 @@ impl<'a> Simulation<'a> {
             self.take_step(step);
         }
         self.recover();
+        self.rewind_log();
     }
 
     fn take_step(&mut self, step: Step) {
@@ -220,7 +256,7 @@ impl<'a> Simulation<'a> {
             Step::Tick => self.clock.0 += self.rng.u64(..3000),
             Step::Poll => self.advance_poll_thread(role),
             Step::Assign => self.assign(index),
-            Step::Revoke => self.begin_revocation(role),
+            Step::Revoke => self.begin_revocation(role, false),
             Step::Deliver => {
                 let bytes = [1, 100_000, usize::MAX, usize::MAX][self.rng.usize(..4)];
                 self.deliver(Room::new(count, bytes));
@@ -232,6 +268,7 @@ impl<'a> Simulation<'a> {
             Step::Commit => self.advance_commit_thread(role),
             Step::Crash => self.crash(),
             Step::Shutdown => self.shut_down(),
+            Step::Fail => self.fail(),
         }
     }
 
@@ -254,7 +291,38 @@ impl<'a> Simulation<'a> {
     fn shut_down(&mut self) {
         self.reach_if(!self.worker.received.is_empty(), "a shutdown leaves records in flight");
         self.worker.state.disown_all();
+        let assignments = self.partitions.iter_mut().filter_map(|it| it.assignment.as_mut());
+        assignments.for_each(Assignment::disown);
+        self.close();
+        for partition in &self.partitions {
+            let Some(assignment) = &partition.assignment else { continue };
+            assert!(
+                !assignment.has_delivered || !partition.is_committed_as_owned(),
+                "crash guard: a shutdown looks like a crash"
+            );
+        }
+        self.leave_group();
+        self.restart();
+    }
+
+    /// Closes the receiver as an error in one of its threads does, and starts another.
+    fn fail(&mut self) {
+        let state = &mut self.worker.state;
+        state.fail(Error::new(ErrorKind::Connection, "the first failure"));
+        state.fail(Error::new(ErrorKind::Other, "a later failure"));
+        for error in [state.deliver(Room::new(1, 1), &self.clock).err(), state.recall().err()] {
+            let kind = error.map(|error| error.kind());
+            assert_eq!(kind, Some(ErrorKind::Connection), "failure: the core must get the first");
+        }
+        self.close();
+        self.leave_group();
+        self.restart();
+    }
+
+    /// Stops the threads, which make their last commits.
+    fn close(&mut self) {
         self.worker.state.close();
+        self.worker.is_closing = true;
         let had_faults = std::mem::replace(&mut self.has_faults, false);
         for role in ROLES {
             self.finish_revocation(role);
@@ -264,14 +332,14 @@ impl<'a> Simulation<'a> {
         }
         self.has_faults = had_faults;
         assert!(self.worker.waiters.is_empty(), "progress: a caller still waits after a shutdown");
-        for partition in &mut self.partitions {
-            let Some(assignment) = partition.assignment.take() else { continue };
-            assert!(
-                !assignment.has_delivered || !partition.is_committed_as_owned(),
-                "crash guard: a shutdown looks like a crash"
-            );
+    }
+
+    /// Revokes every partition, as librdkafka does when a consumer is dropped.
+    fn leave_group(&mut self) {
+        for role in ROLES {
+            self.begin_revocation(role, true);
+            self.finish_revocation(role);
         }
-        self.restart();
     }
 
     fn restart(&mut self) {
@@ -311,7 +379,7 @@ fn through_any_faults_no_record_is_lost_settled_twice_reordered_or_stuck() {
     let variable = |name| env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
     let seeds = match variable("SIMULATION_SEED") {
         Some(seed) => seed..seed + 1,
-        None => 0..variable("SIMULATION_RUNS").unwrap_or(RUNS),
+        None => 0..variable("SIMULATION_SEEDS").unwrap_or(DEFAULT_SEEDS),
     };
     let mut reached: Reached = SITUATIONS.iter().map(|&situation| (situation, 0)).collect();
     for seed in seeds.clone() {
@@ -326,7 +394,7 @@ fn through_any_faults_no_record_is_lost_settled_twice_reordered_or_stuck() {
         }
     }
     println!("{reached:#?}");
-    if seeds.end - seeds.start >= RUNS {
+    if seeds.end - seeds.start >= DEFAULT_SEEDS {
         reached.retain(|_, count| *count < MIN_REACHED);
         assert!(reached.is_empty(), "the runs hardly reach these situations: {reached:#?}");
     }

@@ -5,13 +5,13 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    iter,
     ops::Range,
 };
 
 use fastrand::Rng;
 use wirecall_core::transport::Progress;
 
+use super::crash_guard::{CrashGuardModel, SUSPECT_WINDOW};
 use crate::{
     offsets::Checkpoint,
     record::{Packer, RawRecord},
@@ -26,6 +26,8 @@ pub(super) struct PartitionModel {
     pub(super) name: TopicPartition,
     /// Every record of the partition is a clone of this one, with its own offset.
     pub(super) template: RawRecord,
+    /// The retry state that the headers give. Their attempts count only in the delay topic.
+    pub(super) in_headers: Progress,
     /// The largest distance between consecutive offsets.
     max_gap: i64,
     /// The offset of each record, and the time before which it may not be delivered.
@@ -34,6 +36,8 @@ pub(super) struct PartitionModel {
     pub(super) commit: Option<(i64, String)>,
     /// The records that were unsettled at that commit's snapshot, and those produced since.
     unsettled_at_commit: Unsettled,
+    /// The crash guard's state at that snapshot.
+    crash_guard: CrashGuardModel,
     /// The offset after the highest that any owner has delivered.
     pub(super) delivered_below: i64,
     /// Whether a commit ever had more retry states than are sure to fit in its metadata.
@@ -59,11 +63,18 @@ pub(super) struct Assignment {
     pub(super) in_flight: BTreeSet<i64>,
     /// The records that must be delivered with a crash count.
     pub(super) suspects: BTreeSet<i64>,
+    /// The crash guard's state as the earlier owners stored it.
+    pub(super) inherited: CrashGuardModel,
+    pub(super) log_end_at_start: i64,
+    /// The ids of the assignments that have delivered while this one had a record to deliver.
+    pub(super) overtaken_by: BTreeSet<usize>,
     /// The offset after the highest that this owner has delivered.
     pub(super) delivered_below: i64,
     /// Everything that a commit must store, in order.
     pub(super) changes: Vec<Change>,
     pub(super) has_delivered: bool,
+    pub(super) is_claimed: bool,
+    pub(super) is_disowned: bool,
     pub(super) paused: bool,
     pub(super) revoked: bool,
 }
@@ -81,7 +92,9 @@ impl Assignment {
 pub(super) enum Change {
     Settled(i64),
     Held(i64, Progress),
-    Marked,
+    Marked(i64, u32),
+    Claimed,
+    Disowned,
 }
 
 /// How many of an assignment's changes the broker has stored, and how many of those the worker
@@ -93,15 +106,27 @@ pub(super) struct CommitCounts {
 }
 
 impl PartitionModel {
-    pub(super) fn new(role: Role, name: TopicPartition, record_size: usize, max_gap: i64) -> Self {
+    pub(super) fn new(
+        role: Role,
+        name: TopicPartition,
+        record_size: usize,
+        max_gap: i64,
+        headers: Progress,
+    ) -> Self {
+        let texts: Vec<_> =
+            headers.headers().map(|(name, value)| (name, value.to_string())).collect();
+        let packed = texts.iter().map(|(name, value)| (name.as_bytes(), Some(value.as_bytes())));
+        let attempts = if role == Role::Delay { headers.attempts } else { 0 };
         Self {
             role,
             name,
-            template: Packer::default().pack(iter::empty(), None, Some(&vec![0; record_size])),
+            template: Packer::default().pack(packed, None, Some(&vec![0; record_size])),
+            in_headers: Progress::new(attempts, headers.due),
             max_gap,
             log: BTreeMap::new(),
             commit: None,
             unsettled_at_commit: Unsettled::new(),
+            crash_guard: CrashGuardModel::default(),
             delivered_below: 0,
             retry_states_overflowed: false,
             in_flight_at_crash: BTreeSet::new(),
@@ -142,11 +167,15 @@ impl PartitionModel {
 
     /// Starts an assignment, which knows only what the last stored commit covered.
     pub(super) fn assign(&mut self, id: usize) {
+        let mut suspects = std::mem::take(&mut self.in_flight_at_crash);
+        suspects.retain(|&offset| offset < self.committed_offset() + SUSPECT_WINDOW);
         self.assignment = Some(Assignment {
             id,
             unsettled: self.unsettled_at_commit.clone(),
             position: self.committed_offset(),
-            suspects: std::mem::take(&mut self.in_flight_at_crash),
+            suspects,
+            inherited: self.crash_guard.clone(),
+            log_end_at_start: self.log_end(),
             ..Assignment::default()
         });
     }
@@ -155,12 +184,13 @@ impl PartitionModel {
     pub(super) fn store_commit(&mut self, commit: (i64, String), changes: Range<usize>) {
         let assignment = self.assignment.as_ref().expect("a commit outlives its assignment");
         for &change in &assignment.changes[changes] {
+            self.crash_guard.apply(change, &assignment.inherited);
             match change {
                 Change::Settled(offset) => _ = self.unsettled_at_commit.remove(&offset),
                 Change::Held(offset, retry_state) => {
                     self.unsettled_at_commit.entry(offset).and_modify(|held| *held = retry_state);
                 }
-                Change::Marked => {}
+                Change::Marked(..) | Change::Claimed | Change::Disowned => {}
             }
         }
         // The documentation promises room for 200 retry states.

@@ -2,7 +2,10 @@
 
 use wirecall_core::transport::Progress;
 
-use super::{ROLES, Simulation, model::PartitionModel};
+use super::{
+    ROLES, Simulation,
+    model::{Assignment, PartitionModel},
+};
 use crate::{
     receiver::state::{FetchedBatch, FetchedRecord, Partition},
     topology::Role,
@@ -175,13 +178,16 @@ impl Simulation<'_> {
         }
     }
 
-    pub(super) fn begin_revocation(&mut self, role: Role) {
+    /// Revokes all of a consumer's partitions, or a random choice of them.
+    pub(super) fn begin_revocation(&mut self, role: Role, all: bool) {
         if self.worker.poll_phases[role as usize] != PollPhase::Polling {
             return;
         }
         let mut revoked = Vec::new();
         for partition in self.partitions.iter_mut().filter(|partition| partition.role == role) {
-            if let Some(assignment) = partition.assignment.as_mut().filter(|_| self.rng.bool()) {
+            if let Some(assignment) =
+                partition.assignment.as_mut().filter(|_| all || self.rng.bool())
+            {
                 assignment.revoked = true;
                 revoked.push(partition.name.clone());
             }
@@ -213,19 +219,31 @@ impl Simulation<'_> {
         let is_clean = has_delivered && !is_busy && !lost;
         self.reach_if(is_clean, "a revocation ends with its records settled");
         self.worker.state.disown_revoked(role);
+        if !self.worker.is_closing {
+            let partitions = self.partitions.iter_mut().filter(|partition| partition.role == role);
+            let assignments = partitions.filter_map(|partition| partition.assignment.as_mut());
+            assignments.filter(|assignment| assignment.revoked).for_each(Assignment::disown);
+        }
         PollPhase::WaitingToCommit { lost }
     }
 
     fn remove_revoked(&mut self, role: Role) {
         let removed = self.worker.state.remove_revoked(role);
-        for partition in self.partitions.iter_mut().filter(|partition| partition.role == role) {
+        for index in 0..self.partitions.len() {
+            let partition = &mut self.partitions[index];
+            if partition.role != role {
+                continue;
+            }
             let expected = partition.assignment.take_if(|assignment| assignment.revoked);
             let found = removed.iter().find(|removed| removed.topic_partition() == partition.name);
             assert_eq!(
                 found.map(Partition::is_paused),
-                expected.map(|assignment| assignment.paused),
+                expected.as_ref().map(|assignment| assignment.paused),
                 "revocation: exactly the revoked partitions must be removed"
             );
+            if let Some(assignment) = expected {
+                self.check_handover(index, assignment);
+            }
         }
         self.check_waiters();
     }
