@@ -23,7 +23,7 @@ use wirecall_core::{
     transport::{Address, Delivery, Intent, Receiver, Room, Sender, Settlement, Transport},
 };
 
-use crate::{Sqlite, address::Settings, database, receiver::Consumer, topology};
+use crate::{Sqlite, address::Settings, database, store::Consumer, topology};
 
 const NO_DELAY: Duration = Duration::ZERO;
 const HOUR: Duration = Duration::from_secs(3600);

@@ -10,7 +10,10 @@ use proptest::{
 };
 
 use super::*;
-use crate::{error::StoreError, receiver::dequeue, store::Store};
+use crate::{
+    error::StoreError,
+    store::{Store, dequeue},
+};
 
 /// The unit of waits, in milliseconds. Each `Tick` moves the clock by a little more, so that
 /// rounding never matters.

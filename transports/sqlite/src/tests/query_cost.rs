@@ -7,7 +7,7 @@ use std::sync::{
 };
 
 use super::*;
-use crate::{receiver::dequeue, store::Store};
+use crate::store::{Store, dequeue};
 
 /// Stores the `n`th message of a backlog.
 type AddToBacklog = fn(&mut Store<'_>, &Consumer, u32);

@@ -14,8 +14,7 @@ use crate::{
         disk_space::{self, SendQuota},
     },
     error::{self, StoreError},
-    receiver::{Consumer, ConsumerId, LeaseTable, dequeue},
-    store::{self, Store},
+    store::{self, Consumer, ConsumerId, LeaseTable, Store, dequeue},
     wire,
 };
 

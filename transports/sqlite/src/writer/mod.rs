@@ -34,8 +34,7 @@ use crate::{
     address::Settings,
     database::Database,
     error::StoreError,
-    receiver::{Consumer, LeaseTable, dequeue},
-    store,
+    store::{self, Consumer, LeaseTable, dequeue},
     topology::{self, QueueId},
 };
 

@@ -18,7 +18,7 @@ use wirecall_core::{
     transport::{Delivery, Extent, Mark, Room, Settlement},
 };
 
-use crate::{address::Settings, receiver::Consumer, topology::QueueId, wire};
+use crate::{address::Settings, store::Consumer, topology::QueueId, wire};
 
 /// A batch takes no more sends once they reach either limit. Its other requests are counted
 /// separately against the same limits, so that a flood of sends cannot hold up the workers.

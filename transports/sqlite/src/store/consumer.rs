@@ -28,7 +28,7 @@ impl Consumer {
     }
 
     /// Stops deliveries to the consumer. If it is closed already, the first reason is kept.
-    pub(super) fn close(&self, reason: &str) {
+    pub(crate) fn close(&self, reason: &str) {
         let _ = self.closed_reason.set(Error::new(ErrorKind::Connection, reason));
     }
 }

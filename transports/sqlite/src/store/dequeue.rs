@@ -15,10 +15,9 @@ use wirecall_core::{
     transport::{Delivery, Receipt, Room, header},
 };
 
-use super::Consumer;
+use super::{Consumer, Store};
 use crate::{
     error::StoreError,
-    store::Store,
     topology::QueueId,
     wire::{self, StoredMessage},
 };

@@ -1,16 +1,7 @@
 //! The receiver, which passes each call to the file's writer thread.
-//!
-//! The submodules hold the logic that the writer thread runs for receivers: `dequeue` chooses the
-//! messages to deliver, and `lease` decides when a consumer's messages go back to the queue.
-
-mod consumer;
-pub(crate) mod dequeue;
-mod lease;
 
 use std::sync::Arc;
 
-pub(crate) use consumer::{Consumer, ConsumerId};
-pub(crate) use lease::{LeaseRow, LeaseTable};
 use wirecall_core::{
     Error, Result,
     transport::{Delivery, Extent, Intent, Mark, Receipt, Receiver, Room, Settlement, async_trait},
@@ -19,6 +10,7 @@ use wirecall_core::{
 use crate::{
     address::Settings,
     error,
+    store::Consumer,
     writer::{self, MAX_BATCH_COUNT, Request, WriterHandle},
 };
 

@@ -6,9 +6,18 @@
 //!
 //! The schema has its own words: a message in flight is `lent`, its consumer is its `owner`, and
 //! the index of in-flight messages is `loans`.
+//!
+//! `dequeue` chooses the messages to deliver, and `lease` decides when a consumer's messages go back
+//! to the queue.
+
+mod consumer;
+pub(crate) mod dequeue;
+mod lease;
 
 use std::time::{Duration, SystemTime};
 
+pub(crate) use consumer::{Consumer, ConsumerId};
+pub(crate) use lease::{LeaseRow, LeaseTable};
 use rusqlite::{Connection, params};
 use wirecall_core::{
     Message,
@@ -18,7 +27,6 @@ use wirecall_core::{
 use crate::{
     address::LEASE_RANGE,
     error::{self, StoreError},
-    receiver::{Consumer, ConsumerId, LeaseRow},
     topology::{self, QueueId},
     wire,
 };
