@@ -52,16 +52,16 @@
 //! | `asyncapi` | `Host::asyncapi`, which describes what a host serves |
 
 // This crate is a facade: it re-exports the core and the transports, and has three modules of its own.
-// `schemes` registers the built-in transports, `listener` serves health and metrics, and `manual` makes
-// doctests of the manual.
+// `schemes` registers the built-in transports, `listener` serves health and metrics, and `doctests`
+// compiles the examples in the manual.
 
 // The macros of `inventory` name operating systems that not every compiler knows.
 #![allow(unexpected_cfgs)]
 
+#[cfg(doctest)]
+mod doctests;
 #[cfg(feature = "listener")]
 mod listener;
-#[cfg(doctest)]
-mod manual;
 mod schemes;
 
 #[cfg(feature = "listener")]

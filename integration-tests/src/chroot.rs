@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::cache;
+use crate::install_dir;
 use crate::process::Folder;
 
 /// The file that the script writes last.
@@ -18,7 +18,7 @@ pub(crate) struct Chroot {
 impl Chroot {
     /// Finds the chroot of the Debian release `suite`, or panics and says how to get it.
     pub(crate) fn find(suite: &str) -> Self {
-        let path = cache::path().join(format!("debian-{suite}"));
+        let path = install_dir::path().join(format!("debian-{suite}"));
         assert!(
             path.join(MARKER).exists(),
             "no broker is installed in {}: run scripts/install-brokers",

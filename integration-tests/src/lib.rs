@@ -45,19 +45,19 @@ pub mod ports;
 pub mod process;
 pub mod soap_clients;
 
-mod cache;
 mod certificates;
 mod chroot;
 mod containers;
+mod install_dir;
 mod kafka;
 mod launch;
 mod mono;
+mod node_limit;
 mod proxy;
 mod python;
 mod rabbitmq;
 mod server;
 mod settings;
-mod slots;
 mod sqs;
 
 pub use certificates::Certificates;

@@ -3,7 +3,7 @@
 use std::{env, fs, process::Command};
 
 use crate::{
-    cache,
+    install_dir,
     process::{Folder, Process},
 };
 
@@ -69,7 +69,7 @@ impl Mono {
 /// Starts a program. `scripts/install-brokers` keeps a copy of the source beside the program, which
 /// shows whether the build is current.
 fn spawn((home, name, source): Program, arguments: &[&str], folder: &Folder) -> Process {
-    let home = cache::path().join(home);
+    let home = install_dir::path().join(home);
     assert!(
         fs::read_to_string(home.join(format!("{name}.cs"))).is_ok_and(|copy| copy == source),
         "the WCF peer in {} is missing or out of date: run scripts/install-brokers",

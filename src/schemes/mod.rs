@@ -1,7 +1,7 @@
 //! The transports that this build has, and a clear error for those that it has not.
 
 #[allow(dead_code, reason = "every feature may be on")]
-mod left_out;
+mod disabled;
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ macro_rules! by_feature {
         #[cfg(feature = $feature)]
         inventory::submit!(Builtin(|| Arc::new($transport)));
         #[cfg(not(feature = $feature))]
-        inventory::submit!(Builtin(|| Arc::new(left_out::LeftOut {
+        inventory::submit!(Builtin(|| Arc::new(disabled::Disabled {
             feature: $feature,
             schemes: $schemes
         })));

@@ -60,10 +60,10 @@ const NEWER: &str = r#"{"version":2,"why":{"kind":"rejected"}}"#;
 async fn a_dead_letter_with_a_newer_record_is_shown_and_neither_redriven_nor_purged() {
     let (_queue, admin) = with_records(&[NEWER, KNOWN]).await;
     let letters = || admin.dead_letters();
-    for sweep in
+    for transfer in
         [letters().redrive().await, letters().id("0").redrive().await, letters().purge().await]
     {
-        let error = sweep.unwrap().finish().await.unwrap_err();
+        let error = transfer.unwrap().finish().await.unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Unsupported);
         assert!(error.to_string().contains("version 2"), "{error}");
     }

@@ -6,8 +6,8 @@ use wirecall::admin::Transfer;
 
 use super::selection::UnmatchedIds;
 use crate::{
-    count::Count,
     failure::Failure,
+    plural::Count,
     signals::Signals,
     stderr::{self, Stderr, note},
     stdout::print,

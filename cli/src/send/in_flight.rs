@@ -6,7 +6,7 @@ use futures_util::{FutureExt, StreamExt, stream::FuturesOrdered};
 use tokio::task::coop::unconstrained;
 use wirecall::{Call, CallFuture, ErrorKind};
 
-use crate::{count::Count, failure::Failure};
+use crate::{failure::Failure, plural::Count};
 
 /// The most sends in flight.
 const MAX_MESSAGES: usize = 4096;

@@ -11,7 +11,7 @@ use super::{
     lines::{Line, Splitter},
     template::Template,
 };
-use crate::{count::Count, failure::Failure, signals::Signals};
+use crate::{failure::Failure, plural::Count, signals::Signals};
 
 /// The most bytes in one read.
 const CHUNK: usize = 64 << 10;

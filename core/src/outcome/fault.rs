@@ -155,7 +155,7 @@ impl fmt::Display for Fault {
 impl fmt::Debug for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Fault")
-            .field("remedy", &self.retry_action)
+            .field("retry_action", &self.retry_action)
             .field("error", &self.error)
             .finish()
     }

@@ -38,7 +38,7 @@ pub(crate) struct Counters {
     dead_lettered: [Counter; REASONS.len()],
     discarded: Counter,
     /// Faults that used up no attempt, because the circuit breaker was open.
-    pub(crate) spared: Counter,
+    pub(crate) uncounted_faults: Counter,
     pub(crate) reconnects: Counter,
 }
 
@@ -54,7 +54,7 @@ impl Counters {
                     .counter("wirecall_dead_lettered_total", "Messages that were dead-lettered.")
             }),
             discarded: at.counter("wirecall_discarded_total", "Messages that were discarded."),
-            spared: at.counter(
+            uncounted_faults: at.counter(
                 "wirecall_spared_total",
                 "Faults that cost no attempt, because the circuit breaker was open.",
             ),

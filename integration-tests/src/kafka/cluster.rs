@@ -11,8 +11,8 @@ use super::listeners::Listeners;
 use super::proxies::ProxyPool;
 use super::{Kafka, KafkaProxy, config};
 use crate::launch::Broker;
+use crate::node_limit;
 use crate::ports::loopback;
-use crate::slots;
 
 const SIZE: usize = 3;
 const TIMEOUT: Duration = Duration::from_secs(120);
@@ -35,7 +35,7 @@ pub struct KafkaCluster {
 impl KafkaCluster {
     /// Starts the nodes, and waits until all answer. They count as one private node.
     pub async fn start() -> Self {
-        let slot = Arc::new(slots::take().await);
+        let slot = Arc::new(node_limit::take().await);
         let (mut networks, mut voters) = (Vec::new(), Vec::new());
         for id in 0..SIZE {
             let (proxies, proxied) = ProxyPool::start().await;

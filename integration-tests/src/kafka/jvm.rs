@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use crate::cache;
+use crate::install_dir;
 use crate::process::{Folder, Process};
 
 /// The script keeps a copy of each source file beside its build, which shows whether the build is
@@ -47,7 +47,7 @@ pub(super) async fn run(class: &str, args: &[&str], folder: &Folder) {
 }
 
 fn class_path() -> String {
-    let home = cache::path().join("kafka");
+    let home = install_dir::path().join("kafka");
     for (name, source) in SOURCES {
         assert!(
             fs::read_to_string(home.join(name)).is_ok_and(|copy| copy == source),

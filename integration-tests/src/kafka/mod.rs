@@ -24,8 +24,8 @@ use self::proxies::ProxyPool;
 pub use self::record::JavaRecord;
 use crate::Certificates;
 use crate::launch::{Broker, LaunchMethod};
+use crate::node_limit::{self, Slot};
 use crate::server::Server;
-use crate::slots::{self, Slot};
 
 /// A Kafka cluster of one node on 127.0.0.1. Dropping it kills the node and removes its data.
 ///
@@ -210,6 +210,6 @@ impl KafkaBuilder {
     /// test to finish. A test should hold only one at a time: two tests that each wait for a second
     /// node would deadlock.
     pub async fn start(self) -> Kafka {
-        Kafka::launch(&self.extra_lines, Some(slots::take().await)).await
+        Kafka::launch(&self.extra_lines, Some(node_limit::take().await)).await
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::config::Settings;
 use super::{RabbitMq, Version};
-use crate::slots;
+use crate::node_limit;
 
 /// The settings of a private node, from [`RabbitMq::builder`].
 #[derive(Debug)]
@@ -38,6 +38,6 @@ impl RabbitMqBuilder {
     /// test to finish. A test should hold only one at a time: two tests that each wait for a second
     /// node would deadlock.
     pub async fn start(self) -> RabbitMq {
-        RabbitMq::launch(self.version, self.settings, Some(slots::take().await)).await
+        RabbitMq::launch(self.version, self.settings, Some(node_limit::take().await)).await
     }
 }

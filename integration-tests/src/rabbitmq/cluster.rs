@@ -10,8 +10,8 @@ use super::config::Settings;
 use super::node::Node;
 use super::{RabbitMq, Version};
 use crate::launch::Broker;
+use crate::node_limit;
 use crate::ports::Port;
-use crate::slots;
 
 const NAMES: [&str; 3] = ["a@localhost", "b@localhost", "c@localhost"];
 
@@ -31,7 +31,7 @@ pub struct RabbitMqCluster {
 impl RabbitMqCluster {
     /// Starts the nodes, and waits until all have joined. They count as one private node.
     pub async fn start() -> Self {
-        let slot = Arc::new(slots::take().await);
+        let slot = Arc::new(node_limit::take().await);
         let mut settings = Settings::default();
         settings
             .extra_lines

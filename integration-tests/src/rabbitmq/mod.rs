@@ -20,10 +20,10 @@ use self::node::Node;
 pub use self::version::Version;
 use crate::Certificates;
 use crate::launch::Broker;
+use crate::node_limit::Slot;
 use crate::ports::Port;
 use crate::process::Process;
 use crate::server::Server;
-use crate::slots::Slot;
 
 /// A RabbitMQ node on 127.0.0.1. Dropping it kills the node and removes its data.
 ///

@@ -1,6 +1,6 @@
 //! What spans and AsyncAPI documents say about an address.
 //!
-//! The `wirecall` crate has a copy in `src/schemes/left_out.rs`, for builds without this transport.
+//! The `wirecall` crate has a copy in `src/schemes/disabled.rs`, for builds without this transport.
 
 use serde_json::json;
 use wirecall_core::{__private::Description, transport::Address};

@@ -1,4 +1,5 @@
-//! The receiver, which passes each call to the file's writer thread.
+//! The receiver, which passes each call to the file's writer thread. The SQL of a dequeue and of an
+//! ack is in [`store`](crate::store).
 
 use std::sync::Arc;
 

@@ -128,8 +128,8 @@ impl<'a> History<'a> {
         }
         // An injected fault can count as a death, against any message.
         if reason == Reason::Crashed && faults.is_empty() {
-            let is_guilty = message.behaviour == Behaviour::KillsTheProcess;
-            assert!(is_guilty, "message {index} is blamed for another's crashes");
+            let caused_crash = message.behaviour == Behaviour::KillsTheProcess;
+            assert!(caused_crash, "message {index} is blamed for another's crashes");
             self.reached("a message over the crash limit");
         }
     }

@@ -103,7 +103,7 @@ impl WorkerState {
             // The broker is not told, since some brokers count a released message as an attempt.
             AttemptResult::Suspended(wait) if !self.draining && !job.is_revoked() => {
                 job.enter(Stage::Waiting);
-                self.counters.spared.increment(1);
+                self.counters.uncounted_faults.increment(1);
                 self.scheduler.suspend(job, now + wait);
             }
             AttemptResult::Suspended(_) | AttemptResult::Cancelled => {

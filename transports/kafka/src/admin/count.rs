@@ -9,7 +9,7 @@ use std::{slice, time::SystemTime};
 use rdkafka::Offset;
 use wirecall_core::{Result, transport::Progress};
 
-use super::{backlog::Backlog, inspector::Inspector, reader::PartitionReader};
+use super::{inspector::Inspector, partitions::Backlog, reader::PartitionReader};
 use crate::{
     client::watermarks,
     topology::{self, Role},

@@ -4,10 +4,10 @@
 //! the same code counts and reads messages and dead letters, and a worker on the dead-letter topic
 //! agrees about which are left.
 
-mod backlog;
 mod blocking;
 mod count;
 mod inspector;
+mod partitions;
 mod reader;
 mod removal;
 mod scan;
@@ -34,7 +34,7 @@ impl KafkaAdmin {
         let shared = Arc::clone(&settings);
         let inspector = Blocking::new(move || {
             let inspector = Inspector::connect(shared)?;
-            backlog::check_exists(&inspector)?;
+            partitions::check_exists(&inspector)?;
             Ok(inspector)
         });
         Ok(Self { inspector: inspector.await?, settings })
@@ -47,7 +47,7 @@ impl Admin for KafkaAdmin {
         let read_stats = |inspector: &mut Inspector| {
             inspector.poll_idle_clients();
             let count = |dead_letters| {
-                count::unfinished(inspector, &backlog::list(inspector, dead_letters)?)
+                count::unfinished(inspector, &partitions::list(inspector, dead_letters)?)
             };
             let (mut stats, waiting) = (Stats::default(), count(false)?);
             // A checkpoint does not say whether its records are still in flight, so they count as

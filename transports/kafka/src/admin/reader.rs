@@ -13,7 +13,7 @@ use rdkafka::{
 };
 use wirecall_core::{Error, ErrorKind, Message, Result, transport::Progress};
 
-use super::{backlog::Backlog, inspector::Inspector};
+use super::{inspector::Inspector, partitions::Backlog};
 use crate::{error::failed, record::Packer, wire};
 
 /// Seeking past this many finished records is quicker than reading them.

@@ -11,7 +11,7 @@ use rdkafka::{Offset, TopicPartitionList};
 use tokio::runtime::Handle;
 use wirecall_core::{Result, transport::Progress};
 
-use super::{backlog::Backlog, inspector::Inspector, reader::PartitionReader};
+use super::{inspector::Inspector, partitions::Backlog, reader::PartitionReader};
 use crate::{client::config, error::failed, sender::Publisher, topology, wire};
 
 const BATCH: usize = 4096;

@@ -9,9 +9,9 @@ use wirecall_core::{
 };
 
 use super::{
-    backlog::{self, Backlog},
     blocking::Blocking,
     inspector::Inspector,
+    partitions::{self, Backlog},
     reader::{PartitionReader, UnfinishedRecord},
     removal::{self, Requeuer},
 };
@@ -79,7 +79,7 @@ struct PartitionScan {
 impl Scanner {
     fn start(settings: Arc<Settings>, search: Search) -> Result<Self> {
         let inspector = Inspector::connect(settings)?;
-        let mut backlogs = backlog::list(&inspector, search.dead_letters)?;
+        let mut backlogs = partitions::list(&inspector, search.dead_letters)?;
         let deletable =
             backlogs.iter().filter(|backlog| is_deletable(&search, backlog)).cloned().collect();
         backlogs.retain(|backlog| backlog.size() > 0);

@@ -60,12 +60,12 @@
 //! - With a crash guard, a partition delivers nothing until a commit says that it has an owner.
 
 mod commit;
+mod initial_offsets;
 mod lag;
 mod poll_loop;
 mod rebalance;
 mod republisher;
 mod shared;
-mod start;
 mod state;
 
 use std::sync::Arc;

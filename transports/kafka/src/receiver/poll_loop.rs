@@ -15,10 +15,9 @@ use wirecall_core::{Error, ErrorKind, Result, transport::Progress};
 
 use super::{
     commit::Committer,
-    lag,
+    initial_offsets, lag,
     rebalance::GroupContext,
     shared::SharedState,
-    start,
     state::{FetchedBatch, FetchedRecord, PauseChanges},
 };
 use crate::{
@@ -105,7 +104,7 @@ impl PollLoop {
         let what = format!("join the group `{group}`");
         committer.ping(&consumer).map_err(failed(&what))?;
         if role == Role::Main && settings.starts_at_end() {
-            start::skip_to_end(&consumer, &settings)?;
+            initial_offsets::skip_to_end(&consumer, &settings)?;
         }
         consumer.subscribe(&[&topic]).map_err(failed(&what))?;
         Ok(Self { consumer, shared, settings, role })

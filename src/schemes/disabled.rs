@@ -11,12 +11,12 @@ use wirecall_core::{
 };
 
 /// Stands in for a transport whose feature is off.
-pub(super) struct LeftOut {
+pub(super) struct Disabled {
     pub(super) feature: &'static str,
     pub(super) schemes: &'static [&'static str],
 }
 
-impl LeftOut {
+impl Disabled {
     fn error(&self, address: &Address) -> Error {
         address.error(format!(
             "this build has no `{}`; turn on wirecall's `{}` feature in Cargo.toml",
@@ -27,7 +27,7 @@ impl LeftOut {
 }
 
 #[async_trait]
-impl Transport for LeftOut {
+impl Transport for Disabled {
     fn schemes(&self) -> &[&str] {
         self.schemes
     }
@@ -153,7 +153,7 @@ mod tests {
     }
 
     #[test]
-    fn a_transport_that_is_left_out_describes_addresses_as_the_real_one_does() {
+    fn a_transport_that_is_disabled_describes_addresses_as_the_real_one_does() {
         let transports: [(_, &dyn Transport); 4] = [
             ("amqp", &wirecall_amqp::Amqp::new()),
             ("kafka", &wirecall_kafka::Kafka::new()),
@@ -161,10 +161,10 @@ mod tests {
             ("sqs", &wirecall_sqs::Sqs::new()),
         ];
         for (feature, real) in transports {
-            let left_out = LeftOut { feature, schemes: &[] };
+            let disabled = Disabled { feature, schemes: &[] };
             for address in ADDRESSES {
                 let address = address.parse().unwrap();
-                assert_eq!(answers(&left_out, &address), answers(real, &address), "{address}");
+                assert_eq!(answers(&disabled, &address), answers(real, &address), "{address}");
             }
         }
     }
