@@ -36,7 +36,7 @@ Examples:
 Data goes to standard output, and logs to standard error; RUST_LOG sets their level.
 Exit 0 is success, 1 a failure, 2 wrong usage.";
 
-/// Send messages to a queue, make any program its worker, mend what is stuck, or call a service
+/// Send messages, make any program a worker, inspect and redrive queues, or call a service
 // No arguments derive `Debug`, since an address may hold a password.
 #[derive(Parser)]
 #[command(name = "wirecall", version, after_help = EXAMPLES)]

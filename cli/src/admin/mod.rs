@@ -19,7 +19,7 @@ use wirecall::admin::Queue;
 
 use crate::{address, failure::Failure, signals::Signals};
 
-const FORCE_HELP: &str = "Go ahead on a broker where looking affects the messages";
+const FORCE_HELP: &str = "Go ahead even if reading the messages affects them on this broker";
 
 async fn connect(address: &str, force: bool, signals: &mut Signals) -> Result<Queue, Failure> {
     address::check(address)?;
