@@ -58,7 +58,8 @@ impl Party {
 pub(super) enum Behaviour {
     /// It fails so many times, and then succeeds.
     Fails(u32),
-    Rejects,
+    /// It fails so many times, and then returns a permanent fault.
+    Rejects(u32),
     KillsTheProcess,
 }
 
@@ -72,6 +73,9 @@ pub(super) struct Scenario {
     pub(super) has_callbacks: bool,
     pub(super) rate_limit: Option<(u32, Duration)>,
     pub(super) breaker: Option<(u32, Duration)>,
+    /// Whether every message is rejected once the faults stop. No success then closes the breaker,
+    /// and only its timer resumes the suspended messages.
+    pub(super) rejects_after_outage: bool,
     /// Each seed has only some kinds of fault, so that one kind does not always hide another.
     pub(super) faults: Vec<Injected>,
     /// Who seldom takes a step while there are faults. That widens the windows for races.
@@ -121,6 +125,7 @@ impl Scenario {
             has_callbacks: rng.bool(),
             rate_limit: (rng.u8(..5) == 0).then(|| (rng.u32(1..6), Duration::from_millis(200))),
             breaker: (rng.u8(..3) == 0).then(|| (rng.u32(1..4), Duration::from_millis(100))),
+            rejects_after_outage: rng.bool(),
             faults,
             slow: Party::ALL.into_iter().filter(|_| rng.u8(..4) == 0).collect(),
             keys: rng.u8(1..=4),
@@ -136,8 +141,8 @@ impl Scenario {
     pub(super) fn behaviour(&self, rng: &mut Rng) -> Behaviour {
         match rng.u8(..40) {
             0 if self.retries.crashes > 0 => Behaviour::KillsTheProcess,
-            1..=3 => Behaviour::Rejects,
-            4..=16 => Behaviour::Fails(rng.u32(1..6)),
+            1..=6 => Behaviour::Rejects(rng.u32(..4)),
+            7..=18 => Behaviour::Fails(rng.u32(1..6)),
             _ => Behaviour::Fails(0),
         }
     }

@@ -245,10 +245,15 @@ impl Simulation<'_> {
                 Some(Fault::with_reason(Reason::Crashed, "crashed"))
             }
             Behaviour::KillsTheProcess => return self.crash(),
-            Behaviour::Rejects => Some(Fault::permanent("rejected")),
-            Behaviour::Fails(times) if message.runs <= times && can_fail => {
+            Behaviour::Fails(times) | Behaviour::Rejects(times)
+                if message.runs <= times && can_fail =>
+            {
                 Some(Fault::new("failed"))
             }
+            _ if !can_fail && self.scenario.rejects_after_outage => {
+                Some(Fault::permanent("rejected"))
+            }
+            Behaviour::Rejects(_) => Some(Fault::permanent("rejected")),
             Behaviour::Fails(_) => {
                 (is_cancelled && self.rng.bool()).then(|| Fault::new("cancelled"))
             }
