@@ -18,19 +18,19 @@ use crate::{
 /// Where a job is in the worker.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stage {
-    /// It is in the scheduler, and waits for a free slot, for its key or for a timer.
+    /// The job is in the scheduler, and waits for a free slot, for its key or for a timer.
     Waiting,
-    /// Under at most once, it is next to run. It waits for its ack to be confirmed, and then for a
+    /// Under at most once, the job is next. It waits for its ack to be confirmed, and then for a
     /// runner.
     AckingBeforeRun,
-    /// A runner has it.
+    /// A runner has the job.
     Running,
-    /// Its handler succeeded, and its ack is not confirmed yet. The key's next message may run.
+    /// The handler succeeded, and the ack is not confirmed yet. The key's next message may run.
     SettlingSuccess,
-    /// Its attempt failed or was cancelled, and its settlement is not confirmed yet. It keeps its
+    /// The attempt failed or was cancelled, and its settlement is unconfirmed. The job keeps its
     /// key: if the settlement were lost, the message could come back and succeed out of order.
     SettlingFailure,
-    /// It goes back to the broker without a run, because it is not due yet, or was revoked, or the
+    /// The job goes back to the broker without a run, because it is not due, or was revoked, or the
     /// worker is shutting down.
     Returning,
 }

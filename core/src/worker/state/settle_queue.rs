@@ -48,7 +48,7 @@ pub(super) struct PendingSettlement {
     pub(super) action: Action,
     /// The report of the attempt that led to this settlement, if one did.
     pub(super) report: Option<Report>,
-    /// How often the broker has refused it.
+    /// How often the broker has refused this settlement.
     refusals: u32,
 }
 
@@ -91,7 +91,7 @@ struct Batcher {
     in_flight: Vec<PendingSettlement>,
     /// When the batch in flight was sent, if there is one.
     sent_at: Option<Instant>,
-    /// When those that wait must be sent, even if they fill no request.
+    /// When the waiting settlements must be sent, even if they fill no request.
     linger_until: Option<Instant>,
 }
 
@@ -115,7 +115,7 @@ pub(super) struct SettleQueue {
     batchers: [Batcher; 3],
     /// The settlements that were refused, by when to send them again.
     deferred: BTreeMap<Instant, Vec<PendingSettlement>>,
-    /// How many were refused and are not confirmed yet, whether deferred, waiting or in flight.
+    /// How many settlements were refused and are not confirmed yet, wherever they are.
     refused: usize,
     last_error: Option<Error>,
 }
@@ -191,7 +191,7 @@ impl SettleQueue {
                 self.batchers[pending.kind() as usize].waiting.push(pending);
             }
         }
-        // They are older than those that were waiting, so they go first.
+        // The deferred settlements are older than the waiting ones, so they go first.
         for (batcher, newer) in self.batchers.iter_mut().zip(before) {
             batcher.waiting.rotate_left(newer);
         }
