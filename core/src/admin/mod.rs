@@ -18,6 +18,7 @@
 
 mod dead_letters;
 mod destination;
+mod keys;
 mod listing;
 mod moving;
 mod redrive;
@@ -32,7 +33,7 @@ use moving::Move;
 use scan::{OpenScan, with_timeout};
 pub use transfer::Transfer;
 
-pub use crate::transport::admin::Stats;
+pub use crate::transport::{BlockedKey, KeyOutcome, admin::Stats};
 use crate::{
     error::Result,
     message::Message,

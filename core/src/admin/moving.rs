@@ -134,7 +134,13 @@ impl Move {
 
 impl Source {
     async fn open(target: &Target) -> Result<Self> {
-        let intent = Intent { buffer_bytes: BATCH_BYTES, attempts: 1, ..Intent::default() };
+        let intent = Intent {
+            buffer_messages: BATCH,
+            buffer_bytes: BATCH_BYTES,
+            attempts: 1,
+            moves: true,
+            ..Intent::default()
+        };
         let receiver = target.receiver(intent).await?;
         let watched = Arc::clone(&receiver);
         // Revoked deliveries need no handling, because each batch is settled at once.

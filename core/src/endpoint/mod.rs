@@ -79,6 +79,7 @@ impl Endpoint {
                 min_backoff: Duration::from_secs(1),
                 max_backoff: Duration::from_secs(300),
                 discard: false,
+                block_key_on_dead_letter: false,
             },
             limits: Limits { concurrency: 16, messages: 4096, bytes: 32 << 20 },
             rate_limit: None,
@@ -195,6 +196,17 @@ impl Endpoint {
     pub fn discard(mut self) -> Self {
         self.dead_letter_address = None;
         self.retries.discard = true;
+        self
+    }
+
+    /// Keeps a key blocked after one of its messages is dead-lettered, for when order matters more
+    /// than progress.
+    ///
+    /// The later messages of the key wait, for up to a year. A redrive of the dead letter runs it
+    /// first, and then the rest. [`skip_keys`](crate::admin::Queue::skip_keys) lets the rest run
+    /// without it. This works on every transport but SQS.
+    pub fn block_key_on_dead_letter(mut self) -> Self {
+        self.retries.block_key_on_dead_letter = true;
         self
     }
 

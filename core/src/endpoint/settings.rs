@@ -11,6 +11,7 @@ pub(crate) struct Retries {
     pub(crate) min_backoff: Duration,
     pub(crate) max_backoff: Duration,
     pub(crate) discard: bool,
+    pub(crate) block_key_on_dead_letter: bool,
 }
 
 /// How many handlers a worker runs, and how many messages and bytes it holds.

@@ -23,6 +23,10 @@ impl Endpoint {
             "there must be at least 1 attempt"
         } else if self.retries.min_backoff > self.retries.max_backoff {
             "the shortest back-off is longer than the longest"
+        } else if self.retries.block_key_on_dead_letter
+            && (self.retries.discard || self.retries.at_most_once)
+        {
+            "`block_key_on_dead_letter` cannot be combined with `discard` or `at_most_once`"
         } else if self.timeout == Some(Duration::ZERO) {
             "the timeout must be longer than zero"
         } else if self.rate_limit.is_some_and(|(count, period)| count == 0 || period.is_zero()) {
@@ -45,6 +49,7 @@ impl Endpoint {
             (self.rate_limit.is_some(), "rate_limit"),
             (self.circuit_breaker.is_some(), "circuit_breaker"),
             (self.dead_letter_address.is_some(), "dead_letter_to"),
+            (self.retries.block_key_on_dead_letter, "block_key_on_dead_letter"),
             (self.report_address.is_some(), "report_to"),
             (self.callbacks.wants_success(), "on_success"),
             (self.callbacks.wants_failure(), "on_failure"),

@@ -190,6 +190,11 @@ impl Message {
         }
     }
 
+    /// The start of the key, as text.
+    pub(crate) fn key_for_log(&self) -> Option<Cow<'_, str>> {
+        self.key_bytes().map(|key| String::from_utf8_lossy(&key[..key.len().min(256)]))
+    }
+
     /// Whether the two messages have the same id, operation, key, headers and body. A message with
     /// no id matches none.
     pub(crate) fn is_same(&self, other: &Self) -> bool {

@@ -42,6 +42,8 @@ pub enum Reason {
     Overflow,
     /// The message has no record of a fault that this version understands.
     Unknown,
+    /// An operator skipped the message, so that the rest of its key could run.
+    Skipped,
 }
 
 /// Parses the name that is used on the wire, such as `unknown-operation`.
@@ -103,6 +105,8 @@ struct FaultRecord {
     attempts: u32,
     source: String,
     at: String,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    blocks_key: bool,
 }
 
 /// A later version may add reasons. The rest of such a record is still valid.
@@ -151,7 +155,15 @@ impl DeadLetter {
             if let Some(at) = at.filter(|&at| at >= SystemTime::UNIX_EPOCH) {
                 _ = write!(time, "{}", humantime::format_rfc3339_millis(at));
             }
-            FaultRecord { version: Self::VERSION, reason, error, attempts, source, at: time }
+            FaultRecord {
+                version: Self::VERSION,
+                reason,
+                error,
+                attempts,
+                source,
+                at: time,
+                blocks_key: false,
+            }
         });
         Self { message, record }
     }
@@ -193,6 +205,12 @@ impl DeadLetter {
         humantime::parse_rfc3339(&self.record.at).ok()
     }
 
+    /// Whether the original stayed in its queue, to [block its
+    /// key](crate::Endpoint::block_key_on_dead_letter) until this dead letter is redriven.
+    pub fn blocks_key(&self) -> bool {
+        self.record.blocks_key
+    }
+
     /// Makes the copy of `message` that goes to the dead-letter queue.
     pub(crate) fn copy(
         message: &Message,
@@ -200,9 +218,11 @@ impl DeadLetter {
         error: String,
         attempts: u32,
         source: String,
+        blocks_key: bool,
     ) -> Message {
         let at = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
-        let record = FaultRecord { version: Self::VERSION, reason, error, attempts, source, at };
+        let record =
+            FaultRecord { version: Self::VERSION, reason, error, attempts, source, at, blocks_key };
         let json = serde_json::to_vec(&record).expect("text and numbers always serialize");
         message.clone().with_header(header::FAULT, json)
     }
@@ -235,6 +255,7 @@ mod tests {
             "a \"b\"\n".into(),
             3,
             "q".into(),
+            false,
         );
         assert!(copy.header(header::FAULT).unwrap().contains(r#""reason":"unknown-operation""#));
 
@@ -254,7 +275,7 @@ mod tests {
             (error, source, attempts) in any::<(String, String, u32)>(),
             damage in vec(any::<(prop::sample::Index, u8)>(), 0..3),
         ) {
-            let copy = DeadLetter::copy(&Message::default(), Reason::Crashed, error.clone(), attempts, source.clone());
+            let copy = DeadLetter::copy(&Message::default(), Reason::Crashed, error.clone(), attempts, source.clone(), false);
             let letter = DeadLetter::of(copy.clone(), None);
             prop_assert_eq!((letter.error(), letter.attempts(), letter.source()), (&*error, attempts, &*source));
 

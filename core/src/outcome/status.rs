@@ -16,7 +16,8 @@ pub enum Health {
     /// The endpoint has lost its connection to the broker, and is trying to connect again.
     Reconnecting,
     /// The endpoint is connected, but some settlements fail or hang, as when dead letters cannot be
-    /// stored. Those messages stay at the broker, and the endpoint keeps trying.
+    /// stored. Those messages stay at the broker, and the endpoint keeps trying. Or the
+    /// transport reports another problem, such as that it cannot park a blocked key.
     Degraded,
     /// The endpoint has been paused through its [handle](crate::EndpointHandle::pause).
     Paused,
@@ -27,6 +28,9 @@ pub enum Health {
     Draining,
     /// The endpoint has stopped.
     Stopped,
+    /// The endpoint has idle handlers, but messages that cannot run yet have filled its buffer or
+    /// reached a limit of its transport. Other messages wait because of them.
+    Stalled,
 }
 
 /// Shows the name in lower case.
@@ -40,6 +44,7 @@ impl fmt::Display for Health {
             Self::Tripped => "tripped",
             Self::Draining => "draining",
             Self::Stopped => "stopped",
+            Self::Stalled => "stalled",
         })
     }
 }
@@ -53,7 +58,7 @@ pub struct Status {
     pub address: String,
     /// What the endpoint is doing.
     pub health: Health,
-    /// Why the endpoint is reconnecting or degraded.
+    /// Why the endpoint is reconnecting, degraded or stalled.
     pub error: Option<Error>,
     /// Handlers that may run at once.
     pub concurrency: usize,
@@ -61,6 +66,11 @@ pub struct Status {
     pub running: usize,
     /// Messages that the endpoint holds, from their arrival to the end of their callbacks.
     pub held: usize,
+    /// The blocked keys that this endpoint is responsible for. It is `None` where the broker and not
+    /// the worker keeps track of them.
+    pub blocked_keys: Option<u64>,
+    /// The messages of those keys that wait at the broker. It is `None` if `blocked_keys` is.
+    pub parked: Option<u64>,
     /// Messages that were handled.
     pub handled: u64,
     /// Attempts that failed and will be retried.
@@ -84,6 +94,8 @@ impl Status {
             concurrency,
             running: 0,
             held: 0,
+            blocked_keys: None,
+            parked: None,
             handled: 0,
             retried: 0,
             dead_lettered: 0,

@@ -21,7 +21,7 @@ use crate::{
 const OTHER: &str = "other";
 
 /// The reasons for which a worker gives up.
-const REASONS: [Reason; 7] = [
+const REASONS: [Reason; 8] = [
     Reason::Exhausted,
     Reason::Rejected,
     Reason::Undecodable,
@@ -29,6 +29,7 @@ const REASONS: [Reason; 7] = [
     Reason::TooLarge,
     Reason::Crashed,
     Reason::NewerFormat,
+    Reason::Skipped,
 ];
 
 /// The counters of a queue's endpoint.
@@ -83,42 +84,61 @@ impl Counters {
 #[derive(Clone, Copy)]
 pub(crate) struct GaugeValues {
     pub(crate) health: Health,
+    /// Whether the endpoint is stalled, even if `health` shows something more urgent.
+    pub(crate) is_stalled: bool,
     pub(crate) held: usize,
     pub(crate) concurrency: usize,
+    pub(crate) long_running: usize,
+    pub(crate) blocked_keys: Option<u64>,
+    pub(crate) parked: Option<u64>,
 }
 
 /// Reports an endpoint's latest [`GaugeValues`], and takes them back when it is dropped.
 pub(crate) struct Gauges {
-    gauges: [Gauge; 5],
-    shown: [usize; 5],
+    gauges: [Gauge; 10],
+    shown: [u64; 10],
 }
 
 impl Gauges {
-    /// Returns `None` if no recorder is installed.
-    pub(crate) fn new(address: &Address) -> Option<Self> {
+    /// Returns `None` if no recorder is installed. The gauges of blocked keys exist only if the
+    /// receiver `counts_blocked_keys`, so that they never show zero for what is unknown.
+    pub(crate) fn new(address: &Address, counts_blocked_keys: bool) -> Option<Self> {
         let at = Labels::of(address);
+        let if_counted = |name, description| {
+            if counts_blocked_keys { at.gauge(name, description) } else { Gauge::noop() }
+        };
         let gauges = [
             at.gauge("wirecall_consuming", "Whether the endpoint is consuming."),
             at.gauge("wirecall_paused", "Whether the endpoint is paused by its handle."),
             at.gauge("wirecall_tripped", "Whether the endpoint is stopped by its circuit breaker."),
+            at.gauge("wirecall_degraded", "Whether the endpoint has trouble with its broker."),
+            at.gauge("wirecall_stalled", "Whether waiting messages keep all others from running."),
             at.gauge("wirecall_held", "Messages that the worker holds, running or not."),
             at.gauge("wirecall_concurrency", "Handlers that may run at once."),
+            at.gauge("wirecall_long_running", "Handlers that have run unusually long."),
+            if_counted("wirecall_blocked_keys", "Keys whose first message waits for a retry."),
+            if_counted("wirecall_parked", "Messages of blocked keys that wait at the broker."),
         ];
-        gauges.iter().any(is_recorded).then_some(Self { gauges, shown: [0; 5] })
+        gauges.iter().any(is_recorded).then_some(Self { gauges, shown: [0; 10] })
     }
 
-    pub(crate) fn update(&mut self, GaugeValues { health, held, concurrency }: GaugeValues) {
-        let is = |state| usize::from(health == state);
+    pub(crate) fn update(&mut self, values: GaugeValues) {
+        let is = |state| u64::from(values.health == state);
         self.set([
             is(Health::Consuming),
             is(Health::Paused),
             is(Health::Tripped),
-            held,
-            concurrency,
+            is(Health::Degraded),
+            values.is_stalled.into(),
+            values.held as u64,
+            values.concurrency as u64,
+            values.long_running as u64,
+            values.blocked_keys.unwrap_or(0),
+            values.parked.unwrap_or(0),
         ]);
     }
 
-    fn set(&mut self, values: [usize; 5]) {
+    fn set(&mut self, values: [u64; 10]) {
         for ((gauge, old), new) in self.gauges.iter().zip(self.shown).zip(values) {
             if new > old {
                 gauge.increment((new - old) as f64);
@@ -132,7 +152,7 @@ impl Gauges {
 
 impl Drop for Gauges {
     fn drop(&mut self) {
-        self.set([0; 5]);
+        self.set([0; 10]);
     }
 }
 
@@ -315,7 +335,7 @@ mod tests {
     #[test]
     fn with_no_recorder_nothing_is_measured() {
         let address = "net.memory://orders".parse().unwrap();
-        assert!(Gauges::new(&address).is_none());
+        assert!(Gauges::new(&address, true).is_none());
         assert!(AttemptMetrics::new(&address, ["Orders.place"].into_iter()).is_none());
         assert!(SendMetrics::new(&address).is_none());
     }

@@ -1,9 +1,14 @@
 //! The traits that a transport implements for the admin tools: stats, peek, redrive and purge.
 
 use async_trait::async_trait;
+use bytes::Bytes;
 
-use super::{Receipt, Sender};
-use crate::{error::Result, message::Message, outcome::Verdict};
+use super::{BlockedKey, KeyCommand, KeyOutcome, Progress, Receipt, Sender};
+use crate::{
+    error::{Error, ErrorKind, Result},
+    message::Message,
+    outcome::Verdict,
+};
 
 /// A connection for inspecting and repairing one queue, which exists.
 #[async_trait]
@@ -21,6 +26,44 @@ pub trait Admin: Send + Sync + 'static {
     /// Returns a sender whose messages reach the workers of this address, and no other queue or
     /// group.
     async fn sender(&self) -> Result<Box<dyn Sender>>;
+
+    /// Lists the keys whose first message waits for a retry, whether it waits in a worker or is
+    /// parked. This takes no message, and needs no running worker.
+    async fn blocked_keys(&self) -> Result<Vec<BlockedKey>> {
+        Err(no_blocked_keys())
+    }
+
+    /// Applies `command` to the first message of each of `keys`, and returns an outcome for each,
+    /// in order. The command must apply at most once, and never to a later message of the key.
+    ///
+    /// A transport that leaves a skip to the worker delivers the message at once, with
+    /// [`Delivery::skip`](super::Delivery::skip) set. Any other stores a
+    /// [`skipped_letter`](super::skipped_letter).
+    async fn command_keys(&self, command: KeyCommand, keys: &[Bytes]) -> Result<Vec<KeyOutcome>> {
+        _ = (command, keys);
+        Err(no_blocked_keys())
+    }
+}
+
+fn no_blocked_keys() -> Error {
+    Error::new(ErrorKind::Unsupported, "this transport has no tools for blocked keys")
+}
+
+/// A queue that [`Transport::queues`](super::Transport::queues) has found.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+#[non_exhaustive]
+pub struct ListedQueue {
+    /// The broker's name for the queue.
+    pub name: String,
+    /// The queue's address, without any password.
+    pub address: String,
+}
+
+impl ListedQueue {
+    /// A queue with this name and address.
+    pub fn new(name: impl Into<String>, address: impl Into<String>) -> Self {
+        Self { name: name.into(), address: address.into() }
+    }
 }
 
 /// Reads the messages that were in a queue when the scan started. It ends even if more keep
@@ -72,12 +115,25 @@ pub struct Found {
     pub message: Message,
     /// Why the broker itself dead-lettered the message, if it did.
     pub verdict: Option<Verdict>,
+    /// The message's count of failed attempts and its due time, if the broker has them.
+    pub progress: Option<Progress>,
+    /// The text of the message's last fault, if the broker has it.
+    pub last_error: Option<String>,
+    /// Whether the message is known to wait behind the first message of a blocked key.
+    pub is_blocked: bool,
 }
 
 impl Found {
     /// A message that the broker itself did not dead-letter.
     pub fn new(receipt: Receipt, message: Message) -> Self {
-        Self { receipt, message, verdict: None }
+        Self {
+            receipt,
+            message,
+            verdict: None,
+            progress: None,
+            last_error: None,
+            is_blocked: false,
+        }
     }
 }
 
@@ -93,4 +149,9 @@ pub struct Stats {
     pub delayed: Option<u64>,
     /// The queue's dead letters.
     pub dead: Option<u64>,
+    /// Keys whose first message waits for a retry.
+    pub blocked_keys: Option<u64>,
+    /// The messages of the blocked keys. Each key's first message also counts as `delayed`, and the
+    /// rest as `ready`.
+    pub parked: Option<u64>,
 }

@@ -42,6 +42,9 @@ pub struct Delivery {
     pub crashes: u32,
     /// When the message was sent, if the broker knows.
     pub sent_at: Option<SystemTime>,
+    /// Set if an operator has [skipped](super::KeyCommand::Skip) the message, to the text of its
+    /// last fault, which may be empty. The core then dead-letters the message without running it.
+    pub skip: Option<Arc<str>>,
 }
 
 impl Delivery {
@@ -56,6 +59,7 @@ impl Delivery {
             redelivered: false,
             crashes: 0,
             sent_at: None,
+            skip: None,
         }
     }
 }
@@ -127,6 +131,8 @@ pub enum Settlement {
         attempts: u32,
         /// The shortest time until the message may run again.
         wait: Duration,
+        /// The text of the fault that led to the retry, if one did. It has at most 2 KiB.
+        error: Option<Arc<str>>,
     },
     /// Keep the delivery in flight, and store its count of attempts and its due time in case the
     /// message is redelivered. The core itself runs the message again after `wait`.
@@ -135,16 +141,20 @@ pub enum Settlement {
     Hold {
         /// The delivery.
         receipt: Receipt,
-        /// What [`Delivery::attempts`] must be if the message is redelivered.
+        /// What [`Delivery::attempts`] must be if the message is redelivered. It can be any number,
+        /// even one that is lower than before.
         attempts: u32,
         /// The shortest time until the message may run again.
         wait: Duration,
+        /// The text of the fault that led to the hold. It has at most 2 KiB.
+        error: Option<Arc<str>>,
     },
     /// Put `copy` in the queue's own dead-letter queue, and then ack the original.
     #[non_exhaustive]
     #[doc(alias("reject", "dlq"))]
     DeadLetter {
-        /// The delivery, or `None` if it has already been acked, as under at most once.
+        /// The delivery, or `None` if no delivery is to be acked. The message has then been acked
+        /// already, as under at most once, or it stays in the queue to block its key.
         receipt: Option<Receipt>,
         /// The message with its `wirecall-fault` header.
         copy: Arc<Message>,
@@ -154,12 +164,12 @@ pub enum Settlement {
 impl Settlement {
     /// A [`Retry`](Self::Retry), for testing a transport.
     pub fn retry(receipt: Receipt, message: Arc<Message>, attempts: u32, wait: Duration) -> Self {
-        Self::Retry { receipt, message, attempts, wait }
+        Self::Retry { receipt, message, attempts, wait, error: None }
     }
 
     /// A [`Hold`](Self::Hold), for testing a transport.
     pub fn hold(receipt: Receipt, attempts: u32, wait: Duration) -> Self {
-        Self::Hold { receipt, attempts, wait }
+        Self::Hold { receipt, attempts, wait, error: None }
     }
 
     /// A [`DeadLetter`](Self::DeadLetter), for testing a transport.

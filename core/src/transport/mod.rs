@@ -18,6 +18,7 @@
 mod address;
 pub(crate) mod admin;
 mod backoff;
+mod blocked_keys;
 mod delivery;
 pub(crate) mod description;
 mod progress;
@@ -28,10 +29,14 @@ use std::{any::Any, num::NonZeroUsize, time::Duration};
 
 pub use address::{Address, Options};
 pub(crate) use address::{nearest, size};
-pub use admin::{Admin, Found, Scan, Search};
+pub use admin::{Admin, Found, ListedQueue, Scan, Search};
 pub use async_trait::async_trait;
 pub use backoff::pause_after;
 pub(crate) use backoff::{STABLE_AFTER, backoff};
+pub use blocked_keys::{
+    BlockedKey, KeyCommand, KeyOutcome, ReceiverStatus, STALL_AFTER, skipped_letter,
+};
+pub(crate) use blocked_keys::{DEAD_LETTERED, skipped_error};
 pub use delivery::{Delivery, Mark, Receipt, Room, Settlement};
 pub(crate) use description::Description;
 pub use progress::Progress;
@@ -85,6 +90,14 @@ pub trait Transport: Any + Send + Sync {
     /// does not exist.
     async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
         let text = format!("`{}` has no tools for looking into a queue", address.scheme());
+        Err(Error::new(ErrorKind::Unsupported, text))
+    }
+
+    /// Lists the queues that are beside the one at `address`, which need not exist: those in the
+    /// same file, cluster or account. It leaves out helper queues, such as those for dead letters
+    /// and delays.
+    async fn queues(&self, address: &Address) -> Result<Vec<ListedQueue>> {
+        let text = format!("`{}` cannot list its queues", address.scheme());
         Err(Error::new(ErrorKind::Unsupported, text))
     }
 
@@ -156,6 +169,9 @@ pub trait Receiver: Send + Sync + 'static {
     /// that have not started, and settles the others as their handlers finish. If such a handler
     /// fails, the core sends a [`Hold`](Settlement::Hold), so that the count of attempts is stored,
     /// and then a [`Release`](Settlement::Release).
+    ///
+    /// The core also releases every waiting delivery that has the key of a revoked one. So a
+    /// transport can use this to take back the messages of a blocked key, and park them.
     #[doc(alias("revoked", "rebalance"))]
     async fn recalled(&self) -> Result<Vec<Receipt>> {
         std::future::pending().await
@@ -181,6 +197,12 @@ pub trait Receiver: Send + Sync + 'static {
     async fn mark(&self, marks: &[Mark]) -> Result<()> {
         _ = marks;
         Ok(())
+    }
+
+    /// Returns what the core cannot see for itself, such as how many messages are parked. The core
+    /// calls this about once a second, unless the first call returns `None`. It must do no I/O.
+    fn status(&self) -> Option<ReceiverStatus> {
+        None
     }
 
     /// Stops any fetching that runs in the background. Settling must still work afterwards.
@@ -209,7 +231,7 @@ pub struct Capabilities {
     /// The largest body that the broker takes, if it has a limit.
     pub max_message_size: Option<usize>,
     /// The broker does not guarantee any order. A worker still runs the messages of one key one at
-    /// a time.
+    /// a time, but a message that waits for a retry does not block its key.
     pub unordered: bool,
     /// The queue cannot delay a message, so the core refuses a send with a delay as
     /// [`Unsupported`](crate::ErrorKind::Unsupported).
@@ -224,6 +246,9 @@ pub struct Capabilities {
     /// How many messages fit in one request, if requests are expensive. The core then receives and
     /// acks in multiples of this number, as long as that keeps no handler waiting.
     pub request_size: Option<NonZeroUsize>,
+    /// The transport implements [`Admin::blocked_keys`] and [`Admin::command_keys`], and can keep a
+    /// key blocked for [`MAX_WAIT`].
+    pub manages_blocked_keys: bool,
 }
 
 /// The options of a [`Receiver`]: how the endpoint is going to use it.
@@ -236,6 +261,9 @@ pub struct Intent {
     pub at_most_once: bool,
     /// The endpoint uses the queue's own dead-letter queue.
     pub dead_letters: bool,
+    /// The most messages that the endpoint holds. A transport that parks blocked keys should do so
+    /// before their messages take up a quarter of this, or of `buffer_bytes`.
+    pub buffer_messages: usize,
     /// The most bytes of messages that the endpoint holds. If a transport must buffer more on its
     /// own side, it stays within a documented multiple of this.
     pub buffer_bytes: usize,
@@ -243,6 +271,9 @@ pub struct Intent {
     pub attempts: u32,
     /// The endpoint has a crash guard, and so uses [`Receiver::mark`].
     pub guards: bool,
+    /// The receiver serves a move to another queue, and not a worker. So it must deliver parked
+    /// messages at once, in order, even if their key's retry is not due.
+    pub moves: bool,
 }
 
 /// How much [`Transport::provision`] creates.

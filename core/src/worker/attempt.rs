@@ -18,6 +18,9 @@ pub(super) struct Attempt {
     /// How often the message has killed the process, if that has reached the crash limit. The
     /// attempt then fails without running the handler.
     pub(super) over_crash_limit: Option<u32>,
+    /// The text of the message's last fault, if an operator has skipped the message. The attempt
+    /// then fails without running the handler.
+    pub(super) skip: Option<Arc<str>>,
     /// When the message was sent, if that is known and this is its first attempt.
     pub(super) sent_at: Option<SystemTime>,
     /// Whether the attempt started in [single-runner mode](super::single_runner).

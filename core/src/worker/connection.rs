@@ -19,7 +19,9 @@ use crate::{
     client::Producer,
     error::{Error, ErrorKind, Result},
     message::Message,
-    transport::{Intent, Mark, Receiver, Room, STABLE_AFTER, Settlement, Target, pause_after},
+    transport::{
+        Intent, Mark, Receiver, ReceiverStatus, Room, STABLE_AFTER, Settlement, Target, pause_after,
+    },
 };
 
 /// How long handlers and settlements wait for the crash guard's counts to be stored.
@@ -116,6 +118,14 @@ impl Connection {
     /// The producer that takes batches of this kind in place of the receiver, if one does.
     fn forwarder(&self, kind: BatchKind) -> Option<&Producer> {
         self.dead_letters.as_ref().filter(|_| kind == BatchKind::DeadLetter)
+    }
+
+    /// What the receiver reports, if there is one and it reports anything.
+    pub(super) fn status(&self) -> Option<ReceiverStatus> {
+        match &self.state {
+            ConnectionState::Connected(connected) => connected.receiver.status(),
+            ConnectionState::Reconnecting(_) => None,
+        }
     }
 
     pub(super) fn stop_intake(&mut self) {

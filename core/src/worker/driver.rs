@@ -11,6 +11,7 @@ use tokio::{
 use super::{
     Worker,
     connection::Connection,
+    health_log::HealthLog,
     runner::Runner,
     shared::SharedState,
     state::{Event, WorkerState},
@@ -31,8 +32,9 @@ const CLOSE_GRACE: Duration = Duration::from_secs(1);
 /// The longest that a close may take before the deadline.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// How often the gauges are updated when nothing happens, since a hung settlement wakes nobody.
-const GAUGE_INTERVAL: Duration = Duration::from_secs(1);
+/// How often the endpoint's health is checked, since a stall, a hung handler or a hung settlement
+/// wakes nobody.
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Driver {
     shared: Arc<SharedState>,
@@ -46,7 +48,10 @@ pub(super) struct Driver {
     callback_tasks: JoinSet<(usize, usize)>,
     drain: Duration,
     gauges: Option<Gauges>,
-    next_gauge_update: Instant,
+    /// Whether the receiver has a status of its own to report.
+    has_receiver_status: bool,
+    health_log: HealthLog,
+    next_check: Instant,
     /// Whether the breaker was open at the last step.
     breaker_open: bool,
 }
@@ -67,13 +72,15 @@ impl Driver {
             runners: JoinSet::new(),
             spawned: 0,
             shared,
+            has_receiver_status: connection.status().is_some(),
             connection,
             runner,
             callbacks: Arc::new(callbacks),
             callback_tasks: JoinSet::new(),
             drain,
             gauges,
-            next_gauge_update: Instant::now(),
+            health_log: HealthLog::default(),
+            next_check: Instant::now(),
             breaker_open: false,
         }
     }
@@ -171,23 +178,24 @@ impl Driver {
         if let (Some(Event::Received(deliveries)), Some(_)) = (&mut event, &self.gauges) {
             deliveries.iter_mut().for_each(fill_in_sent_at);
         }
+        if self.next_check <= now {
+            self.check_health(now);
+        }
+        let mut needs_check = self.gauges.is_some() || self.has_receiver_status;
         let (mut refusal, mut values, mut runners, mut breaker_open) = (None, None, 0, false);
         let ((reports, due, done), check) = self.shared.step(now, |state| {
             refusal = state.step(event, now, &mut self.connection);
             values = self.gauges.is_some().then(|| state.gauge_values(now));
             (runners, breaker_open) = (state.runners(), state.is_breaker_open());
+            needs_check = needs_check || state.needs_health_check();
             (state.take_reports(), state.next_due(), is_done(state))
         });
-        let mut due = due.into_iter().chain(check).min();
+        let due = due.into_iter().chain(check).chain(needs_check.then_some(self.next_check)).min();
         for slot in mem::replace(&mut self.spawned, runners)..runners {
             self.runners.spawn(self.runner.clone().run(Arc::clone(&self.shared), slot));
         }
         if let (Some(gauges), Some(values)) = (&mut self.gauges, values) {
             gauges.update(values);
-            if self.next_gauge_update <= now {
-                self.next_gauge_update = now + GAUGE_INTERVAL;
-            }
-            due = due.into_iter().chain([self.next_gauge_update]).min();
         }
         let address = &self.runner.address;
         match (mem::replace(&mut self.breaker_open, breaker_open), breaker_open) {
@@ -202,6 +210,14 @@ impl Driver {
             self.callback_tasks.spawn(Arc::clone(&self.callbacks).run(reports));
         }
         (due, done)
+    }
+
+    fn check_health(&mut self, now: Instant) {
+        self.next_check = now + CHECK_INTERVAL;
+        let status = self.connection.status().unwrap_or_default();
+        let error = status.error.clone();
+        let findings = self.shared.update(|state| state.check_health(status, now));
+        self.health_log.write(&self.runner.address, findings, error, now);
     }
 }
 

@@ -12,6 +12,7 @@ mod attempt;
 mod callbacks;
 mod connection;
 mod driver;
+mod health_log;
 mod policy;
 mod runner;
 mod shared;
@@ -33,7 +34,7 @@ use tokio::time::Instant;
 use crate::{
     client::Producer,
     endpoint::{Callbacks, Endpoint},
-    error::Result,
+    error::{Error, ErrorKind, Result},
     handler::{Extensions, Router},
     outcome::Status,
     telemetry::Gauges,
@@ -60,6 +61,11 @@ impl Worker {
         let target = Target::resolve(&endpoint.address)?;
         let address = target.address.clone();
         endpoint.check().map_err(|error| error.at(&address))?;
+        if endpoint.retries.block_key_on_dead_letter && !target.capabilities.manages_blocked_keys {
+            let text = "this queue cannot keep a key blocked after its dead letter; drop \
+                        `block_key_on_dead_letter`, and raise `attempts` to keep the key in order";
+            return Err(Error::new(ErrorKind::Unsupported, text).at(&address));
+        }
         let runner = Runner::new(&endpoint, &address, router, host_state)?;
 
         let dead_letters = match &endpoint.dead_letter_address {
@@ -71,6 +77,7 @@ impl Worker {
         }
         let settings = Settings {
             at_most_once: endpoint.retries.at_most_once,
+            blocks_key_on_dead_letter: endpoint.retries.block_key_on_dead_letter,
             forwards_dead_letters: dead_letters.is_some(),
             reports_success: endpoint.callbacks.wants_success(),
             reports_failure: endpoint.callbacks.wants_failure(),
@@ -82,10 +89,13 @@ impl Worker {
             guards: crashes > 0,
             at_most_once: endpoint.retries.at_most_once,
             dead_letters: dead_letters.is_none() && !endpoint.retries.discard,
+            buffer_messages: endpoint.limits.messages.max(endpoint.limits.concurrency),
             buffer_bytes: endpoint.limits.bytes,
             attempts: if endpoint.retries.at_most_once { 1 } else { endpoint.retries.attempts },
+            moves: false,
         };
         let connection = Connection::open(target, intent, dead_letters).await?;
+        let counts_blocked_keys = connection.status().is_some_and(|it| it.blocked_keys.is_some());
         let now = Instant::now();
         let throttle = Throttle::new(endpoint.rate_limit, endpoint.circuit_breaker, now);
         let crash_guard = CrashGuard::new(crashes, isolation_lock.clone());
@@ -96,7 +106,7 @@ impl Worker {
             connection,
             runner,
             callbacks: endpoint.callbacks,
-            gauges: Gauges::new(&address),
+            gauges: Gauges::new(&address, counts_blocked_keys),
             drain: endpoint.drain,
         })
     }

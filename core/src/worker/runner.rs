@@ -26,7 +26,7 @@ use crate::{
     handler::{Context, Extensions, Next, Reply, Router, Scope},
     outcome::{Fault, Outcome, Reason},
     telemetry::{AttemptMetrics, Spans, record_fault},
-    transport::Address,
+    transport::{Address, skipped_error},
 };
 
 /// How long a runner goes on with handlers that never wait, before it lets other tasks run.
@@ -154,6 +154,9 @@ impl Runner {
     }
 
     async fn call_with_limits(&self, attempt: &Attempt, scope: &Arc<Scope>) -> Result<(), Fault> {
+        if let Some(last_error) = &attempt.skip {
+            return Err(Fault::with_reason(Reason::Skipped, skipped_error(last_error)));
+        }
         if let Some(times) = attempt.over_crash_limit {
             let times = if times == 1 { "once".into() } else { format!("{times} times") };
             let text = format!("the process died {times} while the endpoint ran only this message");

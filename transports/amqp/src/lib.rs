@@ -79,6 +79,7 @@ impl Transport for Amqp {
         let settings = Settings::parse(address)?;
         let mut capabilities = Capabilities::default();
         capabilities.orders_keys_across_workers = settings.single_active;
+        capabilities.manages_blocked_keys = settings.journal;
         capabilities.shortest_wait = topology::DelayTier::SHORTEST;
         capabilities.max_message_size = settings.max_message_size;
         Ok(capabilities)

@@ -25,6 +25,9 @@ const SETTINGS: &[(&str, Reader)] = &[
             e.dead_letter_address.take_if(|_| on);
         })
     }),
+    ("block-key-on-dead-letter", |v| {
+        set(v.flag()?, |e, on| e.retries.block_key_on_dead_letter = on)
+    }),
     ("dead-letter-to", |v| {
         set(v.or_off(Value::address)?, |e, address| {
             e.retries.discard &= address.is_none();

@@ -18,5 +18,5 @@ pub(super) use circuit_breaker::BreakerFlags;
 pub(crate) use crash_guard::IsolationLock;
 pub(super) use crash_guard::{CrashGuard, NextStart, SuspectResult};
 pub(super) use prefetch::Prefetch;
-pub(super) use retry::RetryPolicy;
+pub(super) use retry::{RetryPolicy, can_block_key};
 pub(super) use throttle::Throttle;

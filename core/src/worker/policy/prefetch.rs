@@ -23,6 +23,8 @@ pub(in crate::worker) struct Prefetch {
     /// How many messages the worker holds, and their size in all.
     messages: usize,
     bytes: usize,
+    /// Since when the buffer has been full, if it is.
+    full_since: Option<Instant>,
     /// A moving average of the messages' size.
     typical_size: usize,
     /// When the present window began.
@@ -39,6 +41,7 @@ impl Prefetch {
             request_size,
             messages: 0,
             bytes: 0,
+            full_since: None,
             typical_size: 0,
             window_start: now,
             finished: 0,
@@ -52,6 +55,18 @@ impl Prefetch {
 
     pub(in crate::worker) fn held(&self) -> usize {
         self.messages
+    }
+
+    /// Since when every call to [`room`](Self::room) has found the buffer full.
+    pub(in crate::worker) fn full_since(&self) -> Option<Instant> {
+        self.full_since
+    }
+
+    /// Whether half of the buffer is in use, not counting the `moving` messages that are about to
+    /// leave it. Their bytes do count, since they are not known.
+    pub(in crate::worker) fn is_half_full(&self, moving: usize) -> bool {
+        self.messages.saturating_sub(moving) > self.limits.messages / 2
+            || self.bytes > self.limits.bytes / 2
     }
 
     pub(in crate::worker) fn add(&mut self, bytes: usize) {
@@ -89,6 +104,8 @@ impl Prefetch {
         let most = MAX_PREFETCH.max(4 * concurrency).saturating_sub(settling).min(messages);
         let wanted = self.finished.max(self.finished_before).max(2 * concurrency).min(most);
         let bytes = bytes.saturating_sub(self.bytes);
+        let is_full = self.messages >= messages || bytes == 0;
+        self.full_since = is_full.then(|| self.full_since.unwrap_or(now));
         let count = wanted
             .saturating_sub(runnable)
             .min(messages.saturating_sub(self.messages))

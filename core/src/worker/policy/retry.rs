@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use crate::{
     endpoint::Retries,
+    message::Message,
     outcome::{DeadLetter, Fault, Outcome, Reason, Report, RetryAction},
     transport::{Address, MAX_WAIT, backoff},
     worker::attempt::{Attempt, AttemptResult},
@@ -38,6 +39,8 @@ impl RetryPolicy {
         let error = fault.summary();
         let Attempt { message, number, .. } = &attempt;
         let (address, id, op) = (&self.address, message.id(), message.op());
+        let key = message.key_for_log();
+        let key = key.as_deref();
         let least_wait = match fault.retry_action() {
             RetryAction::Retry => Some(Duration::ZERO),
             RetryAction::RetryAfter(wait) => Some(wait.min(MAX_WAIT)),
@@ -46,7 +49,7 @@ impl RetryPolicy {
         if let Some(wait) = least_wait
             && breaker_suspends()
         {
-            tracing::warn!(%address, id, op, attempt = number, error, "will retry, uncharged");
+            tracing::warn!(%address, id, op, key, attempt = number, error, "will retry, uncharged");
             return AttemptResult::Suspended(wait);
         }
         let outcome = self.retries.decide(fault.retry_action(), *number, fastrand::f64());
@@ -54,23 +57,31 @@ impl RetryPolicy {
         match outcome {
             Outcome::DeadLettered(reason) => {
                 tracing::error!(
-                    %address, id, op, attempt = number, %reason, error,
+                    %address, id, op, key, attempt = number, %reason, error,
                     "dead-lettering; mend the cause, then `wirecall dlq redrive`",
                 );
-                let copy = DeadLetter::copy(message, reason, error, *number, address.to_string());
+                let blocks_key =
+                    self.retries.block_key_on_dead_letter && can_block_key(message, reason);
+                let source = address.to_string();
+                let copy = DeadLetter::copy(message, reason, error, *number, source, blocks_key);
                 dead_letter = Some(Arc::new(copy));
             }
             Outcome::Discarded(reason) => {
-                tracing::error!(%address, id, op, attempt = number, %reason, error, "discarding");
+                tracing::error!(%address, id, op, key, attempt = number, %reason, error, "discarding");
             }
             Outcome::Retrying(wait) => {
-                tracing::warn!(%address, id, op, attempt = number, ?wait, error, "will retry");
+                tracing::warn!(%address, id, op, key, attempt = number, ?wait, error, "will retry");
             }
             Outcome::Handled => {}
         }
         let report = Report { fault: Some(Arc::new(fault)), ..attempt.report(outcome, elapsed) };
         AttemptResult::Decided(report, dead_letter)
     }
+}
+
+/// Whether the dead letter of `message` blocks its key, on an endpoint that asks for that.
+pub(in crate::worker) fn can_block_key(message: &Message, reason: Reason) -> bool {
+    message.key_bytes().is_some() && reason != Reason::Skipped
 }
 
 impl Retries {
@@ -106,7 +117,15 @@ mod tests {
     fn policy() -> impl Strategy<Value = Retries> {
         (1..80u32, duration(), duration(), any::<bool>()).prop_map(|(attempts, a, b, discard)| {
             let (min_backoff, max_backoff) = (a.min(b), a.max(b));
-            Retries { at_most_once: false, crashes: 3, attempts, min_backoff, max_backoff, discard }
+            Retries {
+                at_most_once: false,
+                crashes: 3,
+                attempts,
+                min_backoff,
+                max_backoff,
+                discard,
+                block_key_on_dead_letter: false,
+            }
         })
     }
 

@@ -51,6 +51,7 @@ impl Process {
         let &Scenario { limits, retries, forwards_dead_letters, has_callbacks, .. } = scenario;
         let settings = Settings {
             at_most_once: retries.at_most_once,
+            blocks_key_on_dead_letter: retries.block_key_on_dead_letter,
             forwards_dead_letters,
             reports_success: has_callbacks,
             reports_failure: has_callbacks,

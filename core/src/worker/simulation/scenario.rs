@@ -120,6 +120,7 @@ impl Scenario {
                 min_backoff: Duration::from_millis(20),
                 max_backoff: Duration::from_millis(500),
                 discard,
+                block_key_on_dead_letter: false,
             },
             forwards_dead_letters: !discard && rng.u8(..3) == 0,
             has_callbacks: rng.bool(),

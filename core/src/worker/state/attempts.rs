@@ -13,10 +13,10 @@ use super::{
 use crate::{
     message::Message,
     outcome::{Fault, Health, Outcome, Report},
-    transport::Capabilities,
+    transport::{Capabilities, DEAD_LETTERED},
     worker::{
         attempt::{Attempt, AttemptResult},
-        policy::{NextStart, SuspectResult},
+        policy::{NextStart, SuspectResult, can_block_key},
     },
 };
 
@@ -72,7 +72,7 @@ impl WorkerState {
         self.throttle.attempt_started(&mut job.breaker, now);
         self.status.running += 1;
         let over_crash_limit = job.receipt().and_then(|receipt| self.crash_guard.start(receipt));
-        Some(Attempt { over_crash_limit, ..self.slots.insert(slot, job).attempt() })
+        Some(Attempt { over_crash_limit, ..self.slots.insert(slot, job, now).attempt() })
     }
 
     /// Tells the circuit breaker of a retryable fault, before the attempt's
@@ -87,7 +87,7 @@ impl WorkerState {
 
     /// Ends the attempt in a runner's slot.
     pub(in crate::worker) fn finish(&mut self, slot: usize, result: AttemptResult, now: Instant) {
-        let Some(mut job) = self.slots.take(slot) else { return };
+        let Some(mut job) = self.slots.take(slot, now) else { return };
         self.status.running -= 1;
         self.tell_policies(&job, &result);
         if job.delivery() == DeliveryState::Orphaned {
@@ -147,6 +147,13 @@ impl WorkerState {
     fn failed(&mut self, mut job: Job, report: Report, dead_letter: Option<Arc<Message>>) {
         job.enter(Stage::SettlingFailure);
         let action = match (dead_letter, report.outcome) {
+            (Some(copy), Outcome::DeadLettered(reason))
+                if self.settings.blocks_key_on_dead_letter
+                    && can_block_key(&job.message, reason) =>
+            {
+                job.attempts = report.attempt | DEAD_LETTERED;
+                Action::DeadLetterCopy(copy)
+            }
             (Some(copy), _) => {
                 self.at_most_once.dead_letter_queued(&job);
                 Action::DeadLetter(copy)
@@ -156,7 +163,7 @@ impl WorkerState {
                 if !report.fault().is_some_and(Fault::is_permanent) {
                     job.attempts = report.attempt;
                 }
-                self.retry_action(&job, wait)
+                self.retry_action(&mut job, wait)
             }
             // The message is discarded.
             (None, _) => return self.ack(job, report),
@@ -166,11 +173,22 @@ impl WorkerState {
 
     /// Chooses where a failed job waits for its retry. It waits in the worker if giving it back to
     /// the broker would put its key out of order, or cost the rest of its key an attempt.
-    fn retry_action(&mut self, job: &Job, wait: Duration) -> Action {
-        let Capabilities { retries_in_key_order, counts_deliveries, .. } =
+    ///
+    /// The second reason holds only while the buffer has room to spare, since other keys must not
+    /// wait for the sake of this key's attempts.
+    pub(super) fn retry_action(&mut self, job: &mut Job, wait: Duration) -> Action {
+        let Capabilities { retries_in_key_order, counts_deliveries, unordered, .. } =
             self.settings.capabilities;
-        if (job.key().is_some() && !retries_in_key_order)
-            || (counts_deliveries && self.scheduler.has_followers(job))
+        let moving =
+            self.scheduler.ready_count() + self.status.running + self.settle_queue.ack_count();
+        if unordered {
+            job.enter(Stage::SettlingUnorderedRetry);
+            self.scheduler.unlock(job);
+            Action::Retry(wait)
+        } else if (job.key().is_some() && !retries_in_key_order)
+            || (counts_deliveries
+                && self.scheduler.has_followers(job)
+                && !self.prefetch.is_half_full(moving))
         {
             Action::Hold(wait)
         } else {

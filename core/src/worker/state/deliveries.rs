@@ -13,7 +13,7 @@ use super::{
 use crate::{
     error::Error,
     outcome::Health,
-    transport::{Delivery, MAX_WAIT, Receipt, Room},
+    transport::{Delivery, MAX_WAIT, Receipt, ReceiverStatus, Room},
 };
 
 impl WorkerState {
@@ -31,18 +31,20 @@ impl WorkerState {
             if delivery.redelivered && self.reattach(&delivery) {
                 continue;
             }
-            let Delivery { receipt, mut message, attempts, wait, crashes, sent_at, .. } = delivery;
+            let Delivery { receipt, mut message, attempts, wait, crashes, sent_at, skip, .. } =
+                delivery;
             if message.id().is_none() {
                 Arc::make_mut(&mut message).ensure_id();
             }
             self.crash_guard.received(receipt, &message, crashes);
             let mut job = Job::new(receipt, message, attempts, sent_at);
+            job.skip = skip;
             self.prefetch.add(job.size);
 
             let wait = wait.min(MAX_WAIT);
             if wait.is_zero() {
                 self.scheduler.push(job, None);
-            } else if attempts > 0 && job.key().is_some() {
+            } else if attempts > 0 && job.key().is_some() && !self.settings.capabilities.unordered {
                 // A retry keeps its place in its key's order.
                 self.scheduler.push(job, Some(now + wait));
             } else if wait < self.settings.capabilities.shortest_wait
@@ -87,6 +89,7 @@ impl WorkerState {
     /// Forgets every receipt, since the broker requeues all that a lost connection had not settled.
     pub(super) fn disconnected(&mut self, error: Error) {
         (self.status.health, self.status.error) = (Health::Reconnecting, Some(error));
+        self.receiver = ReceiverStatus::default();
         self.crash_guard.disconnected();
         for job in self.scheduler.extract(|_| true) {
             self.remove(job);

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::scheduler::Keyed;
 use crate::{
     message::Message,
-    transport::Receipt,
+    transport::{DEAD_LETTERED, Receipt},
     worker::{attempt::Attempt, policy::BreakerFlags},
 };
 
@@ -30,6 +30,9 @@ pub(super) enum Stage {
     /// The attempt failed or was cancelled, and its settlement is unconfirmed. The job keeps its
     /// key: if the settlement were lost, the message could come back and succeed out of order.
     SettlingFailure,
+    /// The attempt failed on a queue that has no order, and the retry is not confirmed yet. The
+    /// key's next message may run.
+    SettlingUnorderedRetry,
     /// The job goes back to the broker without a run, because it is not due, or was revoked, or the
     /// worker is shutting down.
     Returning,
@@ -57,6 +60,8 @@ pub(super) struct Job {
     /// How many attempts have failed.
     pub(super) attempts: u32,
     pub(super) breaker: BreakerFlags,
+    /// The text of the last fault, if an operator has skipped the message.
+    pub(super) skip: Option<Arc<str>>,
     /// When the message was sent, if that is known and it has never run.
     sent_at: Option<SystemTime>,
     stage: Stage,
@@ -75,6 +80,7 @@ impl Job {
             message,
             attempts,
             breaker: BreakerFlags::default(),
+            skip: None,
             sent_at: sent_at.filter(|_| attempts == 0),
             stage: Stage::Waiting,
             delivery: DeliveryState::Unacked(receipt),
@@ -94,7 +100,7 @@ impl Job {
                 (Waiting, Running | AckingBeforeRun | Returning)
                     | (AckingBeforeRun, Running)
                     | (Running, SettlingSuccess | SettlingFailure | Waiting)
-                    | (SettlingFailure, Waiting)
+                    | (SettlingFailure, Waiting | SettlingUnorderedRetry)
             ),
             "a job cannot go from {:?} to {next:?}",
             self.stage,
@@ -143,9 +149,19 @@ impl Job {
 
     /// What a runner needs for the job's present attempt.
     pub(super) fn attempt(&mut self) -> Attempt {
+        let number = if self.skip.is_some() {
+            // A skip is no attempt, so its dead letter counts only those that failed.
+            self.attempts & !DEAD_LETTERED
+        } else if self.attempts & DEAD_LETTERED != 0 {
+            // The dead letter was redriven, so the message has all its attempts again.
+            1
+        } else {
+            self.attempts + 1
+        };
         Attempt {
             message: Arc::clone(&self.message),
-            number: self.attempts.saturating_add(1),
+            number,
+            skip: self.skip.clone(),
             over_crash_limit: None,
             sent_at: self.sent_at.take(),
             is_single_runner: false,

@@ -9,12 +9,15 @@
 //! | [`attempts`] | a runner starts or ends an attempt |
 //! | [`settlements`] | the broker confirms or refuses settlements |
 //!
+//! [`health`] moves no job, and reports on them.
+//!
 //! The driver comes in through [`WorkerState::step`], and runners through
 //! [`start`](WorkerState::start) and [`finish`](WorkerState::finish).
 
 mod at_most_once;
 mod attempts;
 mod deliveries;
+mod health;
 mod job;
 mod scheduler;
 mod settle_queue;
@@ -24,6 +27,7 @@ mod slots;
 use std::{iter, sync::Arc};
 
 use at_most_once::AtMostOnce;
+pub(super) use health::Findings;
 use job::{Job, Stage};
 use scheduler::Scheduler;
 pub(super) use settle_queue::BatchKind;
@@ -37,8 +41,8 @@ use crate::{
     error::{Error, Result},
     message::Message,
     outcome::{Health, Report, Status},
-    telemetry::{Counters, GaugeValues},
-    transport::{Address, Capabilities, Delivery, Mark, Receipt, Room, Settlement},
+    telemetry::Counters,
+    transport::{Address, Capabilities, Delivery, Mark, Receipt, ReceiverStatus, Room, Settlement},
 };
 
 /// What the broker's connection tells the state machine.
@@ -69,6 +73,8 @@ pub(super) trait Requests {
 /// The settings that decide how a message is settled.
 pub(super) struct Settings {
     pub(super) at_most_once: bool,
+    /// The original of a keyed dead letter stays in the queue, where it blocks its key.
+    pub(super) blocks_key_on_dead_letter: bool,
     /// Dead letters go to another address, so the original is acked in a second step.
     pub(super) forwards_dead_letters: bool,
     pub(super) reports_success: bool,
@@ -106,6 +112,8 @@ pub(super) struct WorkerState {
     reports: Vec<Report>,
     draining: bool,
     status: Status,
+    /// What the receiver last reported. Its `stall` is the endpoint's, whatever the cause.
+    receiver: ReceiverStatus,
     counters: Counters,
 }
 
@@ -132,6 +140,7 @@ impl WorkerState {
             reports: Vec::new(),
             draining: false,
             status: Status::new(address.to_string(), limits.concurrency),
+            receiver: ReceiverStatus::default(),
             counters: Counters::new(address),
         }
     }
@@ -248,29 +257,6 @@ impl WorkerState {
     /// Whether nothing is left, down to the callbacks.
     pub(super) fn is_empty(&self) -> bool {
         self.prefetch.held() == 0 && self.settle_queue.is_empty()
-    }
-
-    pub(super) fn status(&self, now: Instant) -> Status {
-        let GaugeValues { health, held, .. } = self.gauge_values(now);
-        let mut status = Status { health, held, ..self.status.clone() };
-        if health == Health::Degraded {
-            status.error = self.settle_queue.error(now).map(|error| error.at(&status.address));
-        }
-        status
-    }
-
-    /// The values for the endpoint's gauges.
-    pub(super) fn gauge_values(&self, now: Instant) -> GaugeValues {
-        let health = match self.status.health {
-            Health::Stopped => Health::Stopped,
-            _ if self.draining => Health::Draining,
-            Health::Reconnecting => Health::Reconnecting,
-            _ if self.settle_queue.error(now).is_some() => Health::Degraded,
-            _ if self.throttle.is_paused() => Health::Paused,
-            _ if self.throttle.is_breaker_open() => Health::Tripped,
-            _ => Health::Consuming,
-        };
-        GaugeValues { health, held: self.prefetch.held(), concurrency: self.status.concurrency }
     }
 
     /// The end of every job: frees its key and its share of the buffer.

@@ -196,6 +196,17 @@ impl<J: Keyed> Scheduler<J> {
         self.arrived.len() + self.unblocked.len()
     }
 
+    /// How many jobs wait for a time.
+    pub(super) fn timed_count(&self) -> usize {
+        self.delayed.len()
+    }
+
+    /// The key that has the most followers, and their number, if any key has one.
+    pub(super) fn most_followers(&self) -> Option<(&Bytes, usize)> {
+        let counts = self.keys.iter().map(|(key, followers)| (key, followers.len()));
+        counts.filter(|&(_, count)| count > 0).max_by_key(|&(_, count)| count)
+    }
+
     fn arrive(&mut self) -> u64 {
         self.arrivals += 1;
         self.arrivals

@@ -41,6 +41,8 @@ pub(super) enum Action {
     Retry(Duration),
     Hold(Duration),
     DeadLetter(Arc<Message>),
+    /// A dead letter whose original is not acked, because it is going to block its key.
+    DeadLetterCopy(Arc<Message>),
 }
 
 pub(super) struct PendingSettlement {
@@ -61,7 +63,7 @@ impl PendingSettlement {
         match self.action {
             Action::AckBeforeRun | Action::Ack | Action::Release => BatchKind::Ack,
             Action::Retry(_) | Action::Hold(_) => BatchKind::Retry,
-            Action::DeadLetter(_) => BatchKind::DeadLetter,
+            Action::DeadLetter(_) | Action::DeadLetterCopy(_) => BatchKind::DeadLetter,
         }
     }
 
@@ -69,16 +71,22 @@ impl PendingSettlement {
         let (job, attempts) = (&self.job, self.job.attempts);
         let receipt =
             || -> Receipt { job.receipt().expect("only a dead letter outlives its delivery") };
+        let error = || Some(self.report.as_ref()?.fault()?.summary().into());
         match self.action {
             Action::AckBeforeRun | Action::Ack => Settlement::Done(receipt()),
             Action::Release => Settlement::Release(receipt()),
             Action::Retry(wait) => {
                 let message = Arc::clone(&job.message);
-                Settlement::Retry { receipt: receipt(), message, attempts, wait }
+                Settlement::Retry { receipt: receipt(), message, attempts, wait, error: error() }
             }
-            Action::Hold(wait) => Settlement::Hold { receipt: receipt(), attempts, wait },
+            Action::Hold(wait) => {
+                Settlement::Hold { receipt: receipt(), attempts, wait, error: error() }
+            }
             Action::DeadLetter(ref copy) => {
                 Settlement::DeadLetter { receipt: job.receipt(), copy: Arc::clone(copy) }
+            }
+            Action::DeadLetterCopy(ref copy) => {
+                Settlement::DeadLetter { receipt: None, copy: Arc::clone(copy) }
             }
         }
     }

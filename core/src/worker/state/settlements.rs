@@ -12,7 +12,7 @@ use super::{
 use crate::{
     error::{Error, ErrorKind, Result},
     outcome::{Outcome, Reason, Report},
-    transport::Settlement,
+    transport::{MAX_WAIT, Settlement},
     worker::policy::SuspectResult,
 };
 
@@ -95,7 +95,7 @@ impl WorkerState {
         let outcome = report.as_ref().map(Report::outcome);
         match (&action, outcome, job.receipt()) {
             (
-                Action::DeadLetter(_),
+                Action::DeadLetter(_) | Action::DeadLetterCopy(_),
                 Some(Outcome::DeadLettered(Reason::Crashed)),
                 Some(receipt),
             )
@@ -107,6 +107,10 @@ impl WorkerState {
         match action {
             Action::DeadLetter(_) if self.settings.forwards_dead_letters && !job.is_acked() => {
                 return self.queue_settlement(job, Action::Ack, report);
+            }
+            Action::DeadLetterCopy(_) => {
+                let action = self.retry_action(&mut job, MAX_WAIT);
+                return self.queue_settlement(job, action, report);
             }
             Action::DeadLetter(_) => {
                 self.at_most_once.dead_letter_stored(&job);

@@ -25,11 +25,13 @@ macro_rules! on_each_version {
     )*};
 }
 
+mod blocked_keys;
 mod conformance;
 mod connecting;
 mod consuming;
 mod fixture;
 mod outages;
+mod partitions;
 mod publishing;
 mod redrive_and_move;
 mod retries;

@@ -1,5 +1,6 @@
 //! The queues behind an address, and how each is declared.
 
+pub(crate) mod parking;
 pub(crate) mod queue_type;
 
 use std::time::Duration;
@@ -11,6 +12,7 @@ use lapin::{
 };
 use wirecall_core::{Error, ErrorKind, Result, transport::Extent};
 
+use self::parking::ParkingQueue;
 use crate::{address::Settings, connection::AmqpConnection, error::failed};
 
 /// The journal stream keeps about this many bytes of its newest records.
@@ -61,6 +63,7 @@ pub(crate) enum QueueRole {
     DeadLetters,
     Delay(DelayTier),
     Journal,
+    Parking(ParkingQueue),
 }
 
 impl QueueRole {
@@ -71,6 +74,7 @@ impl QueueRole {
             Self::DeadLetters => format!("{main}.dlq"),
             Self::Delay(tier) => format!("{main}.delay.{}s", tier.seconds),
             Self::Journal => format!("{main}.journal"),
+            Self::Parking(queue) => queue.name(settings),
         }
     }
 
@@ -100,6 +104,7 @@ impl QueueRole {
                 ("x-max-length-bytes", AMQPValue::LongLongInt(JOURNAL_BYTES)),
                 ("x-stream-max-segment-size-bytes", AMQPValue::LongLongInt(JOURNAL_BYTES / 8)),
             ],
+            Self::Parking(queue) => queue.arguments(settings),
         };
         if self == Self::Main && settings.single_active {
             arguments.push(("x-single-active-consumer", AMQPValue::Boolean(true)));
@@ -199,9 +204,9 @@ pub(crate) async fn provision(
     }
     if has_queue && extent == Extent::Worker {
         let journal = settings.journal.then_some(QueueRole::Journal);
-        for queue in
-            DelayTier::all().map(QueueRole::Delay).chain([QueueRole::DeadLetters]).chain(journal)
-        {
+        let parking = ParkingQueue::all(settings).into_iter().map(QueueRole::Parking);
+        let tiers = DelayTier::all().map(QueueRole::Delay);
+        for queue in tiers.chain([QueueRole::DeadLetters]).chain(journal).chain(parking) {
             queue.ensure(connection, settings).await?;
         }
     }

@@ -1,0 +1,1 @@
+//! Parking blocked keys, and the operator's commands for them.

@@ -1,0 +1,1 @@
+//! A queue with `partitions`, which several workers share in key order.
