@@ -30,6 +30,7 @@ mod routing;
 mod services;
 mod shop;
 mod single_runner;
+mod stalls;
 mod startup_errors;
 mod throttling;
 mod traces;

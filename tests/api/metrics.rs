@@ -19,13 +19,13 @@ use crate::{
 /// The value of each series, by its name and its labels other than the address. A snapshot resets the
 /// recorder, so this adds up the snapshots.
 #[derive(Default)]
-struct Series {
+pub(crate) struct Series {
     values: BTreeMap<String, f64>,
     samples: BTreeMap<String, Vec<f64>>,
 }
 
 impl Series {
-    fn read(&mut self, recorder: &DebuggingRecorder) -> &Self {
+    pub(crate) fn read(&mut self, recorder: &DebuggingRecorder) -> &Self {
         for (key, _, _, value) in recorder.snapshotter().snapshot().into_vec() {
             let labels = key.key().labels().filter(|label| label.key() != "address");
             let name = labels.fold(key.key().name().to_owned(), |name, l| name + " " + l.value());
@@ -43,7 +43,7 @@ impl Series {
     }
 
     #[track_caller]
-    fn assert(&self, expected: &[(&str, u32)]) {
+    pub(crate) fn assert(&self, expected: &[(&str, u32)]) {
         for &(name, value) in expected {
             assert_eq!(self.values[&format!("wirecall_{name}")], f64::from(value), "{name}");
         }
@@ -86,9 +86,11 @@ async fn every_metric_is_there_from_the_start_with_its_labels_its_unit_and_its_d
         "wirecall_concurrency{address} Gauge count",
         "wirecall_consuming{address} Gauge count",
         "wirecall_dead_lettered_total{address,reason} Counter count",
+        "wirecall_degraded{address} Gauge count",
         "wirecall_discarded_total{address} Counter count",
         "wirecall_handled_total{address} Counter count",
         "wirecall_held{address} Gauge count",
+        "wirecall_long_running{address} Gauge count",
         "wirecall_message_age_seconds{address} Histogram seconds",
         "wirecall_paused{address} Gauge count",
         "wirecall_reconnects_total{address} Counter count",
@@ -99,6 +101,7 @@ async fn every_metric_is_there_from_the_start_with_its_labels_its_unit_and_its_d
         "wirecall_sending{address} Gauge count",
         "wirecall_sent_total{address} Counter count",
         "wirecall_spared_total{address} Counter count",
+        "wirecall_stalled{address} Gauge count",
         "wirecall_tripped{address} Gauge count",
     ];
     assert_eq!(lines, expected);

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     error::{Error, ErrorKind, Result},
     message::Message,
-    transport::{Delivery, Mark, Receipt, Room, Settlement},
+    transport::{DEAD_LETTERED, Delivery, Mark, Receipt, Room, Settlement},
 };
 
 pub(super) const PARTITIONS: u8 = 2;
@@ -32,6 +32,7 @@ pub(super) struct Stored {
     attempts: u32,
     pub(super) crashes: u32,
     redelivered: bool,
+    is_skipped: bool,
     /// The receipt that settles it, while it is delivered.
     receipt: Option<Receipt>,
     pub(super) is_removed: bool,
@@ -69,6 +70,7 @@ impl Broker {
             attempts: 0,
             crashes: 0,
             redelivered: false,
+            is_skipped: false,
             receipt: None,
             is_removed: false,
         });
@@ -144,6 +146,7 @@ impl Broker {
                 wait: stored.due - now,
                 redelivered: stored.redelivered,
                 crashes: stored.crashes,
+                skip: stored.is_skipped.then(|| "".into()),
                 ..Delivery::new(receipt, Arc::clone(&stored.message))
             });
         }
@@ -171,8 +174,14 @@ impl Broker {
             return Err(Error::new(ErrorKind::Stale, "the broker has the message back"));
         }
         let stored = &mut self.messages[index];
+        let has_dead_letter = history.has_dead_letter(index);
         let mut postpone = |attempts: u32, wait: Duration| {
-            assert!(attempts >= stored.attempts, "message {index} has lost attempts");
+            let may_restart = stored.is_dead_lettered();
+            assert!(
+                attempts >= stored.attempts || may_restart,
+                "message {index} has lost attempts"
+            );
+            assert!(attempts & DEAD_LETTERED == 0 || has_dead_letter, "{index} has none");
             (stored.attempts, stored.due) = (attempts, now + wait);
         };
         match *settlement {
@@ -209,9 +218,32 @@ impl Broker {
 
     /// Asks for a partition's deliveries back, and delivers no more of it until they are settled.
     pub(super) fn revoke(&mut self, partition: u8) -> Vec<Receipt> {
+        self.revoke_if(|stored| stored.partition == partition)
+    }
+
+    pub(super) fn revoke_key(&mut self, key: u8) -> Vec<Receipt> {
+        self.revoke_if(|stored| stored.key == Some(key))
+    }
+
+    /// The messages that have a key, and wait for a retry.
+    pub(super) fn blocking(&self, now: Instant) -> Vec<usize> {
+        let is_blocking =
+            |it: &Stored| it.key.is_some() && it.attempts > 0 && it.due > now && !it.is_removed;
+        (0..self.messages.len()).filter(|&index| is_blocking(&self.messages[index])).collect()
+    }
+
+    /// Makes a message due, and returns the receipts that the worker must give back for that.
+    pub(super) fn unblock(&mut self, index: usize, skip: bool, now: Instant) -> Vec<Receipt> {
+        let stored = &mut self.messages[index];
+        (stored.due, stored.is_skipped) = (now, stored.is_skipped || skip);
+        let key = stored.key.filter(|_| stored.receipt.is_some());
+        key.map_or_else(Vec::new, |key| self.revoke_key(key))
+    }
+
+    fn revoke_if(&mut self, wanted: impl Fn(&Stored) -> bool) -> Vec<Receipt> {
         let mut revoked = Vec::new();
         for (&receipt, (index, state)) in &mut self.receipts {
-            if self.messages[*index].partition == partition && *state != ReceiptState::Expired {
+            if wanted(&self.messages[*index]) && *state != ReceiptState::Expired {
                 *state = ReceiptState::Revoked;
                 revoked.push(receipt);
             }
@@ -239,6 +271,11 @@ impl Broker {
 }
 
 impl Stored {
+    /// Whether the message stays only to block its key.
+    pub(super) fn is_dead_lettered(&self) -> bool {
+        self.attempts & DEAD_LETTERED != 0
+    }
+
     fn requeue(&mut self) {
         (self.receipt, self.redelivered, self.crashes) = (None, true, self.crashes.max(1));
     }

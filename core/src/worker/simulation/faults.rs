@@ -32,6 +32,15 @@ impl Simulation<'_> {
                 revoked.extend(self.broker.expire(partition, &mut self.history));
             }
             Injected::ExpiredLease => _ = self.broker.expire(partition, &mut self.history),
+            Injected::Parking => {
+                revoked.extend(self.broker.revoke_key(self.rng.u8(..self.scenario.keys)))
+            }
+            Injected::KeyCommand => {
+                if let Some(index) = self.rng.choice(self.broker.blocking(self.now)) {
+                    let skip = self.rng.bool();
+                    self.command_key(index, skip);
+                }
+            }
             Injected::Shutdown => self.advance_shutdown(),
             Injected::Crash => self.crash(),
             Injected::Pause => self.set_paused(!self.process.is_paused),
@@ -42,6 +51,12 @@ impl Simulation<'_> {
             }
             Injected::Resize => {}
         }
+    }
+
+    /// Retries or skips a message that blocks its key.
+    pub(super) fn command_key(&mut self, index: usize, skip: bool) {
+        self.trace.push(format!("  command for message {index}, skip: {skip}"));
+        self.process.connection.revoked.extend(self.broker.unblock(index, skip, self.now));
     }
 
     pub(super) fn set_paused(&mut self, paused: bool) {

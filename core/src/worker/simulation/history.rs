@@ -28,6 +28,7 @@ pub(super) struct MessageHistory {
     succeeded: bool,
     discarded: bool,
     dead_lettered: bool,
+    skipped: bool,
     removed: bool,
     /// How many callbacks were told of its last outcome.
     final_reports: u32,
@@ -46,13 +47,15 @@ pub(super) struct History<'a> {
     pub(super) messages: Vec<MessageHistory>,
     /// Whether a process has ended, which can lose a settlement or a callback.
     has_restarted: bool,
+    /// Whether half of the worker's buffer may have been in use.
+    pub(super) was_half_full: bool,
     /// The situations that any seed has reached, to show that the checks are not idle.
     reached: &'a mut BTreeSet<&'static str>,
 }
 
 impl<'a> History<'a> {
     pub(super) fn new(scenario: &'a Scenario, reached: &'a mut BTreeSet<&'static str>) -> Self {
-        Self { scenario, messages: Vec::new(), has_restarted: false, reached }
+        Self { scenario, messages: Vec::new(), has_restarted: false, was_half_full: false, reached }
     }
 
     pub(super) fn reached(&mut self, situation: &'static str) {
@@ -71,6 +74,7 @@ impl<'a> History<'a> {
             succeeded: false,
             discarded: false,
             dead_lettered: false,
+            skipped: false,
             removed: false,
             final_reports: 0,
             may_be_lost: false,
@@ -117,6 +121,12 @@ impl<'a> History<'a> {
         message.succeeded |= outcome == Outcome::Handled;
         message.discarded |= matches!(outcome, Outcome::Discarded(_));
         message.failures += u32::from(outcome != Outcome::Handled);
+        message.skipped |= outcome == Outcome::DeadLettered(Reason::Skipped);
+        if let Outcome::DeadLettered(Reason::Skipped) | Outcome::Discarded(Reason::Skipped) =
+            outcome
+        {
+            return self.reached("a skipped message");
+        }
         if self.scenario.keeps_every_settlement() && !self.has_restarted {
             let limit = self.scenario.retries.attempts;
             assert!(message.failures <= limit, "message {index} has too many attempts");
@@ -140,11 +150,23 @@ impl<'a> History<'a> {
         }
     }
 
+    pub(super) fn has_dead_letter(&self, index: usize) -> bool {
+        self.messages[index].dead_lettered
+    }
+
+    /// Whether the message stays in the queue after its dead letter, and can then run again.
+    fn blocks_after_dead_letter(&self, index: usize) -> bool {
+        self.scenario.retries.block_key_on_dead_letter && self.messages[index].key.is_some()
+    }
+
     pub(super) fn removed(&mut self, index: usize) {
         let may_go = self.messages[index].has_ended() || self.scenario.retries.at_most_once;
         assert!(may_go, "message {index} is lost: it is acked, and has not ended");
         // Or the earlier one could be redelivered, and the key would end on it.
-        let MessageHistory { succeeded, discarded, dead_lettered, .. } = self.messages[index];
+        let MessageHistory { succeeded, discarded, dead_lettered, skipped, .. } =
+            self.messages[index];
+        let must_stay = self.blocks_after_dead_letter(index) && !succeeded && !skipped;
+        assert!(!must_stay, "message {index} is acked, though it must block its key");
         if succeeded && !discarded && !dead_lettered {
             let earlier = self.earlier(index, |it| !it.removed);
             assert_eq!(earlier, None, "message {index} is acked before an earlier one of its key");
@@ -154,10 +176,15 @@ impl<'a> History<'a> {
 
     /// A callback may hear of an outcome only once the broker has it.
     pub(super) fn reported(&mut self, report: &Report) {
-        let message = &mut self.messages[index_of(&report.message)];
-        message.final_reports += u32::from(!matches!(report.outcome, Outcome::Retrying(_)));
+        let index = index_of(&report.message);
+        let stays = self.blocks_after_dead_letter(index)
+            && matches!(report.outcome, Outcome::DeadLettered(reason) if reason != Reason::Skipped);
+        let message = &mut self.messages[index];
+        let is_final = !stays && !matches!(report.outcome, Outcome::Retrying(_));
+        message.final_reports += u32::from(is_final);
         assert!(message.final_reports <= 1, "a callback runs twice: {report:?}");
         let is_settled = match report.outcome {
+            _ if stays => message.dead_lettered,
             Outcome::Handled | Outcome::Discarded(_) => message.removed,
             Outcome::DeadLettered(_) => message.removed && message.dead_lettered,
             Outcome::Retrying(_) => true,
@@ -186,11 +213,12 @@ impl<'a> History<'a> {
         }
     }
 
-    /// A broker that counts deliveries charges an attempt for the release of a keyed message.
+    /// A broker that counts deliveries charges an attempt for the release of a keyed message. The
+    /// worker accepts that only when it needs the room.
     pub(super) fn released(&mut self, index: usize) {
         self.reached("a release");
         let Scenario { capabilities, faults, .. } = self.scenario;
-        let is_charged = capabilities.counts_deliveries && faults.is_empty();
+        let is_charged = capabilities.counts_deliveries && faults.is_empty() && !self.was_half_full;
         assert!(!is_charged, "message {index} is released for no reason but another's failure");
     }
 

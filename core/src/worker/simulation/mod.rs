@@ -48,9 +48,10 @@ const STEPS_WITH_FAULTS: usize = 400;
 const MAX_STEPS_TO_FINISH: usize = 50_000;
 
 /// Some seed must reach each of these.
-const SITUATIONS: [&str; 13] = [
+const SITUATIONS: [&str; 15] = [
     "a cancelled attempt",
     "a clean shutdown",
+    "a dead letter that blocks its key",
     "a dead letter that outlives its connection",
     "a full buffer",
     "a message over the crash limit",
@@ -59,6 +60,7 @@ const SITUATIONS: [&str; 13] = [
     "a release",
     "a retry that waits at the broker",
     "a retry that waits in the worker",
+    "a skipped message",
     "a stale settlement",
     "a suspended message",
     "an isolated run",
@@ -87,7 +89,12 @@ fn a_key_stays_in_order_when_a_lost_partition_returns_while_the_breaker_is_open(
             broker: BrokerKind::Ordered,
             capabilities: Capabilities::default(),
             limits: Limits { concurrency: 4, messages: 100, bytes: usize::MAX },
-            retries: Retries { at_most_once: false, crashes: 0, ..scenario.retries },
+            retries: Retries {
+                at_most_once: false,
+                crashes: 0,
+                block_key_on_dead_letter: false,
+                ..scenario.retries
+            },
             breaker: Some((1, Duration::from_millis(20))),
             faults: vec![Injected::LostPartition],
             slow: vec![Party::Handlers, Party::Settlements],
@@ -147,6 +154,12 @@ impl Simulation<'_> {
         self.set_paused(false);
         for _ in 0..MAX_STEPS_TO_FINISH {
             if self.take_a_step() {
+                continue;
+            }
+            let mut blocking = self.broker.blocking(self.now).into_iter();
+            if let Some(index) = blocking.find(|&it| self.broker.messages[it].is_dead_lettered()) {
+                self.history.reached("a dead letter that blocks its key");
+                self.command_key(index, true);
                 continue;
             }
             let left = self.broker.messages.iter().position(|stored| !stored.is_removed);

@@ -32,6 +32,10 @@ pub(super) enum Injected {
     LostPartition,
     /// A lease runs out unnoticed.
     ExpiredLease,
+    /// The transport takes back the deliveries of one key, to park them.
+    Parking,
+    /// An operator retries or skips the first message of a blocked key.
+    KeyCommand,
     Shutdown,
     Crash,
     Pause,
@@ -92,9 +96,13 @@ impl Scenario {
         let at_most_once = rng.u8(..4) == 0;
         let discard = rng.u8(..5) == 0;
 
+        let can_block_keys =
+            !(at_most_once || discard || counts_deliveries || broker == BrokerKind::Unordered);
+
         let mut faults = vec![Refusal, Disconnect, Revocation, LostPartition];
         faults.extend([Shutdown, Crash, Pause, Resize]);
-        faults.extend((broker != BrokerKind::Ordered).then_some(ExpiredLease));
+        faults.push(if broker == BrokerKind::Ordered { Parking } else { ExpiredLease });
+        faults.extend((!counts_deliveries).then_some(KeyCommand));
         let share = rng.u8(..5);
         faults.retain(|_| rng.u8(..4) < share);
 
@@ -110,7 +118,7 @@ impl Scenario {
             },
             limits: Limits {
                 concurrency: rng.usize(1..=4),
-                messages: rng.usize(1..=16),
+                messages: if rng.u8(..5) == 0 { 100 } else { rng.usize(1..=16) },
                 bytes: if rng.bool() { rng.usize(1..400) } else { usize::MAX },
             },
             retries: Retries {
@@ -120,7 +128,7 @@ impl Scenario {
                 min_backoff: Duration::from_millis(20),
                 max_backoff: Duration::from_millis(500),
                 discard,
-                block_key_on_dead_letter: false,
+                block_key_on_dead_letter: can_block_keys && rng.u8(..4) == 0,
             },
             forwards_dead_letters: !discard && rng.u8(..3) == 0,
             has_callbacks: rng.bool(),
@@ -136,7 +144,9 @@ impl Scenario {
     /// Whether every settlement reaches the broker in the end, unless a message kills the process.
     pub(super) fn keeps_every_settlement(&self) -> bool {
         use Injected::*;
-        self.faults.iter().all(|fault| matches!(fault, Refusal | Revocation | Pause | Resize))
+        self.faults
+            .iter()
+            .all(|fault| matches!(fault, Refusal | Revocation | Parking | Pause | Resize))
     }
 
     pub(super) fn behaviour(&self, rng: &mut Rng) -> Behaviour {

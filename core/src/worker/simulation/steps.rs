@@ -241,6 +241,7 @@ impl Simulation<'_> {
         // A breaker stays open for as long as nothing succeeds, so then the outage must end too.
         let can_fail = self.has_faults || self.scenario.breaker.is_none();
         let fault = match message.behaviour {
+            _ if attempt.skip.is_some() => Some(Fault::with_reason(Reason::Skipped, "skipped")),
             _ if attempt.over_crash_limit.is_some() => {
                 Some(Fault::with_reason(Reason::Crashed, "crashed"))
             }
@@ -288,6 +289,8 @@ impl Simulation<'_> {
         if unsettled == buffer {
             self.history.reached("a full buffer");
         }
+        let held = process.state.status(self.now).held;
+        self.history.was_half_full |= held > limits.messages / 2 || limits.bytes < usize::MAX;
         let at_risk = self.history.at_risk();
         assert!(at_risk.len() <= most_handlers, "a crash would lose {at_risk:?}");
         assert_eq!(process.state.status(self.now).running, process.running());
