@@ -93,6 +93,23 @@ impl Client {
         response.queue_url.ok_or_else(|| incomplete("GetQueueUrl"))
     }
 
+    /// Returns the names of the account's queues in this region.
+    pub(crate) async fn queue_names(&self) -> Result<Vec<String>> {
+        let (mut names, mut page) = (Vec::new(), None);
+        loop {
+            // Without `MaxResults`, SQS cuts the list at 1,000 and gives no token.
+            let call = self.sdk.list_queues().max_results(1000).set_next_token(page).send();
+            let response =
+                with_timeout(self.timeout.max(FIRST_CALL_TIMEOUT), "ListQueues", call).await?;
+            let urls = response.queue_urls().iter();
+            names.extend(urls.filter_map(|url| Some(url.rsplit_once('/')?.1.to_owned())));
+            page = response.next_token;
+            if page.is_none() {
+                return Ok(names);
+            }
+        }
+    }
+
     pub(crate) async fn attributes(&self, url: &str) -> Result<Attributes, CallError> {
         let call = self.sdk.get_queue_attributes().queue_url(url);
         let call = call.attribute_names(QueueAttributeName::All).send();

@@ -46,7 +46,8 @@ pub use wire::properties::Properties;
 use wirecall_core::{
     Result,
     transport::{
-        Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
+        Address, Admin, Capabilities, Extent, Intent, ListedQueue, Receiver, Sender, Transport,
+        async_trait,
     },
 };
 
@@ -158,6 +159,11 @@ impl Transport for Sqs {
     async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
         let (client, settings) = self.open(address).await?;
         Ok(Box::new(SqsAdmin::connect(client, settings).await?))
+    }
+
+    async fn queues(&self, address: &Address) -> Result<Vec<ListedQueue>> {
+        let (client, settings) = self.open(address).await?;
+        admin::queues::list(&client, &settings, address).await
     }
 }
 

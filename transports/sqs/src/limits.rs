@@ -15,6 +15,10 @@ pub(crate) const MAX_VISIBILITY: Duration = Duration::from_secs(12 * 60 * 60);
 pub(crate) const MAX_POLL: Duration = Duration::from_secs(20);
 pub(crate) const MIN_RETENTION: Duration = Duration::from_secs(60);
 pub(crate) const MAX_RETENTION: Duration = Duration::from_secs(14 * 24 * 60 * 60);
+/// About how many messages of a queue can be invisible at once.
+pub(crate) const MAX_IN_FLIGHT: u64 = 120_000;
+/// How many messages of a FIFO queue SQS searches for a group that has none in flight.
+pub(crate) const FIFO_LOOK_AHEAD: u64 = 120_000;
 pub(crate) const MAX_TAGS: usize = 50;
 
 /// Returns the bytes as text, if SQS accepts them as a body or a string attribute.

@@ -24,4 +24,6 @@ pub enum SqsFault {
     /// Forwards the request with each entry's `DelaySeconds` capped at this, as if time went
     /// faster.
     ShortenDelays(u64),
+    /// Responds with this body, and does not forward the request.
+    Respond(serde_json::Value),
 }

@@ -24,7 +24,10 @@ type CheckResult = Result<(), String>;
 /// Says which limit `request` breaks, if it breaks one.
 pub(super) fn check(request: &SqsRequest) -> CheckResult {
     ensure(request.entries().len() <= 10, "more than 10 entries")?;
-    ensure(is_queue_name(request.queue()), "an invalid queue name")?;
+    ensure(
+        request.action == "ListQueues" || is_queue_name(request.queue()),
+        "an invalid queue name",
+    )?;
 
     let mut bytes = 0;
     for parameters in request.entries().iter().chain([&request.body]) {

@@ -124,6 +124,7 @@ impl Server {
                 self.forward(head, &request.body).await
             }
             SqsFault::NoResponse => pending().await,
+            SqsFault::Respond(body) => Ok(Response::new(body)),
             SqsFault::ShortenDelays(max) => {
                 let mut body = request.body.clone();
                 for entry in body["Entries"].as_array_mut().into_iter().flatten() {

@@ -164,3 +164,17 @@ async fn a_redrive_whose_delete_fails_says_so_and_keeps_both_copies() {
     assert_eq!(redrive.finish().await.unwrap_err().kind(), ErrorKind::Denied);
     assert_eq!((fixture.queue.len().await, fixture.dlq.len().await), (1, 1));
 }
+
+#[tokio::test]
+async fn the_list_of_queues_has_usable_addresses_and_no_dead_letter_queues() {
+    let [ours, other] = [QueueType::Standard, QueueType::Fifo].map(QueueFixture::new);
+    let (ours, other) = tokio::join!(ours, other);
+    let address = ours.address("").parse().unwrap();
+    let queues = wirecall::transport::find(&address).unwrap().queues(&address).await.unwrap();
+
+    let listed = queues.iter().find(|queue| queue.name == other.queue.name).unwrap();
+    other.send([numbered(0)]).await;
+    let stats = admin::Queue::connect(&listed.address).await.unwrap().stats().await.unwrap();
+    assert_eq!(stats.ready, Some(1));
+    assert!(queues.iter().all(|queue| queue.name != ours.dlq.name && queue.name != other.dlq.name));
+}

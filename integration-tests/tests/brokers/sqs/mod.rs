@@ -1,6 +1,7 @@
 //! SQS's own behaviour, beyond the conformance suite.
 
 mod admin;
+mod blocked_keys;
 mod conformance;
 mod cost;
 mod credentials;

@@ -1,14 +1,15 @@
 //! The [`Admin`]: queue statistics, and choosing the queues that a scan reads.
 
+pub(crate) mod queues;
 mod scan;
 mod source;
 
 use std::time::SystemTime;
 
 use wirecall_core::{
-    Error, ErrorKind, Result,
+    Bytes, Error, ErrorKind, Result,
     admin::Stats,
-    transport::{Admin, Scan, Search, Sender, async_trait},
+    transport::{Admin, BlockedKey, KeyCommand, KeyOutcome, Scan, Search, Sender, async_trait},
 };
 
 use self::{
@@ -55,6 +56,14 @@ impl SqsAdmin {
         }
         Ok(found)
     }
+
+    /// Fails for a FIFO queue. On a standard queue no key is ever blocked.
+    fn check_keys_are_known(&self) -> Result<()> {
+        let text = "SQS does not tell which groups of a FIFO queue wait for a retry, and only the \
+            worker that received a message can change its wait; the workers' `will retry` log lines \
+            name each key, and the key goes on when its message succeeds or is dead-lettered";
+        if self.settings.is_fifo() { Err(Error::new(ErrorKind::Unsupported, text)) } else { Ok(()) }
+    }
 }
 
 #[async_trait]
@@ -62,6 +71,9 @@ impl Admin for SqsAdmin {
     async fn stats(&self) -> Result<Stats> {
         let main = topology::find(&self.client, &self.settings).await?;
         let mut stats = main.counts.clone();
+        if !self.settings.is_fifo() {
+            (stats.blocked_keys, stats.parked) = (Some(0), Some(0));
+        }
         stats.dead = match self.dead_letter_queues(&main).await {
             Err(error) if error.kind() == ErrorKind::Denied => None,
             queues => {
@@ -105,5 +117,13 @@ impl Admin for SqsAdmin {
 
     async fn sender(&self) -> Result<Box<dyn Sender>> {
         Ok(Box::new(SqsSender::connect(self.client.clone(), self.settings.clone()).await?))
+    }
+
+    async fn blocked_keys(&self) -> Result<Vec<BlockedKey>> {
+        self.check_keys_are_known().map(|()| Vec::new())
+    }
+
+    async fn command_keys(&self, _: KeyCommand, keys: &[Bytes]) -> Result<Vec<KeyOutcome>> {
+        self.check_keys_are_known().map(|()| vec![KeyOutcome::NotBlocked; keys.len()])
     }
 }

@@ -14,7 +14,7 @@ use futures_util::{
 use tokio::time::Instant;
 use wirecall_core::{
     Error, ErrorKind, Message, Reason, Result,
-    transport::{Found, Receipt, Scan, Search, Verdict, async_trait},
+    transport::{Found, Progress, Receipt, Scan, Search, Verdict, async_trait},
 };
 
 use super::source::ScanSource;
@@ -36,6 +36,9 @@ const BASE_VISIBILITY: Duration = Duration::from_secs(15);
 const SLOWEST_RATE: u64 = 50;
 /// A queue counts as exhausted once polls have brought no new message for the scan for this long.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A message with its attempts and due time.
+type Scanned = (Arc<Message>, Progress);
 
 pub(crate) struct SqsScan {
     client: Client,
@@ -78,7 +81,7 @@ impl SqsScan {
     }
 
     /// Returns the next messages of the current queue, or none if no more can be received.
-    async fn read(&mut self, most: usize) -> Result<Vec<Arc<Message>>> {
+    async fn read(&mut self, most: usize) -> Result<Vec<Scanned>> {
         let (mut last_progress, mut wait) = (Instant::now(), Duration::ZERO);
         loop {
             let seen = self.current().seen;
@@ -103,7 +106,7 @@ impl SqsScan {
 
     /// Sends one round of polls. Returns how many messages were received, and those that should be
     /// shown.
-    async fn poll(&mut self, most: usize, wait: Duration) -> Result<(usize, Vec<Arc<Message>>)> {
+    async fn poll(&mut self, most: usize, wait: Duration) -> Result<(usize, Vec<Scanned>)> {
         let source = self.sources.last_mut().expect("the scan has not ended");
         let extra = Duration::from_secs(source.total().unwrap_or(0) / SLOWEST_RATE);
         let visibility = (BASE_VISIBILITY + extra).min(Duration::from_secs(3600));
@@ -197,15 +200,15 @@ impl SqsScan {
         results.into_iter().collect()
     }
 
-    fn build_results(&mut self, messages: Vec<Arc<Message>>) -> Vec<Found> {
+    fn build_results(&mut self, messages: Vec<Scanned>) -> Vec<Found> {
         self.last_batch =
-            messages.iter().map(|it| Properties::of(it).message_id().to_owned()).collect();
-        let found = messages.into_iter().enumerate().map(|(index, message)| {
+            messages.iter().map(|(it, _)| Properties::of(it).message_id().to_owned()).collect();
+        let found = messages.into_iter().enumerate().map(|(index, (message, progress))| {
             let verdict = Properties::of(&message).source_queue().map(|source| {
                 Verdict::new(Reason::Exhausted, "the queue's redrive policy moved it here", source)
             });
             let mut found = Found::new(Receipt(index as u64), Arc::unwrap_or_clone(message));
-            found.verdict = verdict;
+            (found.verdict, found.progress) = (verdict, Some(progress));
             found
         });
         found.collect()

@@ -6,7 +6,7 @@ use std::{
     time::SystemTime,
 };
 
-use wirecall_core::Message;
+use wirecall_core::{Message, transport::Progress};
 
 use crate::{
     address::Settings,
@@ -78,8 +78,8 @@ impl ScanSource {
         incoming: Incoming,
         started_at: SystemTime,
         may_rotate: bool,
-    ) -> Option<Arc<Message>> {
-        let Incoming { handle, message, .. } = incoming;
+    ) -> Option<(Arc<Message>, Progress)> {
+        let Incoming { handle, message, mut progress, .. } = incoming;
         let properties = Properties::of(&message);
         if let Some(held) = self.held.get_mut(properties.message_id()) {
             held.handle = handle;
@@ -98,6 +98,9 @@ impl ScanSource {
         let is_wanted = self.origin.as_ref().is_none_or(|origin| {
             properties.source_queue().map_or(!origin.is_shared, |source| source == origin.name)
         });
-        (is_old && is_wanted).then_some(message)
+        // Every earlier receive counts as an attempt. The last receive is the scan's own.
+        progress.attempts =
+            progress.attempts.saturating_add(properties.receive_count().saturating_sub(1));
+        (is_old && is_wanted).then_some((message, progress))
     }
 }

@@ -24,6 +24,7 @@ mod lease;
 mod poll;
 mod settle;
 mod shared;
+mod stall;
 
 use std::sync::Arc;
 
@@ -34,7 +35,9 @@ use tokio::{
 };
 use wirecall_core::{
     ErrorKind, Result,
-    transport::{Delivery, Intent, Mark, Receipt, Receiver, Room, Settlement, async_trait},
+    transport::{
+        Delivery, Intent, Mark, Receipt, Receiver, ReceiverStatus, Room, Settlement, async_trait,
+    },
 };
 
 pub(crate) use self::{lease::attempt_cache::AttemptCache, shared::MAX_REQUESTS};
@@ -83,6 +86,7 @@ impl SqsReceiver {
             unanswered: Vec::new(),
             no_copies_until: Instant::now(),
             no_tags_until: Instant::now(),
+            stall_detector: Default::default(),
             stopped: false,
             failure: None,
         };
@@ -222,6 +226,12 @@ impl Receiver for SqsReceiver {
 
     async fn mark(&self, marks: &[Mark]) -> Result<()> {
         crash_tags::write(&self.shared, marks).await
+    }
+
+    fn status(&self) -> Option<ReceiverStatus> {
+        let mut status = ReceiverStatus::default();
+        status.stall.clone_from(&self.shared.state.lock().stall_detector.stall);
+        Some(status)
     }
 
     fn stop_intake(&self) {

@@ -9,6 +9,7 @@ use wirecall_core::Error;
 use super::{
     lease::{attempt_cache::AttemptCache, table::LeaseTable},
     poll::scaler::{OpenPoll, PollScaler},
+    stall::StallDetector,
 };
 use crate::{
     address::Settings,
@@ -63,6 +64,7 @@ pub(crate) struct ReceiverState {
     pub(crate) no_copies_until: Instant,
     /// After reading the queue's tags was denied, they are not read until this time.
     pub(crate) no_tags_until: Instant,
+    pub(crate) stall_detector: StallDetector,
     /// Whether the core has stopped receiving, as it does at shutdown.
     pub(crate) stopped: bool,
     pub(crate) failure: Option<Error>,

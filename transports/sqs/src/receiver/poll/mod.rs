@@ -12,6 +12,7 @@ use self::scaler::OpenPoll;
 use super::{
     crash_tags,
     shared::{ReceiverShared, ReceiverState},
+    stall,
 };
 use crate::{client::ReceiveRequest, topology, wire::Incoming};
 
@@ -29,6 +30,7 @@ pub(crate) async fn run(shared: Arc<ReceiverShared>, open_poll: OpenPoll) {
     let poll = unanswered(&mut shared.state.lock())
         .unwrap_or_else(|| request(&shared, open_poll.messages));
     let result = fetch(&shared, &poll).await;
+    let was_empty = matches!(result, Ok(0));
     shared.update(|state| match result {
         Ok(count) => state.scaler.answered(open_poll, count),
         Err(error) => {
@@ -44,6 +46,7 @@ pub(crate) async fn run(shared: Arc<ReceiverShared>, open_poll: OpenPoll) {
             }
         }
     });
+    stall::check(&shared, was_empty).await;
 }
 
 fn request(shared: &ReceiverShared, messages: usize) -> ReceiveRequest {

@@ -86,6 +86,7 @@ fn plan(
         *settlement
     {
         lease.attempt_state = AttemptState { attempts, due: now + wait };
+        state.stall_detector.retry_waits_until(now + wait);
     }
     let may_copy = state.no_copies_until <= now;
     match settlement {
