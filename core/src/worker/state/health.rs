@@ -22,10 +22,12 @@ pub(in crate::worker) struct Findings {
 }
 
 impl WorkerState {
-    /// Whether a stall or a long attempt can arise with no further event, so that
+    /// Whether a stall or a long attempt can arise or end with no further event, so that
     /// [`check_health`](Self::check_health) must be called from time to time.
     pub(in crate::worker) fn needs_health_check(&self) -> bool {
-        self.status.running + self.startable() > 0 || self.prefetch.full_since().is_some()
+        self.status.running + self.startable() > 0
+            || self.prefetch.full_since().is_some()
+            || self.receiver.stall.is_some()
     }
 
     /// Takes in what the receiver reports, and looks for a stall and for long attempts.
