@@ -2,10 +2,14 @@
 
 use std::{sync::Arc, time::SystemTime};
 
+use bytes::Bytes;
+
 use super::{
     Listing, Queue, Transfer,
+    blocking_letters::BlockingLetters,
     destination::Destination,
-    redrive::{Filter, Redrive},
+    filter::Filter,
+    redrive::Redrive,
     scan::{OpenScan, with_timeout},
 };
 use crate::{
@@ -21,6 +25,11 @@ use crate::{
 ///
 /// A redrive or a purge stops at a dead letter whose record was written by a newer version, and
 /// leaves it unchanged. Only a purge by id removes such a dead letter.
+///
+/// A dead letter that [blocks its key](DeadLetter::blocks_key) is a copy of a message that is still
+/// in the queue. A redrive to that queue retries the original in its place, and sends nothing. A
+/// purge, or a redrive to another queue, takes only the copy, so the key
+/// [stays blocked](Transfer::still_blocked_keys).
 #[derive(Debug)]
 #[must_use = "this only names the dead letters"]
 pub struct DeadLetters<'a> {
@@ -37,6 +46,34 @@ impl<'a> DeadLetters<'a> {
     /// Selects only the dead letter with this id. Call it again to add more ids.
     pub fn id(mut self, id: impl Into<String>) -> Self {
         self.filter.ids.insert(id.into());
+        self
+    }
+
+    /// Selects only dead letters with this key. Call it again to add more keys.
+    pub fn key(mut self, key: impl AsRef<[u8]>) -> Self {
+        self.filter.keys.insert(Bytes::copy_from_slice(key.as_ref()));
+        self
+    }
+
+    /// Selects only dead letters of this operation, such as `Orders.place`.
+    pub fn op(self, op: impl Into<String>) -> Self {
+        let op = op.into();
+        self.matching(move |letter| letter.message().op() == Some(&op))
+    }
+
+    /// Selects only dead letters whose [error](DeadLetter::error) contains `text`, in the same
+    /// case.
+    pub fn error(self, text: impl Into<String>) -> Self {
+        let text = text.into();
+        self.matching(move |letter| letter.error().contains(&text))
+    }
+
+    /// Selects only dead letters for which `predicate` is true.
+    pub fn matching(
+        mut self,
+        predicate: impl Fn(&DeadLetter) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.filter.predicates.push(Box::new(predicate));
         self
     }
 
@@ -99,7 +136,11 @@ impl<'a> DeadLetters<'a> {
     async fn transfer(self, destination: Option<Destination>) -> Result<Transfer> {
         let scan = self.scan(true).await?;
         let is_custom_queue = self.dead_letter_queue.is_some();
-        Ok(Transfer::from_redrive(Redrive::new(scan, self.filter, destination, is_custom_queue)))
+        let is_own_queue = |to: &Destination| to.target.is_same_queue(&self.queue.target);
+        let blocking =
+            BlockingLetters::new(self.queue, destination.as_ref().is_some_and(is_own_queue));
+        let redrive = Redrive::new(scan, self.filter, destination, blocking, is_custom_queue);
+        Ok(Transfer::from_redrive(redrive))
     }
 
     async fn scan(&self, removes: bool) -> Result<OpenScan> {

@@ -1,46 +1,25 @@
-//! Filters dead letters, and redrives or purges them.
+//! Redrives or purges dead letters, a batch at a time.
 
-use std::{
-    collections::BTreeSet,
-    time::{Duration, SystemTime},
-};
+use std::{collections::BTreeSet, time::Duration};
 
 use super::{
+    blocking_letters::BlockingLetters,
     destination::{Destination, PendingCopy},
+    filter::Filter,
     scan::{BATCH, OpenScan},
 };
 use crate::{
     error::{Error, ErrorKind, Result},
     message::header,
     outcome::{DeadLetter, Reason},
-    transport::Found,
 };
-
-#[derive(Debug, Default)]
-pub(super) struct Filter {
-    pub(super) ids: BTreeSet<String>,
-    pub(super) reason: Option<Reason>,
-    pub(super) since: Option<SystemTime>,
-    pub(super) until: Option<SystemTime>,
-}
-
-impl Filter {
-    pub(super) fn select(&self, found: Found) -> Option<DeadLetter> {
-        let letter = DeadLetter::of(found.message, found.verdict);
-        let is_named = |id| self.ids.contains(id);
-        let wanted = (self.ids.is_empty() || letter.message().id().is_some_and(is_named))
-            && self.reason.is_none_or(|reason| reason == letter.reason())
-            && self.since.is_none_or(|since| letter.at().is_some_and(|at| at >= since))
-            && self.until.is_none_or(|until| letter.at().is_some_and(|at| at < until));
-        wanted.then_some(letter)
-    }
-}
 
 /// A redrive in progress. With no destination it is a purge, which removes without copying.
 pub(super) struct Redrive {
     pub(super) scan: OpenScan,
     /// The ids that were asked for, and have not been found yet.
     pub(super) unmatched: BTreeSet<String>,
+    pub(super) blocking: BlockingLetters,
     filter: Filter,
     destination: Option<Destination>,
     /// This is an unfiltered purge of a queue that the user named, whose messages may not be dead
@@ -54,13 +33,15 @@ impl Redrive {
         scan: OpenScan,
         filter: Filter,
         destination: Option<Destination>,
+        blocking: BlockingLetters,
         is_custom_queue: bool,
     ) -> Self {
         let requires_fault_record = destination.is_none()
             && is_custom_queue
             && filter.ids.is_empty()
             && filter.reason.is_none();
-        Self { scan, unmatched: filter.ids.clone(), filter, destination, requires_fault_record }
+        let unmatched = filter.ids.clone();
+        Self { scan, unmatched, blocking, filter, destination, requires_fault_record }
     }
 
     /// Fails at a dead letter that must be left unchanged. Skipping it would break its key's order.
@@ -93,9 +74,10 @@ impl Redrive {
         let selected = selected.inspect(|(_, letter)| {
             letter.message().id().inspect(|id| _ = self.unmatched.remove(*id));
         });
-        let selected: Vec<_> = selected.collect();
+        let mut selected: Vec<_> = selected.collect();
         selected.iter().try_for_each(|(_, letter)| self.check(letter))?;
-        let (done, result) = match &self.destination {
+        let retried = self.blocking.retry_originals(&mut selected).await?;
+        let (mut done, result) = match &self.destination {
             None => (selected.into_iter().map(|(receipt, _)| receipt).collect(), Ok(())),
             Some(destination) => {
                 let copies = selected.into_iter().map(|(receipt, letter)| {
@@ -105,6 +87,7 @@ impl Redrive {
                 destination.store(&mut copies.collect()).await
             }
         };
+        done.extend(retried);
         self.scan.remove(&done).await?;
         *count += done.len() as u64;
         result.map(|()| has_more)

@@ -2,6 +2,8 @@
 
 use std::{fmt, mem};
 
+use bytes::Bytes;
+
 use super::{moving::Move, redrive::Redrive};
 use crate::error::{Error, ErrorKind, Result};
 
@@ -80,19 +82,37 @@ impl Transfer {
 
     /// The ids that were [asked for](super::DeadLetters::id), and have not been found.
     pub fn unmatched_ids(&self) -> impl Iterator<Item = &str> {
-        let redrive = if let Kind::Redrive(redrive) = &self.kind { Some(redrive) } else { None };
-        redrive.into_iter().flat_map(|redrive| &redrive.unmatched).map(String::as_str)
+        self.redrive().into_iter().flat_map(|redrive| &redrive.unmatched).map(String::as_str)
     }
 
-    /// Runs the transfer to its end, and returns the count.
+    /// The keys that stay [blocked by a dead-lettered
+    /// message](crate::Endpoint::block_key_on_dead_letter), although this transfer has selected a
+    /// dead letter of theirs. [`retry_keys`](super::Queue::retry_keys) or
+    /// [`skip_keys`](super::Queue::skip_keys) frees them.
+    pub fn still_blocked_keys(&self) -> impl Iterator<Item = &Bytes> {
+        self.redrive().into_iter().flat_map(|redrive| &redrive.blocking.still_blocked)
+    }
+
+    /// Runs the transfer to its end, and returns the count. It logs a warning if any keys
+    /// [stay blocked](Self::still_blocked_keys).
     pub async fn finish(mut self) -> Result<u64> {
         while self.advance().await? {}
+        if let keys @ 1.. = self.still_blocked_keys().count() {
+            tracing::warn!(
+                keys,
+                "keys stay blocked without their dead letters; retry or skip them"
+            );
+        }
         Ok(self.count)
     }
 
     /// Stops the transfer, leaves the remaining messages where they are, and returns the count.
     pub async fn close(mut self) -> Result<u64> {
         self.end().await.map(|()| self.count)
+    }
+
+    fn redrive(&self) -> Option<&Redrive> {
+        if let Kind::Redrive(redrive) = &self.kind { Some(redrive) } else { None }
     }
 
     async fn end(&mut self) -> Result<()> {

@@ -3,7 +3,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport, find};
+use super::{
+    Address, Admin, Capabilities, Extent, Intent, ListedQueue, Receiver, Sender, Transport, find,
+};
 use crate::error::{Error, ErrorKind, Result};
 
 /// The last resort. Transports give up on a silent host much sooner.
@@ -13,6 +15,13 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 /// exists is left unchanged.
 pub async fn provision(address: impl AsRef<str>) -> Result<()> {
     Target::resolve(address.as_ref())?.provision(Extent::Worker).await
+}
+
+/// Lists the queues beside `address`. This makes no [`Target`], because a transport may accept an
+/// address here that names no queue.
+pub(crate) async fn queues(address: &str) -> Result<Vec<ListedQueue>> {
+    let address = address.parse()?;
+    with_timeout(&address, find(&address)?.queues(&address)).await
 }
 
 /// An address with the transport that serves it.
@@ -32,11 +41,13 @@ impl Target {
     }
 
     pub(crate) async fn sender(&self) -> Result<Arc<dyn Sender>> {
-        self.with_timeout(self.transport.sender(&self.address)).await.map(Arc::from)
+        with_timeout(&self.address, self.transport.sender(&self.address)).await.map(Arc::from)
     }
 
     pub(crate) async fn receiver(&self, intent: Intent) -> Result<Arc<dyn Receiver>> {
-        self.with_timeout(self.transport.receiver(&self.address, intent)).await.map(Arc::from)
+        with_timeout(&self.address, self.transport.receiver(&self.address, intent))
+            .await
+            .map(Arc::from)
     }
 
     /// Whether the two targets certainly name the same queue.
@@ -48,18 +59,21 @@ impl Target {
     }
 
     pub(crate) async fn admin(&self) -> Result<Box<dyn Admin>> {
-        self.with_timeout(self.transport.admin(&self.address)).await
+        with_timeout(&self.address, self.transport.admin(&self.address)).await
     }
 
     pub(crate) async fn provision(&self, extent: Extent) -> Result<()> {
-        self.with_timeout(self.transport.provision(&self.address, extent)).await
+        with_timeout(&self.address, self.transport.provision(&self.address, extent)).await
     }
+}
 
-    async fn with_timeout<T>(&self, connecting: impl Future<Output = Result<T>>) -> Result<T> {
-        let result = tokio::time::timeout(CONNECT_TIMEOUT, connecting).await.unwrap_or_else(|_| {
-            let text = format!("could not connect within {CONNECT_TIMEOUT:?}");
-            Err(Error::new(ErrorKind::Timeout, text))
-        });
-        result.map_err(|error| error.at(&self.address))
-    }
+async fn with_timeout<T>(
+    address: &Address,
+    connecting: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let result = tokio::time::timeout(CONNECT_TIMEOUT, connecting).await.unwrap_or_else(|_| {
+        let text = format!("could not connect within {CONNECT_TIMEOUT:?}");
+        Err(Error::new(ErrorKind::Timeout, text))
+    });
+    result.map_err(|error| error.at(address))
 }
