@@ -27,3 +27,13 @@ impl Settings {
         })
     }
 }
+
+/// The address of the queue `name`.
+pub(crate) fn of_queue(name: &str) -> String {
+    let escape = |byte: u8| match byte {
+        b'-' | b'.' | b'_' => char::from(byte).to_string(),
+        _ if byte.is_ascii_alphanumeric() => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    };
+    format!("net.memory://{}", name.bytes().map(escape).collect::<String>())
+}

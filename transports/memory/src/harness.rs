@@ -10,6 +10,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use tokio::time::Instant;
 use wirecall_core::{
     DeadLetter, Endpoint, Host, Message, Outcome, Report, Result, Router, Running, transport,
 };
@@ -102,12 +103,15 @@ impl Harness {
 
     /// Waits until every queue that is served is empty: no retry or delay is pending, and every
     /// handler and callback has ended.
+    ///
+    /// It does not wait for keys that are [blocked by a dead
+    /// letter](Endpoint::block_key_on_dead_letter).
     pub async fn idle(&self) {
         loop {
             for ServedEndpoint { queue, .. } in &self.served {
                 loop {
                     let changed = queue.changed.notified();
-                    if queue.state.lock().len() == 0 {
+                    if queue.state.lock().is_idle(Instant::now()) {
                         break;
                     }
                     changed.await;
@@ -126,7 +130,8 @@ impl Harness {
     /// The number of attempts so far, or `None` if any endpoint still has a message.
     fn attempts_if_idle(&self) -> Option<usize> {
         let attempts = self.served.iter().map(|served| {
-            let busy = served.queue.state.lock().len() > 0 || served.host.status()[0].held > 0;
+            let busy = !served.queue.state.lock().is_idle(Instant::now())
+                || served.host.status()[0].held > 0;
             (!busy).then(|| served.reports.lock().len())
         });
         attempts.sum()

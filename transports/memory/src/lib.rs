@@ -26,13 +26,16 @@ mod harness;
 mod queue;
 mod receiver;
 mod sender;
+#[cfg(test)]
+mod tests;
 mod topology;
 
 pub use harness::Harness;
 use wirecall_core::{
     Result,
     transport::{
-        Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
+        Address, Admin, Capabilities, Extent, Intent, ListedQueue, Receiver, Sender, Transport,
+        async_trait,
     },
 };
 
@@ -68,6 +71,7 @@ impl Transport for Memory {
         let mut capabilities = Capabilities::default();
         capabilities.retries_in_key_order = true;
         capabilities.orders_keys_across_workers = true;
+        capabilities.manages_blocked_keys = true;
         Ok(capabilities)
     }
 
@@ -83,10 +87,10 @@ impl Transport for Memory {
         }))
     }
 
-    async fn receiver(&self, address: &Address, _: Intent) -> Result<Box<dyn Receiver>> {
+    async fn receiver(&self, address: &Address, intent: Intent) -> Result<Box<dyn Receiver>> {
         let settings = Settings::parse(address)?;
         let queue = topology::open(&settings)?;
-        Ok(Box::new(MemoryReceiver::new(queue, topology::dead_letters(&settings.name))))
+        Ok(Box::new(MemoryReceiver::new(queue, topology::dead_letters(&settings.name), intent)))
     }
 
     async fn provision(&self, address: &Address, _: Extent) -> Result<()> {
@@ -94,6 +98,12 @@ impl Transport for Memory {
     }
 
     async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
-        Ok(Box::new(MemoryAdmin::open(Settings::parse(address)?)?))
+        Ok(Box::new(MemoryAdmin::open(address)?))
+    }
+
+    async fn queues(&self, address: &Address) -> Result<Vec<ListedQueue>> {
+        Settings::parse(address)?;
+        let listed = |name: String| ListedQueue::new(&name, address::of_queue(&name));
+        Ok(topology::names().into_iter().map(listed).collect())
     }
 }

@@ -10,7 +10,7 @@ use slab::Slab;
 use tokio::time::{Instant, timeout_at};
 use wirecall_core::{
     Result,
-    transport::{Delivery, Mark, Receipt, Receiver, Room, Settlement, async_trait},
+    transport::{Delivery, Intent, Mark, Receipt, Receiver, Room, Settlement, async_trait},
 };
 
 use crate::{
@@ -22,13 +22,18 @@ use crate::{
 pub(crate) struct MemoryReceiver {
     queue: Arc<SharedQueue>,
     dead_letters: Arc<SharedQueue>,
+    intent: Intent,
     /// The messages in flight. A receipt is an index into this slab.
     in_flight: Mutex<Slab<QueuedMessage>>,
 }
 
 impl MemoryReceiver {
-    pub(crate) fn new(queue: Arc<SharedQueue>, dead_letters: Arc<SharedQueue>) -> Self {
-        Self { queue, dead_letters, in_flight: Mutex::default() }
+    pub(crate) fn new(
+        queue: Arc<SharedQueue>,
+        dead_letters: Arc<SharedQueue>,
+        intent: Intent,
+    ) -> Self {
+        Self { queue, dead_letters, intent, in_flight: Mutex::default() }
     }
 
     fn track_in_flight(&self, items: Vec<QueuedMessage>) -> Vec<Delivery> {
@@ -56,15 +61,16 @@ impl MemoryReceiver {
         match settlement {
             Settlement::Done(receipt) => queue.remove(&in_flight.try_remove(index(receipt))?),
             Settlement::Release(receipt) => queue.requeue(in_flight.try_remove(index(receipt))?),
-            Settlement::Retry { receipt, attempts, wait, .. } => {
+            Settlement::Retry { receipt, attempts, wait, error, .. } => {
                 let mut item = in_flight.try_remove(index(receipt))?;
                 (item.attempts, item.due) = (*attempts, Some(Instant::now() + *wait));
-                item.redelivered = false;
+                (item.last_error, item.redelivered) = (error.clone(), false);
                 queue.requeue(item);
             }
-            Settlement::Hold { receipt, attempts, wait, .. } => {
+            Settlement::Hold { receipt, attempts, wait, error, .. } => {
                 let item = in_flight.get_mut(index(receipt))?;
                 (item.attempts, item.due) = (*attempts, Some(Instant::now() + *wait));
+                item.last_error.clone_from(error);
             }
             Settlement::DeadLetter { receipt, copy, .. } => {
                 if let Some(receipt) = receipt {
@@ -96,7 +102,7 @@ impl Receiver for MemoryReceiver {
             let changed = self.queue.changed.notified();
             let (items, due) = {
                 let mut queue = self.queue.state.lock();
-                (queue.dequeue(room, Instant::now()), queue.next_due())
+                (queue.dequeue(room, &self.intent, Instant::now()), queue.next_due())
             };
             match due {
                 _ if !items.is_empty() => return Ok(self.track_in_flight(items)),

@@ -35,6 +35,14 @@ pub(crate) fn dead_letters(name: &str) -> Arc<SharedQueue> {
     get_or_create(&format!("{name}.dlq"))
 }
 
+/// The names of all queues, except those that hold another queue's dead letters.
+pub(crate) fn names() -> Vec<String> {
+    let queues = QUEUES.lock();
+    let is_helper =
+        |name: &str| name.strip_suffix(".dlq").is_some_and(|it| queues.contains_key(it));
+    queues.keys().filter(|name| !is_helper(name)).cloned().collect()
+}
+
 /// Removes every queue whose name starts with `prefix`.
 pub(crate) fn remove_all(prefix: &str) {
     QUEUES.lock().retain(|name, _| !name.starts_with(prefix));
