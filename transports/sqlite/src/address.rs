@@ -27,6 +27,11 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub(crate) fn parse(address: &Address) -> Result<Self> {
+        Self::parse_for_queue(address, address.fragment())
+    }
+
+    /// Parses the file and the options of `address`, with `queue` in place of its own.
+    pub(crate) fn parse_for_queue(address: &Address, queue: Option<&str>) -> Result<Self> {
         let invalid = |reason: &str| Err(address.error(format!("{reason}; {ADDRESS_HINT}")));
         let path = address.path();
         if address.hosts().len() > 0 {
@@ -35,7 +40,7 @@ impl Settings {
         if path.is_empty() || path.ends_with(std::path::is_separator) || path.contains('\0') {
             return invalid("the address names no file");
         }
-        let queue = match address.fragment() {
+        let queue = match queue {
             None | Some("") => return invalid("the address names no queue"),
             // Accepting this as a queue name would silently create a second queue and ignore the
             // options.
@@ -60,6 +65,18 @@ impl Settings {
         let provision = options.flag("provision")?.unwrap_or(true);
         Ok(Self { path: path.into(), queue: queue.into(), provision, lease, max_size })
     }
+}
+
+/// The address of the queue `name` in the same file as `address`, with the same options.
+pub(crate) fn with_queue(address: &Address, name: &str) -> String {
+    let escape = |byte: u8| match byte {
+        b'-' | b'.' | b'_' => char::from(byte).to_string(),
+        _ if byte.is_ascii_alphanumeric() => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    };
+    let address = address.to_string();
+    let file = address.split_once('#').map_or(&*address, |(file, _)| file);
+    format!("{file}#{}", name.bytes().map(escape).collect::<String>())
 }
 
 #[cfg(test)]

@@ -66,7 +66,8 @@ mod writer;
 use wirecall_core::{
     Result,
     transport::{
-        Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
+        Address, Admin, Capabilities, Extent, Intent, ListedQueue, Receiver, Sender, Transport,
+        async_trait,
     },
 };
 
@@ -103,6 +104,7 @@ impl Transport for Sqlite {
         capabilities.retries_in_key_order = true;
         capabilities.orders_keys_across_workers = true;
         capabilities.max_message_size = Some(wire::MAX_BODY);
+        capabilities.manages_blocked_keys = true;
         Ok(capabilities)
     }
 
@@ -124,6 +126,10 @@ impl Transport for Sqlite {
     }
 
     async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
-        Ok(Box::new(SqliteAdmin::open(Settings::parse(address)?).await?))
+        Ok(Box::new(SqliteAdmin::open(address).await?))
+    }
+
+    async fn queues(&self, address: &Address) -> Result<Vec<ListedQueue>> {
+        admin::queues(address).await
     }
 }

@@ -26,7 +26,7 @@ impl SqliteReceiver {
     pub(crate) async fn open(settings: Settings, intent: Intent) -> Result<Self> {
         let extent = if intent.dead_letters { Extent::Worker } else { Extent::Queue };
         let (writer, queue) = writer::open_queue(&settings, extent).await?;
-        Ok(Self { writer, consumer: Arc::new(Consumer::new(queue, settings)) })
+        Ok(Self { writer, consumer: Arc::new(Consumer::new(queue, settings, &intent)) })
     }
 
     /// Waits until the receiver is closed, loses its lease or loses the file, and returns the

@@ -3,7 +3,7 @@
 use rusqlite::{Connection, OptionalExtension};
 use wirecall_core::{Error, ErrorKind};
 
-use crate::error::StoreError;
+use crate::{address::Settings, error::StoreError};
 
 /// `wire` in ASCII.
 const APPLICATION_ID: i32 = 0x7769_7265;
@@ -73,6 +73,25 @@ pub(crate) fn ensure_queue(db: &Connection, name: &str) -> rusqlite::Result<Queu
 
 pub(crate) fn dead_letter_queue(name: &str) -> String {
     format!("{name}.dlq")
+}
+
+/// Fails if the queue has no dead-letter queue, and its address does not allow creating one.
+pub(crate) fn check_dead_letter_queue(
+    db: &Connection,
+    settings: &Settings,
+) -> Result<(), StoreError> {
+    let name = dead_letter_queue(&settings.queue);
+    if !settings.provision && find_queue(db, &name)?.is_none() {
+        return Err(missing_queue(&name).into());
+    }
+    Ok(())
+}
+
+/// The names of all queues, except those that hold another queue's dead letters.
+pub(crate) fn queue_names(db: &Connection) -> rusqlite::Result<Vec<String>> {
+    db.prepare("SELECT name FROM queues EXCEPT SELECT name || ?1 FROM queues")?
+        .query_map([dead_letter_queue("")], |row| row.get(0))?
+        .collect()
 }
 
 /// The error for a missing file or queue that the caller is not allowed to create.

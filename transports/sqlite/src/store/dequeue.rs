@@ -32,14 +32,38 @@ static NEXT_RECEIPT: AtomicU64 = AtomicU64::new(1);
 
 /// The time in Unix milliseconds at which a dequeue will next find a ready or due message, unless
 /// the file changes first. It is zero if a message is ready now.
-pub(crate) fn next_available_at(db: &Connection, queue: QueueId) -> rusqlite::Result<Option<i64>> {
+pub(crate) fn next_available_at(
+    db: &Connection,
+    consumer: &Consumer,
+) -> rusqlite::Result<Option<i64>> {
+    if next_blocked_key_to_move(db, consumer)?.is_some() {
+        return Ok(Some(0));
+    }
     db.prepare_cached(
         "SELECT coalesce(
              (SELECT 0 FROM messages INDEXED BY ready WHERE queue = ?1 AND state = 'ready'),
              (SELECT min(due) FROM messages INDEXED BY timers
               WHERE queue = ?1 AND (state = 'waiting' OR state = 'delayed')))",
     )?
-    .query_row([queue], |row| row.get(0))
+    .query_row([consumer.queue], |row| row.get(0))
+}
+
+/// If the consumer serves a move, returns the earliest due time of a blocked key that it has yet to
+/// take. A key that another worker blocks meanwhile may be passed over until it is due.
+fn next_blocked_key_to_move(db: &Connection, consumer: &Consumer) -> rusqlite::Result<Option<i64>> {
+    let Some(cursor) = &consumer.move_cursor else { return Ok(None) };
+    let (next, last): (Option<i64>, Option<i64>) = db
+        .prepare_cached(
+            "SELECT (SELECT due FROM messages INDEXED BY timers
+                     WHERE queue = ?1 AND (state = 'waiting' OR state = 'delayed') AND due >= ?2
+                         AND state <> 'delayed' AND key IS NOT NULL
+                     ORDER BY due LIMIT 1),
+                    (SELECT max(due) FROM messages INDEXED BY timers
+                     WHERE queue = ?1 AND (state = 'waiting' OR state = 'delayed'))",
+        )?
+        .query_row([consumer.queue, cursor.load(Ordering::Relaxed)], |row| row.try_into())?;
+    cursor.store(next.or(last.map(|due| due.saturating_add(1))).unwrap_or(0), Ordering::Relaxed);
+    Ok(next)
 }
 
 /// Delivers to `consumer` the messages that fit in `room`, in queue order. The caller must then
@@ -52,13 +76,14 @@ pub(crate) fn dequeue(
     store.promote_due(consumer.queue)?;
     let mut remaining =
         RemainingRoom { messages: room.messages.min(MAX_DEQUEUE), bytes: room.bytes };
-    let mut selected = select_heads(store.db, consumer.queue, &mut remaining)?;
+    let mut selected = select_heads(store.db, consumer, &mut remaining)?;
 
-    // Followers get only half of the remaining room. A key's messages are handled one at a time, so
-    // one slow key that took all the room would block every key that arrives after it.
+    // A key's messages run one at a time, so slow keys that filled the worker's buffer would stop
+    // every key that arrives after them. Followers therefore leave the reserved bytes free, and
+    // take only half of the room that is left.
     let remaining = RemainingRoom {
         messages: remaining.messages.div_ceil(2),
-        bytes: remaining.bytes.div_ceil(2),
+        bytes: remaining.bytes.saturating_sub(consumer.reserved_bytes).div_ceil(2),
     };
     selected.extend(select_followers(store, consumer.queue, &selected, remaining)?);
     selected.sort_unstable_by_key(|candidate| candidate.id);
@@ -67,11 +92,13 @@ pub(crate) fn dequeue(
     let mut deliveries = Vec::with_capacity(selected.len());
     let mut damaged = Vec::new();
     let mut mark_in_flight = store.db.prepare_cached(
-        "UPDATE OR FAIL messages SET state = 'lent', owner = ?2, receipt = ?3, due = 0
+        "UPDATE OR FAIL messages SET state = 'lent', owner = ?2, receipt = ?3, due = ?4
          WHERE id = ?1",
     )?;
     for (candidate, receipt) in selected.iter().zip(first_receipt..) {
-        mark_in_flight.execute([candidate.id, consumer.id, receipt.cast_signed()])?;
+        // If a move gives a message back, its key must be blocked for as long as before.
+        let due = if candidate.due > store.now { candidate.due } else { 0 };
+        mark_in_flight.execute([candidate.id, consumer.id, receipt.cast_signed(), due])?;
         match wire::read(store.db, candidate.content, candidate.key.as_deref())? {
             StoredMessage::Intact(message) => {
                 let mut delivery = Delivery::new(Receipt(receipt), message);
@@ -94,10 +121,11 @@ pub(crate) fn dequeue(
 }
 
 /// Selects the oldest messages that may run now: the head of each key, and messages with no key.
-/// The first message is selected even if it is larger than the room.
+/// A move also gets the heads of blocked keys. The first message is selected even if it is larger
+/// than the room.
 fn select_heads(
     db: &Connection,
-    queue: QueueId,
+    consumer: &Consumer,
     remaining: &mut RemainingRoom,
 ) -> rusqlite::Result<Vec<MessageRow>> {
     let mut select = db.prepare_cached(
@@ -106,13 +134,16 @@ fn select_heads(
          WHERE queue = ?1 AND state = 'ready' ORDER BY id",
     )?;
     let mut heads = Vec::new();
-    for candidate in select.query_map([queue], MessageRow::read)? {
-        let candidate = candidate?;
-        if !remaining.fits(&candidate) && !heads.is_empty() {
-            break;
-        }
-        remaining.take(&candidate);
-        heads.push(candidate);
+    remaining.fill(&mut heads, select.query_map([consumer.queue], MessageRow::read)?)?;
+    if let Some(due) = next_blocked_key_to_move(db, consumer)? {
+        let mut select = db.prepare_cached(
+            "SELECT id, key, due, attempts, redelivered, content, size, crashes
+             FROM messages INDEXED BY timers
+             WHERE queue = ?1 AND (state = 'waiting' OR state = 'delayed') AND due >= ?2
+                 AND state <> 'delayed' AND key IS NOT NULL
+             ORDER BY due",
+        )?;
+        remaining.fill(&mut heads, select.query_map([consumer.queue, due], MessageRow::read)?)?;
     }
     Ok(heads)
 }
@@ -214,6 +245,23 @@ struct RemainingRoom {
 }
 
 impl RemainingRoom {
+    /// Adds `candidates` to `heads` until one does not fit. The first head always fits.
+    fn fill(
+        &mut self,
+        heads: &mut Vec<MessageRow>,
+        candidates: impl Iterator<Item = rusqlite::Result<MessageRow>>,
+    ) -> rusqlite::Result<()> {
+        for candidate in candidates {
+            let candidate = candidate?;
+            if !self.fits(&candidate) && !heads.is_empty() {
+                break;
+            }
+            self.take(&candidate);
+            heads.push(candidate);
+        }
+        Ok(())
+    }
+
     fn fits(&self, candidate: &MessageRow) -> bool {
         self.messages > 0 && candidate.size <= self.bytes
     }

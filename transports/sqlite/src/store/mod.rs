@@ -7,11 +7,12 @@
 //! The schema has its own words: a message in flight is `lent`, its consumer is its `owner`, and
 //! the index of in-flight messages is `loans`.
 //!
-//! `dequeue` chooses the messages to deliver, and `lease` decides when a consumer's messages go back
-//! to the queue.
+//! `dequeue` chooses the messages to deliver, `lease` decides when a consumer's messages go back to
+//! the queue, and `faults` keeps the errors of failed messages.
 
 mod consumer;
 pub(crate) mod dequeue;
+pub(crate) mod faults;
 mod lease;
 
 use std::time::{Duration, SystemTime};
@@ -25,7 +26,7 @@ use wirecall_core::{
 };
 
 use crate::{
-    address::LEASE_RANGE,
+    address::{LEASE_RANGE, Settings},
     error::{self, StoreError},
     topology::{self, QueueId},
     wire,
@@ -127,23 +128,26 @@ impl<'a> Store<'a> {
                  WHERE owner = ?1 AND receipt = ?2",
                 params![consumer.id, receipt_column(receipt)],
             ),
-            Settlement::Retry { receipt, attempts, wait, .. } => self.update_in_flight(
-                "UPDATE messages INDEXED BY loans
-                 SET state = iif(key IS NOT NULL, 'behind', iif(?4 = 0, 'ready', 'waiting')),
-                     owner = NULL, receipt = NULL, redelivered = 0, attempts = ?3, due = ?4
-                 WHERE owner = ?1 AND receipt = ?2",
-                params![consumer.id, receipt_column(receipt), attempts, self.due(wait)],
-            ),
-            Settlement::Hold { receipt, attempts, wait, .. } => self.update_in_flight(
-                "UPDATE messages INDEXED BY loans SET attempts = ?3, due = ?4
-                 WHERE owner = ?1 AND receipt = ?2",
-                params![consumer.id, receipt_column(receipt), attempts, self.due(wait)],
-            ),
+            Settlement::Retry { receipt, attempts, wait, ref error, .. } => {
+                faults::write(self.db, consumer.id, receipt, attempts, error.as_deref())?;
+                self.update_in_flight(
+                    "UPDATE messages INDEXED BY loans
+                     SET state = iif(key IS NOT NULL, 'behind', iif(?4 = 0, 'ready', 'waiting')),
+                         owner = NULL, receipt = NULL, redelivered = 0, attempts = ?3, due = ?4
+                     WHERE owner = ?1 AND receipt = ?2",
+                    params![consumer.id, receipt_column(receipt), attempts, self.due(wait)],
+                )
+            }
+            Settlement::Hold { receipt, attempts, wait, ref error, .. } => {
+                faults::write(self.db, consumer.id, receipt, attempts, error.as_deref())?;
+                self.update_in_flight(
+                    "UPDATE messages INDEXED BY loans SET attempts = ?3, due = ?4
+                     WHERE owner = ?1 AND receipt = ?2",
+                    params![consumer.id, receipt_column(receipt), attempts, self.due(wait)],
+                )
+            }
             Settlement::DeadLetter { receipt, ref copy, .. } => {
-                let name = topology::dead_letter_queue(&consumer.settings.queue);
-                if !consumer.settings.provision && topology::find_queue(self.db, &name)?.is_none() {
-                    return Err(topology::missing_queue(&name).into());
-                }
+                topology::check_dead_letter_queue(self.db, &consumer.settings)?;
                 self.dead_letter(consumer, receipt, copy)
             }
         }
@@ -169,8 +173,17 @@ impl<'a> Store<'a> {
         if let Some(receipt) = receipt {
             self.remove(consumer, receipt)?;
         }
-        let name = topology::dead_letter_queue(&consumer.settings.queue);
-        Ok(self.insert(topology::ensure_queue(self.db, &name)?, copy, Duration::ZERO)?)
+        Ok(self.insert_dead_letter(&consumer.settings, copy)?)
+    }
+
+    /// Adds a message to the dead letters of the queue that `settings` names.
+    pub(crate) fn insert_dead_letter(
+        &mut self,
+        settings: &Settings,
+        letter: &Message,
+    ) -> rusqlite::Result<()> {
+        let name = topology::dead_letter_queue(&settings.queue);
+        self.insert(topology::ensure_queue(self.db, &name)?, letter, Duration::ZERO)
     }
 
     /// Renews the consumer's lease if it has messages in flight, and returns whether it has any. If

@@ -4,6 +4,7 @@
 //! later message and checks that it arrives alone.
 
 mod admin;
+mod blocked_keys;
 mod files;
 mod leases;
 mod max_size;
@@ -157,5 +158,5 @@ fn in_memory() -> Connection {
 
 fn consumer(db: &Connection, queue: &str) -> Consumer {
     let settings = Settings::parse(&format!("net.sqlite:q.db#{queue}").parse().unwrap()).unwrap();
-    Consumer::new(topology::ensure_queue(db, queue).unwrap(), settings)
+    Consumer::new(topology::ensure_queue(db, queue).unwrap(), settings, &Intent::default())
 }

@@ -141,7 +141,7 @@ impl Model {
 
     fn receive(&mut self, worker: usize, room: usize) {
         let consumer = &self.workers[worker];
-        let available_at = dequeue::next_available_at(&self.db, consumer.queue).unwrap();
+        let available_at = dequeue::next_available_at(&self.db, consumer).unwrap();
         let got = dequeue::dequeue(&mut self.store(), consumer, Room::new(room, 1 << 20)).unwrap();
         self.store().renew(consumer).unwrap();
         assert!(got.len() <= room);

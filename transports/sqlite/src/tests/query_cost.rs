@@ -1,13 +1,27 @@
 //! The work for each message does not grow with the backlog. It is counted in steps of SQLite's
-//! virtual machine.
+//! virtual machine. The operator's counts read each message a fixed number of times.
 
 use std::sync::{
     Arc,
     atomic::{AtomicU64, Ordering},
 };
 
+use wirecall_core::transport::{KeyCommand, KeyOutcome};
+
 use super::*;
-use crate::store::{Store, dequeue};
+use crate::{
+    admin::{self, keys::KeyCommands},
+    store::{Store, dequeue},
+};
+
+/// Starts counting the steps of every statement.
+fn count_steps(db: &mut Connection) -> impl Fn() -> u64 + use<> {
+    let steps = Arc::new(AtomicU64::new(0));
+    let counter = steps.clone();
+    db.progress_handler(1, Some(move || counter.fetch_add(1, Ordering::Relaxed) == u64::MAX))
+        .unwrap();
+    move || steps.load(Ordering::Relaxed)
+}
 
 /// Stores the `n`th message of a backlog.
 type AddToBacklog = fn(&mut Store<'_>, &Consumer, u32);
@@ -25,14 +39,11 @@ fn steps(backlog: AddToBacklog, count: u32) -> u64 {
     }
     (0..count).for_each(|n| backlog(&mut store, &other_consumer, n));
 
-    let steps = Arc::new(AtomicU64::new(0));
-    let counter = steps.clone();
-    db.progress_handler(1, Some(move || counter.fetch_add(1, Ordering::Relaxed) == u64::MAX))
-        .unwrap();
+    let steps = count_steps(&mut db);
     let mut store = Store::new(&db, 1);
     store.insert(worker.queue, &message("z1"), NO_DELAY).unwrap();
     store.insert(worker.queue, &message("z2"), HOUR).unwrap();
-    dequeue::next_available_at(&db, worker.queue).unwrap();
+    dequeue::next_available_at(&db, &worker).unwrap();
     let in_flight = dequeue::dequeue(&mut store, &worker, room).unwrap();
     store.renew(&worker).unwrap();
     for settlement in [
@@ -44,7 +55,7 @@ fn steps(backlog: AddToBacklog, count: u32) -> u64 {
         store.settle(&worker, &settlement).unwrap();
     }
     store.expire(worker.id).unwrap();
-    steps.load(Ordering::Relaxed)
+    steps()
 }
 
 fn assert_cost_is_constant(backlog: AddToBacklog) {
@@ -98,4 +109,80 @@ fn other_queues_cost_nothing() {
         let other = topology::ensure_queue(store.db, "other").unwrap();
         store.insert(other, &message("a9"), NO_DELAY).unwrap();
     });
+}
+
+/// A queue with `keys` blocked keys of `each` messages, and as many delayed messages as keys, which
+/// are due earlier.
+fn with_blocked_keys(keys: u32, each: u32) -> (Connection, Consumer) {
+    let db = in_memory();
+    let worker = consumer(&db, "q");
+    db.execute_batch("BEGIN").unwrap();
+    let mut store = Store::new(&db, 1);
+    for key in 0..keys {
+        store.insert(worker.queue, &message("1"), HOUR).unwrap();
+        for n in 0..each {
+            store.insert(worker.queue, &message(&format!("{key}k{n}")), NO_DELAY).unwrap();
+        }
+    }
+    let block = "UPDATE messages SET state = 'waiting', attempts = 1, due = 1e15 + id
+                 WHERE state = 'ready'";
+    assert_eq!(db.execute(block, []).unwrap(), keys as usize);
+    (db, worker)
+}
+
+/// Asserts that ten times the messages cost `work` at most about ten times the steps, whether they
+/// have one key or many.
+fn assert_cost_is_linear(work: fn(&Connection, &Consumer)) {
+    let steps = |(keys, each)| {
+        let (mut db, worker) = with_blocked_keys(keys, each);
+        let steps = count_steps(&mut db);
+        work(&db, &worker);
+        steps()
+    };
+    for sizes in [[(1, 300), (1, 3000)], [(300, 2), (3000, 2)]] {
+        let [small, large] = sizes.map(steps);
+        assert!(large <= 11 * small, "{sizes:?} cost {small} and {large}");
+    }
+}
+
+#[test]
+fn counting_and_listing_blocked_keys_is_linear() {
+    assert_cost_is_linear(|db, worker| {
+        let stats = admin::count(db, worker.queue, None).unwrap();
+        let listed = admin::keys::list(db, worker.queue).unwrap();
+        assert_eq!(listed.iter().map(|key| key.waiting).sum::<Option<u64>>(), stats.parked);
+    });
+}
+
+#[test]
+fn moving_blocked_keys_is_linear() {
+    assert_cost_is_linear(|db, worker| {
+        let mut intent = Intent::default();
+        intent.moves = true;
+        let mover = Consumer::new(worker.queue, worker.settings.clone(), &intent);
+        while dequeue::next_available_at(db, &mover).unwrap() == Some(0) {
+            let mut store = Store::new(db, 1);
+            for delivery in dequeue::dequeue(&mut store, &mover, Room::new(10, 1 << 20)).unwrap() {
+                store.settle(&mover, &done(&delivery)).unwrap();
+            }
+        }
+        assert_eq!(admin::count(db, worker.queue, None).unwrap().parked, Some(0));
+    });
+}
+
+#[test]
+fn a_key_command_costs_the_same_with_any_backlog() {
+    let steps = |(keys, each)| {
+        let (mut db, Consumer { queue, settings, .. }) = with_blocked_keys(keys, each);
+        let steps = count_steps(&mut db);
+        for command in [KeyCommand::Retry, KeyCommand::Skip] {
+            let (address, settings) = ("net.sqlite:q.db#q".parse().unwrap(), settings.clone());
+            let commands = KeyCommands { command, address, settings, queue };
+            let outcomes = commands.apply_some(&mut Store::new(&db, 1), &["0k".into()]).unwrap();
+            assert_eq!(outcomes, [KeyOutcome::Applied]);
+        }
+        steps()
+    };
+    let [small, deep, wide] = [(2, 3), (2, 2000), (2000, 3)].map(steps);
+    assert_eq!([deep, wide], [small; 2]);
 }

@@ -224,7 +224,7 @@ impl Writer {
         topology::check_version(db)?;
         self.leases.observe(store::leases(db)?, Instant::now(), store::unix_millis());
         for receive in &mut self.receives {
-            receive.next_available_at = dequeue::next_available_at(db, receive.consumer.queue)?;
+            receive.next_available_at = dequeue::next_available_at(db, &receive.consumer)?;
         }
         Ok(())
     }
