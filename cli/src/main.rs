@@ -11,6 +11,7 @@ mod plural;
 mod provision;
 mod send;
 mod signals;
+mod size;
 mod soap;
 mod stderr;
 mod stdout;
@@ -31,6 +32,7 @@ Examples:
   wirecall send net.sqlite:queues.db#orders '{\"id\":7}'
   wirecall work net.sqlite:queues.db#orders -- ./ship-order
   wirecall stats net.amqp://localhost/orders --watch
+  wirecall keys list net.amqp://localhost/orders
   wirecall dlq redrive net.amqp://localhost/orders --since 2h
 
 Data goes to standard output, and logs to standard error; RUST_LOG sets their level.
@@ -50,8 +52,10 @@ enum Command {
     Send(send::Args),
     Work(work::Args),
     Provision(provision::Args),
+    Queues(admin::queues::Args),
     Stats(admin::stats::Args),
     Peek(admin::peek::Args),
+    Keys(admin::keys::Args),
     Dlq(admin::dlq::Args),
     Move(admin::move_queue::Args),
     Call(call::Args),
@@ -90,8 +94,10 @@ async fn run() -> Result<ExitCode, Failure> {
         Command::Send(args) => send::run(args, signals).await?,
         Command::Work(args) => work::run(args, signals).await?,
         Command::Provision(args) => provision::run(args, signals).await?,
+        Command::Queues(args) => admin::queues::run(args, signals).await?,
         Command::Stats(args) => admin::stats::run(args, signals).await?,
         Command::Peek(args) => admin::peek::run(args, signals).await?,
+        Command::Keys(args) => admin::keys::run(args, signals).await?,
         Command::Dlq(args) => admin::dlq::run(args, signals).await?,
         Command::Move(args) => admin::move_queue::run(args, signals).await?,
         Command::Call(args) => call::run(args, signals).await?,

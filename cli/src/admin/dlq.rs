@@ -2,6 +2,7 @@
 
 use std::num::NonZeroUsize;
 
+use serde::Serialize;
 use wirecall::{
     DeadLetter,
     admin::{DeadLetters, Transfer},
@@ -26,6 +27,7 @@ Examples:
 const LIST_EXAMPLES: &str = "\
 Examples:
   wirecall dlq list net.amqp://localhost/orders --since 2h
+  wirecall dlq list net.amqp://localhost/orders --op Orders.place --error 'timed out'
   wirecall dlq list net.amqp://localhost/orders --json | jq -r .error | sort | uniq -c
   wirecall dlq list net.amqp://localhost/orders --kept-in net.sqlite:failures.db#orders";
 
@@ -68,7 +70,7 @@ enum Command {
     /// Send dead letters to the queue's workers again, in order, with all their attempts
     ///
     /// Each is removed only once its copy is stored. It covers those that are there at its start,
-    /// so it ends even if they fail again.
+    /// so it ends even if they fail again. One that blocks its key runs before the rest of the key.
     #[command(after_help = REDRIVE_EXAMPLES)]
     Redrive {
         #[command(flatten)]
@@ -189,7 +191,7 @@ impl Row for DeadLetter {
         ])
     }
 
-    fn json(&self) -> json::JsonLine<'_> {
-        self.into()
+    fn json(&self) -> impl Serialize {
+        json::JsonLine::from(self)
     }
 }

@@ -4,12 +4,16 @@ use std::{
     borrow::Cow,
     collections::BTreeMap,
     io::{self, Write},
+    time::SystemTime,
 };
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::Serialize;
 use serde_json::{Serializer, ser::Formatter};
-use wirecall::{DeadLetter, Message, Reason};
+use wirecall::{
+    DeadLetter, Message, Reason,
+    admin::{BlockedKey, MessageState, WaitingMessage},
+};
 
 use crate::{soap, terminal::is_unsafe};
 
@@ -25,6 +29,8 @@ pub(super) struct JsonLine<'a> {
     key_base64: Option<String>,
     #[serde(flatten)]
     fault: Option<Fault<'a>>,
+    #[serde(flatten)]
+    progress: Option<Progress<'a>>,
     content_type: Option<&'a str>,
     headers: BTreeMap<&'a str, &'a str>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
@@ -42,6 +48,30 @@ struct Fault<'a> {
     attempts: u32,
     at: Option<String>,
     source: Option<&'a str>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    blocks_key: bool,
+}
+
+#[derive(Serialize)]
+struct Progress<'a> {
+    state: MessageState,
+    attempts: Option<u32>,
+    due: Option<String>,
+    error: Option<&'a str>,
+}
+
+/// A blocked key.
+#[derive(Serialize)]
+pub(super) struct KeyLine<'a> {
+    key: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_base64: Option<String>,
+    id: Option<&'a str>,
+    waiting: Option<u64>,
+    attempts: u32,
+    due: Option<String>,
+    error: Option<&'a str>,
+    dead_lettered: bool,
 }
 
 #[derive(Serialize)]
@@ -68,6 +98,7 @@ impl<'a> From<&'a Message> for JsonLine<'a> {
             key: message.key(),
             key_base64: message.key_bytes().and_then(|key| text_or_base64(key).err()),
             fault: None,
+            progress: None,
             content_type: message.content_type(),
             headers,
             headers_base64,
@@ -83,11 +114,43 @@ impl<'a> From<&'a DeadLetter> for JsonLine<'a> {
             reason: letter.reason(),
             error: letter.error(),
             attempts: letter.attempts(),
-            at: letter.at().map(|at| humantime::format_rfc3339_millis(at).to_string()),
+            at: letter.at().map(rfc3339),
             source: Some(letter.source()).filter(|source| !source.is_empty()),
+            blocks_key: letter.blocks_key(),
         };
         Self { fault: Some(fault), ..letter.message().into() }
     }
+}
+
+impl<'a> From<&'a WaitingMessage> for JsonLine<'a> {
+    fn from(waiting: &'a WaitingMessage) -> Self {
+        let progress = Progress {
+            state: waiting.state,
+            attempts: waiting.attempts,
+            due: waiting.due.map(rfc3339),
+            error: waiting.error.as_deref(),
+        };
+        Self { progress: Some(progress), ..(&waiting.message).into() }
+    }
+}
+
+impl<'a> From<&'a BlockedKey> for KeyLine<'a> {
+    fn from(blocked: &'a BlockedKey) -> Self {
+        Self {
+            key: str::from_utf8(&blocked.key).ok(),
+            key_base64: text_or_base64(&blocked.key).err(),
+            id: blocked.id.as_deref(),
+            waiting: blocked.waiting,
+            attempts: blocked.attempts,
+            due: blocked.due.map(rfc3339),
+            error: blocked.error.as_deref(),
+            dead_lettered: blocked.dead_lettered,
+        }
+    }
+}
+
+fn rfc3339(time: SystemTime) -> String {
+    humantime::format_rfc3339_millis(time).to_string()
 }
 
 fn text_or_base64(bytes: &[u8]) -> Result<&str, String> {

@@ -1,8 +1,9 @@
-//! Prints messages as they are read, in constant memory.
+//! Prints rows as a table or as JSON. Messages are printed as they are read, in constant memory.
 
 use std::{mem, pin::pin};
 
 use futures_util::{FutureExt, future::join};
+use serde::Serialize;
 use wirecall::admin::Listing;
 
 use super::{
@@ -19,14 +20,14 @@ use crate::{
 /// A page is written when it reaches this many bytes, or sooner if the broker has no row ready.
 const PAGE_BYTES: usize = 64 << 10;
 
-/// A message or a dead letter, as one row of a listing.
+/// A message, a dead letter, a key or a queue, as one row of a listing.
 pub(super) trait Row {
     const COLUMNS: &[Column];
 
     /// Adds this row to the table, and returns the result of [`Table::push`].
     fn push_to(&self, table: &mut Table) -> usize;
 
-    fn json(&self) -> json::JsonLine<'_>;
+    fn json(&self) -> impl Serialize;
 }
 
 /// Prints up to `limit` rows, passing each to `on_row`, and always closes the listing. Returns the
@@ -38,11 +39,7 @@ pub(super) async fn show<T: Row>(
     on_row: impl FnMut(&T),
     signals: &mut Signals,
 ) -> Result<Option<usize>, Failure> {
-    let page = if as_json {
-        Page::Json(Vec::new())
-    } else {
-        Page::Table { table: Table::new(T::COLUMNS, terminal::width()), bytes: 0 }
-    };
+    let page = Page::new::<T>(as_json);
     let shown = tokio::select! {
         biased;
         () = signals.next() => Err(Failure::interrupted()),
@@ -53,6 +50,25 @@ pub(super) async fn show<T: Row>(
     let shown = shown?;
     closed.ok_or_else(Failure::interrupted)??;
     Ok(shown)
+}
+
+/// Prints rows that are in memory already.
+pub(super) async fn show_all<T: Row>(
+    rows: &[T],
+    as_json: bool,
+    signals: &mut Signals,
+) -> Result<(), Failure> {
+    let writing = async {
+        let mut page = Page::new::<T>(as_json);
+        for row in rows {
+            page.push(row);
+            if page.is_full() && page.write().await? == ReaderState::Closed {
+                return Ok(());
+            }
+        }
+        page.write().await.map(drop)
+    };
+    signals.race(writing).await.ok_or_else(Failure::interrupted)?
 }
 
 async fn write_rows<T: Row>(
@@ -94,6 +110,14 @@ enum Page {
 }
 
 impl Page {
+    fn new<T: Row>(as_json: bool) -> Self {
+        if as_json {
+            Self::Json(Vec::new())
+        } else {
+            Self::Table { table: Table::new(T::COLUMNS, terminal::width()), bytes: 0 }
+        }
+    }
+
     fn push(&mut self, row: &impl Row) {
         match self {
             Self::Json(lines) => json::push(lines, &row.json()),

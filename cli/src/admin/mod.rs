@@ -1,4 +1,4 @@
-//! The operator's commands: [`stats`], [`peek`], [`dlq`] and [`move_queue`].
+//! The operator's commands: [`queues`], [`stats`], [`peek`], [`keys`], [`dlq`] and [`move_queue`].
 //!
 //! Commands that list messages print them through [`listing`], as a [`table`] or as [`json`].
 //! Commands that change a queue run a [`transfer`].
@@ -6,9 +6,12 @@
 mod cell;
 pub(crate) mod dlq;
 mod json;
+mod key_args;
+pub(crate) mod keys;
 mod listing;
 pub(crate) mod move_queue;
 pub(crate) mod peek;
+pub(crate) mod queues;
 mod selection;
 pub(crate) mod stats;
 mod table;

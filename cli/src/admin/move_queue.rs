@@ -6,7 +6,7 @@ use super::{
     connect, interruptible,
     transfer::{self, TransferKind},
 };
-use crate::{address, failure::Failure, signals::Signals, stderr::note};
+use crate::{address, failure::Failure, plural::Count, signals::Signals, stderr::note};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -48,7 +48,7 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
     Ok(())
 }
 
-fn report_remaining(Stats { ready, in_flight, delayed, dead, .. }: Stats) {
+fn report_remaining(Stats { ready, in_flight, delayed, dead, blocked_keys, .. }: Stats) {
     let counts = [(ready, "ready"), (in_flight, "in flight"), (delayed, "delayed"), (dead, "dead")];
     let remaining: Vec<_> = (counts.into_iter())
         .filter_map(|(count, state)| match count {
@@ -59,5 +59,9 @@ fn report_remaining(Stats { ready, in_flight, delayed, dead, .. }: Stats) {
         .collect();
     if !remaining.is_empty() {
         note(format_args!("stayed behind: {}", remaining.join(", ")));
+    }
+    if let Some(keys @ 1..) = blocked_keys {
+        let keys = Count(keys, "blocked key");
+        note(format_args!("{keys} stayed behind; run the move again, with no worker on FROM"));
     }
 }

@@ -2,16 +2,16 @@
 
 use std::{collections::BTreeSet, time::SystemTime};
 
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueParser};
 use wirecall::{
     DeadLetter, Reason,
     admin::{DeadLetters, Queue, Transfer},
 };
 
-use super::{FORCE_HELP, connect, timestamp};
-use crate::{address, failure::Failure, signals::Signals, terminal::redacted};
+use super::{FORCE_HELP, connect, key_args::KeyArgs, timestamp};
+use crate::{address, failure::Failure, signals::Signals, soap, terminal::redacted};
 
-const REASONS: [&str; 10] = [
+const REASONS: [&str; 11] = [
     "exhausted",
     "rejected",
     "undecodable",
@@ -22,6 +22,7 @@ const REASONS: [&str; 10] = [
     "expired",
     "overflow",
     "unknown",
+    "skipped",
 ];
 
 #[derive(clap::Args)]
@@ -32,6 +33,17 @@ pub(super) struct Args {
     /// Only the one with this id; may be repeated
     #[arg(long = "id", value_name = "ID", allow_negative_numbers = true)]
     ids: Vec<String>,
+
+    #[command(flatten)]
+    keys: KeyArgs,
+
+    /// Only those of this operation, such as Orders.place
+    #[arg(long, value_parser = NonEmptyStringValueParser::new())]
+    op: Option<String>,
+
+    /// Only those whose error contains this text
+    #[arg(long, value_name = "TEXT", value_parser = NonEmptyStringValueParser::new())]
+    error: Option<String>,
 
     /// Only those with this reason
     #[arg(
@@ -78,8 +90,14 @@ impl Selection {
     }
 
     pub(super) fn letters(&self) -> DeadLetters<'_> {
-        let Args { ids, reason, since, until, .. } = &self.args;
+        let Args { ids, keys, op, error, reason, since, until, .. } = &self.args;
         let letters = ids.iter().fold(self.queue.dead_letters(), DeadLetters::id);
+        let letters = keys.iter().fold(letters, DeadLetters::key);
+        // `DeadLetters::op` would miss the operation that a listing takes from a SOAP action.
+        let letters = op.iter().cloned().fold(letters, |letters, op| {
+            letters.matching(move |letter| soap::op(letter.message()).is_some_and(|it| it == op))
+        });
+        let letters = error.iter().fold(letters, DeadLetters::error);
         let letters = reason.iter().copied().fold(letters, DeadLetters::reason);
         let letters = since.iter().copied().fold(letters, DeadLetters::since);
         let letters = until.iter().copied().fold(letters, DeadLetters::until);

@@ -31,9 +31,11 @@ const WATCH_COLUMNS: &[Column] = &[
     Column { title: "IN-FLIGHT", drop_order: 2, min_width: 20 },
     Column { title: "DELAYED", drop_order: 3, min_width: 20 },
     Column { title: "DEAD", drop_order: 1, min_width: 20 },
+    Column { title: "BLOCKED-KEYS", drop_order: 5, min_width: 20 },
+    Column { title: "PARKED", drop_order: 6, min_width: 20 },
 ];
 
-/// Count a queue's messages: ready, in flight, delayed and dead
+/// Count a queue's messages: ready, in flight, delayed, dead, and parked in blocked keys
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Args {
@@ -140,7 +142,8 @@ impl View {
 
 fn row(table: &mut Table, time: Option<SystemTime>, stats: Stats) -> String {
     let time = time.map(|time| humantime::format_rfc3339_seconds(time).to_string());
-    let counts = [stats.ready, stats.in_flight, stats.delayed, stats.dead];
+    let counts =
+        [stats.ready, stats.in_flight, stats.delayed, stats.dead, stats.blocked_keys, stats.parked];
     let counts = counts.map(|count| count.map(|count| count.to_string()).unwrap_or_default());
     table.push(&time.iter().chain(&counts).map(String::as_bytes).collect::<Vec<_>>());
     table.take_page()

@@ -1,4 +1,4 @@
-//! Parses the times that flags take, and formats ages.
+//! Parses the times that flags take, and formats ages and due times.
 
 use std::time::{Duration, SystemTime};
 
@@ -24,6 +24,14 @@ pub(super) fn age(age: Duration) -> String {
     let units = [(86_400, 'd'), (3_600, 'h'), (60, 'm')];
     let (size, unit) = units.into_iter().find(|(size, _)| seconds >= 2 * size).unwrap_or((1, 's'));
     format!("{}{unit}", seconds / size)
+}
+
+/// A rough due time, such as `now` or `in 5m`.
+pub(super) fn due(time: SystemTime) -> String {
+    match time.duration_since(SystemTime::now()) {
+        Ok(wait) if wait.as_secs() > 0 => format!("in {}", age(wait)),
+        _ => "now".into(),
+    }
 }
 
 #[cfg(test)]

@@ -4,7 +4,7 @@ use std::{io::Write, pin::pin};
 
 use wirecall::admin::Transfer;
 
-use super::selection::UnmatchedIds;
+use super::{key_args::name_keys, selection::UnmatchedIds};
 use crate::{
     failure::Failure,
     plural::Count,
@@ -50,6 +50,7 @@ pub(super) async fn run(
     let mut outcome = advance(&mut transfer, signals).await;
     let count = transfer.count();
     let matched = UnmatchedIds::of(&transfer).check();
+    let still_blocked = still_blocked(&transfer);
     if let Outcome::Stopped = outcome {
         outcome = match signals.race(transfer.close()).await {
             Some(closed) => closed.map_or_else(Outcome::Failed, |_| Outcome::Stopped),
@@ -59,6 +60,7 @@ pub(super) async fn run(
     // The progress bar must be gone before standard output writes to the same terminal.
     _ = tokio::task::spawn_blocking(|| Stderr.flush()).await;
 
+    still_blocked.into_iter().for_each(note);
     let summary = kind.summary(count);
     let why = match outcome {
         Outcome::Stopped if kind != TransferKind::Follow => {
@@ -72,6 +74,18 @@ pub(super) async fn run(
         Outcome::Failed(error) => error.to_string(),
     };
     Err(Failure::new(format!("stopped ({summary}): {why}")))
+}
+
+/// Says which keys are still blocked, although the transfer has selected their dead letters.
+fn still_blocked(transfer: &Transfer) -> Option<String> {
+    let keys: Vec<_> = transfer.still_blocked_keys().collect();
+    (!keys.is_empty()).then(|| {
+        format!(
+            "still blocked by a dead-lettered message: {}; `wirecall keys retry` runs it again, \
+             and `wirecall keys skip` lets the rest go on",
+            name_keys(&keys)
+        )
+    })
 }
 
 async fn advance(transfer: &mut Transfer, signals: &mut Signals) -> Outcome {

@@ -4,7 +4,10 @@ use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 use clap::ArgGroup;
 
-use crate::{address, duration};
+use crate::{
+    address, duration,
+    size::{self, Size},
+};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -58,6 +61,10 @@ pub(crate) struct Args {
     /// Keep the message from running for this long, such as 30s
     #[arg(long, value_name = "D", value_parser = duration::parse)]
     pub(super) delay: Option<Duration>,
+
+    /// Refuse a body that is larger than this; the broker may have a lower limit
+    #[arg(long, value_name = "SIZE", value_parser = size::parse, default_value = "16MiB")]
+    pub(super) max_message_size: Size,
 }
 
 pub(crate) fn parse_header(text: &str) -> Result<(String, String), &'static str> {

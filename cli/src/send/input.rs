@@ -8,8 +8,7 @@ use std::{
 
 use tokio::task::spawn_blocking;
 
-use super::lines::MAX_BODY;
-use crate::{failure::Failure, terminal::redacted};
+use crate::{failure::Failure, size::Size, terminal::redacted};
 
 /// A file, standard input or an argument.
 pub(super) struct Input {
@@ -34,16 +33,15 @@ impl Input {
     }
 
     /// Reads the whole input as one body. Stops and fails as soon as it is over the size limit.
-    pub(super) async fn read_whole(self) -> Result<Vec<u8>, Failure> {
+    pub(super) async fn read_whole(self, limit: Size) -> Result<Vec<u8>, Failure> {
         let Self { name, reader } = self;
-        let read = run_blocking(|| {
+        let read = run_blocking(move || {
             let mut body = Vec::new();
-            reader.take(MAX_BODY as u64 + 1).read_to_end(&mut body).map(|_| body)
+            reader.take((limit.0 as u64).saturating_add(1)).read_to_end(&mut body).map(|_| body)
         });
         let body = read.await.map_err(|error| read_error(&name, &error))?;
-        if body.len() > MAX_BODY {
-            let limit = MAX_BODY >> 20;
-            return Err(Failure::new(format!("{name} is over a message's limit of {limit} MiB")));
+        if body.len() > limit.0 {
+            return Err(too_large(&name, limit));
         }
         Ok(body)
     }
@@ -63,6 +61,10 @@ async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
     spawn_blocking(work).await?
+}
+
+pub(super) fn too_large(what: &str, limit: Size) -> Failure {
+    Failure::new(format!("{what} is over a message's limit of {limit}; raise --max-message-size"))
 }
 
 fn read_error(name: &str, error: &io::Error) -> Failure {

@@ -4,8 +4,8 @@ use std::mem;
 
 use encoding_rs::{Decoder, DecoderResult};
 
-use super::encoding;
-use crate::failure::Failure;
+use super::{encoding, input::too_large};
+use crate::{failure::Failure, size::Size};
 
 /// A line that is not blank, in UTF-8 and without its line end.
 #[derive(Debug, PartialEq)]
@@ -15,13 +15,9 @@ pub(super) struct Line {
     pub(super) text: String,
 }
 
-/// The largest body, in bytes. This is the library's default, and it limits how much is read for
-/// one message.
-pub(super) const MAX_BODY: usize = 16 << 20;
-
-/// Turns chunks of bytes into lines. It holds one unfinished line, of at most [`MAX_BODY`] bytes.
-#[derive(Default)]
+/// Turns chunks of bytes into lines. It holds one unfinished line, of at most `max_line` bytes.
 pub(super) struct Splitter {
+    max_line: Size,
     /// The first bytes, until there are enough to tell their encoding.
     sample: Vec<u8>,
     decoder: Option<Decoder>,
@@ -33,6 +29,11 @@ pub(super) struct Splitter {
 }
 
 impl Splitter {
+    pub(super) fn new(max_line: Size) -> Self {
+        let (sample, unfinished) = Default::default();
+        Self { max_line, sample, decoder: None, unfinished, finished: 0, after_cr: false }
+    }
+
     /// The number of the line that is being read.
     pub(super) fn line_number(&self) -> u64 {
         self.finished + 1
@@ -97,9 +98,8 @@ impl Splitter {
         if self.unfinished.is_empty() {
             text = text.trim_start_matches('\u{feff}');
         }
-        if self.unfinished.len() + text.len() > MAX_BODY {
-            let limit = MAX_BODY >> 20;
-            return Err(Failure::new(format!("it is over a message's limit of {limit} MiB")));
+        if self.unfinished.len() + text.len() > self.max_line.0 {
+            return Err(too_large("it", self.max_line));
         }
         self.unfinished.push_str(text);
         Ok(())
@@ -119,7 +119,7 @@ mod tests {
     use super::*;
 
     fn split(bytes: &[u8], chunk_size: usize) -> Vec<Line> {
-        let (mut splitter, mut lines) = (Splitter::default(), Vec::new());
+        let (mut splitter, mut lines) = (Splitter::new(Size(100)), Vec::new());
         for chunk in bytes.chunks(chunk_size).chain([&[][..]]) {
             splitter.feed(chunk, &mut lines).unwrap();
         }
@@ -145,7 +145,7 @@ mod tests {
     fn a_line_is_given_as_soon_as_it_ends() {
         for chunk in [&b"a\n"[..], b"a\r", b"a\0\n\0"] {
             let mut lines = Vec::new();
-            Splitter::default().feed(chunk, &mut lines).unwrap();
+            Splitter::new(Size(100)).feed(chunk, &mut lines).unwrap();
             assert_eq!(lines, [Line { number: 1, text: "a".into() }]);
         }
     }

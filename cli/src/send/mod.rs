@@ -26,7 +26,7 @@ use crate::{address, failure::Failure, signals::Signals, stdout::print, terminal
 pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure> {
     address::check(&args.address)?;
     let template = Template::new(&args)?;
-    let delay = args.delay.unwrap_or_default();
+    let (delay, limit) = (args.delay.unwrap_or_default(), args.max_message_size);
     let interrupted = || Failure::new("interrupted; no message was sent");
 
     // The input is opened first, so that a misspelt file creates no embedded queue.
@@ -35,18 +35,17 @@ pub(crate) async fn run(args: Args, mut signals: Signals) -> Result<(), Failure>
             Some(path) => Input::open(path).await?,
             None => Input::literal(args.body.unwrap_or_default().into_vec()),
         };
-        let producer =
-            Producer::builder(&args.address).max_message_size(lines::MAX_BODY).connect().await?;
+        let producer = Producer::builder(&args.address).max_message_size(limit.0).connect().await?;
         Ok::<_, Failure>((input, producer))
     };
     let (input, producer) = signals.race(opening).await.ok_or_else(interrupted)??;
 
     if args.lines.is_some() {
-        let sent = stream::send(input, &template, &producer, delay, &mut signals).await?;
+        let sent = stream::send(input, limit, &template, &producer, delay, &mut signals).await?;
         return print(format!("sent {sent}"), &mut signals).await;
     }
 
-    let body = signals.race(input.read_whole()).await.ok_or_else(interrupted)??;
+    let body = signals.race(input.read_whole(limit)).await.ok_or_else(interrupted)??;
     let message = template.build(body.into())?;
     // The id is generated here, since the library does not return the id that it would generate.
     let id = message.id().map_or_else(|| uuid::Uuid::now_v7().to_string(), str::to_owned);

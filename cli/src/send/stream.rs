@@ -11,7 +11,7 @@ use super::{
     lines::{Line, Splitter},
     template::Template,
 };
-use crate::{failure::Failure, plural::Count, signals::Signals};
+use crate::{failure::Failure, plural::Count, signals::Signals, size::Size};
 
 /// The most bytes in one read.
 const CHUNK: usize = 64 << 10;
@@ -23,6 +23,7 @@ type Batch = Result<Vec<Line>, StopReason>;
 /// for the sends in flight.
 pub(super) async fn send(
     input: Input,
+    max_line: Size,
     template: &Template,
     producer: &Producer,
     delay: Duration,
@@ -31,7 +32,7 @@ pub(super) async fn send(
     // With a capacity of one, there are at most three batches: one being read, one waiting and one
     // being sent.
     let (sender, mut batches) = mpsc::channel(1);
-    let reader = task::spawn_blocking(move || read(input, &sender));
+    let reader = task::spawn_blocking(move || read(input, max_line, &sender));
 
     let mut in_flight = InFlightSends::default();
     let mut lines = Vec::<Line>::new().into_iter();
@@ -77,8 +78,8 @@ pub(super) async fn send(
 }
 
 /// Reads until the input ends, or until the receiver of `batches` is dropped.
-fn read(mut input: Input, batches: &mpsc::Sender<Batch>) {
-    let mut splitter = Splitter::default();
+fn read(mut input: Input, max_line: Size, batches: &mpsc::Sender<Batch>) {
+    let mut splitter = Splitter::new(max_line);
     let mut chunk = vec![0; CHUNK];
     loop {
         let mut lines = Vec::new();

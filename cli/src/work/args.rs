@@ -4,7 +4,13 @@ use std::{ffi::OsString, num::NonZeroU32, time::Duration};
 
 use wirecall::Endpoint;
 
-use crate::{address, duration};
+use crate::{
+    address, duration,
+    size::{self, Size},
+};
+
+/// The library's default for the bytes of the buffer, which `--buffer` does not change.
+const BUFFER_BYTES: usize = 32 << 20;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -29,6 +35,14 @@ pub(crate) struct Args {
     /// How many commands run at once [default: 16]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=65_536))]
     pub(super) concurrency: Option<u32>,
+
+    /// The most messages that the worker holds, but no fewer than the concurrency [default: 4096]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    buffer: Option<u32>,
+
+    /// Dead-letter a message whose body is larger than this [default: 16MiB]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    max_message_size: Option<Size>,
 
     /// How often a message is tried in all [default: 5]
     #[arg(long, value_name = "N")]
@@ -57,6 +71,10 @@ pub(crate) struct Args {
     /// Send dead letters to this address, on any broker [default: the queue's own]
     #[arg(long, value_name = "ADDRESS", conflicts_with = "discard")]
     pub(super) dead_letter_to: Option<String>,
+
+    /// Keep a key blocked after its dead letter, until that is redriven or the key is skipped
+    #[arg(long, conflicts_with_all = ["discard", "at_most_once"])]
+    block_key_on_dead_letter: bool,
 
     /// Start at most N commands in each D, as in 100/1s [default: no limit]
     #[arg(long, value_name = "N/D", value_parser = parse_rate)]
@@ -87,6 +105,12 @@ impl Args {
         if let Some(commands) = self.concurrency {
             endpoint = endpoint.concurrency(commands as usize);
         }
+        if let Some(messages) = self.buffer {
+            endpoint = endpoint.buffer(messages as usize, BUFFER_BYTES);
+        }
+        if let Some(Size(bytes)) = self.max_message_size {
+            endpoint = endpoint.max_message_size(bytes);
+        }
         if let Some(attempts) = self.attempts {
             endpoint = endpoint.attempts(attempts);
         }
@@ -110,6 +134,9 @@ impl Args {
         }
         if self.at_most_once {
             endpoint = endpoint.at_most_once();
+        }
+        if self.block_key_on_dead_letter {
+            endpoint = endpoint.block_key_on_dead_letter();
         }
         if self.discard {
             endpoint = endpoint.discard();

@@ -58,6 +58,7 @@ fn a_failed_message_is_listed_and_then_redriven_with_all_its_attempts() {
     assert_eq!((&*output.stdout, &*output.stderr), ("redrove 1 dead letter\n", ""));
     let again = json!({
         "id": "7", "op": "Op", "key": "k", "content_type": null, "headers": {"tenant": "3"},
+        "state": "ready", "attempts": 0, "due": null, "error": null,
         "body": "body",
     });
     assert_eq!(fixture.run("peek Q --json").json(), [again]);
@@ -169,4 +170,32 @@ fn a_redrive_that_fails_says_how_many_were_done() {
     stored.extend(ids(&fixture.take_from("jobs.dlq")));
     stored.sort_by_key(|id| id.parse::<u32>().unwrap());
     assert!(stored == numbers(5000));
+}
+
+#[test]
+fn dead_letters_are_selected_by_key_operation_and_error() {
+    let letter = |id: &'static str, key, op: &'static str, error| {
+        let message = Message::default().with_id(id).with_key(key).with_op(op);
+        with_fault_record(message, "exhausted", error, "2020-03-14T00:00:00.000Z")
+    };
+    let fixture = Fixture::new();
+    fixture.add_dead_letters([
+        letter("a", "k1", "Place", "payments: timeout"),
+        letter("b", "k12", "Place", "no stock"),
+        letter("c", "k1", "Cancel", "timeout, twice"),
+        letter("d", "", "", "Timeout"),
+    ]);
+    for (flags, expected) in [
+        ("--key k1", "ac"),
+        ("--key k1 --key k12", "abc"),
+        ("--op Place", "ab"),
+        ("--op Pla", ""),
+        ("--error timeout", "ac"),
+        ("--key k1 --op Cancel --error twice", "c"),
+    ] {
+        assert_eq!(listed(&fixture, flags), expected, "{flags}");
+    }
+    fixture.run("dlq redrive Q --error stock").succeeds();
+    fixture.run("dlq purge Q --key k1 --op Place --yes").succeeds();
+    assert_eq!((listed(&fixture, ""), ids(&fixture.take())), ("cd".into(), vec!["b".into()]));
 }

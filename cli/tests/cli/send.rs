@@ -97,3 +97,17 @@ fn provision_creates_what_a_send_needs_and_keeps_what_is_there() {
     assert_eq!(fixture.run("provision Q").succeeds().stdout, "");
     assert_eq!(fixture.take_bodies(), ["kept"]);
 }
+
+#[test]
+fn the_size_limit_can_be_lowered_and_raised() {
+    let fixture = Fixture::new();
+    fixture.write("large", vec![b'x'; 17 << 20]);
+    for input in ["12345", "--file large", "--lines large"] {
+        fixture.run(&format!("send Q {input} --max-message-size 4")).fails(1, "limit of 4 bytes");
+    }
+    for input in ["--file large", "--lines large"] {
+        fixture.run(&format!("send Q {input} --max-message-size 17MiB")).succeeds();
+    }
+    let _worker = fixture.work("Q --max-message-size 17MiB", "echo $(wc -c) >>log");
+    assert_eq!(fixture.until_lines("log", 2), ["17825792"; 2]);
+}

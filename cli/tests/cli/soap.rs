@@ -38,6 +38,7 @@ fn a_listing_shows_binary_soap_as_xml_and_the_operation_from_the_action() {
         assert!(text["body"] == XML && text["body_xml"].is_null());
         assert!(cut_off["body_base64"].is_string() && cut_off["body_xml"].is_null());
     }
+    assert_eq!(fixture.run("dlq list Q --op IOrders.Place --json").json().len(), 3);
 }
 
 #[test]

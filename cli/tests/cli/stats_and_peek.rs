@@ -27,9 +27,12 @@ fn stats_counts_each_state() {
     let printed = |args| fixture.run(args).succeeds().stdout;
     assert_eq!(
         printed("stats Q --json"),
-        "{\"ready\":0,\"in_flight\":1,\"delayed\":2,\"dead\":3}\n"
+        "{\"ready\":0,\"in_flight\":1,\"delayed\":2,\"dead\":3,\"blocked_keys\":0,\"parked\":0}\n"
     );
-    assert_eq!(printed("stats Q"), "READY\tIN-FLIGHT\tDELAYED\tDEAD\n0\t1\t2\t3\n");
+    assert_eq!(
+        printed("stats Q"),
+        "READY\tIN-FLIGHT\tDELAYED\tDEAD\tBLOCKED-KEYS\tPARKED\n0\t1\t2\t3\t0\t0\n"
+    );
 }
 
 #[test]
@@ -39,6 +42,9 @@ fn a_missing_queue_is_an_error_and_is_not_created() {
         "stats Q",
         "stats Q --watch",
         "peek Q",
+        "keys list Q",
+        "keys retry Q --all",
+        "keys skip Q --key k",
         "dlq list Q",
         "dlq redrive Q",
         "dlq purge Q --yes",
@@ -59,7 +65,9 @@ fn a_watch_prints_a_line_a_tick_with_nulls_in_an_outage() {
     for file in ["q.db", "q.db-wal", "q.db-shm"] {
         _ = fs::remove_file(fixture.path(file));
     }
-    until_printed(r#"{"ready":null,"in_flight":null,"delayed":null,"dead":null}"#);
+    until_printed(
+        r#"{"ready":null,"in_flight":null,"delayed":null,"dead":null,"blocked_keys":null,"parked":null}"#,
+    );
     fixture.run("send Q hello").succeeds();
     until_printed(r#""ready":1"#);
 
@@ -91,11 +99,12 @@ fn json_keeps_every_byte() {
     let expected = [
         json!({
             "id": "a", "op": "Op", "key": "k", "content_type": "text/plain", "headers": {},
-            "body": text,
+            "body": text, "state": "ready", "attempts": 0, "due": null, "error": null,
         }),
         json!({
             "id": "b", "op": null, "key": null, "key_base64": "/g==", "content_type": null,
             "headers": {"text": text}, "headers_base64": {"raw": "/Q=="}, "body_base64": "/wA=",
+            "state": "ready", "attempts": 0, "due": null, "error": null,
         }),
     ];
     assert_eq!(fixture.run("peek Q --json").json(), expected);
@@ -105,7 +114,10 @@ fn json_keeps_every_byte() {
 fn a_piped_table_has_whole_values_between_tabs() {
     let (fixture, long) = (Fixture::new(), "x".repeat(9000));
     fixture.send([Message::new(format!("a\tb\n{long}")).with_id("1").with_key(b"\xff")]);
-    let expected = format!("ID\tOP\tKEY\tBYTES\tBODY\n1\t-\t\\xff\t9004\ta\\tb\\n{long}\n");
+    let expected = format!(
+        "ID\tSTATE\tATTEMPTS\tDUE\tOP\tKEY\tBYTES\tERROR\tBODY\n\
+         1\tready\t0\t-\t-\t\\xff\t9004\t-\ta\\tb\\n{long}\n"
+    );
     assert_eq!(fixture.run("peek Q").succeeds().stdout, expected);
 }
 

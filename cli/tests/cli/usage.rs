@@ -7,7 +7,9 @@ use crate::{fixture::Fixture, process::Process};
 #[test]
 fn every_help_has_examples() {
     let commands = ["", "send", "work", "provision", "stats", "peek", "move", "completions"];
-    for command in commands.into_iter().chain(["dlq", "dlq list", "dlq redrive", "dlq purge"]) {
+    let keys = ["queues", "keys", "keys list", "keys retry", "keys skip"];
+    let dlq = ["dlq", "dlq list", "dlq redrive", "dlq purge"];
+    for command in commands.into_iter().chain(keys).chain(dlq) {
         let help = Fixture::new().run(&format!("{command} --help")).succeeds().stdout;
         assert!(help.contains("Examples:") && !help.contains("reaper"), "{help}");
     }
@@ -41,6 +43,15 @@ fn wrong_usage_exits_2_and_says_what_is_wrong() {
         ("provision net.sqlite:q.db", "no queue"),
         ("stats jobs", "bad address"),
         ("peek Q --limit 0", "--limit"),
+        ("send Q a --max-message-size 1.5MB", "500kB"),
+        ("queues jobs", "bad address"),
+        ("keys retry Q", "required"),
+        ("keys retry Q --all --key k", "cannot be used with"),
+        ("keys skip Q", "required"),
+        ("keys skip Q --all", "'--all'"),
+        ("keys skip Q --key-base64 k", "base64"),
+        ("dlq purge Q --yes --key=", "cannot be empty"),
+        ("dlq purge Q --yes --error=", "--error"),
         ("dlq", "Usage:"),
         ("dlq list Q --reason exausted", "'exhausted'"),
         ("dlq list Q --since yesterday", "how long ago"),
@@ -52,6 +63,8 @@ fn wrong_usage_exits_2_and_says_what_is_wrong() {
         ("completions dos", "bash"),
         ("work Q", "required"),
         ("work Q --concurrency 0 -- true", "--concurrency"),
+        ("work Q --buffer 0 -- true", "--buffer"),
+        ("work Q --discard --block-key-on-dead-letter -- true", "cannot be used with"),
         ("work Q --attempts 0 -- true", "at least 1 attempt"),
         ("work Q --backoff 1s -- true", "1s..5m"),
         ("work Q --backoff 5m..1s -- true", "back-off"),
@@ -102,6 +115,9 @@ fn no_password_is_shown_wherever_the_address_lands() {
         "send Q --lines A",
         "stats A --watch",
         "peek A",
+        "queues A",
+        "keys list A",
+        "keys skip Q --key A",
         "dlq A",
         "dlq list A",
         "dlq list Q --id A",

@@ -5,7 +5,7 @@ use std::{fs, os::unix::fs::PermissionsExt};
 use wirecall::{Message, Reason};
 
 use crate::{
-    fixture::{Fixture, numbers},
+    fixture::{Fixture, numbered, numbers},
     process::{Process, is_alive, until},
 };
 
@@ -240,4 +240,13 @@ fn a_wrong_limit_or_dead_letter_address_is_wrong_usage() {
         fixture.run(&format!("work Q {flags} -- true")).fails(2, expected);
     }
     assert!(!fixture.path("q.db").exists());
+}
+
+#[test]
+fn a_worker_takes_no_more_than_its_buffer() {
+    let fixture = Fixture::new();
+    fixture.send(numbered(9));
+    let _worker = fixture.work("Q --concurrency 2 --buffer 3", "echo >>log; hold never");
+    fixture.until_lines("log", 2);
+    assert_eq!(fixture.stats("jobs").in_flight, Some(3));
 }
