@@ -9,12 +9,12 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::{sync::SetOnce, time::Instant};
+use tokio::{sync::SetOnce, task::unconstrained, time::Instant};
 use wirecall_core::{
     Error, ErrorKind, Message, Result,
     transport::{
         self, Address, Admin, Capabilities, Delivery, Extent, Intent, Mark, Receipt, Receiver,
-        Room, Sender, Settlement, Transport, async_trait,
+        ReceiverStatus, Room, Sender, Settlement, Transport, async_trait,
     },
 };
 
@@ -144,7 +144,9 @@ impl<T> FaultyConnection<T> {
 impl Sender for FaultyConnection<Box<dyn Sender>> {
     async fn send(&self, message: Message, delay: Duration) -> Result<()> {
         self.faults.refuse_if(|state| state.refuses_sends, ErrorKind::Refused)?;
-        self.unless_cut(self.inner.send(message, delay)).await
+        // Once the task's budget is spent, `select!` polls nothing, and a later send could then be
+        // polled first.
+        unconstrained(self.unless_cut(self.inner.send(message, delay))).await
     }
 
     fn is_closed(&self) -> bool {
@@ -169,6 +171,10 @@ impl Receiver for FaultyConnection<Box<dyn Receiver>> {
 
     async fn mark(&self, marks: &[Mark]) -> Result<()> {
         self.unless_cut(self.inner.mark(marks)).await
+    }
+
+    fn status(&self) -> Option<ReceiverStatus> {
+        self.inner.status()
     }
 
     fn stop_intake(&self) {

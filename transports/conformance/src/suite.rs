@@ -11,8 +11,8 @@ use crate::{Fixture, harness::Harness};
 ///
 /// For a transport that has no [`Admin`](wirecall_core::transport::Admin), add `, without admin`.
 ///
-/// A transport that cannot keep a promise opts out by name. The test is then ignored, and shows
-/// the reason:
+/// A transport that cannot keep a promise opts out of a case by its name, or of a whole group with
+/// `*`. Those tests are then ignored, and show the reason:
 ///
 /// ```
 /// # async fn start_broker() -> impl wirecall_conformance::Fixture { Broker }
@@ -29,13 +29,15 @@ use crate::{Fixture, harness::Harness};
 ///     start_broker().await,
 ///     except {
 ///         delays::a_delayed_message_holds_back_nothing: "the broker delays a whole key",
+///         blocked_keys::*: "a blocked key's messages wait in the worker",
+///         blocked_keys_at_scale::*: "a blocked key's messages wait in the worker",
 ///     }
 /// );
 /// # fn main() {}
 /// ```
 #[macro_export]
 macro_rules! suite {
-    ($fixture:expr, without admin $(, except { $($group:ident::$case:ident: $why:literal),* $(,)? })? $(,)?) => {
+    ($fixture:expr, without admin $(, except { $($group:ident::$case:tt: $why:literal),* $(,)? })? $(,)?) => {
         fn conformance_fixture() -> $crate::__private::Setup {
             ::std::boxed::Box::pin(async {
                 let fixture = $fixture;
@@ -43,12 +45,14 @@ macro_rules! suite {
             })
         }
 
-        // An exception that names no case is an error.
-        $($(const _: fn($crate::__private::Setup) = $crate::__private::entry::$group::$case;)*)?
+        $($($crate::__check_exception!($group $case);)*)?
 
         macro_rules! conformance_test {
             $($(($group $case $test:item) => { #[ignore = $why] $test };)*)?
-            ($any_group:ident $any_case:ident $test:item) => { $test };
+            ($any_group:ident * $test:item) => { $test };
+            ($any_group:ident $any_case:ident $test:item) => {
+                conformance_test! { $any_group * $test }
+            };
         }
 
         $crate::__cases!($crate::__tests);
@@ -56,6 +60,19 @@ macro_rules! suite {
     ($fixture:expr $(, except $exceptions:tt)? $(,)?) => {
         $crate::suite!($fixture, without admin $(, except $exceptions)?);
         $crate::__admin_cases!($crate::__tests);
+    };
+}
+
+/// Fails to compile if an exception names no group or case.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __check_exception {
+    ($group:ident *) => {
+        #[allow(unused_imports)]
+        use $crate::__private::entry::$group as _;
+    };
+    ($group:ident $case:ident) => {
+        const _: fn($crate::__private::Setup) = $crate::__private::entry::$group::$case;
     };
 }
 
@@ -82,7 +99,8 @@ macro_rules! entry_points {
     ($($group:ident { $($case:ident)* })*) => {$(
         pub mod $group {$(
             pub fn $case(setup: super::Setup) {
-                super::run(setup, crate::cases::$group::$case);
+                let scale = crate::cases::scale_of(stringify!($group));
+                super::run(setup, scale, crate::cases::$group::$case);
             }
         )*}
     )*};
@@ -98,11 +116,11 @@ pub mod entry {
     crate::__admin_cases!(entry_points);
 }
 
-fn run(setup: Setup, case: impl AsyncFnOnce(&Harness)) {
+fn run(setup: Setup, scale: u32, case: impl AsyncFnOnce(&Harness)) {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
         .enable_all()
         .build()
         .expect("cannot start a runtime");
-    runtime.block_on(async { Harness::run(setup.await, case).await });
+    runtime.block_on(async { Harness::run_at_scale(setup.await, scale, case).await });
 }

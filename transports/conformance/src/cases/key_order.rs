@@ -35,8 +35,7 @@ pub(crate) async fn different_keys_run_at_once(harness: &Harness) {
 }
 
 /// Checks the promise with 300 small messages behind the failing one, which fit in every worker's
-/// buffer and prefetch. It says nothing about a larger backlog: where the key's messages wait in
-/// the worker, enough of them stop the other keys too.
+/// buffer and prefetch. The group `blocked_keys` checks larger backlogs.
 pub(crate) async fn a_failed_key_holds_back_only_itself(harness: &Harness) {
     let queue = harness.queue().await;
     let backlog = key_sequence("failing", 301);
@@ -103,7 +102,8 @@ pub(crate) async fn keys_stay_in_order_across_two_workers(harness: &Harness) {
 
 /// Queues `backlog`, whose messages have the key `failing`, and keeps failing the first of them
 /// that runs. Asserts that messages which are sent later with other keys, or with none, are handled
-/// meanwhile, and that the rest of the backlog waits and then runs once each, in order.
+/// meanwhile, and that the rest of the backlog waits and then runs once each, in order. On an
+/// unordered queue, the rest of the backlog must run without waiting.
 pub(crate) async fn assert_failed_key_holds_back_only_itself(
     queue: &TestQueue,
     endpoint: Endpoint,
@@ -133,7 +133,12 @@ pub(crate) async fn assert_failed_key_holds_back_only_itself(
     for id in ids(&others) {
         queue.history.until_handled(id).await;
     }
-    assert_eq!(follower_runs().len(), 0, "messages overtook the failing message of their key");
+    if queue.capabilities.unordered {
+        let all_but_one = |_: &_| queue.history.count_handled() == others.len() + followers;
+        worker.until("the rest of the key is handled", all_but_one).await;
+    } else {
+        assert_eq!(follower_runs().len(), 0, "messages overtook the failing message of their key");
+    }
 
     recovered.open();
     queue.history.until_all_handled().await;

@@ -14,6 +14,7 @@
 pub(crate) mod at_least_once;
 pub(crate) mod at_most_once;
 pub(crate) mod bad_input;
+pub(crate) mod blocked_keys;
 pub(crate) mod callbacks;
 pub(crate) mod copy_first;
 pub(crate) mod crash_guard;
@@ -22,6 +23,7 @@ pub(crate) mod delays;
 pub(crate) mod durable_retries;
 pub(crate) mod holding_back;
 pub(crate) mod key_order;
+pub(crate) mod key_tools;
 pub(crate) mod limits;
 pub(crate) mod looking;
 pub(crate) mod mending;
@@ -30,7 +32,15 @@ pub(crate) mod retries;
 pub(crate) mod round_trip;
 pub(crate) mod sending;
 pub(crate) mod shutdown;
+pub(crate) mod stalls;
 pub(crate) mod traces;
+
+pub(crate) use blocked_keys as blocked_keys_at_scale;
+
+/// The factor by which a group multiplies the backlogs of its cases.
+pub(crate) fn scale_of(group: &str) -> u32 {
+    if group == "blocked_keys_at_scale" { 10 } else { 1 }
+}
 
 /// Passes the list of cases to another macro.
 #[doc(hidden)]
@@ -101,6 +111,41 @@ macro_rules! __cases {
                 keys_stay_in_order_across_a_restart
                 keys_stay_in_order_across_an_abrupt_stop
                 keys_stay_in_order_across_two_workers
+            }
+            blocked_keys {
+                a_deep_backlog_holds_back_no_other_key
+                a_backlog_of_large_bodies_holds_back_no_other_key
+                thousands_of_blocked_keys_hold_back_no_other_key
+                a_tiny_buffer_is_enough_for_many_blocked_keys
+                a_key_drains_in_order_while_more_arrives_and_it_fails_again
+                a_restart_while_parking_repeats_nothing
+                an_abrupt_stop_while_parking_loses_nothing
+                a_parked_key_keeps_its_attempts_and_due_time_across_a_restart
+                a_parked_key_keeps_its_attempts_and_due_time_across_an_abrupt_stop
+                a_restart_while_draining_repeats_nothing
+                an_abrupt_stop_while_draining_loses_nothing
+                lost_connections_while_parking_and_draining_lose_nothing
+                two_workers_get_past_blocked_keys_and_hand_them_over
+            }
+            blocked_keys_at_scale {
+                a_deep_backlog_holds_back_no_other_key
+                a_backlog_of_large_bodies_holds_back_no_other_key
+                thousands_of_blocked_keys_hold_back_no_other_key
+                a_tiny_buffer_is_enough_for_many_blocked_keys
+                a_key_drains_in_order_while_more_arrives_and_it_fails_again
+                a_restart_while_parking_repeats_nothing
+                an_abrupt_stop_while_parking_loses_nothing
+                a_parked_key_keeps_its_attempts_and_due_time_across_a_restart
+                a_parked_key_keeps_its_attempts_and_due_time_across_an_abrupt_stop
+                a_restart_while_draining_repeats_nothing
+                an_abrupt_stop_while_draining_loses_nothing
+                lost_connections_while_parking_and_draining_lose_nothing
+                two_workers_get_past_blocked_keys_and_hand_them_over
+            }
+            stalls {
+                a_slow_key_holds_back_nothing_or_is_reported
+                a_failing_key_holds_back_nothing_or_is_reported
+                delayed_messages_under_at_most_once_hold_back_nothing_or_are_reported
             }
             dead_letters {
                 a_dead_letter_is_the_message_as_it_was_sent
@@ -193,6 +238,22 @@ macro_rules! __admin_cases {
                 a_move_takes_every_message_in_order_and_ends
                 a_move_that_cannot_store_leaves_every_message
                 a_move_that_follows_goes_on_through_an_outage
+            }
+            key_tools {
+                a_key_with_a_few_messages_is_listed_with_or_without_a_worker
+                a_key_with_a_backlog_is_listed_with_or_without_a_worker
+                a_binary_key_is_listed_retried_and_skipped
+                a_retry_applies_once_to_a_key_with_a_few_messages
+                a_retry_applies_once_to_a_key_with_a_backlog
+                a_retry_needs_no_running_worker
+                a_skip_applies_once_to_a_key_with_a_few_messages
+                a_skip_applies_once_to_a_key_with_a_backlog
+                a_skip_needs_no_running_worker
+                a_command_for_a_key_that_is_not_blocked_does_nothing
+                stats_count_blocked_keys_and_parked_messages
+                a_move_takes_a_parked_backlog_in_order
+                a_dead_letter_blocks_its_key_until_it_is_redriven
+                a_dead_letter_blocks_its_key_until_it_is_skipped
             }
         }
     };

@@ -55,6 +55,8 @@ struct HistoryState {
     handled: BTreeSet<String>,
     /// How many workers have been given a number.
     workers: usize,
+    /// Whether runs are recorded without their message's body.
+    omits_bodies: bool,
 }
 
 impl History {
@@ -67,6 +69,11 @@ impl History {
         let mut state = self.state.lock();
         state.workers += 1;
         Self { worker: state.workers, ..self.clone() }
+    }
+
+    /// Records later runs without their bodies, which would otherwise all stay in memory.
+    pub(crate) fn omit_bodies(&self) {
+        self.state.lock().omits_bodies = true;
     }
 
     pub(crate) fn record_accepted(&self, id: &str) {
@@ -123,6 +130,10 @@ impl History {
         self.state.lock().handled.len()
     }
 
+    pub(crate) fn is_handled(&self, id: &str) -> bool {
+        self.state.lock().handled.contains(id)
+    }
+
     pub(crate) fn all_handled(&self) -> bool {
         let state = self.state.lock();
         state.accepted.is_subset(&state.handled)
@@ -133,7 +144,7 @@ impl History {
     }
 
     pub(crate) async fn until_handled(&self, id: &str) {
-        let handled = poll_until(|| self.state.lock().handled.contains(id)).await;
+        let handled = poll_until(|| self.is_handled(id)).await;
         assert!(handled, "`{id}` was never handled; its attempts: {:?}", self.attempts_of(id));
     }
 
@@ -226,8 +237,11 @@ struct RunGuard<'a> {
 
 impl<'a> RunGuard<'a> {
     fn begin(history: &'a History, cx: &Context) -> Self {
-        let (message, attempt) = (cx.message().clone(), cx.attempt());
-        let runs = &mut history.state.lock().runs;
+        let (mut message, attempt) = (cx.message().clone(), cx.attempt());
+        let HistoryState { runs, omits_bodies, .. } = &mut *history.state.lock();
+        if *omits_bodies {
+            message = message.with_body("");
+        }
         runs.push(HandlerRun {
             message,
             attempt,

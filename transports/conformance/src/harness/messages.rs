@@ -1,6 +1,6 @@
 //! Builds test messages, and compares them.
 
-use std::{collections::BTreeMap, iter};
+use std::{collections::BTreeMap, iter, ops::Range};
 
 use wirecall_core::{Bytes, DeadLetter, Message, transport::header};
 
@@ -22,7 +22,12 @@ pub(crate) fn numbered(prefix: &str, count: usize) -> Vec<Message> {
 
 /// Messages of one key, with the ids `KEY-0`, `KEY-1` and so on. The history can check their order.
 pub(crate) fn key_sequence(key: &str, length: usize) -> Vec<Message> {
-    (0..length).map(|n| sequence_message(key, n)).collect()
+    key_range(key, 0..length)
+}
+
+/// A part of a [`key_sequence`].
+pub(crate) fn key_range(key: &str, range: Range<usize>) -> Vec<Message> {
+    range.map(|n| sequence_message(key, n)).collect()
 }
 
 /// A [`key_sequence`] for each of the keys `k0`, `k1` and so on, interleaved.

@@ -5,27 +5,33 @@
 //! handler.
 
 mod audit;
+mod blocking;
 mod collector;
 mod handlers;
 mod history;
 mod messages;
 mod queue;
+mod volume;
 mod waiting;
 mod worker;
 
 use std::{iter, time::Duration};
 
 use audit::Audit;
+#[cfg(test)]
+pub(crate) use blocking::assert_blocking_on_dead_letters_is_refused;
+pub(crate) use blocking::{Blocking, Depth, assert_accepted};
 use collector::Collector;
 use futures_util::future::join_all;
 pub(crate) use handlers::{Latch, fail, fail_once, hang, reject, reject_if_bad, succeed};
 pub(crate) use history::{HandlerRun, History};
 pub(crate) use messages::{
-    assert_same, failing_and_follower, ids, key_sequence, key_sequences, keyed, message, numbered,
-    random_bytes, with_every_field, without_fault_header,
+    assert_same, failing_and_follower, ids, key_range, key_sequence, key_sequences, keyed, message,
+    numbered, random_bytes, with_every_field, without_fault_header,
 };
 use parking_lot::Mutex;
 pub(crate) use queue::TestQueue;
+pub(crate) use volume::Volume;
 pub(crate) use waiting::{OrFail, eventually, millis, seconds};
 pub(crate) use worker::{Stop, TestWorker};
 
@@ -40,22 +46,33 @@ pub(crate) struct Harness {
     /// Simulates outages for a fixture that has no network.
     simulated_network: FaultInjector,
     audit: Audit,
+    /// The factor by which a [`Volume`] multiplies its backlog and its timeouts.
+    scale: u32,
     /// The address of every queue and dead-letter queue that the case has created.
     addresses: Mutex<Vec<String>>,
 }
 
 impl Harness {
-    /// Runs a case, then audits it.
+    #[cfg(test)]
     pub(crate) async fn run(fixture: Box<dyn Fixture>, case: impl AsyncFnOnce(&Self)) {
-        let harness = Self::new(fixture);
-        tokio::time::timeout(CASE_TIMEOUT, case(&harness)).await.expect("the case hangs");
+        Self::run_at_scale(fixture, 1, case).await;
+    }
+
+    /// Runs a case, then audits it.
+    pub(crate) async fn run_at_scale(
+        fixture: Box<dyn Fixture>,
+        scale: u32,
+        case: impl AsyncFnOnce(&Self),
+    ) {
+        let harness = Self { scale, ..Self::new(fixture) };
+        tokio::time::timeout(CASE_TIMEOUT * scale, case(&harness)).await.expect("the case hangs");
         harness.audit().await;
     }
 
     pub(crate) fn new(fixture: Box<dyn Fixture>) -> Self {
         fixture.register();
         let (simulated_network, audit, addresses) = Default::default();
-        Self { fixture, simulated_network, audit, addresses }
+        Self { fixture, simulated_network, audit, scale: 1, addresses }
     }
 
     /// Creates an empty queue.

@@ -186,6 +186,23 @@ impl TestQueue {
         }
     }
 
+    /// Waits until the list of blocked keys meets `condition`, and returns that list.
+    pub(crate) async fn until_blocked_keys(
+        &self,
+        what: &str,
+        condition: impl Fn(&[admin::BlockedKey]) -> bool,
+    ) -> Vec<admin::BlockedKey> {
+        let (admin, deadline) = (self.admin().await, Instant::now() + WAIT_TIMEOUT);
+        loop {
+            let keys = admin.blocked_keys().await.or_fail("list the blocked keys");
+            if condition(&keys) {
+                return keys;
+            }
+            assert!(Instant::now() < deadline, "gave up waiting until {what}: {keys:?}");
+            sleep(millis(100)).await;
+        }
+    }
+
     /// Runs a worker until it has handled every message that was accepted.
     pub(crate) async fn handle_remaining(&self) {
         let worker = self.serve(self.endpoint(), succeed).await;

@@ -22,8 +22,13 @@ pub(crate) async fn eventually(what: &str, condition: impl FnMut() -> bool) {
 }
 
 /// Waits until `condition` is true, and returns false on a timeout.
-pub(super) async fn poll_until(mut condition: impl FnMut() -> bool) -> bool {
-    let deadline = Instant::now() + WAIT_TIMEOUT;
+pub(super) async fn poll_until(condition: impl FnMut() -> bool) -> bool {
+    poll_for(WAIT_TIMEOUT, condition).await
+}
+
+/// Like [`poll_until`], with a timeout of the caller's choice.
+pub(super) async fn poll_for(timeout: Duration, mut condition: impl FnMut() -> bool) -> bool {
+    let deadline = Instant::now() + timeout;
     while !condition() {
         if Instant::now() > deadline {
             return false;

@@ -1,8 +1,8 @@
 //! A failing key holds back no other key, however many messages wait behind it.
 //!
 //! The memory and SQLite transports keep those messages in the queue, so the backlogs here are ten
-//! times what a worker can hold. The shared suite cannot ask that of a broker whose messages wait
-//! in the worker, so it uses a small backlog.
+//! times what a worker can hold. The minimal broker leaves them in the worker, so its backlog just
+//! fits.
 
 use wirecall_core::Bytes;
 

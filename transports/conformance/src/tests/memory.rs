@@ -1,11 +1,18 @@
 //! The suite on the memory transport.
 
-use wirecall_core::transport;
+use wirecall_core::transport::{self, Transport};
 use wirecall_memory::Memory;
 
 use crate::{Fixture, Network, async_trait};
 
 crate::suite!(InMemory);
+
+/// Without this capability, the group `key_tools` would check only that the tools are refused.
+#[test]
+fn it_manages_blocked_keys() {
+    let address = "net.memory://any".parse().unwrap();
+    assert!(Memory::new().capabilities(&address).unwrap().manages_blocked_keys);
+}
 
 pub(super) struct InMemory;
 

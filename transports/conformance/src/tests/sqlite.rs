@@ -1,12 +1,19 @@
 //! The suite on the SQLite transport, with a new file for each case.
 
 use tempfile::TempDir;
-use wirecall_core::transport;
+use wirecall_core::transport::{self, Transport};
 use wirecall_sqlite::Sqlite;
 
 use crate::{Fixture, Network, async_trait};
 
 crate::suite!(InFolder::new());
+
+/// Without this capability, the group `key_tools` would check only that the tools are refused.
+#[test]
+fn it_manages_blocked_keys() {
+    let address = "net.sqlite:any.db#any".parse().unwrap();
+    assert!(Sqlite::new().capabilities(&address).unwrap().manages_blocked_keys);
+}
 
 pub(super) struct InFolder(TempDir);
 

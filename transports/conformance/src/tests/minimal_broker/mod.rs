@@ -18,9 +18,27 @@ use wirecall_core::{
     transport::{self, Address, Capabilities, Extent, Intent, Receiver, Sender, Transport},
 };
 
-use crate::{Fixture, Network, async_trait};
+use crate::{
+    Fixture, Network, async_trait,
+    harness::{Harness, assert_blocking_on_dead_letters_is_refused},
+};
 
-crate::suite!(MinimalBroker::default(), without admin);
+crate::suite!(
+    MinimalBroker::default(),
+    without admin,
+    except {
+        blocked_keys::*: "a blocked key's messages wait in the worker",
+        blocked_keys_at_scale::*: "a blocked key's messages wait in the worker",
+    }
+);
+
+#[tokio::test]
+async fn blocking_a_key_on_a_dead_letter_is_refused() {
+    Harness::run(Box::new(MinimalBroker::default()), async |harness| {
+        assert_blocking_on_dead_letters_is_refused(&harness.queue().await).await;
+    })
+    .await;
+}
 
 static QUEUES: Mutex<BTreeMap<String, Arc<BrokerQueue>>> = Mutex::new(BTreeMap::new());
 
