@@ -4,9 +4,15 @@
 //! load send ADDRESS COUNT      sends 1 KiB messages from 256 callers, who abandon one send in ten
 //! load drain ADDRESS COUNT     handles that many
 //! load die-of ADDRESS NUMBER   aborts at the message with that id, and lists the rest in `handled`
+//! load block ADDRESS KEYS MESSAGES BYTES          checks that failing keys hold back no other key
+//! load send-blocked ADDRESS KEYS MESSAGES BYTES   only sends the messages of that check
 //! ```
 //!
-//! The first two print the peak resident size in KiB after each quarter of the work.
+//! The first two print the peak resident size in KiB after each quarter of the work. `block` gives
+//! each of KEYS failing keys MESSAGES messages of BYTES bytes. It prints how soon the healthy keys
+//! behind those ran, the peak resident size, and how the failing keys drained after they recovered.
+
+mod blocked_keys;
 
 use std::{
     env, fs,
@@ -19,20 +25,30 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use rustix::process::{Resource, Rlimit, setrlimit};
 use wirecall::{BoxError, Bytes, Endpoint, Host, Message, Producer};
 
+use crate::blocked_keys::Sizes;
+
+const USAGE: &str = "usage: load (send | drain | die-of) ADDRESS NUMBER, \
+                     or load (block | send-blocked) ADDRESS KEYS MESSAGES BYTES";
+
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
     let arguments: Vec<_> = env::args().skip(1).collect();
-    let [role, address, count] = &arguments[..] else {
-        return Err("usage: load (send | drain | die-of) ADDRESS NUMBER".into());
-    };
-    let (count, started) = (count.parse()?, Instant::now());
-    match role.as_str() {
-        "send" => send(address, count).await?,
-        "drain" => drain(address, count).await?,
-        "die-of" => abort_on(address, count).await?,
-        _ => return Err("the role is `send`, `drain` or `die-of`".into()),
+    let [role, address, numbers @ ..] = &arguments[..] else { return Err(USAGE.into()) };
+    let numbers = numbers.iter().map(|it| it.parse()).collect::<Result<Vec<usize>, _>>()?;
+    let started = Instant::now();
+    match (role.as_str(), &numbers[..]) {
+        ("send", &[count]) => send(address, count as u64).await?,
+        ("drain", &[count]) => drain(address, count as u64).await?,
+        ("die-of", &[id]) => return abort_on(address, id as u64).await,
+        ("block", &[keys, messages, bytes]) if keys > 0 && messages > 0 => {
+            return blocked_keys::check(address, Sizes { keys, messages, bytes }).await;
+        }
+        ("send-blocked", &[keys, messages, bytes]) => {
+            return blocked_keys::send(address, Sizes { keys, messages, bytes }).await;
+        }
+        _ => return Err(USAGE.into()),
     }
-    eprintln!("{count} messages in {:.2?}", started.elapsed());
+    eprintln!("{} messages in {:.2?}", numbers[0], started.elapsed());
     Ok(())
 }
 
@@ -51,7 +67,7 @@ async fn send(address: &str, count: u64) -> Result<(), BoxError> {
             send().await
         });
         sends.await?;
-        print_peak()?;
+        println!("{}", peak_kib()?);
     }
     Ok(())
 }
@@ -63,7 +79,7 @@ async fn drain(address: &str, count: u64) -> Result<(), BoxError> {
         while running.status()[0].handled < count * quarter / 4 {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
-        print_peak()?;
+        println!("{}", peak_kib()?);
     }
     Ok(running.shutdown().await?)
 }
@@ -85,9 +101,8 @@ async fn abort_on(address: &str, crashing_id: u64) -> Result<(), BoxError> {
     Ok(Host::new().serve(Endpoint::new(address).concurrency(32), handler).run().await?)
 }
 
-fn print_peak() -> Result<(), BoxError> {
+fn peak_kib() -> Result<u64, BoxError> {
     let status = fs::read_to_string("/proc/self/status")?;
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-    println!("{}", peak.ok_or("no VmHWM in /proc/self/status")?.trim());
-    Ok(())
+    Ok(peak.ok_or("no VmHWM in /proc/self/status")?.trim().parse()?)
 }
