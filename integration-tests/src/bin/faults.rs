@@ -5,7 +5,9 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, value_parser};
 use wirecall::BoxError;
-use wirecall_integration_tests::faults::{self, Broker, Guarantee, Plan, Report, Violation};
+use wirecall_integration_tests::faults::{
+    self, BlockedKeys, Broker, Guarantee, Plan, Report, Violation,
+};
 
 /// The default number of messages and concurrency. The SQS emulator stops responding under a higher
 /// load than `SQS_LOAD`.
@@ -23,7 +25,11 @@ enum Command {
 #[derive(Args)]
 struct Options {
     /// The brokers to run on, one after another
-    #[arg(long, value_delimiter = ',', default_value = "sqlite,rabbitmq,kafka,sqs")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "sqlite,rabbitmq,rabbitmq-partitioned,kafka,sqs"
+    )]
     broker: Vec<Broker>,
     /// What the workers promise
     #[arg(long, value_delimiter = ',', default_value = "at-least-once")]
@@ -40,6 +46,9 @@ struct Options {
     /// Each worker's concurrency; there are twice as many keys [default: 128, and 32 on SQS]
     #[arg(long, value_parser = value_parser!(u32).range(1..=1024))]
     concurrency: Option<u32>,
+    /// Block no keys. None are blocked on SQS, or under at most once, in any case
+    #[arg(long)]
+    no_blocked_keys: bool,
     /// Decides the messages and the faults
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -48,13 +57,16 @@ struct Options {
 impl Options {
     fn plan(&self, broker: Broker, guarantee: Guarantee) -> Plan {
         let (messages, concurrency) = if broker == Broker::Sqs { SQS_LOAD } else { LOAD };
+        let short_run = Plan::new(broker, guarantee);
+        let blocks_keys = short_run.blocked_keys.is_some() && !self.no_blocked_keys;
         Plan {
             messages: self.messages.unwrap_or(messages),
+            blocked_keys: blocks_keys.then_some(BlockedKeys::LONG_RUN),
             faults: self.faults.into(),
             overlap: self.overlap,
             concurrency: self.concurrency.unwrap_or(concurrency),
             seed: self.seed,
-            ..Plan::new(broker, guarantee)
+            ..short_run
         }
     }
 }

@@ -32,6 +32,11 @@ impl Artifacts {
         self.folder.path().join("history")
     }
 
+    /// The blocked keys stop failing once this file exists.
+    pub(super) fn recovery_path(&self) -> PathBuf {
+        self.folder.path().join("recovered")
+    }
+
     /// All workers log to this file.
     pub(super) fn log_path(&self) -> PathBuf {
         self.folder.path().join("log")

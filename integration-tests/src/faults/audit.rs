@@ -88,8 +88,12 @@ pub(super) struct Audit {
     guarantee: Guarantee,
     /// The state of each message, indexed by id.
     messages: Vec<MessageState>,
-    /// Accepted messages that have yet to succeed, or under at most once to start.
+    /// The messages of the blocked keys have this id and the higher ones.
+    first_blocked_id: u32,
+    /// Accepted ordinary messages that have yet to succeed, or under at most once to start.
     pending: BTreeSet<u32>,
+    /// Accepted messages of the blocked keys that have yet to succeed.
+    pending_blocked: BTreeSet<u32>,
     /// Accepted poison messages that have not yet been found in the dead-letter queue.
     pending_poison: BTreeSet<u32>,
     /// The highest id that has succeeded, by key. A key's messages are sent in the order of ids.
@@ -101,11 +105,13 @@ pub(super) struct Audit {
 }
 
 impl Audit {
-    pub(super) fn new(guarantee: Guarantee) -> Self {
+    pub(super) fn new(guarantee: Guarantee, first_blocked_id: u32) -> Self {
         Self {
             guarantee,
             messages: Vec::new(),
+            first_blocked_id,
             pending: BTreeSet::new(),
+            pending_blocked: BTreeSet::new(),
             pending_poison: BTreeSet::new(),
             highest_id: HashMap::new(),
             out_of_order: Vec::new(),
@@ -159,7 +165,13 @@ impl Audit {
                 Guarantee::AtLeastOnce => state.succeeded,
                 Guarantee::AtMostOnce => state.started && !state.poison,
             };
-            let pending = if state.poison { &mut self.pending_poison } else { &mut self.pending };
+            let pending = if state.poison {
+                &mut self.pending_poison
+            } else if id >= self.first_blocked_id {
+                &mut self.pending_blocked
+            } else {
+                &mut self.pending
+            };
             if ran || state.dead_lettered {
                 pending.remove(&id);
             } else {
@@ -169,16 +181,16 @@ impl Audit {
     }
 
     pub(super) fn totals(&self) -> Totals {
-        let lost = self.pending.len() + self.pending_poison.len();
+        let lost = self.pending.len() + self.pending_poison.len() + self.pending_blocked.len();
         Totals { lost, out_of_order: self.out_of_order.len(), ..self.totals }
     }
 
-    /// How many accepted messages have yet to succeed.
+    /// How many accepted ordinary messages have yet to succeed.
     pub(super) fn backlog(&self) -> usize {
         self.pending.len()
     }
 
-    /// Whether every accepted message below `id` has succeeded, if it ever will.
+    /// Whether every accepted ordinary message below `id` has succeeded, if it ever will.
     pub(super) fn is_done_below(&self, id: u32) -> bool {
         self.pending.first().is_none_or(|&oldest| oldest >= id)
     }
@@ -189,7 +201,12 @@ impl Audit {
 
     /// Returns the violations if the run ends here, given that it may lose `allowed_loss` messages.
     pub(super) fn violations(&self, allowed_loss: usize) -> Vec<Violation> {
-        let lost: Vec<_> = self.pending.union(&self.pending_poison).copied().collect();
+        let lost: Vec<_> = self
+            .pending
+            .union(&self.pending_poison)
+            .chain(&self.pending_blocked)
+            .copied()
+            .collect();
         let mut found = vec![
             Violation::RanTwice(self.ran_twice.iter().copied().collect()),
             Violation::DeadLetteredAsCrashed(self.crashed.iter().copied().collect()),
@@ -220,9 +237,10 @@ mod tests {
 
     use super::*;
 
-    /// Ids from 10 to 19 have one key, those from 20 to 29 another, and the lowest have none.
+    /// Ids from 10 to 19 have one key, those from 20 to 29 another, and the lowest have none. Those
+    /// from 30 on belong to blocked keys.
     fn audit(guarantee: Guarantee, events: &[(EventKind, u32)]) -> Audit {
-        let mut audit = Audit::new(guarantee);
+        let mut audit = Audit::new(guarantee, 30);
         for &(kind, id) in events {
             audit.record(Event { kind, id, key: (id >= 10).then_some(id / 10), writer: 0 });
         }
@@ -245,6 +263,21 @@ mod tests {
     fn a_first_success_behind_a_later_one_of_its_key_is_out_of_order() {
         let events = [22, 10, 12, 2, 1, 11].map(|id| (Succeeded, id));
         assert_eq!(audit(AtLeastOnce, &events).violations(0), [Violation::OutOfOrder(vec![11])]);
+    }
+
+    #[test]
+    fn a_blocked_key_is_no_backlog_but_is_lost_unless_it_drains() {
+        let audit = audit(AtLeastOnce, &[(Accepted, 30), (Accepted, 31), (Started, 30)]);
+        assert_eq!((audit.backlog(), audit.is_done_below(30)), (0, true));
+        assert_eq!(audit.violations(0), [Violation::Lost(vec![30, 31])]);
+    }
+
+    #[test]
+    fn a_blocked_key_may_replay_its_last_messages_but_not_pass_its_first() {
+        let replayed = audit(AtLeastOnce, &[30, 31, 32, 31, 32, 33].map(|id| (Succeeded, id)));
+        assert_eq!(replayed.violations(0), []);
+        let passed = audit(AtLeastOnce, &[(Started, 30), (Succeeded, 31), (Succeeded, 30)]);
+        assert_eq!(passed.violations(0), [Violation::OutOfOrder(vec![30])]);
     }
 
     #[test]

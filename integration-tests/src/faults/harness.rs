@@ -4,10 +4,11 @@
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use wirecall::BoxError;
 
 use super::artifacts::Artifacts;
+use super::blocked_keys::Operator;
 use super::broker::{BrokerUnderTest, ProxiedAddress};
 use super::history::{EventKind, HistoryWriter};
 use super::monitor::Monitor;
@@ -30,6 +31,9 @@ pub(super) struct Harness<'a> {
     pub(super) first_worker_address: ProxiedAddress<'a>,
     /// The address that all workers except the first one share.
     pub(super) other_workers_address: ProxiedAddress<'a>,
+    /// This is `None` if the run blocks no keys.
+    pub(super) operator: Option<Operator>,
+    _operator_address: ProxiedAddress<'a>,
     history: HistoryWriter,
 }
 
@@ -42,6 +46,14 @@ impl<'a> Harness<'a> {
         let (producers_address, history) =
             (broker.proxied_address().await, HistoryWriter::open(&artifacts.history_path(), 0));
         wirecall::provision(&producers_address.address).await.expect("cannot create the queue");
+        let operator_address = broker.proxied_address().await;
+        let operator = plan.blocked_keys.map(|blocked| Operator {
+            blocked,
+            first_id: plan.messages,
+            address: operator_address.address.clone(),
+            recovery_file: artifacts.recovery_path(),
+            history: history.clone(),
+        });
         Self {
             plan,
             broker,
@@ -51,6 +63,8 @@ impl<'a> Harness<'a> {
             producers_address,
             first_worker_address: broker.proxied_address().await,
             other_workers_address: broker.proxied_address().await,
+            operator,
+            _operator_address: operator_address,
             history,
         }
     }
@@ -106,6 +120,49 @@ impl<'a> Harness<'a> {
             self.back_off("cannot read the dead letters", error).await;
         }
         self.monitor.lock().update();
+    }
+
+    /// Sends the burst `number` of the blocked keys' messages, of `bursts` in all.
+    pub(super) async fn send_to_blocked_keys(&self, number: usize, bursts: usize) {
+        let Some(operator) = &self.operator else { return };
+        while let Err(error) = operator.send(operator.blocked.burst(number, bursts)).await {
+            self.back_off("cannot send to the blocked keys", error).await;
+        }
+    }
+
+    /// Waits until the ordinary keys have got past the blocked keys' backlogs, and until every
+    /// blocked key is listed. Fails, with the reason, if either takes too long.
+    pub(super) async fn check_blocked_keys(&self) -> Result<(), String> {
+        let Some(operator) = &self.operator else { return Ok(()) };
+        let Plan { messages, concurrency, stall_timeout, .. } = *self.plan;
+        // This many more messages give nearly every key one that is behind all of the backlogs.
+        let id = messages.min(self.producers.next_id() + 8 * concurrency);
+        let handled = self.until(|monitor| monitor.has_handled_below(id).then_some(()));
+        if timeout(stall_timeout, handled).await.is_err() {
+            return Err(format!("the blocked keys held back other keys for {stall_timeout:?}"));
+        }
+
+        let (deadline, expected) = (Instant::now() + stall_timeout / 2, operator.blocked.keys);
+        loop {
+            let problem = match operator.list().await {
+                Ok(keys) if keys.len() == expected as usize => return Ok(()),
+                Ok(keys) => format!("{} are listed, and not {expected}", keys.len()).into(),
+                Err(error) => error,
+            };
+            if Instant::now() > deadline {
+                return Err(format!("cannot list the blocked keys: {problem}"));
+            }
+            self.back_off("cannot list the blocked keys", problem).await;
+        }
+    }
+
+    /// Lets the blocked keys succeed, and asks for a retry of those that still wait.
+    pub(super) async fn free_blocked_keys(&self) {
+        let Some(operator) = &self.operator else { return };
+        self.artifacts.log("the blocked keys are freed");
+        while let Err(error) = operator.free().await {
+            self.back_off("cannot free the blocked keys", error).await;
+        }
     }
 
     pub(super) async fn back_off(&self, problem: &str, error: BoxError) {

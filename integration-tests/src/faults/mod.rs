@@ -6,10 +6,12 @@
 // `plan` says what to run. `producers` sends the messages of the `workload`, at the `pacer`'s rate,
 // to a `broker`. A `worker_pool` of `worker` processes handles them, while the `nemesis` injects
 // faults. All of them append to the `history`, which the `monitor` follows and the `audit` checks.
+// The nemesis also has an operator send and free the `blocked_keys`.
 // The `harness` holds these parts together, and the `report` and the `artifacts` are the result.
 
 mod artifacts;
 mod audit;
+mod blocked_keys;
 mod broker;
 mod harness;
 mod history;
@@ -30,6 +32,7 @@ use tokio::time::timeout;
 
 use self::artifacts::Artifacts;
 pub use self::audit::{Totals, Violation};
+pub use self::blocked_keys::BlockedKeys;
 use self::harness::Harness;
 use self::nemesis::Nemesis;
 pub use self::plan::{Broker, Disruption, Guarantee, Plan};
@@ -53,7 +56,10 @@ pub async fn run(plan: Plan, program: &Path) -> Report {
         address: String::new(),
         history: artifacts.history_path(),
         log: artifacts.log_path(),
+        recovery_file: artifacts.recovery_path(),
         seed: plan.seed,
+        first_blocked_id: plan.messages,
+        blocked_keys: plan.blocked_keys,
         concurrency: plan.concurrency as usize,
         at_most_once: plan.guarantee == Guarantee::AtMostOnce,
         settle_first: plan.settle_first,

@@ -25,6 +25,7 @@ pub(super) struct Monitor {
     pub(super) last_progress: Instant,
     pub(super) memory: Memory,
     messages: u32,
+    /// The highest id of an ordinary message that has started.
     newest_started: Option<u32>,
     ended_faults: Vec<EndedFault>,
 }
@@ -42,7 +43,7 @@ impl Monitor {
     pub(super) fn new(plan: &Plan, history: &Path) -> Self {
         Self {
             reader: HistoryReader::open(history),
-            audit: Audit::new(plan.guarantee),
+            audit: Audit::new(plan.guarantee, plan.messages),
             pids: HashMap::new(),
             last_busy: HashMap::new(),
             last_progress: Instant::now(),
@@ -62,7 +63,8 @@ impl Monitor {
                 self.pids.insert(event.writer, event.id);
             } else if event.kind == EventKind::Started {
                 self.last_busy.insert(event.writer, now);
-                self.newest_started = self.newest_started.max(Some(event.id));
+                let ordinary_id = Some(event.id).filter(|&id| id < self.messages);
+                self.newest_started = self.newest_started.max(ordinary_id);
                 self.memory.handler_runs += usize::from(event.writer == FIRST_WORKER);
             }
         }
@@ -86,6 +88,12 @@ impl Monitor {
     /// Whether every message that was accepted before the last fault ended has succeeded.
     pub(super) fn is_caught_up(&self) -> bool {
         self.ended_faults.last().is_none_or(|outage| outage.caught_up.is_some())
+    }
+
+    /// Whether the ordinary messages below `id` have been sent, and have succeeded if they ever
+    /// will.
+    pub(super) fn has_handled_below(&self, id: u32) -> bool {
+        self.newest_started >= id.checked_sub(1) && self.audit.is_done_below(id)
     }
 
     /// Records how long catching up took. Call it only after waiting for that, or the report would

@@ -52,8 +52,18 @@ impl<'a> Nemesis<'a> {
         }
         harness.until(|it| (it.audit.totals().handled >= 100).then_some(())).await;
 
+        // The blocked keys get a burst of messages just before each of the first two thirds of the
+        // faults, so those hit while messages are being parked. The rest hit while the keys drain.
+        let bursts =
+            (harness.plan.faults * 2).div_ceil(3).min(harness.plan.faults.saturating_sub(1));
         let mut rng = Rng::with_seed(harness.plan.seed);
         for (index, kind) in harness.plan.schedule(&mut rng).into_iter().enumerate() {
+            if index < bursts {
+                harness.send_to_blocked_keys(index, bursts).await;
+            } else if index == bursts && bursts > 0 {
+                harness.check_blocked_keys().await?;
+                harness.free_blocked_keys().await;
+            }
             harness.artifacts.log(format_args!("{kind} begins"));
             self.inject(kind, rng.fork()).await?;
             if rng.u8(..100) >= harness.plan.overlap || index < harness.plan.kinds.len() {
@@ -237,6 +247,10 @@ impl<'a> Nemesis<'a> {
             harness.collect_dead_letters().await;
             if self.is_drained(&harness.monitor.lock()) {
                 return;
+            }
+            // A command applies at most once, so a fault may have used one up without a success.
+            if harness.monitor.lock().idle_for() > LEASE {
+                harness.free_blocked_keys().await;
             }
             sleep(SECOND / 2).await;
         }

@@ -6,6 +6,8 @@ use std::time::Duration;
 use clap::ValueEnum;
 use fastrand::Rng;
 
+use super::blocked_keys::BlockedKeys;
+
 /// The broker that a run uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Broker {
@@ -15,6 +17,8 @@ pub enum Broker {
     Rabbitmq,
     /// The same on three nodes.
     RabbitmqCluster,
+    /// A queue with six partitions, on one RabbitMQ 4.0 node.
+    RabbitmqPartitioned,
     /// A topic on one Kafka node.
     Kafka,
     /// The same on three nodes.
@@ -67,9 +71,13 @@ impl Broker {
         match disruption {
             Disruption::Cut | Disruption::Stall | Disruption::BlackHole => self != Self::Sqlite,
             // The SQS emulator keeps its queues in memory.
-            Disruption::KillBroker => matches!(self, Self::Rabbitmq | Self::Kafka),
+            Disruption::KillBroker => {
+                matches!(self, Self::Rabbitmq | Self::RabbitmqPartitioned | Self::Kafka)
+            }
             Disruption::KillLeader => matches!(self, Self::RabbitmqCluster | Self::KafkaCluster),
-            Disruption::MemoryAlarm => matches!(self, Self::Rabbitmq | Self::RabbitmqCluster),
+            Disruption::MemoryAlarm => {
+                matches!(self, Self::Rabbitmq | Self::RabbitmqCluster | Self::RabbitmqPartitioned)
+            }
             _ => true,
         }
     }
@@ -95,8 +103,11 @@ pub struct Plan {
     pub guarantee: Guarantee,
     /// Decides the messages, the faults and their lengths, though not how processes interleave.
     pub seed: u64,
-    /// How many messages are sent.
+    /// How many ordinary messages are sent.
     pub messages: u32,
+    /// The keys that are blocked through the first two thirds of the faults. They need at least
+    /// once, two faults or more, and a broker that has the tools for blocked keys.
+    pub blocked_keys: Option<BlockedKeys>,
     /// How many faults there are. No kind comes twice before each has come once.
     pub faults: usize,
     /// The kinds to choose from, all of which the broker must [support](Broker::supports).
@@ -123,6 +134,8 @@ impl Plan {
             guarantee,
             seed: 1,
             messages: 4000,
+            blocked_keys: (guarantee == Guarantee::AtLeastOnce && broker != Broker::Sqs)
+                .then_some(BlockedKeys::SHORT_RUN),
             faults: kinds.len(),
             kinds,
             overlap: 75,

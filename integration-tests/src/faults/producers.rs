@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::sync::{RwLock, RwLockWriteGuard, Semaphore};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
-use wirecall::{Message, Producer};
+use wirecall::Producer;
 
 use super::history::{EventKind, HistoryWriter};
 use super::plan::{Guarantee, Plan};
@@ -113,10 +113,7 @@ impl ProducerState {
     /// Sends the message until it is accepted. Under at most once it sends only once, because a
     /// second copy would be a second message, which may run too.
     async fn send(&self, producer: &Producer, id: u32, key: Option<u32>, accepted: EventKind) {
-        let mut message = Message::new(workload::body(id)).with_id(id.to_string());
-        if let Some(key) = key {
-            message = message.with_key(key.to_string());
-        }
+        let message = workload::message(id, key);
         while producer.send(message.clone()).await.is_err() {
             self.history.record(EventKind::InDoubt, id, key);
             sleep(Duration::from_millis(100)).await;

@@ -2,12 +2,14 @@
 
 use std::fs::File;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 use wirecall::{BoxError, Context, Endpoint, Fault, Host};
 
+use super::blocked_keys::{BlockedKeys, RETRY_WAIT};
 use super::history::{EventKind, HistoryWriter};
 use super::workload::{self, ExpectedOutcome, MessageSpec};
 
@@ -18,7 +20,10 @@ pub(super) struct WorkerConfig {
     pub(super) address: String,
     pub(super) history: PathBuf,
     pub(super) log: PathBuf,
+    pub(super) recovery_file: PathBuf,
     pub(super) seed: u64,
+    pub(super) first_blocked_id: u32,
+    pub(super) blocked_keys: Option<BlockedKeys>,
     pub(super) concurrency: usize,
     pub(super) at_most_once: bool,
     pub(super) settle_first: bool,
@@ -52,25 +57,38 @@ fn host(config: &WorkerConfig, history: HistoryWriter) -> Host {
     if config.at_most_once {
         endpoint = endpoint.at_most_once();
     }
-    let WorkerConfig { seed, settle_first, .. } = *config;
-    let handler = wirecall::raw(move |cx| handle(cx, history.clone(), seed, settle_first));
+    let config = Arc::new(config.clone());
+    let handler = wirecall::raw(move |cx| handle(cx, history.clone(), Arc::clone(&config)));
     Host::new().serve(endpoint, handler)
 }
 
 async fn handle(
     cx: Context,
     history: HistoryWriter,
-    seed: u64,
-    settle_first: bool,
+    config: Arc<WorkerConfig>,
 ) -> Result<(), Fault> {
+    let WorkerConfig { seed, settle_first, first_blocked_id, blocked_keys, .. } = *config;
     let id = workload::id_of(cx.message().body());
     let id = id.ok_or_else(|| Fault::permanent("the body is damaged"))?;
     let (spec, key) = (MessageSpec::of(seed, id), cx.key().and_then(|key| key.parse().ok()));
-    if spec.keyed != key.is_some() || cx.id() != id.to_string() {
+    let blocked = blocked_keys.zip(id.checked_sub(first_blocked_id));
+    let has_its_key = match blocked {
+        Some((blocked, index)) => key == Some(blocked.key_of(index)),
+        None => spec.keyed == key.is_some(),
+    };
+    if !has_its_key || cx.id() != id.to_string() {
         return Err(Fault::permanent("the key or the id is damaged"));
     }
 
     history.record(EventKind::Started, id, key);
+    if let Some((blocked, index)) = blocked {
+        // Only a key's first message fails, so the audit sees any message that overtakes it.
+        if index < blocked.keys && !config.recovery_file.exists() {
+            return Err(Fault::retry_after(RETRY_WAIT, "blocked as planned"));
+        }
+        history.record(EventKind::Succeeded, id, key);
+        return Ok(());
+    }
     sleep(spec.work).await;
     match spec.outcome {
         ExpectedOutcome::Rejected => return Err(Fault::permanent("as planned")),

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
+use wirecall::Message;
 
 const ID_DIGITS: usize = 10;
 const BODY_SIZE: usize = 200;
@@ -46,8 +47,16 @@ impl MessageSpec {
     }
 }
 
+pub(super) fn message(id: u32, key: Option<u32>) -> Message {
+    let message = Message::new(body(id)).with_id(id.to_string());
+    match key {
+        Some(key) => message.with_key(key.to_string()),
+        None => message,
+    }
+}
+
 /// Returns a message's body, which is its id repeated.
-pub(super) fn body(id: u32) -> String {
+fn body(id: u32) -> String {
     format!("{id:0ID_DIGITS$}").repeat(BODY_SIZE / ID_DIGITS)
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use wirecall_integration_tests::faults::{
-    self, Broker, Disruption, Guarantee, Plan, Report, Violation,
+    self, BlockedKeys, Broker, Disruption, Guarantee, Plan, Report, Violation,
 };
 
 async fn run(plan: Plan) -> Report {
@@ -23,8 +23,12 @@ async fn assert_passes(broker: Broker, guarantee: Guarantee) {
 
     assert!(violations.is_empty(), "{} violations were found", violations.len());
     assert_eq!(recoveries.len(), plan.faults);
-    assert!(totals.accepted + totals.in_doubt >= plan.messages as usize);
-    assert!(totals.handled > plan.messages as usize / 2 && totals.dead_lettered > 0, "{totals:?}");
+    let (ordinary, blocked) = (plan.messages, plan.blocked_keys.map_or(0, BlockedKeys::messages));
+    assert!(totals.accepted + totals.in_doubt >= (ordinary + blocked) as usize);
+    assert!(
+        totals.handled > (ordinary / 2 + blocked) as usize && totals.dead_lettered > 0,
+        "{totals:?}"
+    );
 }
 
 macro_rules! on_each_broker {
@@ -48,6 +52,7 @@ on_each_broker! {
         sqlite: Sqlite,
         rabbitmq: Rabbitmq,
         rabbitmq_cluster: RabbitmqCluster,
+        rabbitmq_partitioned: RabbitmqPartitioned,
         kafka: Kafka,
         kafka_cluster: KafkaCluster,
         sqs: Sqs
@@ -60,6 +65,7 @@ async fn the_audit_catches_a_worker_that_settles_before_it_handles() {
     let report = run(Plan {
         settle_first: true,
         messages: 1000,
+        blocked_keys: None,
         faults: 2,
         kinds: vec![Disruption::KillWorker],
         stall_timeout: Duration::from_secs(15),

@@ -77,6 +77,7 @@ pub(super) async fn start(broker: Broker) -> Box<dyn BrokerUnderTest> {
         Broker::Sqlite => Box::new(sqlite::SqliteBroker::new()),
         Broker::Rabbitmq => Box::new(rabbitmq::RabbitMqBroker::single().await),
         Broker::RabbitmqCluster => Box::new(rabbitmq::RabbitMqBroker::cluster().await),
+        Broker::RabbitmqPartitioned => Box::new(rabbitmq::RabbitMqBroker::partitioned().await),
         Broker::Kafka => Box::new(kafka::KafkaBroker::single().await),
         Broker::KafkaCluster => Box::new(kafka::KafkaBroker::cluster().await),
         Broker::Sqs => Box::new(sqs::SqsBroker::new().await),

@@ -1,5 +1,5 @@
 //! RabbitMQ in the fault suite: a quorum queue with a single active consumer, on one node or on a
-//! cluster.
+//! cluster, or a queue with partitions on one node.
 
 use std::slice;
 use std::time::Duration;
@@ -19,6 +19,7 @@ const DEAD_LETTERS: &str = "faults.dlq";
 
 pub(super) enum RabbitMqBroker {
     Single(Box<RabbitMq>),
+    Partitioned(Box<RabbitMq>),
     Cluster(RabbitMqCluster),
 }
 
@@ -27,13 +28,17 @@ impl RabbitMqBroker {
         Self::Single(Box::new(RabbitMq::builder(Version::V4_0).start().await))
     }
 
+    pub(super) async fn partitioned() -> Self {
+        Self::Partitioned(Box::new(RabbitMq::builder(Version::V4_0).start().await))
+    }
+
     pub(super) async fn cluster() -> Self {
         Self::Cluster(RabbitMqCluster::start().await)
     }
 
     fn nodes(&self) -> &[RabbitMq] {
         match self {
-            Self::Single(node) => slice::from_ref(node),
+            Self::Single(node) | Self::Partitioned(node) => slice::from_ref(node),
             Self::Cluster(cluster) => cluster.nodes(),
         }
     }
@@ -58,9 +63,13 @@ impl BrokerUnderTest for RabbitMqBroker {
         for node in self.nodes() {
             proxies.push(Box::new(Proxy::start(node.port()).await));
         }
+        let order = match self {
+            Self::Partitioned(_) => "partitions=6",
+            Self::Single(_) | Self::Cluster(_) => "single-active=true",
+        };
         // The broker drops a connection after two or three heartbeats of silence.
         ProxiedAddress::through(proxies, |hosts| {
-            format!("net.amqp://{hosts}/faults?single-active=true&heartbeat=1s")
+            format!("net.amqp://{hosts}/faults?{order}&heartbeat=1s")
         })
     }
 
@@ -91,7 +100,7 @@ impl BrokerUnderTest for RabbitMqBroker {
 
     async fn kill_leader(&self, _: &mut Rng, meanwhile: LocalBoxFuture<'_, ()>) {
         let leader = match self {
-            Self::Single(node) => node,
+            Self::Single(node) | Self::Partitioned(node) => node,
             Self::Cluster(cluster) => cluster.leader("faults").await,
         };
         // A worker may have just declared the dead-letter queue again.
