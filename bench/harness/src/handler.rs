@@ -12,7 +12,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use tokio::sync::SetOnce;
 
-use crate::{Job, Load, Measurement, Order, Task, Variant, measurement::ClockReading};
+use crate::{Blocked, Job, Load, Measurement, Order, Task, Variant, measurement::ClockReading};
 
 static HANDLER: OnceLock<Handler> = OnceLock::new();
 
@@ -37,6 +37,7 @@ pub struct Handler {
     out_of_order: AtomicU32,
     damaged: AtomicU32,
     repeats: AtomicU32,
+    blocked_runs: AtomicU32,
     /// Under [`Task::Latency`], when each message reached the handler, in microseconds.
     arrivals: Vec<AtomicU32>,
     epoch: Instant,
@@ -76,6 +77,7 @@ impl Handler {
             out_of_order: AtomicU32::new(0),
             damaged: AtomicU32::new(0),
             repeats: AtomicU32::new(0),
+            blocked_runs: AtomicU32::new(0),
             arrivals: zeros(if is_timed { load.messages } else { 0 }),
             epoch: Instant::now(),
             start: OnceLock::new(),
@@ -110,6 +112,16 @@ impl Handler {
         }
         self.count(order);
         Ok(())
+    }
+
+    /// Counts a run of a [blocked](Order::is_blocked) message, which the subject must then retry
+    /// after [`BLOCKED_WAIT`](crate::BLOCKED_WAIT).
+    pub fn count_blocked_run(&self) {
+        self.blocked_runs.fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn blocked_runs(&self) -> u32 {
+        self.blocked_runs.load(Relaxed)
     }
 
     async fn wait(&self, order: &Order) {
@@ -169,6 +181,10 @@ impl Handler {
         ensure!(out_of_order == 0, "{out_of_order} messages ran out of their key's order");
         let repeats = self.repeats.load(Relaxed);
         ensure!(repeats == 0, "{repeats} messages were handled twice");
+        // Only a key's first message runs, and only in the worker that first sees the key.
+        let expected = u32::from(matches!(self.load.blocked, Some(Blocked::Interleaved { .. })));
+        let runs = self.blocked_runs();
+        ensure!(runs == expected, "{runs} messages of blocked keys ran, and not {expected}");
         let end = self.settled.get().or(self.end.get());
         let (start, end) = self.start.get().zip(end).context("nothing was handled")?;
         Measurement::between(*start, *end, messages)

@@ -6,6 +6,8 @@ use std::{env, time::Duration};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
+use crate::Blocked;
+
 /// How long a failed message waits before its second attempt.
 pub const RETRY_WAIT: Duration = Duration::from_millis(100);
 
@@ -52,6 +54,9 @@ pub enum Task {
     /// standard input ends.
     #[serde(rename = "share")]
     ScaleOut,
+    /// Send `length` messages for each of `keys` blocked keys, and consume until all are parked.
+    /// This prepares a queue, and measures nothing.
+    Park { keys: u32, length: u32 },
 }
 
 /// The configuration that a subject runs with. `Best` is its fastest, and the others each change
@@ -96,6 +101,8 @@ pub struct Load {
     pub skewed: bool,
     /// How long the handler waits, in milliseconds.
     pub wait_ms: u64,
+    /// The keys that are blocked meanwhile. Only wirecall is set up for these.
+    pub blocked: Option<Blocked>,
 }
 
 impl Job {

@@ -25,14 +25,29 @@ impl Order {
     /// The sequence number of the probe, a message that is sent first to find out when the consumer
     /// is ready. It is not counted.
     pub(crate) const PROBE: u32 = u32::MAX;
+    /// The sequence number of every message of a blocked key.
+    const BLOCKED: u32 = u32::MAX - 1;
 
     pub fn new(seq: u32, load: Load) -> Self {
         let note = "n".repeat(note_bytes(load));
         Self { seq, customer: customer(seq, load), cents: cents(seq), express: seq % 2 == 1, note }
     }
 
-    /// The message's key, if the load has keys.
+    /// A message of the blocked key with the number `key`.
+    pub(crate) fn blocked(key: u32, load: Load) -> Self {
+        Self { customer: key, ..Self::new(Self::BLOCKED, load) }
+    }
+
+    /// Whether the message belongs to a blocked key, and so always fails.
+    pub fn is_blocked(&self) -> bool {
+        self.seq == Self::BLOCKED
+    }
+
+    /// The message's key, if it has one.
     pub fn key(&self, load: Load) -> Option<String> {
+        if self.is_blocked() {
+            return Some(format!("blocked-{}", self.customer));
+        }
         (load.keys > 0).then(|| format!("customer-{}", self.customer))
     }
 

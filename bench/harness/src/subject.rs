@@ -17,10 +17,15 @@ use tokio::{
     task::{JoinSet, spawn_blocking},
 };
 
-use crate::{Broker, Handler, Job, Load, Measurement, Order, Task, measurement::ClockReading};
+use crate::{
+    Broker, Handler, Job, Load, Measurement, Order, Task, blocked::stop_when_parked,
+    measurement::ClockReading,
+};
 
 /// At a fixed rate, messages are sent in bursts that are this far apart.
 const TICK: Duration = Duration::from_millis(1);
+/// How many messages of blocked keys are sent at once.
+const PARK_BATCH: usize = 2000;
 
 /// A framework or a client library under test, set up for at-least-once delivery.
 pub trait Subject {
@@ -58,6 +63,18 @@ pub async fn run_job<C: Subject>(job: &Job) -> Result<()> {
             let (schedule, ()) = tokio::try_join!(sending, C::consume(job))?;
             latencies(handler, schedule, job.load.messages)?
         }
+        Task::Park { keys, length } => {
+            let (sender, load) = (Arc::new(C::sender(job).await?), job.load);
+            let send_blocked = |sender: Arc<_>, n: u32| async move {
+                send_order(&*sender, Order::blocked(n % keys, load), load).await
+            };
+            for batch in Vec::from_iter(0..keys * length).chunks(PARK_BATCH) {
+                let sends = batch.iter().map(|&n| send_blocked(Arc::clone(&sender), n));
+                JoinSet::from_iter(sends).join_all().await.into_iter().collect::<Result<()>>()?;
+            }
+            tokio::try_join!(stop_when_parked(&*sender, handler, load, keys), C::consume(job))?;
+            Measurement::default()
+        }
         Task::ScaleOut => {
             thread::spawn(|| {
                 _ = io::copy(&mut io::stdin(), &mut io::sink());
@@ -71,7 +88,15 @@ pub async fn run_job<C: Subject>(job: &Job) -> Result<()> {
 }
 
 async fn send_one(sender: &impl Sender, seq: u32, load: Load) -> Result<()> {
-    let order = Order::new(seq, load);
+    // The measured message goes first, or a later one of its key could overtake it meanwhile.
+    send_order(sender, Order::new(seq, load), load).await?;
+    if load.blocked.is_some_and(|blocked| blocked.follows(seq)) {
+        send_order(sender, Order::blocked(0, load), load).await?;
+    }
+    Ok(())
+}
+
+async fn send_order(sender: &impl Sender, order: Order, load: Load) -> Result<()> {
     let key = order.key(load);
     sender.send(order, key).await
 }

@@ -1,6 +1,7 @@
 //! The cases and their targets. Each is sized to take a second or a few on two cores.
 
 use harness::{
+    Blocked,
     Broker::{self, Kafka, Memory, RabbitMq, Sqlite, Sqs},
     Load, Task, Variant,
 };
@@ -35,6 +36,7 @@ pub fn all() -> Vec<Case> {
         keys(true),
         with_headers(),
     ];
+    cases.extend([(RabbitMq, 50_000), (Kafka, 500_000), (Sqlite, 100_000)].map(blocked));
     cases.extend([(RabbitMq, 25_000), (Kafka, 250_000), (Sqs, 3000)].map(latency));
     cases.extend([memory(), sqlite_send(), sqlite_drain()]);
     cases.extend([(Sqlite, 15_000), (RabbitMq, 10_000), (Kafka, 150_000)].map(tenfold));
@@ -143,6 +145,28 @@ fn keys(skewed: bool) -> Case {
         true => ("skew", "The same with skewed keys, and 1% failing once; either target will do"),
     };
     case(kind, title.into(), entries, targets)
+}
+
+/// The rates count only the messages of the healthy keys.
+fn blocked((broker, messages): (Broker, u32)) -> Case {
+    const NONE: &str = "no blocked key";
+    const BACKLOG: &str = "one key's backlog of the same size, already parked";
+    const MANY_KEYS: &str = "10,000 keys of 3 messages, already parked";
+    const PARKING: &str = "while parking one message in ten";
+    let mut base = Entry::new(broker, Task::Drain, Load { keys: 1000, ..load(messages) });
+    (base.label, base.backlog_sender) = (NONE.into(), Wirecall);
+    let (mut entries, mut targets) = (vec![base.clone()], Vec::new());
+    for (label, blocked) in [
+        (BACKLOG, Blocked::Parked { keys: 1, length: messages }),
+        (MANY_KEYS, Blocked::Parked { keys: 10_000, length: 3 }),
+        (PARKING, Blocked::Interleaved { one_in: 10 }),
+    ] {
+        entries.push(base.modified(label, |entry| entry.job.load.blocked = Some(blocked)));
+        targets.push(Target { label, ..Target::new(Rate, 0.8, Baseline::Entry(NONE)) });
+    }
+    let (count, name) = (with_commas(messages.into()), broker_name(broker));
+    let title = format!("Drain {count} messages of 1,000 healthy keys past blocked keys: {name}");
+    case("blocked", title, entries, targets)
 }
 
 /// `messages` sizes the calibration runs, which find the rate to send at.

@@ -12,7 +12,9 @@ pub fn tables(results: &Results) -> String {
     let metrics: &[_] = match results.case.entries[0].job.task {
         Task::Latency { .. } => &[Metric::P50, Metric::P99, Metric::Cpu],
         Task::ScaleOut => &[Metric::Rate],
-        Task::Send { .. } | Task::Drain => &[Metric::Rate, Metric::Cpu, Metric::Memory],
+        Task::Send { .. } | Task::Drain | Task::Park { .. } => {
+            &[Metric::Rate, Metric::Cpu, Metric::Memory]
+        }
     };
     let mut lines = vec![format!("### {}\n", results.case.title)];
     lines.push(row("", metrics.iter().map(|metric| metric.name().into())));

@@ -18,6 +18,7 @@ use tokio::{
     sync::mpsc,
     time::{sleep, timeout},
 };
+use wirecall::admin::Queue;
 
 use crate::{
     brokers::Brokers,
@@ -49,9 +50,13 @@ pub async fn once(
         Task::ScaleOut => scale_out(entry, &job).await?,
         _ => process::measure(process::profiled_command(subject, &job, samples)?).await?,
     };
-    // The bare SQLite subject writes to a plain table, which has no queue to count. It checks each
-    // insert itself.
-    if (*broker, subject) != (Broker::Sqlite, Subject::Bare) {
+    if let Some(blocked) = load.blocked {
+        let keys = Queue::connect(job.wirecall_address()).await?.blocked_keys().await?.len();
+        let expected = blocked.keys() as usize;
+        ensure!(keys == expected, "the broker has {keys} blocked keys, and should have {expected}");
+    } else if (*broker, subject) != (Broker::Sqlite, Subject::Bare) {
+        // The bare SQLite subject writes to a plain table, which has no queue to count. It checks
+        // each insert itself.
         let expected = if matches!(task, Task::Send { .. }) { load.messages.into() } else { 0 };
         let left = brokers.unsettled(&job, entry.partitions).await?;
         ensure!(left == expected, "the broker has {left} messages, and should have {expected}");

@@ -8,7 +8,7 @@ mod sqs;
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail};
-use harness::{Broker, Job, Load, Task};
+use harness::{Blocked, Broker, Job, Load, Task};
 use report::{case::Entry, subject::Subject};
 use tempfile::TempDir;
 
@@ -54,11 +54,17 @@ impl Brokers {
 
     pub async fn backlog(&mut self, entry: &Entry) -> Result<Job> {
         let contents = (entry.job.load, entry.backlog_sender);
-        let is_kept = entry.job.broker == Broker::Kafka;
+        // What is parked belongs to one consumer group, so such a backlog serves only one run.
+        let is_kept = entry.job.broker == Broker::Kafka && entry.job.load.blocked.is_none();
         if let Some(queue) = self.kafka_backlogs.get(&contents).filter(|_| is_kept).cloned() {
             return Ok(Job { queue, ..self.job(entry).await? });
         }
         let job = self.empty_queue(entry).await?;
+        if let Some(Blocked::Parked { keys, length }) = job.load.blocked {
+            let parking = Job { task: Task::Park { keys, length }, ..job.clone() };
+            let command = process::command(entry.subject, &parking)?;
+            process::measure(command).await.context("cannot park the blocked keys")?;
+        }
         Self::fill(entry.backlog_sender, &job).await?;
         if is_kept {
             self.kafka_backlogs.insert(contents, job.queue.clone());

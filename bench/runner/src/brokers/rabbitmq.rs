@@ -51,14 +51,18 @@ async fn declare(job: &Job, options: QueueDeclareOptions, arguments: FieldTable)
     Ok(on_channel(job, declare).await?.message_count().into())
 }
 
-/// Deletes the queue, and the dead-letter queue and journal that wirecall's worker created. Left
-/// behind, they would keep the broker from truncating its log.
+/// Deletes the queue, and the helper queues that wirecall's worker created. Left behind, they would
+/// keep the broker from truncating its log.
 pub async fn delete(job: &Job) -> Result<()> {
+    let mut names = ["", ".dlq", ".journal"].map(|end| format!("{}{end}", job.queue)).to_vec();
+    if job.load.blocked.is_some() {
+        let all = RabbitMq::shared(Version::V4_0).await.ctl(&["list_queues", "name"]).await;
+        let prefix = format!("{}.wirecall.", job.queue);
+        names.extend(all.lines().filter(|name| name.starts_with(&prefix)).map(String::from));
+    }
     on_channel(job, async |channel| {
-        for suffix in ["", ".dlq", ".journal"] {
-            channel
-                .queue_delete(format!("{}{suffix}", job.queue).into(), Default::default())
-                .await?;
+        for name in &names {
+            channel.queue_delete(name.as_str().into(), Default::default()).await?;
         }
         Ok(())
     })

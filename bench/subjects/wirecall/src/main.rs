@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use harness::{Broker, Job, Order, RETRY_WAIT, Sender, Subject, Task, Variant, handler};
+use harness::{
+    BLOCKED_WAIT, Broker, Job, Order, RETRY_WAIT, Sender, Subject, Task, Variant, handler,
+};
 use wirecall::{Endpoint, Fault, Host};
 
 #[wirecall::contract]
@@ -16,6 +18,10 @@ struct OrderHandler;
 
 impl Orders for OrderHandler {
     async fn place(&self, order: Order) -> Result<(), Fault> {
+        if order.is_blocked() {
+            handler().count_blocked_run();
+            return Err(Fault::retry_after(BLOCKED_WAIT, "this key is blocked"));
+        }
         handler().handle(&order).await.map_err(|error| Fault::retry_after(RETRY_WAIT, error))
     }
 }
