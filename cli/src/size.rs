@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use wirecall::transport::Address;
+use wirecall::__private::parse_size;
 
 /// A number of bytes.
 #[derive(Clone, Copy)]
@@ -10,11 +10,7 @@ pub(crate) struct Size(pub(crate) usize);
 
 /// Reads `65536`, `500kB` or `16MiB`.
 pub(crate) fn parse(text: &str) -> Result<Size, &'static str> {
-    // An address's option is read by the library's parser, so a size is written the same way in a
-    // flag, an address and a configuration file.
-    let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || c == ' ');
-    let address = format!("flag:?size={text}").parse::<Address>().ok().filter(|_| is_plain);
-    let bytes = address.and_then(|it| it.options(&["size"]).ok()?.size("size").ok()?);
+    let bytes = parse_size(text).and_then(|bytes| usize::try_from(bytes).ok());
     bytes.filter(|&bytes| bytes > 0).map(Size).ok_or("write a size, as in 65536, 500kB or 16MiB")
 }
 

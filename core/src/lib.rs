@@ -92,6 +92,8 @@ pub mod __private {
         handler::{dispatch::*, macro_support::*},
         shutdown::Stop,
         transport::{
+            address::size as parse_size,
+            blocked_keys::DEAD_LETTERED,
             description::Description,
             registry::{Builtin, UnsupportedScheme, describe},
         },

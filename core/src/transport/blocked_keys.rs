@@ -20,7 +20,7 @@ pub const STALL_AFTER: Duration = Duration::from_secs(5);
 /// This bit of a stored count of attempts says that the message was dead-lettered, and stays in the
 /// queue only to [block its key](crate::Endpoint::block_key_on_dead_letter). Transports store the
 /// count as it is, so none of them needs to know of the bit.
-pub(crate) const DEAD_LETTERED: u32 = 1 << 31;
+pub const DEAD_LETTERED: u32 = 1 << 31;
 
 /// A key whose first message waits for a retry.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -15,10 +15,10 @@
 //! To add a broker, implement [`Transport`], pass it to [`register`], and run the
 //! `wirecall-conformance` suite against it.
 
-mod address;
+pub(crate) mod address;
 pub(crate) mod admin;
 mod backoff;
-mod blocked_keys;
+pub(crate) mod blocked_keys;
 mod delivery;
 pub(crate) mod description;
 mod progress;

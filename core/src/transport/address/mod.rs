@@ -5,7 +5,8 @@ mod options;
 use std::{fmt, str::FromStr, sync::Arc};
 
 pub use options::Options;
-pub(crate) use options::{nearest, size};
+pub(crate) use options::nearest;
+pub use options::size;
 use percent_encoding::percent_decode_str;
 
 use crate::error::{Error, ErrorKind, Result};

@@ -87,7 +87,7 @@ impl<'a> Options<'a> {
 }
 
 /// Parses a size such as `65536` or `64KiB`, in bytes.
-pub(crate) fn size(text: &str) -> Option<u64> {
+pub fn size(text: &str) -> Option<u64> {
     let (digits, unit) = text.split_at(text.trim_end_matches(char::is_alphabetic).len());
     let (_, bytes) = UNITS.iter().find(|(name, _)| unit.eq_ignore_ascii_case(name))?;
     digits.trim().parse::<u64>().ok()?.checked_mul(*bytes)

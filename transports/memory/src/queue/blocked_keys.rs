@@ -1,12 +1,9 @@
 //! Finds the keys whose first message waits for a retry, and retries or removes that message.
 
 use tokio::time::Instant;
-use wirecall_core::{Bytes, transport::KeyOutcome};
+use wirecall_core::{__private::DEAD_LETTERED, Bytes, transport::KeyOutcome};
 
 use super::{KeyQueue, QueueState, QueuedMessage};
-
-/// The core gives a dead-lettered message that blocks its key at least this count of attempts.
-const DEAD_LETTERED_ATTEMPTS: u32 = 1 << 31;
 
 impl KeyQueue {
     /// The key's first message, if it waits for a retry.
@@ -28,7 +25,7 @@ impl QueueState {
     pub(crate) fn is_idle(&self, now: Instant) -> bool {
         let waits_for_redrive = |(&(due, _), key): (&(Instant, u64), &Bytes)| {
             let head = self.key_queues.get(key).and_then(KeyQueue::failed_head);
-            due > now && head.is_some_and(|head| head.attempts >= DEAD_LETTERED_ATTEMPTS)
+            due > now && head.is_some_and(|head| head.attempts & DEAD_LETTERED != 0)
         };
         self.in_flight == 0
             && self.ready_new.is_empty()
