@@ -149,6 +149,32 @@ async fn a_failing_key_that_the_transport_does_not_park_stalls_the_endpoint() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn slow_callbacks_that_fill_the_buffer_stall_the_endpoint() {
+    let endpoint = ListBroker::register("callbacks.list", ["key"; 500]).endpoint();
+    let worker = Worker::start(endpoint.on_success(|_| sleep(SECOND * 20)), taking(|_| 0)).await;
+    sleep(SECOND * 7).await;
+    let status = worker.status();
+    assert_eq!(status.health, Health::Stalled);
+    assert!(status.error.unwrap().to_string().contains("50 of them wait for `on_success`"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_endpoint_is_stalled_while_its_crash_suspect_waits_for_another_endpoints() {
+    let mut host = Host::new();
+    for scheme in ["first.list", "second.list"] {
+        let broker = ListBroker::register(scheme, ["key"]);
+        broker.deliveries.lock().unwrap()[0].crashes = 2;
+        host = host.serve(broker.endpoint(), taking(|_| 20));
+    }
+    let running = host.start().await.unwrap();
+    let stalled = || running.status().iter().filter(|it| it.health == Health::Stalled).count();
+    sleep(SECOND * 7).await;
+    assert_eq!(stalled(), 1);
+    sleep(SECOND * 15).await;
+    assert_eq!(stalled(), 0);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_full_buffer_that_keeps_moving_is_no_stall() {
     let broker = ListBroker::register("busy.list", ["busy"; 500]);
     let worker = Worker::start(broker.endpoint(), taking(|_| 2)).await;

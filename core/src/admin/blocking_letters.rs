@@ -21,7 +21,7 @@ use super::{
 use crate::{
     error::{ErrorKind, Result},
     outcome::DeadLetter,
-    transport::{Address, Admin, BlockedKey, DEAD_LETTERED, KeyCommand, MAX_WAIT, Receipt},
+    transport::{Address, Admin, BlockedKey, DEAD_LETTERED, KeyCommand, MAX_WAIT, Receipt, Target},
 };
 
 /// A worker stores the dead letter first, and then blocks the key. This is how long a redrive waits
@@ -74,6 +74,8 @@ pub(super) struct BlockingLetters {
     address: Address,
     /// Whether the dead letters go back to their own queue, so that their originals are retried.
     retries: bool,
+    /// Whether the dead letters are sent anywhere, and not purged.
+    sends: bool,
     /// These are read at the first dead letter that blocks a key, so other queues never ask.
     originals: Option<Originals>,
     /// A dead letter from after this time was within its [`BLOCK_WAIT`] when the scan started.
@@ -86,11 +88,12 @@ pub(super) struct BlockingLetters {
 }
 
 impl BlockingLetters {
-    pub(super) fn new(queue: &Queue, retries: bool) -> Self {
+    pub(super) fn new(queue: &Queue, destination: Option<&Target>) -> Self {
         Self {
             admin: Arc::clone(&queue.admin),
             address: queue.target.address.clone(),
-            retries,
+            retries: destination.is_some_and(|to| to.is_same_queue(&queue.target)),
+            sends: destination.is_some(),
             originals: None,
             new_since: SystemTime::now() - BLOCK_WAIT,
             wait_until: Some(Instant::now() + BLOCK_WAIT),
@@ -111,6 +114,14 @@ impl BlockingLetters {
             return Ok(Vec::new());
         }
         let originals = self.find_originals(&blocking).await?;
+        let strays = blocking.iter().filter(|it| originals.key_blocked_by(it).is_none()).count();
+        if strays > 0 && self.sends {
+            tracing::warn!(
+                count = strays,
+                "these dead letters once blocked their keys, and their messages have since been \
+                 moved, retried or skipped; sending them can run those messages twice",
+            );
+        }
         let keys = blocking.iter().filter_map(|letter| letter.message().key_bytes());
         let keys = keys.filter(|&key| originals.has_key(key) && !self.retried.contains(key));
         self.still_blocked.extend(keys.cloned());

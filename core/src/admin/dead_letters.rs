@@ -136,9 +136,7 @@ impl<'a> DeadLetters<'a> {
     async fn transfer(self, destination: Option<Destination>) -> Result<Transfer> {
         let scan = self.scan(true).await?;
         let is_custom_queue = self.dead_letter_queue.is_some();
-        let is_own_queue = |to: &Destination| to.target.is_same_queue(&self.queue.target);
-        let blocking =
-            BlockingLetters::new(self.queue, destination.as_ref().is_some_and(is_own_queue));
+        let blocking = BlockingLetters::new(self.queue, destination.as_ref().map(|to| &to.target));
         let redrive = Redrive::new(scan, self.filter, destination, blocking, is_custom_queue);
         Ok(Transfer::from_redrive(redrive))
     }

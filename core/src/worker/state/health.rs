@@ -42,15 +42,30 @@ impl WorkerState {
             && !self.draining
             && !self.throttle.is_breaker_open();
         let stall = self.receiver.stall.take().or_else(|| self.full_buffer_error(now));
-        self.receiver.stall = stall.filter(|_| has_idle_handlers);
+        self.receiver.stall =
+            stall.filter(|_| has_idle_handlers).or_else(|| self.isolation_error(now));
         Findings { stall: self.receiver.stall.clone(), long_running: self.slots.long_running(now) }
+    }
+
+    fn isolation_error(&self, now: Instant) -> Option<Error> {
+        self.crash_guard.lock_wanted_since.filter(|&since| now - since >= STALL_AFTER)?;
+        let text = "the crash guard must run a message alone, and waits for another endpoint of \
+                    this host that is doing the same; if that handler hangs, set a `timeout` there";
+        Some(Error::new(ErrorKind::Other, text))
     }
 
     /// Says what fills the buffer, if messages that cannot run have filled it for too long.
     fn full_buffer_error(&self, now: Instant) -> Option<Error> {
         self.prefetch.full_since().filter(|&since| now - since >= STALL_AFTER)?;
         let (timed, longest) = (self.scheduler.timed_count(), self.scheduler.most_followers());
+        let callbacks = self.unfinished_callbacks;
         let cause = match longest {
+            _ if callbacks > longest.map_or(timed, |(_, followers)| followers.max(timed)) => {
+                format!(
+                    "{callbacks} of them wait for `on_success`, `on_failure` or `report_to`. Make those \
+                 faster, or raise `buffer`"
+                )
+            }
             Some((key, followers)) if followers >= timed => format!(
                 "{followers} of them wait behind the key {:.100?}. If its handler is slow or hangs, \
                  set a `timeout`; if it fails, see `wirecall keys list`; or raise `buffer`",

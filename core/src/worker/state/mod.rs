@@ -110,6 +110,8 @@ pub(super) struct WorkerState {
     crash_guard: CrashGuard,
     /// The reports of settled attempts whose callbacks have not started.
     reports: Vec<Report>,
+    /// How many reports count against the buffer, because their callbacks have not ended.
+    unfinished_callbacks: usize,
     draining: bool,
     status: Status,
     /// What the receiver last reported. Its `stall` is the endpoint's, whatever the cause.
@@ -138,6 +140,7 @@ impl WorkerState {
             throttle,
             crash_guard,
             reports: Vec::new(),
+            unfinished_callbacks: 0,
             draining: false,
             status: Status::new(address.to_string(), limits.concurrency),
             receiver: ReceiverStatus::default(),

@@ -155,6 +155,7 @@ impl WorkerState {
         self.counters.count(report.outcome);
         if wanted {
             self.prefetch.add(report.message.size());
+            self.unfinished_callbacks += 1;
             self.reports.push(report);
         }
     }
@@ -166,6 +167,7 @@ impl WorkerState {
     }
 
     pub(in crate::worker) fn callbacks_ended(&mut self, reports: usize, bytes: usize) {
+        self.unfinished_callbacks -= reports;
         self.prefetch.remove(reports, bytes);
     }
 }

@@ -72,7 +72,8 @@ async fn a_worker_is_stalled_while_its_retries_are_at_one_of_the_limits_of_sqs()
         wait_for_health(&worker, Health::Stalled).await;
         let error = worker.status().remove(0).error.unwrap();
         assert!(error.to_string().contains(cause), "{error}");
-        fixture.mock.clear_faults();
+        // A message that gets through ends the stall, whatever the counts say.
+        fixture.send([numbered(1).with_key("healthy")]).await;
         wait_for_health(&worker, Health::Consuming).await;
     };
     tokio::join!(

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use tokio::time::Instant;
-use wirecall_core::{Error, ErrorKind, admin::Stats};
+use wirecall_core::{Error, ErrorKind, admin::Stats, transport::STALL_AFTER};
 
 use super::shared::ReceiverShared;
 use crate::{
@@ -22,6 +22,8 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(5);
 pub(crate) struct StallDetector {
     /// When the last of this receiver's retries is due.
     last_retry_due: Option<Instant>,
+    /// When a poll last brought a message that had never been received.
+    last_new_message: Option<Instant>,
     checked_at: Option<Instant>,
     pub(crate) stall: Option<Error>,
 }
@@ -31,10 +33,21 @@ impl StallDetector {
         self.last_retry_due = self.last_retry_due.max(Some(due));
     }
 
+    /// Notes that new messages still get through, so that no limit stops them.
+    pub(crate) fn new_message_arrived(&mut self, now: Instant) {
+        (self.last_new_message, self.stall) = (Some(now), None);
+    }
+
+    fn is_starved(&self, now: Instant) -> bool {
+        self.last_new_message.is_none_or(|at| now - at >= STALL_AFTER)
+    }
+
     /// Whether to read the counts after a poll. If so, the next reading has to wait.
     fn start_check(&mut self, poll_was_empty: bool, now: Instant) -> bool {
         let is_wanted = self.stall.is_some() || (poll_was_empty && self.last_retry_due > Some(now));
-        let is_due = is_wanted && self.checked_at.is_none_or(|at| now - at >= CHECK_INTERVAL);
+        let is_due = is_wanted
+            && self.is_starved(now)
+            && self.checked_at.is_none_or(|at| now - at >= CHECK_INTERVAL);
         if is_due {
             self.checked_at = Some(now);
         }
@@ -47,7 +60,9 @@ pub(crate) async fn check(shared: &ReceiverShared, poll_was_empty: bool) {
     if shared.state.lock().stall_detector.start_check(poll_was_empty, Instant::now())
         && let Ok(queue) = topology::find(&shared.client, &shared.settings).await
     {
-        shared.state.lock().stall_detector.stall = limit_reached(&queue.counts, shared.config.fifo);
+        let detector = &mut shared.state.lock().stall_detector;
+        let stall = limit_reached(&queue.counts, shared.config.fifo);
+        detector.stall = stall.filter(|_| detector.is_starved(Instant::now()));
     }
 }
 

@@ -58,6 +58,8 @@ pub(in crate::worker) struct CrashGuard {
     lock: IsolationLock,
     /// When to try the lock again, if another endpoint has it.
     retry_lock_at: Option<Instant>,
+    /// Since when the next suspect has waited for another endpoint to give up the isolation lock.
+    pub(in crate::worker) lock_wanted_since: Option<Instant>,
     /// The suspects whose attempts have not ended. Receipts usually ascend in the order of
     /// delivery, so those that follow one here are the next to run.
     suspects: BTreeMap<Receipt, Suspect>,
@@ -127,6 +129,7 @@ impl CrashGuard {
             limit,
             lock,
             retry_lock_at: None,
+            lock_wanted_since: None,
             suspects,
             isolated: None,
             queued,
@@ -193,6 +196,7 @@ impl CrashGuard {
         now: Instant,
     ) {
         self.retry_lock_at = None;
+        let lock_wanted_since = self.lock_wanted_since.take();
         let Some((&first, suspect)) = first.and_then(|first| self.suspects.get_key_value(&first))
         else {
             return;
@@ -212,6 +216,7 @@ impl CrashGuard {
             let Some(lock) = kept.or_else(|| Arc::clone(&self.lock.0).try_acquire_owned().ok())
             else {
                 self.retry_lock_at = Some(now + LOCK_POLL_INTERVAL);
+                self.lock_wanted_since = lock_wanted_since.or(Some(now));
                 return;
             };
             let (id, deaths) = (suspect.message.id(), suspect.count);

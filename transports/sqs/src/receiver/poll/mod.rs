@@ -14,7 +14,7 @@ use super::{
     shared::{ReceiverShared, ReceiverState},
     stall,
 };
-use crate::{client::ReceiveRequest, topology, wire::Incoming};
+use crate::{Properties, client::ReceiveRequest, topology, wire::Incoming};
 
 /// Polls for one message without waiting, so that a missing permission to receive fails at startup.
 pub(crate) async fn probe(shared: &ReceiverShared) -> Result<()> {
@@ -69,6 +69,10 @@ async fn fetch(shared: &ReceiverShared, poll: &ReceiveRequest) -> Result<usize> 
         raw.into_iter().filter_map(|raw| Incoming::new(raw, shared.config.fifo)).collect();
     crash_tags::read(shared, &mut messages).await;
     let count = messages.len();
-    shared.state.lock().leases.insert(messages, requested_at, now);
+    let state = &mut *shared.state.lock();
+    if messages.iter().any(|it| Properties::of(&it.message).receive_count() <= 1) {
+        state.stall_detector.new_message_arrived(now);
+    }
+    state.leases.insert(messages, requested_at, now);
     Ok(count)
 }
