@@ -109,6 +109,21 @@ impl<'a> QueueFixture<'a> {
         tokio::time::timeout(crate::harness::TIMEOUT, waiting).await.expect("messages are missing");
     }
 
+    pub(super) async fn consumers(&self) -> u32 {
+        let (name, options) = (self.name("").into(), QueueDeclareOptions::default().passive());
+        self.channel()
+            .await
+            .queue_declare(name, options, table(&[]))
+            .await
+            .unwrap()
+            .consumer_count()
+    }
+
+    pub(super) async fn purge(&self, suffix: &str) {
+        let channel = self.channel().await;
+        channel.queue_purge(self.name(suffix).into(), Default::default()).await.unwrap();
+    }
+
     pub(super) async fn delete(&self, suffix: &str) {
         let channel = self.channel().await;
         channel.queue_delete(self.name(suffix).into(), Default::default()).await.unwrap();

@@ -1,7 +1,8 @@
-//! The [`Admin`]: queue statistics, and the checks that decide whether a scan is safe.
+//! The [`Admin`]: queue statistics, the tools for blocked [`keys`], and the checks that decide whether a scan is safe.
 
 mod channel;
 mod delivery_counts;
+mod keys;
 mod scan;
 mod source;
 mod x_death;
@@ -9,14 +10,15 @@ mod x_death;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, MutexGuard};
 use wirecall_core::{
-    Error, ErrorKind, Result,
+    Bytes, Error, ErrorKind, Result,
     admin::Stats,
-    transport::{Admin, Scan, Search, Sender, async_trait},
+    transport::{Admin, BlockedKey, KeyCommand, KeyOutcome, Scan, Search, Sender, async_trait},
 };
 
 use self::{
+    keys::KeysView,
     scan::{AmqpScan, EmptyScan},
     source::ScanSource,
 };
@@ -43,15 +45,25 @@ impl AmqpAdmin {
         let settings = Arc::new(Settings { exchange, routing_key, ..settings });
         Ok(Self { settings, connection: Mutex::new(connection) })
     }
+
+    /// Returns the connection, and first opens a new one if it was lost.
+    async fn connection(&self) -> Result<MutexGuard<'_, AmqpConnection>> {
+        let mut connection = self.connection.lock().await;
+        if !connection.lapin().status().connected() {
+            *connection = AmqpConnection::connect(&self.settings, "admin").await?;
+        }
+        Ok(connection)
+    }
+
+    async fn read_keys(&self) -> Result<KeysView> {
+        KeysView::read(&*self.connection().await?, &self.settings).await
+    }
 }
 
 #[async_trait]
 impl Admin for AmqpAdmin {
     async fn stats(&self) -> Result<Stats> {
-        let mut connection = self.connection.lock().await;
-        if !connection.lapin().status().connected() {
-            *connection = AmqpConnection::connect(&self.settings, "admin").await?;
-        }
+        let connection = self.connection().await?;
         let count = async |queue: QueueRole| match queue.count(&connection, &self.settings).await {
             Ok(count) => Ok(Some(count.ready)),
             Err(error) if queue == QueueRole::Main => Err(error),
@@ -67,7 +79,29 @@ impl Admin for AmqpAdmin {
         )?;
         let mut stats = Stats::default();
         (stats.ready, stats.dead, stats.delayed) = (ready, dead, tiers.into_iter().sum());
+        match KeysView::read(&connection, &self.settings).await {
+            Ok(keys) => {
+                keys.add_to(&mut stats);
+                keys.close().await;
+            }
+            Err(error) if error.kind() == ErrorKind::Denied => {}
+            Err(error) => return Err(error),
+        }
         Ok(stats)
+    }
+
+    async fn blocked_keys(&self) -> Result<Vec<BlockedKey>> {
+        let view = self.read_keys().await?;
+        let keys = view.blocked_keys();
+        view.close().await;
+        keys
+    }
+
+    async fn command_keys(&self, command: KeyCommand, keys: &[Bytes]) -> Result<Vec<KeyOutcome>> {
+        let mut view = self.read_keys().await?;
+        let outcomes = view.command(command, keys).await;
+        view.close().await;
+        outcomes
     }
 
     async fn scan(&self, search: Search) -> Result<Box<dyn Scan>> {

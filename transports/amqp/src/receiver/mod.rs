@@ -1,5 +1,5 @@
 //! The [`Receiver`]: [`consume`] buffers deliveries, and [`settle`] stores each [`retry`] or dead
-//! letter and then sends the [`ack`].
+//! letter and then sends the [`ack`]. [`parking`] moves the messages of blocked keys out of the way.
 //!
 //! # Tasks
 //!
@@ -7,46 +7,55 @@
 //! - The consume task reads deliveries, restores the order and attempts of redeliveries, tunes the
 //!   prefetch and fills the buffer. If it fails, it aborts the connection and leaves its error in
 //!   the buffer, and the core opens a new receiver.
+//! - The parking task copies and fetches parked messages, and keeps the table of blocked keys. It
+//!   fails in the same way.
 //! - A publishing task sends copies and journal records. It starts on first use.
 //!
-//! Deliveries and acks share one connection. The publishing task and the journal's reader each have
+//! Deliveries and acks share one connection. The publishing task and each reader of a stream have
 //! their own.
 //!
 //! # Locks
 //!
-//! - `ReceiverShared::buffer` guards the deliveries that the core has not taken.
+//! - `ReceiverShared::buffer` guards the deliveries that the core has not taken, and the blocked
+//!   keys.
 //! - `ConsumerChannel::ack_lock` keeps acks in order, and pauses them while the prefetch changes or
 //!   the channel closes. It is held across awaits.
 //! - `ConsumerChannel::unacked` guards the unacked delivery tags.
+//! - `ParkingShared::transfer_lock` keeps the main channel open from a parked copy until its
+//!   original's ack. It is held across awaits.
 //!
-//! The order is `ack_lock`, then `buffer`, then `unacked`. The last two are never held across an
-//! await. Every other lock is taken alone, including the async lock under which `Republisher`
-//! connects.
+//! The order is `transfer_lock`, `ack_lock`, `StatusCheck::stuck`, `buffer`, and then `unacked`,
+//! first of the main channel and then of the parking queues' channel. The last three are never held
+//! across an await. No lock is taken under any other, including the async lock under which
+//! `Republisher` connects.
 
 pub(crate) mod ack;
 mod consume;
+pub(crate) mod parking;
 mod retry;
 mod settle;
 mod shared;
+mod status;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tokio::{
-    sync::{Notify, oneshot},
-    task::JoinSet,
-};
+use tokio::{sync::oneshot, task::JoinSet, time::timeout};
 use wirecall_core::{
     Error, ErrorKind, Result,
-    transport::{Delivery, Extent, Intent, Mark, Receipt, Receiver, Room, Settlement, async_trait},
+    transport::{
+        Delivery, Extent, Intent, Mark, Receipt, Receiver, ReceiverStatus, Room, Settlement,
+        async_trait,
+    },
 };
 
-pub(crate) use self::consume::{
-    MIN_BYTE_LIMIT, SINGLE_ACTIVE_PREFETCH, redelivery::MAX_SORTED_REDELIVERIES,
-};
 use self::{
-    ack::ConsumerChannel, consume::ConsumeTask, retry::republish::Republisher, settle::Settler,
-    shared::ReceiverShared,
+    consume::ConsumeTask, parking::task::ParkingTask, settle::Settler, shared::ReceiverShared,
+    status::StatusCheck,
+};
+pub(crate) use self::{
+    consume::{MIN_BYTE_LIMIT, SINGLE_ACTIVE_PREFETCH, redelivery::MAX_SORTED_REDELIVERIES},
+    retry::republish::Republisher,
 };
 use crate::{
     address::Settings,
@@ -55,13 +64,34 @@ use crate::{
     topology::{self, QueueRole},
 };
 
-/// The consume task, which is aborted when this is dropped, and the signal that asks it to close.
-type ConsumeTaskHandle = (JoinSet<Result<()>>, oneshot::Sender<()>);
+/// How long a close waits for parking, which cannot finish while the broker blocks publishing.
+const PARKING_CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// A task, which is aborted when this is dropped, and the signal that asks it to close.
+struct Task(JoinSet<Result<()>>, oneshot::Sender<()>);
+
+impl Task {
+    fn spawn<F>(run: impl FnOnce(oneshot::Receiver<()>) -> F) -> Self
+    where
+        F: Future<Output = Result<()>> + Send + 'static,
+    {
+        let (close, closing) = oneshot::channel();
+        Self(JoinSet::from_iter([run(closing)]), close)
+    }
+
+    async fn close(mut self) -> Result<()> {
+        _ = self.1.send(());
+        let closed = self.0.join_next().await.and_then(Result::ok);
+        closed.unwrap_or_else(|| Err(connection_closed("close")))
+    }
+}
 
 pub(crate) struct AmqpReceiver {
     shared: Arc<ReceiverShared>,
-    consume_task: Mutex<Option<ConsumeTaskHandle>>,
+    /// The consume task and the parking task.
+    tasks: Mutex<Option<(Task, Task)>>,
     settler: Settler,
+    status: StatusCheck,
 }
 
 impl AmqpReceiver {
@@ -82,22 +112,23 @@ impl AmqpReceiver {
             return Err(Error::new(ErrorKind::Config, text));
         }
 
-        let shared = Arc::new(ReceiverShared {
-            channel: Arc::new(ConsumerChannel::new(connection.channel().await?, &settings.queue)),
-            republisher: Republisher::new(Arc::clone(&settings)),
-            settings,
-            intent,
-            connection,
-            buffer: Mutex::default(),
-            arrived: Notify::new(),
-            failed: Notify::new(),
-            demand_changed: Notify::new(),
-        });
-        let (close, closing) = oneshot::channel();
-        let consume_task =
-            JoinSet::from_iter([ConsumeTask::start(Arc::clone(&shared)).await?.run(closing)]);
-        let consume_task = Mutex::new(Some((consume_task, close)));
-        Ok(Self { settler: Settler::new(Arc::clone(&shared)), shared, consume_task })
+        let shared = Arc::new(ReceiverShared::new(settings, intent, connection).await?);
+        let parking = ParkingTask::start(Arc::clone(&shared)).await?;
+        let consuming = ConsumeTask::start(Arc::clone(&shared)).await?;
+        let tasks = (Task::spawn(|it| consuming.run(it)), Task::spawn(|it| parking.run(it)));
+        let (settler, status) = (Settler::new(Arc::clone(&shared)), StatusCheck::default());
+        Ok(Self { shared, tasks: Mutex::new(Some(tasks)), settler, status })
+    }
+
+    /// Waits until a task fails.
+    async fn failure(&self) -> Error {
+        loop {
+            let failed = self.shared.failed.notified();
+            if let Some(error) = &self.shared.buffer.lock().failure {
+                return error.clone();
+            }
+            failed.await;
+        }
     }
 }
 
@@ -115,18 +146,25 @@ impl Receiver for AmqpReceiver {
             }
             tokio::select! {
                 () = arrived.notified() => {}
-                Err(error) = self.recalled() => return Err(error),
+                error = self.failure() => return Err(error),
             }
         }
     }
 
     async fn recalled(&self) -> Result<Vec<Receipt>> {
         loop {
-            let failed = self.shared.failed.notified();
-            if let Some(error) = &self.shared.buffer.lock().failure {
-                return Err(error.clone());
+            tokio::select! {
+                () = self.shared.recalls.notified() => {}
+                error = self.failure() => return Err(error),
             }
-            failed.await;
+            let mut buffer = self.shared.buffer.lock();
+            let receipts = buffer.recall();
+            if self.shared.follow_up(&mut buffer) {
+                self.shared.parking.changed.notify_one();
+            }
+            if !receipts.is_empty() {
+                return Ok(receipts);
+            }
         }
     }
 
@@ -138,14 +176,26 @@ impl Receiver for AmqpReceiver {
         self.settler.store_crash_counts(marks).await
     }
 
+    fn status(&self) -> Option<ReceiverStatus> {
+        Some(self.status.status(&self.shared))
+    }
+
+    fn stop_intake(&self) {
+        self.shared.with_keys(|keys, _| keys.stop());
+    }
+
     async fn close(&self) -> Result<()> {
-        let Some((mut consume_task, close)) = self.consume_task.lock().take() else {
-            return Ok(());
+        let Some((consuming, parking)) = self.tasks.lock().take() else { return Ok(()) };
+        self.stop_intake();
+        let close_main = async {
+            _ = timeout(PARKING_CLOSE_TIMEOUT, self.shared.parking.transfer_lock.lock()).await;
+            consuming.close().await
         };
-        _ = close.send(());
-        let closed = consume_task.join_next().await.and_then(Result::ok);
-        closed.unwrap_or_else(|| Err(connection_closed("close")))?;
-        self.settler.cancel_taken_entries().await.and(self.shared.connection.close().await)
+        let (main, parking) =
+            tokio::join!(close_main, timeout(PARKING_CLOSE_TIMEOUT, parking.close()));
+        main?;
+        let cancelled = self.settler.cancel_taken_entries().await;
+        cancelled.and(self.shared.connection.close().await).and(parking.unwrap_or(Ok(())))
     }
 }
 

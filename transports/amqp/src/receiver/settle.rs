@@ -9,20 +9,27 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::{
+    sync::oneshot,
+    time::{Instant, sleep, timeout},
+};
 use wirecall_core::{
-    Error, ErrorKind, Message, Result,
+    Error, ErrorKind, Result,
     transport::{Mark, Progress, Receipt, Settlement},
 };
 
 use super::{
+    parking::{parked_tag, state::key::Slot},
     retry::{
         copy_for,
         journal::{self, Fingerprint, TakenEntries},
     },
     shared::ReceiverShared,
 };
-use crate::Properties;
+
+/// A hold with at least this long a wait is confirmed only once the table of blocked keys has it,
+/// or after this long. So an operator sees the key even if the worker dies at once.
+const LISTING_WAIT: Duration = Duration::from_secs(2);
 
 /// The settling half of a receiver.
 pub(super) struct Settler {
@@ -59,23 +66,78 @@ impl Settler {
             Settlement::DeadLetter { receipt, .. } => self.fingerprint((*receipt)?),
             _ => None,
         });
-        let tags: Vec<_> = stored().filter_map(|(settlement, _)| tag_to_ack(settlement)).collect();
-        let cleared = dead_lettered.chain(self.suspects_without_id(&tags));
+        let acks: Vec<_> = stored().filter_map(|(settlement, _)| to_ack(settlement)).collect();
+        let cleared = dead_lettered.chain(self.suspects_without_id(&acks));
         let cleared: Vec<_> = cleared.map(|cleared| (cleared, Progress::default())).collect();
 
-        if !tags.is_empty() && self.ack(tags).await.is_err() {
+        if self.shared.ack(acks).await.is_err() {
             // Whatever the error was, the broker must requeue these deliveries before the core
             // forgets them.
             self.shared.connection.abort();
             let acked = batch
                 .iter()
                 .zip(&mut results)
-                .filter(|(settlement, _)| tag_to_ack(settlement).is_some());
+                .filter(|(settlement, _)| to_ack(settlement).is_some());
             acked.for_each(|(_, result)| *result = stale());
         } else if let Err(error) = self.write_journal(cleared).await {
             tracing::debug!(%error, "cannot clear the journal's entries");
         }
+        let applied =
+            || batch.iter().zip(&results).filter(|(_, result)| result.is_ok()).map(|(it, _)| it);
+        self.record_holds(applied()).await;
+        self.record_returns(applied());
         results
+    }
+
+    /// Tells the blocked keys of each hold.
+    async fn record_holds(&self, settlements: impl Iterator<Item = &Settlement>) {
+        let (mut holds, mut longest_wait) = (Vec::new(), Duration::ZERO);
+        for settlement in settlements {
+            if let Settlement::Hold { receipt, attempts, wait, error, .. } = settlement
+                && let Some(slot) = self.shared.kept(*receipt)
+                && slot.message.key_bytes().is_some()
+            {
+                holds.push((
+                    Slot { progress: Progress::after(*attempts, *wait), ..slot },
+                    error.clone(),
+                ));
+                longest_wait = longest_wait.max(*wait);
+            }
+        }
+        if holds.is_empty() {
+            return;
+        }
+        self.shared.with_keys(|keys, _| {
+            holds.into_iter().for_each(|(slot, error)| keys.hold(&slot, error))
+        });
+        let (waiter, listed) = oneshot::channel();
+        let waiter = (longest_wait >= LISTING_WAIT).then_some(waiter);
+        {
+            let mut waiters = self.shared.parking.listing_waiters.lock();
+            waiters.retain(|waiter| !waiter.is_closed());
+            waiters.extend(waiter);
+        }
+        self.shared.parking.changed.notify_one();
+        _ = timeout(LISTING_WAIT, listed).await;
+    }
+
+    /// Tells the blocked keys of each delivery that has left the core. A released one may be
+    /// delivered again with the same receipt, so the core must get its result before anything else.
+    fn record_returns<'a>(&self, settlements: impl Iterator<Item = &'a Settlement>) {
+        let mut buffer = self.shared.buffer.lock();
+        if buffer.keys.is_empty() {
+            return;
+        }
+        for settlement in settlements {
+            match (settlement, to_ack(settlement)) {
+                (Settlement::Release(receipt), _) => buffer.keys.released(*receipt),
+                (_, Some(receipt)) => buffer.keys.acked(receipt),
+                (_, None) => {}
+            }
+        }
+        if self.shared.follow_up(&mut buffer) {
+            self.shared.parking.changed.notify_one();
+        }
     }
 
     /// Writes the crash guard's counts to the journal.
@@ -83,7 +145,7 @@ impl Settler {
         // Fingerprint the message as it was delivered, because the core adds an id to a message
         // that has none.
         let entries = marks.iter().map(|mark| {
-            let original = self.shared.channel.unacked().message(mark.receipt.0);
+            let original = self.shared.kept(mark.receipt).map(|slot| slot.message);
             let fingerprint =
                 Fingerprint::for_crash_count(original.as_ref().unwrap_or(&mark.message));
             (fingerprint, Progress::new(mark.crashes, 0))
@@ -147,24 +209,26 @@ impl Settler {
     }
 
     fn fingerprint(&self, receipt: Receipt) -> Option<Fingerprint> {
-        let message = self.shared.channel.unacked().message(receipt.0)?;
-        Some(Fingerprint::of(&message))
+        let message = self.shared.kept(receipt)?.message;
+        self.shared.is_journaled(&message).then(|| Fingerprint::of(&message))
     }
 
-    /// Returns the crash-count fingerprints of the suspects among `tags` that arrived with no id.
+    /// Returns the crash-count fingerprints of the suspects among `receipts` that arrived with no id.
     ///
     /// The core's copy of such a message has an id. Once the original is acked, a [`Mark`] could no
     /// longer identify its entry, so the entry has to be cleared here.
-    fn suspects_without_id(&self, tags: &[u64]) -> Vec<Fingerprint> {
-        let originals: Vec<_> = {
-            let unacked = self.shared.channel.unacked();
-            tags.iter().filter_map(|&tag| unacked.message(tag)).collect()
+    fn suspects_without_id(&self, receipts: &[Receipt]) -> Vec<Fingerprint> {
+        let parked = self.shared.parking.channel();
+        let suspects: Vec<_> = {
+            let (main, parked) =
+                (self.shared.channel.unacked(), parked.as_ref().map(|it| it.unacked()));
+            let slots = receipts.iter().filter_map(|&receipt| match parked_tag(receipt) {
+                Some(tag) => parked.as_ref()?.get(tag),
+                None => main.get(receipt.0),
+            });
+            slots.filter(|slot| slot.crashes > 0 && slot.message.id().is_none()).cloned().collect()
         };
-        let is_suspect = |message: &Message| {
-            self.shared.is_suspect(message.properties().is_some_and(Properties::redelivered))
-        };
-        let without_id = originals.iter().filter(|it| it.id().is_none() && is_suspect(it));
-        without_id.map(|message| Fingerprint::for_crash_count(message)).collect()
+        suspects.iter().map(|slot| Fingerprint::for_crash_count(&slot.message)).collect()
     }
 
     /// Writes `entries` to the journal. If the journal is missing or access is denied, this warns
@@ -199,24 +263,13 @@ impl Settler {
         }
         *self.last_acks.lock() = Instant::now();
     }
-
-    async fn ack(&self, tags: Vec<u64>) -> Result<()> {
-        let channel = &self.shared.channel;
-        channel.ack(tags).await?;
-        if self.shared.intent.at_most_once {
-            // A reply proves that the channel was still open after the journal entry was written.
-            // So any redelivery comes later, and will find the entry.
-            channel.ready_count().await?;
-        }
-        Ok(())
-    }
 }
 
-/// Returns the delivery tag to ack for `settlement`. A released message stays unacked until the
-/// channel closes, because only closing requeues messages in order.
-fn tag_to_ack(settlement: &Settlement) -> Option<u64> {
+/// Returns the delivery to ack for `settlement`. A released message stays unacked until it is parked
+/// or its channel closes, because only closing requeues messages in order.
+fn to_ack(settlement: &Settlement) -> Option<Receipt> {
     match settlement {
         Settlement::Release(_) | Settlement::Hold { .. } => None,
-        other => other.receipt().map(|receipt| receipt.0),
+        other => other.receipt(),
     }
 }

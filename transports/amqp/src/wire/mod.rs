@@ -1,5 +1,6 @@
 //! How a message maps to AMQP's properties and headers.
 
+pub(crate) mod parked;
 pub(crate) mod properties;
 
 use std::borrow::Cow;
@@ -60,6 +61,7 @@ pub(crate) fn decode(delivery: lapin::message::Delivery) -> Incoming {
             REDELIVERED => redelivered = true,
             EXCHANGE => exchange = short(),
             ROUTING_KEY => routing_key = short(),
+            parked::HEADER => {}
             name if is_broker_header(name) => {}
             name => message = message.with_header(name.to_owned(), render(value)),
         }

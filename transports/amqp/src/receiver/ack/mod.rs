@@ -1,6 +1,6 @@
 //! Sends acks. Every `basic.ack` for a message goes through [`ConsumerChannel::ack`].
 
-mod unacked;
+pub(super) mod unacked;
 
 use futures_util::future::try_join_all;
 use lapin::{
@@ -15,7 +15,7 @@ use parking_lot::{Mutex, MutexGuard};
 use wirecall_core::Result;
 
 use self::unacked::{Ack, Unacked};
-use crate::error::failed;
+use crate::{error::failed, topology::QueueCounts};
 
 /// The channel on which deliveries arrive and are acked. A receiver shares it between its consume
 /// task and its settlements, and a scan has channels of its own.
@@ -65,19 +65,37 @@ impl ConsumerChannel {
     /// Asks how many messages are ready in the queue. The reply also proves that the broker has
     /// seen everything sent on this channel before.
     pub(crate) async fn ready_count(&self) -> Result<u32> {
+        Ok(self.counts_of(self.queue.as_str()).await?.ready as u32)
+    }
+
+    /// Counts any queue. If it does not exist, the broker closes the channel.
+    pub(crate) async fn counts_of(&self, queue: &str) -> Result<QueueCounts> {
         let options = QueueDeclareOptions::default().passive();
-        let declared =
-            self.channel.queue_declare(self.queue.clone(), options, FieldTable::default());
-        Ok(declared.await.map_err(failed("reach the queue"))?.message_count())
+        let declared = self.channel.queue_declare(queue.into(), options, FieldTable::default());
+        let queue = declared.await.map_err(failed("reach the queue"))?;
+        Ok(QueueCounts {
+            ready: queue.message_count().into(),
+            consumers: queue.consumer_count() as usize,
+        })
     }
 
     /// Starts a consumer. `number` must rise with each consumer on this channel.
     pub(crate) async fn consume(&self, number: u64, prefetch: u16) -> Result<Consumer> {
+        self.consume_from(self.queue.as_str(), number, prefetch).await
+    }
+
+    /// Like [`consume`](Self::consume), for any queue.
+    pub(crate) async fn consume_from(
+        &self,
+        queue: &str,
+        number: u64,
+        prefetch: u16,
+    ) -> Result<Consumer> {
         let failed = failed("consume");
         self.channel.basic_qos(prefetch, BasicQosOptions::default()).await.map_err(&failed)?;
         // When a channel closes, a quorum queue requeues its consumers' messages in the order of
         // the consumer tags. So the tags must sort by age.
-        let (queue, tag) = (self.queue.clone(), format!("wirecall-{number:010}").into());
+        let (queue, tag) = (queue.into(), format!("wirecall-{number:010}").into());
         let (options, arguments) = (BasicConsumeOptions::default(), FieldTable::default());
         self.channel.basic_consume(queue, tag, options, arguments).await.map_err(&failed)
     }
@@ -90,7 +108,12 @@ impl ConsumerChannel {
 
     /// Fetches one message with `basic.get`, which needs no consumer.
     pub(crate) async fn fetch(&self) -> Result<Option<lapin::message::Delivery>> {
-        let fetching = self.channel.basic_get(self.queue.clone(), BasicGetOptions::default());
+        self.fetch_from(self.queue.as_str()).await
+    }
+
+    /// Like [`fetch`](Self::fetch), for any queue.
+    pub(crate) async fn fetch_from(&self, queue: &str) -> Result<Option<lapin::message::Delivery>> {
+        let fetching = self.channel.basic_get(queue.into(), BasicGetOptions::default());
         Ok(fetching.await.map_err(failed("fetch a message"))?.map(|got| got.delivery))
     }
 

@@ -1,9 +1,9 @@
 //! Tracks a channel's unacked deliveries, and computes the fewest ack frames for some of them. It
 //! does no I/O.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, mem, time::Duration};
 
-use wirecall_core::Message;
+use crate::receiver::parking::state::key::Slot;
 
 /// The longest [interval](Unacked::ack_interval) between acks.
 const MAX_ACK_INTERVAL: Duration = Duration::from_millis(10);
@@ -20,11 +20,13 @@ pub(crate) struct Ack {
 
 #[derive(Default)]
 pub(crate) struct Unacked {
-    /// The unacked delivery tags. A tag has its message if the journal may need its fingerprint.
-    tags: BTreeMap<u64, Option<Arc<Message>>>,
+    /// The unacked delivery tags. A tag has its delivery if the journal or parking may need it.
+    tags: BTreeMap<u64, Option<Slot>>,
     highest: u64,
     /// The highest tag that was delivered before the current consumer started.
     before_consumer: u64,
+    /// The same for each replaced consumer that may still have unacked deliveries, newest first.
+    replaced: Vec<u64>,
     prefetch_used: usize,
     prefetch: u16,
 }
@@ -39,7 +41,28 @@ impl Unacked {
         self.prefetch_used
     }
 
+    /// Whether the whole prefetch is in use, so that no more deliveries are on their way.
+    pub(crate) fn is_full(&self) -> bool {
+        self.prefetch_used >= self.prefetch.into()
+    }
+
+    /// The tag of the last delivery, or zero.
+    pub(crate) fn highest(&self) -> u64 {
+        self.highest
+    }
+
+    /// Counts the current consumer, and the replaced ones that have unacked deliveries.
+    pub(crate) fn consumers(&mut self) -> usize {
+        let mut end = self.before_consumer;
+        self.replaced.retain(|&before| {
+            let last = mem::replace(&mut end, before);
+            before < last && self.tags.range(before + 1..=last).next().is_some()
+        });
+        1 + self.replaced.len()
+    }
+
     pub(crate) fn begin_consumer(&mut self, prefetch: u16) {
+        self.replaced.insert(0, self.before_consumer);
         (self.before_consumer, self.prefetch_used, self.prefetch) = (self.highest, 0, prefetch);
     }
 
@@ -68,13 +91,17 @@ impl Unacked {
         true
     }
 
-    /// Keeps the message of an unacked delivery, for [`message`](Self::message) to return.
-    pub(crate) fn keep_message(&mut self, tag: u64, message: Arc<Message>) {
-        self.tags.entry(tag).and_modify(|kept| *kept = Some(message));
+    /// Keeps an unacked delivery, for [`get`](Self::get) and [`kept`](Self::kept) to return.
+    pub(crate) fn keep(&mut self, tag: u64, slot: Slot) {
+        self.tags.entry(tag).and_modify(|kept| *kept = Some(slot));
     }
 
-    pub(crate) fn message(&self, tag: u64) -> Option<Arc<Message>> {
-        self.tags.get(&tag)?.clone()
+    pub(crate) fn get(&self, tag: u64) -> Option<&Slot> {
+        self.tags.get(&tag)?.as_ref()
+    }
+
+    pub(crate) fn kept(&self) -> impl Iterator<Item = &Slot> {
+        self.tags.values().flatten()
     }
 
     /// Removes `tags`, and returns the acks to send, in order. A tag that is not unacked is

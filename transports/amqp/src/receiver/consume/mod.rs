@@ -10,20 +10,17 @@ use std::{mem, sync::Arc, time::Duration};
 
 use tokio::{
     sync::oneshot,
-    time::{Instant, sleep},
+    time::{Instant, sleep, sleep_until},
 };
-use wirecall_core::{
-    Error, ErrorKind, Result,
-    transport::{Delivery, Receipt},
-};
+use wirecall_core::{Error, ErrorKind, Result};
 
 use self::{
     delivery_limit::DeliveryLimitRequeue,
-    prefetch::{Load, PrefetchTuner},
+    prefetch::{IDLE_AFTER, Load, PrefetchTuner},
     subscription::{FILL_TIMEOUT, Subscription},
 };
 use super::{retry::journal::JournalReader, shared::ReceiverShared};
-use crate::{Properties, address::Settings, wire::Incoming};
+use crate::wire::Incoming;
 
 /// The buffer may hold this many times the bytes that the endpoint itself may hold.
 const BUFFER_FACTOR: usize = 4;
@@ -47,14 +44,16 @@ pub(crate) struct ConsumeTask {
     tuner: PrefetchTuner,
     /// Whether the prefetch was last set from the core's demand, which accounts for message sizes.
     follows_demand: bool,
+    last_delivery: Instant,
+    /// An average of the bodies' sizes, which rises at once and falls slowly.
+    typical_size: usize,
     journal: JournalReader,
     delivery_limit: DeliveryLimitRequeue,
 }
 
 impl ConsumeTask {
     pub(crate) async fn start(shared: Arc<ReceiverShared>) -> Result<Self> {
-        let Settings { prefetch, single_active, .. } = *shared.settings;
-        let fixed = prefetch.map(u16::from).or(single_active.then_some(SINGLE_ACTIVE_PREFETCH));
+        let fixed = shared.fixed_prefetch();
         let backlog = shared.channel.ready_count().await?.into();
         // The prefetch starts at one, because message sizes and handler throughput are not known
         // yet.
@@ -67,6 +66,8 @@ impl ConsumeTask {
             backlog,
             tuner,
             follows_demand: false,
+            last_delivery: Instant::now(),
+            typical_size: 0,
             journal,
             delivery_limit: DeliveryLimitRequeue::default(),
         })
@@ -75,12 +76,14 @@ impl ConsumeTask {
     /// Consumes until an error occurs, or until `closing` asks the task to close the channel.
     pub(crate) async fn run(mut self, mut closing: oneshot::Receiver<()>) -> Result<()> {
         let error = loop {
-            let mut batch = Vec::new();
+            let (mut batch, idle_at) = (Vec::new(), self.last_delivery + IDLE_AFTER);
+            let may_idle = self.subscription.is_full() && Instant::now() < idle_at;
             let received = tokio::select! {
                 biased;
                 _ = &mut closing => return self.subscription.close().await,
                 received = self.subscription.receive(&mut batch) => received,
                 () = self.shared.demand_changed.notified() => Ok(()),
+                () = async { sleep_until(idle_at).await }, if may_idle => Ok(()),
             };
             let is_small_batch = (1..SMALL_BATCH).contains(&batch.len());
             let processed = match received {
@@ -94,9 +97,7 @@ impl ConsumeTask {
                 sleep(BATCH_LINGER).await;
             }
         };
-        self.shared.connection.abort();
-        self.shared.buffer.lock().failure = Some(error.clone());
-        self.shared.failed.notify_waiters();
+        self.shared.fail(error.clone());
         Err(error)
     }
 
@@ -104,14 +105,8 @@ impl ConsumeTask {
     async fn process_batch(&mut self, mut batch: Vec<Incoming>) -> Result<()> {
         loop {
             self.prepare(batch).await?;
-            let (buffer, subscription) = (&self.shared.buffer, &self.subscription);
-            let (wanted, starved) = {
-                let buffer = buffer.lock();
-                (buffer.wanted, buffer.starved)
-            };
-            let (prefetch, full) = (subscription.prefetch(), subscription.is_full());
-            let load = Load { wanted, starved, prefetch, full };
-            let Some(prefetch) = self.tuner.next_prefetch(load, Instant::now()) else {
+            let now = Instant::now();
+            let Some(prefetch) = self.tuner.next_prefetch(self.load(now), now) else {
                 return Ok(());
             };
 
@@ -121,6 +116,24 @@ impl ConsumeTask {
             } else {
                 self.tuner.start_cooldown(Instant::now());
             }
+        }
+    }
+
+    fn load(&self, now: Instant) -> Load {
+        let ReceiverShared { intent, buffer, channel, .. } = &*self.shared;
+        let (limit, buffer) = (self.shared.unacked_limit(), buffer.lock());
+        let (unacked, for_parking) = (channel.unacked(), buffer.keys.wanted());
+        let by_size = intent.buffer_bytes.div_ceil(self.typical_size.max(1));
+        Load {
+            wanted: buffer.wanted + for_parking,
+            starved: buffer.starved || for_parking > 0,
+            prefetch: self.subscription.prefetch(),
+            full: unacked.is_full(),
+            idle: now >= self.last_delivery + IDLE_AFTER,
+            replaced: unacked.len() - unacked.prefetch_used(),
+            limit,
+            limit_by_size: if self.tuner.is_fixed() { limit } else { by_size },
+            buffer: intent.buffer_messages,
         }
     }
 
@@ -150,7 +163,8 @@ impl ConsumeTask {
         }
         if batch.iter().any(|incoming| incoming.redelivered) {
             self.restore_order(&mut batch).await?;
-            self.restore_progress(&mut batch).await?;
+            let (shared, journal) = (&self.shared, &mut self.journal);
+            redelivery::restore_progress(shared, journal, &shared.channel, &mut batch).await?;
             let ReceiverShared { settings, intent, connection, channel, republisher, .. } =
                 &*self.shared;
             // Under at most once no copy is made, because after a crash both the copy and its
@@ -166,20 +180,25 @@ impl ConsumeTask {
         self.buffer_deliveries(batch)
     }
 
-    fn buffer_deliveries(&self, batch: Vec<Incoming>) -> Result<()> {
+    fn buffer_deliveries(&mut self, batch: Vec<Incoming>) -> Result<()> {
+        self.last_delivery = Instant::now();
         let mut buffer = self.shared.buffer.lock();
         let mut unacked = self.shared.channel.unacked();
-        for Incoming { tag, message, progress, redelivered, .. } in batch {
-            let mut delivery = Delivery::new(Receipt(tag), message);
-            delivery.redelivered = redelivered;
-            delivery.sent_at = delivery.message.properties().and_then(Properties::timestamp);
-            if self.shared.is_suspect(redelivered) {
-                delivery.crashes = self.journal.crashes(&delivery.message).max(1);
+        for incoming in batch {
+            let slot = redelivery::to_slot(&self.shared, &self.journal, incoming);
+            let (message, typical) = (&slot.message, self.typical_size);
+            self.typical_size = message.body().len().max(typical - typical.div_ceil(16));
+            if slot.crashes > 0
+                || message.key_bytes().is_some()
+                || self.shared.is_journaled(message)
+            {
+                unacked.keep(slot.receipt.0, slot.clone());
             }
-            if delivery.crashes > 0 || self.shared.is_journaled(&delivery.message) {
-                unacked.keep_message(tag, Arc::clone(&delivery.message));
-            }
-            buffer.push(delivery, progress);
+            buffer.push(slot);
+        }
+        drop(unacked);
+        if self.shared.follow_up(&mut buffer) {
+            self.shared.parking.changed.notify_one();
         }
         self.shared.arrived.notify_one();
         // The prefetch counts messages and not bytes, and the broker cannot be told to stop

@@ -9,6 +9,8 @@ const SHRINK_AFTER: Duration = Duration::from_secs(1);
 /// How long to wait before trying again to grow a prefetch that did not fill up, and so was not the
 /// bottleneck.
 const COOLDOWN: Duration = Duration::from_secs(1);
+/// How long a full prefetch must bring no delivery before a smaller one may be added to it.
+pub(super) const IDLE_AFTER: Duration = Duration::from_millis(100);
 
 /// The core's demand and the consumer's state at one moment.
 #[derive(Clone, Copy)]
@@ -20,9 +22,21 @@ pub(crate) struct Load {
     pub(crate) prefetch: u16,
     /// Whether all of the prefetch is in use.
     pub(crate) full: bool,
+    /// Whether no delivery has come for [`IDLE_AFTER`].
+    pub(crate) idle: bool,
+    /// How many deliveries of replaced consumers are unacked.
+    pub(crate) replaced: usize,
+    /// The most deliveries that may be unacked, by their number and by their usual size.
+    pub(crate) limit: usize,
+    pub(crate) limit_by_size: usize,
+    /// The endpoint's buffer. It is larger than `limit` while parked messages have a share of it.
+    pub(crate) buffer: usize,
 }
 
 /// Adjusts the prefetch to the core's demand, in powers of two.
+///
+/// A consumer is replaced when it is full, and its deliveries stay unacked. So a new prefetch must
+/// fit in what they leave of the limit.
 #[derive(Default)]
 pub(crate) struct PrefetchTuner {
     /// A prefetch to keep, or to return to, regardless of demand.
@@ -42,22 +56,32 @@ impl PrefetchTuner {
 
     /// Returns the new prefetch, if it should change.
     pub(crate) fn next_prefetch(&mut self, load: Load, now: Instant) -> Option<u16> {
-        if let Some(fixed) = self.fixed {
-            return (load.prefetch != fixed && load.full).then_some(fixed);
-        }
-        let target = u16::try_from(load.wanted.next_power_of_two()).unwrap_or(u16::MAX);
-        if target > load.prefetch / 4 {
+        let (current, limit) = (usize::from(load.prefetch), load.limit.min(load.limit_by_size));
+        let taken = load.replaced + current;
+        let target = self.fixed.map_or(load.wanted.next_power_of_two(), usize::from);
+        let fitting = u16::try_from(target.min(limit.saturating_sub(taken))).unwrap_or(u16::MAX);
+        if target > current / 4 {
             self.too_large_since = None;
         }
-        if target > load.prefetch {
+        let changes = if current > load.limit && self.fixed.is_none() {
+            load.full && taken < load.buffer
+        } else if target > current {
             let cooled_down = self.cooldown_until.is_none_or(|until| until <= now);
-            (load.starved && (load.full || cooled_down)).then_some(target)
-        } else if target <= load.prefetch / 4 && load.wanted > 0 && load.full {
-            let since = *self.too_large_since.get_or_insert(now);
-            (now - since >= SHRINK_AFTER).then_some(target)
+            let (is_starved, can_fill) = match self.fixed {
+                Some(_) => (true, load.full),
+                None => (load.starved, load.full || cooled_down),
+            };
+            // A smaller prefetch brings more deliveries now, and fewer once the old ones are acked.
+            let is_stuck = load.full && load.idle && fitting > 0 && target > taken;
+            is_starved && ((fitting > load.prefetch && can_fill) || is_stuck)
+        } else if self.fixed.is_some() {
+            target < current && load.full && fitting > 0
+        } else if target <= current / 4 && load.wanted > 0 && load.full {
+            now - *self.too_large_since.get_or_insert(now) >= SHRINK_AFTER && taken < load.buffer
         } else {
-            None
-        }
+            false
+        };
+        changes.then_some(fitting.max(1))
     }
 
     /// Records that a change was abandoned because the prefetch did not fill up.
@@ -70,10 +94,44 @@ impl PrefetchTuner {
 mod tests {
     use super::*;
 
+    const UNLIMITED: Load = Load {
+        wanted: 0,
+        starved: false,
+        prefetch: 1,
+        full: false,
+        idle: false,
+        replaced: 0,
+        limit: usize::MAX,
+        limit_by_size: usize::MAX,
+        buffer: usize::MAX,
+    };
+
+    #[test]
+    fn a_worker_that_acks_nothing_takes_exactly_its_limit() {
+        for (limit, fixed) in [(4096, None), (100, None), (3, None), (1, None), (70, Some(70))] {
+            let (mut tuner, now) = (PrefetchTuner::new(fixed), Instant::now());
+            let mut load = Load { starved: true, full: true, idle: true, limit, ..UNLIMITED };
+            let unacked = |load: Load| load.replaced + usize::from(load.prefetch);
+            while let Some(prefetch) =
+                tuner.next_prefetch(Load { wanted: unacked(load) + 32, ..load }, now)
+            {
+                load = Load { replaced: unacked(load), prefetch, ..load };
+            }
+            assert_eq!(unacked(load), limit);
+        }
+    }
+
+    #[test]
+    fn the_prefetch_makes_room_for_parked_messages() {
+        let load =
+            Load { wanted: 99, prefetch: 99, full: true, limit: 75, buffer: 100, ..UNLIMITED };
+        assert_eq!(PrefetchTuner::default().next_prefetch(load, Instant::now()), Some(1));
+    }
+
     #[test]
     fn a_full_prefetch_grows_at_once_and_one_that_did_not_fill_cools_down() {
         let (mut tuner, now) = (PrefetchTuner::default(), Instant::now());
-        let load = Load { wanted: 33, starved: true, prefetch: 32, full: false };
+        let load = Load { wanted: 33, starved: true, prefetch: 32, ..UNLIMITED };
         assert_eq!(tuner.next_prefetch(load, now), Some(64));
         assert_eq!(tuner.next_prefetch(Load { starved: false, ..load }, now), None);
         tuner.start_cooldown(now);
@@ -88,7 +146,7 @@ mod tests {
     #[test]
     fn the_prefetch_shrinks_only_after_being_too_large_for_a_while() {
         let (mut tuner, now) = (PrefetchTuner::default(), Instant::now());
-        let load = Load { wanted: 4, starved: false, prefetch: 1024, full: true };
+        let load = Load { wanted: 4, starved: false, prefetch: 1024, full: true, ..UNLIMITED };
         assert_eq!(tuner.next_prefetch(load, now), None);
         assert_eq!(tuner.next_prefetch(Load { wanted: 900, ..load }, now), None);
         assert_eq!(tuner.next_prefetch(load, now + SHRINK_AFTER), None);

@@ -3,11 +3,16 @@
 use std::{cmp::Reverse, time::Duration};
 
 use tokio::time::Instant;
-use wirecall_core::{ErrorKind, Result};
+use wirecall_core::{ErrorKind, Result, transport::Receipt};
 
 use super::ConsumeTask;
 use crate::{
-    receiver::{retry::journal, shared::ReceiverShared},
+    receiver::{
+        ack::ConsumerChannel,
+        parking::state::key::{Origin, Slot, Stage},
+        retry::journal::{self, JournalReader},
+        shared::ReceiverShared,
+    },
     wire::Incoming,
 };
 
@@ -45,7 +50,11 @@ impl ConsumeTask {
                 if self.shared.settings.single_active {
                     break;
                 }
-                let more = batch.len().clamp(16, 2048).min(room);
+                // Order comes before the buffer's limit, which an earlier worker may not have had.
+                let free =
+                    self.shared.unacked_limit().saturating_sub(self.shared.channel.unacked().len());
+                let more =
+                    batch.len().clamp(16, 2048).min(room).min(if free == 0 { 16 } else { free });
                 self.resize(more as u16, batch).await?;
                 self.follows_demand = false;
             } else if !self.receive_within(IDLE_TIMEOUT, batch).await?
@@ -72,45 +81,60 @@ impl ConsumeTask {
     ) -> Result<bool> {
         self.subscription.receive_until(Instant::now() + timeout, batch).await
     }
+}
 
-    /// Restores the attempts and due times of redeliveries from the journal. Under at most once, it
-    /// acks and drops those that may already have run.
-    pub(super) async fn restore_progress(&mut self, batch: &mut Vec<Incoming>) -> Result<()> {
-        let ReceiverShared { settings, intent, channel, republisher, .. } = &*self.shared;
-        let may_have_entry = |incoming: &Incoming| {
-            incoming.redelivered && self.shared.is_journaled(&incoming.message)
-        };
-        let is_suspect = |incoming: &Incoming| self.shared.is_suspect(incoming.redelivered);
-        if !batch.iter().any(|incoming| may_have_entry(incoming) || is_suspect(incoming)) {
-            return Ok(());
-        }
-        match self.journal.catch_up(settings, republisher).await {
-            Err(error) if intent.at_most_once && error.kind() != ErrorKind::Denied => {
-                return Err(error);
-            }
-            Err(error) => tracing::warn!(%error, "redelivered messages count their attempts anew"),
-            Ok(()) => {}
-        }
-        let mut taken = Vec::new();
-        batch.retain_mut(|incoming| {
-            match self.journal.get(&incoming.message).filter(|_| may_have_entry(incoming)) {
-                Some(journal::TAKEN) if intent.at_most_once => {
-                    tracing::warn!(
-                        id = incoming.message.id(),
-                        "dropping a redelivery that may have run"
-                    );
-                    taken.push(incoming.tag);
-                    false
-                }
-                Some(stored)
-                    if stored != journal::TAKEN && stored.attempts > incoming.progress.attempts =>
-                {
-                    incoming.progress = stored;
-                    true
-                }
-                _ => true,
-            }
-        });
-        channel.ack(taken).await
+/// Restores the attempts and due times of redeliveries from the journal. Under at most once, it
+/// acks and drops those that may already have run.
+pub(crate) async fn restore_progress(
+    shared: &ReceiverShared,
+    journal: &mut JournalReader,
+    channel: &ConsumerChannel,
+    batch: &mut Vec<Incoming>,
+) -> Result<()> {
+    let ReceiverShared { settings, intent, republisher, .. } = shared;
+    let may_have_entry =
+        |incoming: &Incoming| incoming.redelivered && shared.is_journaled(&incoming.message);
+    let is_suspect = |incoming: &Incoming| shared.is_suspect(incoming.redelivered);
+    if !batch.iter().any(|incoming| may_have_entry(incoming) || is_suspect(incoming)) {
+        return Ok(());
     }
+    match journal.catch_up(settings, republisher).await {
+        Err(error) if intent.at_most_once && error.kind() != ErrorKind::Denied => {
+            return Err(error);
+        }
+        Err(error) => tracing::warn!(%error, "redelivered messages count their attempts anew"),
+        Ok(()) => {}
+    }
+    let mut taken = Vec::new();
+    batch.retain_mut(|incoming| {
+        match journal.get(&incoming.message).filter(|_| may_have_entry(incoming)) {
+            Some(journal::TAKEN) if intent.at_most_once => {
+                tracing::warn!(
+                    id = incoming.message.id(),
+                    "dropping a redelivery that may have run"
+                );
+                taken.push(incoming.tag);
+                false
+            }
+            Some(stored) if stored != journal::TAKEN => {
+                incoming.progress = stored;
+                true
+            }
+            _ => true,
+        }
+    });
+    channel.ack(taken).await
+}
+
+/// Turns a delivery from the main queue into a slot. `journal` must have caught up if it is a
+/// redelivery.
+pub(crate) fn to_slot(
+    shared: &ReceiverShared,
+    journal: &JournalReader,
+    incoming: Incoming,
+) -> Slot {
+    let Incoming { tag, message, progress, redelivered, .. } = incoming;
+    let crashes = if shared.is_suspect(redelivered) { journal.crashes(&message).max(1) } else { 0 };
+    let (origin, stage) = (Origin::Main, Stage::Withheld);
+    Slot { receipt: Receipt(tag), message: message.into(), progress, crashes, origin, stage }
 }

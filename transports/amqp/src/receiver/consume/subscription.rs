@@ -45,7 +45,7 @@ impl Subscription {
 
     /// Whether the whole prefetch is in use, so that no more deliveries are on their way.
     pub(crate) fn is_full(&self) -> bool {
-        self.channel.unacked().prefetch_used() >= self.prefetch.into()
+        self.channel.unacked().is_full()
     }
 
     /// Whether hundreds of deliveries are unacked, and the prefetch has room for hundreds more.

@@ -58,7 +58,7 @@ pub(crate) const TAKEN: Progress = Progress::new(u32::MAX, 0);
 
 /// Identifies a message by its content, because an id can be missing or be used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Fingerprint([u8; 16]);
+pub(crate) struct Fingerprint(pub(crate) [u8; 16]);
 
 impl Fingerprint {
     pub(crate) fn of(message: &Message) -> Self {

@@ -1,1 +1,0 @@
-//! Parking blocked keys, and the operator's commands for them.
