@@ -12,6 +12,11 @@ const FORM: &str = "the form is `net.amqp://HOST/[EXCHANGE/]QUEUE[?OPTIONS][#ROU
 const MAX_NAME: usize = 255;
 /// The longest queue name that leaves room for the suffix `.delay.4096s`.
 const MAX_QUEUE_NAME: usize = MAX_NAME - 12;
+/// The longest name of a partitioned queue. It leaves room for a partition's suffix, and after that
+/// for the suffixes of the partition's own helper queues.
+pub(crate) const MAX_PARTITIONED_NAME: usize = 200;
+/// The most partitions. A worker has a connection for each.
+const MAX_PARTITIONS: usize = 64;
 /// The delivery limit that CoreWCF declares a quorum queue with. The broker refuses to declare the
 /// same queue with a different limit.
 const COREWCF_DELIVERY_LIMIT: u16 = 3;
@@ -28,6 +33,7 @@ const OPTIONS: &[&str] = &[
     "journal",
     "key",
     "max-message-size",
+    "partitions",
     "prefetch",
     "provision",
     "queue-type",
@@ -36,6 +42,7 @@ const OPTIONS: &[&str] = &[
 ];
 
 /// A parsed `net.amqp` address. It does not implement `Debug`, because it holds the password.
+#[derive(Clone)]
 pub(crate) struct Settings {
     pub(crate) hosts: Vec<(String, u16)>,
     pub(crate) tls: Option<Tls>,
@@ -58,14 +65,30 @@ pub(crate) struct Settings {
     pub(crate) journal: bool,
     pub(crate) provision: bool,
     pub(crate) max_message_size: Option<usize>,
+    /// The `partitions` option. With it, no queue has the name `queue`, and the messages are in the
+    /// queues that [`split`](Self::split) returns.
+    pub(crate) partitions: Option<usize>,
+    /// Set if these are the settings of one partition.
+    pub(crate) partition: Option<Partition>,
 }
 
+/// One partition's place in a partitioned queue.
+#[derive(Clone)]
+pub(crate) struct Partition {
+    /// The queue's name in the address.
+    pub(crate) parent: String,
+    pub(crate) index: usize,
+    pub(crate) count: usize,
+}
+
+#[derive(Clone)]
 pub(crate) struct Tls {
     pub(crate) ca: Option<PathBuf>,
     /// The paths of the client certificate and of its private key.
     pub(crate) identity: Option<(PathBuf, PathBuf)>,
 }
 
+#[derive(Clone)]
 pub(crate) enum Login {
     Plain {
         user: String,
@@ -101,6 +124,7 @@ impl Settings {
             return Err(address.error("the option `heartbeat` must be from 1s to 18h"));
         }
         let exchange_types = ["topic", "direct", "fanout"];
+        let partitions = partitions(address, options, exchange, queue)?;
         Ok(Self {
             hosts: hosts.collect(),
             login: login(address, options, tls.as_ref())?,
@@ -114,12 +138,44 @@ impl Settings {
             queue: queue.into(),
             quorum,
             delivery_limit: delivery_limit.or(is_corewcf.then_some(COREWCF_DELIVERY_LIMIT)),
-            single_active: options.flag("single-active")?.unwrap_or(false),
+            single_active: options.flag("single-active")?.unwrap_or(partitions.is_some()),
             prefetch: options.number("prefetch")?,
             journal: options.flag("journal")?.unwrap_or(true),
             provision: options.flag("provision")?.unwrap_or(true),
             max_message_size: options.size("max-message-size")?,
+            partitions,
+            partition: None,
         })
+    }
+
+    /// Returns the settings of each partition's queue, or nothing if the address has no partitions.
+    ///
+    /// A partition's name includes the count. So a producer with another count publishes to a queue
+    /// that does not exist, and the broker returns the message.
+    pub(crate) fn split(&self) -> Vec<Self> {
+        let (parent, count) = (&self.queue, self.partitions.unwrap_or(0));
+        let partition = |index| {
+            let queue = format!("{parent}.wirecall.{index}of{count}");
+            Self {
+                routing_key: queue.clone(),
+                queue,
+                prefetch: self.prefetch.or(Some(crate::partitions::default_prefetch(count))),
+                partitions: None,
+                partition: Some(Partition { parent: parent.clone(), index, count }),
+                ..self.clone()
+            }
+        };
+        (0..count).map(partition).collect()
+    }
+
+    /// The queue's name in the address, which all of its partitions share.
+    pub(crate) fn parent_queue(&self) -> &str {
+        self.partition.as_ref().map_or(&self.queue, |partition| &partition.parent)
+    }
+
+    /// The address's `partitions` option, also in the settings of one partition.
+    pub(crate) fn partition_count(&self) -> Option<usize> {
+        self.partitions.or(self.partition.as_ref().map(|partition| partition.count))
     }
 
     /// Parses an address that must name a queue, as receivers and admin tools require.
@@ -180,6 +236,36 @@ fn route(address: &Address, is_corewcf: bool) -> Result<(&str, &str, Cow<'_, str
         return Err(address.error("an exchange's name or a routing key can have 255 bytes at most"));
     }
     Ok((exchange, queue, key))
+}
+
+/// Reads the `partitions` option, and refuses what cannot be combined with it.
+fn partitions(
+    address: &Address,
+    options: Options<'_>,
+    exchange: &str,
+    queue: &str,
+) -> Result<Option<usize>> {
+    let in_range = |text: &str| text.parse().ok().filter(|it| (1..=MAX_PARTITIONS).contains(it));
+    let count = options.read("partitions", &format!("from 1 to {MAX_PARTITIONS}"), in_range)?;
+    let mistake = if count.is_none() {
+        return Ok(None);
+    } else if !exchange.is_empty() {
+        "an exchange cannot route by a message's key, so `partitions` needs an address with no \
+         exchange; send to `net.amqp://HOST/QUEUE?partitions=N`, or bind a `single-active` queue to \
+         the exchange and feed the partitions from it with `wirecall move --follow`"
+            .into()
+    } else if address.scheme().starts_with("soap.") {
+        "CoreWCF cannot use `partitions`; write `net.amqp://`, or use `single-active`".into()
+    } else if options.flag("single-active")? == Some(false) {
+        "each partition has a single active consumer; drop `single-active=false`".into()
+    } else if options.text("delivery-limit").is_some() {
+        "a partition would reach a `delivery-limit` as it passes between workers; drop it".into()
+    } else if queue.len() > MAX_PARTITIONED_NAME {
+        format!("with `partitions`, a queue's name can have {MAX_PARTITIONED_NAME} bytes at most")
+    } else {
+        return Ok(count);
+    };
+    Err(address.error(mistake))
 }
 
 fn tls(address: &Address, options: Options<'_>) -> Result<Option<Tls>> {
@@ -275,6 +361,13 @@ mod tests {
             ("net.amqps://h/q?cert=me.pem", "both `cert` and `key`"),
             ("net.amqps://h/q?auth=external", "with `cert` and `key`"),
             (&format!("net.amqp://h/{}", "q".repeat(244)), "243 bytes at most"),
+            ("net.amqp://h/q?partitions=0", "from 1 to 64"),
+            ("net.amqp://h/q?partitions=65", "from 1 to 64"),
+            ("net.amqp://h/shop/q?partitions=2", "`wirecall move --follow`"),
+            ("soap.amqp://h/q?partitions=2", "CoreWCF cannot"),
+            ("net.amqp://h/q?partitions=2&single-active=false", "drop `single-active=false`"),
+            ("net.amqp://h/q?partitions=2&delivery-limit=5", "`delivery-limit`"),
+            (&format!("net.amqp://h/{}?partitions=2", "q".repeat(201)), "200 bytes at most"),
         ] {
             let error = parse(text).err().unwrap_or_else(|| panic!("{text} was accepted"));
             assert!(error.contains(hint), "{text}: {error}");

@@ -27,11 +27,13 @@
 // - `sender`: publishing, with publisher confirms.
 // - `receiver`: consuming (`consume`), acking (`ack`), and storing retries (`retry`).
 // - `admin`: statistics, and the scans behind `peek`, `move` and the dead-letter commands.
+// - `partitions`: a queue that is split by key, with a receiver and an admin for each part.
 mod address;
 mod admin;
 mod connection;
 mod describe;
 mod error;
+mod partitions;
 mod receiver;
 mod sender;
 mod topology;
@@ -41,14 +43,19 @@ use std::sync::Arc;
 
 pub use wire::properties::Properties;
 use wirecall_core::{
-    Result,
+    Error, ErrorKind, Result,
     transport::{
-        Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
+        Address, Admin, Capabilities, Extent, Intent, ListedQueue, Receiver, Sender, Transport,
+        async_trait,
     },
 };
 
 use crate::{
-    address::Settings, admin::AmqpAdmin, connection::AmqpConnection, receiver::AmqpReceiver,
+    address::Settings,
+    admin::AmqpAdmin,
+    connection::AmqpConnection,
+    partitions::{PartitionedAdmin, PartitionedReceiver},
+    receiver::AmqpReceiver,
     sender::AmqpSender,
 };
 
@@ -86,9 +93,9 @@ impl Transport for Amqp {
     }
 
     fn identity(&self, address: &Address) -> Result<String> {
-        let Settings { hosts, vhost, queue, exchange, .. } = Settings::parse(address)?;
+        let Settings { hosts, vhost, queue, exchange, partitions, .. } = Settings::parse(address)?;
         let exchange = queue.is_empty().then_some(exchange);
-        Ok(format!("{:?}", (hosts, vhost, queue, exchange)))
+        Ok(format!("{:?}", (hosts, vhost, queue, exchange, partitions)))
     }
 
     async fn sender(&self, address: &Address) -> Result<Box<dyn Sender>> {
@@ -98,18 +105,35 @@ impl Transport for Amqp {
 
     async fn receiver(&self, address: &Address, intent: Intent) -> Result<Box<dyn Receiver>> {
         let settings = Arc::new(Settings::parse_with_queue(address)?);
+        if settings.partitions.is_some() {
+            return Ok(Box::new(PartitionedReceiver::connect(settings, intent).await?));
+        }
         Ok(Box::new(AmqpReceiver::connect(settings, intent).await?))
     }
 
     async fn provision(&self, address: &Address, extent: Extent) -> Result<()> {
         let settings = Settings::parse(address)?;
         let connection = AmqpConnection::connect(&settings, "provision").await?;
-        topology::provision(&connection, &settings, extent).await?;
+        if settings.partitions.is_some() {
+            partitions::layout::provision(&connection, &settings, extent).await?;
+        } else {
+            topology::provision(&connection, &settings, extent).await?;
+        }
         connection.close().await
     }
 
     async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
-        Ok(Box::new(AmqpAdmin::connect(Settings::parse_with_queue(address)?).await?))
+        let settings = Settings::parse_with_queue(address)?;
+        if settings.partitions.is_some() {
+            return Ok(Box::new(PartitionedAdmin::connect(settings).await?));
+        }
+        Ok(Box::new(AmqpAdmin::connect(settings).await?))
+    }
+
+    async fn queues(&self, _: &Address) -> Result<Vec<ListedQueue>> {
+        let text = "AMQP cannot list queues; run `rabbitmqctl list_queues` on the broker, or open \
+                    the Queues tab of its management UI";
+        Err(Error::new(ErrorKind::Unsupported, text))
     }
 }
 

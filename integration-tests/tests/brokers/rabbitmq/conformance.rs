@@ -6,13 +6,14 @@ use wirecall_integration_tests::{Proxy, RabbitMq, Version};
 struct RabbitMqFixture {
     proxy: Proxy,
     queue_type: &'static str,
-    single_active: bool,
+    /// The option that says how the queue's workers share it.
+    sharing: &'static str,
 }
 
 impl RabbitMqFixture {
     async fn on(version: Version, queue_type: &'static str) -> Self {
         let proxy = Proxy::start(RabbitMq::external_or_shared_port(version).await).await;
-        Self { proxy, queue_type, single_active: false }
+        Self { proxy, queue_type, sharing: "single-active=false" }
     }
 
     fn address(&self, name: &str) -> String {
@@ -27,7 +28,7 @@ impl Fixture for RabbitMqFixture {
     }
 
     async fn queue(&self, name: &str) -> String {
-        format!("{}&single-active={}", self.address(name), self.single_active)
+        format!("{}&{}", self.address(name), self.sharing)
     }
 
     fn dead_letters(&self, name: &str) -> String {
@@ -67,8 +68,9 @@ macro_rules! suites {
 suites! {
     v4_0_quorum: RabbitMqFixture::on(Version::V4_0, "quorum").await,
     v4_0_classic: RabbitMqFixture::on(Version::V4_0, "classic").await,
-    v4_0_single_active: RabbitMqFixture { single_active: true, ..RabbitMqFixture::on(Version::V4_0, "quorum").await },
+    v4_0_single_active: RabbitMqFixture { sharing: "single-active=true", ..RabbitMqFixture::on(Version::V4_0, "quorum").await },
+    v4_0_partitions: RabbitMqFixture { sharing: "partitions=3", ..RabbitMqFixture::on(Version::V4_0, "quorum").await },
     v3_10_quorum: RabbitMqFixture::on(Version::V3_10, "quorum").await,
     v3_10_classic_single_active:
-        RabbitMqFixture { single_active: true, ..RabbitMqFixture::on(Version::V3_10, "classic").await },
+        RabbitMqFixture { sharing: "single-active=true", ..RabbitMqFixture::on(Version::V3_10, "classic").await },
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 use wirecall_core::{
     Reason,
-    transport::{Found, Receipt, Verdict},
+    transport::{Found, Progress, Receipt, Verdict},
 };
 
 use crate::{
@@ -16,7 +16,10 @@ use crate::{
 
 /// Converts a delivery into a scan result. If the broker dead-lettered the message, the result has
 /// the broker's reason and the message's earlier route.
-pub(crate) fn to_found(Incoming { tag, message, .. }: Incoming) -> Found {
+pub(crate) fn to_found(Incoming { tag, message, progress, redelivered, .. }: Incoming) -> Found {
+    // A keyed message waits for its retry unchanged, so its headers may not have its attempts.
+    let may_be_held = redelivered && message.key_bytes().is_some();
+    let progress = (progress != Progress::default() || !may_be_held).then_some(progress);
     let properties = message.properties::<Properties>();
     let dead_lettered = properties.and_then(|properties| {
         let headers = properties.basic.headers().as_ref()?;
@@ -29,11 +32,12 @@ pub(crate) fn to_found(Incoming { tag, message, .. }: Incoming) -> Found {
         }
         Some((verdict(entry), properties))
     });
-    let Some((verdict, properties)) = dead_lettered else {
-        return Found::new(Receipt(tag), message);
+    let (verdict, message) = match dead_lettered {
+        Some((verdict, properties)) => (Some(verdict), message.with_properties(properties)),
+        None => (None, message),
     };
-    let mut found = Found::new(Receipt(tag), message.with_properties(properties));
-    found.verdict = Some(verdict);
+    let mut found = Found::new(Receipt(tag), message);
+    (found.verdict, found.progress) = (verdict, progress);
     found
 }
 
@@ -42,7 +46,7 @@ pub(crate) fn to_found(Incoming { tag, message, .. }: Incoming) -> Found {
 fn newest_entry(headers: &FieldTable) -> Option<&FieldTable> {
     let entries = headers.inner().get("x-death")?.as_array()?.as_slice();
     let mut entries = entries.iter().filter_map(AMQPValue::as_field_table);
-    entries.find(|entry| !DelayTier::is_tier_name(&field(entry, "queue")))
+    entries.find(|entry| DelayTier::parse_name(&field(entry, "queue")).is_none())
 }
 
 fn verdict(entry: &FieldTable) -> Verdict {

@@ -11,7 +11,11 @@ use lapin::{
 use wirecall_core::{ErrorKind, Result};
 
 use crate::{
-    address::Settings, connection::AmqpConnection, error::failed, topology::QueueRole, wire,
+    address::Settings,
+    connection::AmqpConnection,
+    error::failed,
+    topology::{DelayTier, QueueRole, table},
+    wire,
 };
 
 /// The most declarations to try, which is more than the number of arguments a queue can have.
@@ -46,6 +50,11 @@ impl QueueType {
         settings: &Settings,
     ) -> Result<Self> {
         let name = queue.name(settings);
+        // A delay tier has RabbitMQ 4's default limit, but that deletes nothing. The broker
+        // dead-letters the message to the main queue, where a worker finds that it is not due.
+        if is_delay_tier(&name, connection).await? {
+            return Ok(Self::Quorum { limit: None, single_active: false });
+        }
         let mut declaration = Declaration {
             options: QueueDeclareOptions::durable(),
             arguments: queue.arguments(settings),
@@ -78,6 +87,15 @@ impl QueueType {
             Self::Classic { single_active: true, .. } | Self::Quorum { single_active: true, .. }
         )
     }
+}
+
+/// Whether the existing queue `name` has both the name and the arguments of a delay tier.
+async fn is_delay_tier(name: &str, connection: &AmqpConnection) -> Result<bool> {
+    let Some((main, tier)) = DelayTier::parse_name(name) else { return Ok(false) };
+    let parent = main.strip_suffix(".wirecall");
+    let arguments = table(tier.arguments(parent.unwrap_or(main), parent.is_some()));
+    let channel = connection.channel().await?;
+    Ok(channel.queue_declare(name.into(), QueueDeclareOptions::durable(), arguments).await.is_ok())
 }
 
 /// The `queue.declare` to try next.

@@ -1,1 +1,0 @@
-//! A queue with `partitions`, which several workers share in key order.
