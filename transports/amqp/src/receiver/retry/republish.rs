@@ -55,9 +55,10 @@ impl Republisher {
             Err(error) => return vec![Err(error); batch.len()],
         };
         let publish = |outgoing: &Outgoing| {
+            let (exchange, routing_key) = outgoing.queue.route(&self.settings);
             publisher.publish(Box::new(Publish {
-                exchange: "".into(),
-                routing_key: outgoing.queue.name(&self.settings).into(),
+                exchange: exchange.into(),
+                routing_key: routing_key.into(),
                 properties: outgoing.properties.clone(),
                 body: outgoing.body.clone(),
             }))
