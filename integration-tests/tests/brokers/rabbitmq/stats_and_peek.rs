@@ -4,11 +4,15 @@
 use std::time::{Duration, SystemTime};
 
 use lapin::{BasicProperties, options::QueueDeclareOptions, types::AMQPValue};
-use wirecall::{Endpoint, ErrorKind, Message, Producer, admin::Queue};
+use wirecall::{
+    Endpoint, ErrorKind, Message, Producer,
+    admin::Queue,
+    transport::{Progress, Search, Transport},
+};
 use wirecall_integration_tests::{Proxy, RabbitMq, Version};
 
 use super::{QueueFixture, consuming::drain, keyed, long_string, numbers, table};
-use crate::harness::{HandlerRuns, hang, numbered, send};
+use crate::harness::{HandlerRuns, eventually, fail, hang, numbered, send};
 
 on_each_version!(
     stats_count_every_delay_queue_and_work_after_a_lost_connection,
@@ -25,6 +29,9 @@ on_each_version!(
     a_listing_that_outlasts_the_consumer_timeout_says_so_and_loses_nothing,
     a_peek_at_a_stream_is_unsupported,
     a_delivery_has_its_messages_timestamp,
+    a_peek_shows_the_attempts_and_the_due_time_that_the_headers_have,
+    a_delayed_send_through_an_exchange_shows_its_due_time,
+    peeks_at_a_delay_queue_need_no_force_and_lose_nothing_past_its_delivery_limit,
 );
 
 async fn peek(queue: &Queue, limit: usize) -> wirecall::Result<Vec<usize>> {
@@ -261,7 +268,7 @@ async fn a_peek_at_a_stream_is_unsupported(version: Version) {
 }
 
 async fn a_delivery_has_its_messages_timestamp(version: Version) {
-    use wirecall::transport::{Intent, Room, Transport};
+    use wirecall::transport::{Intent, Room};
 
     let fixture = QueueFixture::shared(version).await;
     let address = fixture.address("").parse().unwrap();
@@ -275,4 +282,87 @@ async fn a_delivery_has_its_messages_timestamp(version: Version) {
         times.extend(deliveries.iter().map(|delivery| delivery.sent_at));
     }
     assert_eq!(times, [Some(SystemTime::UNIX_EPOCH + Duration::from_secs(1_700_000_000)), None]);
+}
+
+/// The attempts and the due time of each message at `address`, as a scan finds them.
+async fn progress_at(address: &str) -> Vec<Option<Progress>> {
+    let admin = wirecall_amqp::Amqp::new().admin(&address.parse().unwrap()).await.unwrap();
+    let (mut scan, mut all) = (admin.scan(Search::default()).await.unwrap(), Vec::new());
+    while let found @ [_, ..] = &scan.next(100).await.unwrap()[..] {
+        all.extend(found.iter().map(|found| found.progress));
+    }
+    scan.close().await.unwrap();
+    all
+}
+
+#[track_caller]
+fn assert_due_in_ten_minutes(progress: Option<Progress>, attempts: u32) {
+    let progress = progress.expect("the progress is unknown");
+    assert_eq!(progress.attempts, attempts);
+    assert!((400..=600).contains(&progress.wait().as_secs()), "{progress:?}");
+}
+
+async fn a_peek_shows_the_attempts_and_the_due_time_that_the_headers_have(version: Version) {
+    let fixture = QueueFixture::shared(version).await;
+    let (address, wait) = (&fixture.address(""), Duration::from_secs(600));
+    let worker =
+        HandlerRuns::default().serve(Endpoint::new(address).backoff(wait, wait), fail).await;
+    send(address, [numbered(0), numbered(1).with_key("held")]).await;
+    eventually("both have failed", || worker.status()[0].retried == 2).await;
+    worker.shutdown().await.unwrap();
+    send(address, [numbered(2).with_key("new")]).await;
+    fixture.wait_for_ready(2).await;
+
+    assert_eq!(progress_at(address).await, [None, Some(Progress::default())]);
+    let delayed = progress_at(&fixture.with_suffix(".delay.512s").address("")).await;
+    assert_due_in_ten_minutes(delayed[0], 1);
+}
+
+async fn a_delayed_send_through_an_exchange_shows_its_due_time(version: Version) {
+    let fixture = QueueFixture::shared(version).await;
+    let address = &fixture.with_suffix(&format!("-exchange/{}", fixture.queue)).address("");
+    HandlerRuns::default().serve(Endpoint::new(address), hang).await.shutdown().await.unwrap();
+    let producer = Producer::connect(address).await.unwrap();
+    producer.send(numbered(0).with_key("key")).delay(Duration::from_secs(600)).await.unwrap();
+    for _ in 0..2 {
+        assert_due_in_ten_minutes(progress_at(address).await[0], 0);
+    }
+}
+
+async fn peeks_at_a_delay_queue_need_no_force_and_lose_nothing_past_its_delivery_limit(
+    version: Version,
+) {
+    let fixture = QueueFixture::shared(version).await;
+    let (address, runs) = (&fixture.address(""), HandlerRuns::default());
+    let worker = runs.serve(Endpoint::new(address), hang).await;
+    let (producer, queue) =
+        tokio::try_join!(Producer::connect(address), Queue::connect(address)).unwrap();
+    let until_delayed = async |count| {
+        let waiting = async { while queue.stats().await.unwrap().delayed != Some(count) {} };
+        tokio::time::timeout(crate::harness::TIMEOUT, waiting).await.expect("messages are missing");
+    };
+    // The worker creates the tier for the first message, and the others go straight to it.
+    for (message, count) in keyed(6).zip(1..) {
+        producer.send(message).delay(Duration::from_secs(1000)).await.unwrap();
+        until_delayed(count).await;
+    }
+
+    let tier = Queue::connect(fixture.with_suffix(".delay.512s").address("")).await.unwrap();
+    for limit in [2, 6, 1].repeat(3) {
+        assert_eq!(peek(&tier, limit).await.unwrap(), first(limit));
+    }
+    for _ in 0..15 {
+        peek(&tier, 6).await.unwrap();
+    }
+    until_delayed(6).await;
+    assert_eq!(runs.len(), 0, "a message ran early");
+    worker.shutdown().await.unwrap();
+}
+
+#[tokio::test]
+async fn listing_queues_names_the_brokers_own_tools() {
+    let address = "net.amqp://127.0.0.1/orders".parse().unwrap();
+    let error = wirecall_amqp::Amqp::new().queues(&address).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unsupported);
+    assert!(error.to_string().contains("`rabbitmqctl list_queues`"), "{error}");
 }
