@@ -43,10 +43,6 @@ impl Balance {
         Self { active: Vec::new(), census: Census::default(), censuses: 0, backoffs }
     }
 
-    pub(super) fn active(&self) -> &[usize] {
-        &self.active
-    }
-
     pub(super) fn record_census(&mut self, census: Census) {
         if census.workers != self.census.workers {
             self.backoffs.fill(Backoff::default());

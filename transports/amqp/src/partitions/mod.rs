@@ -38,8 +38,9 @@ use std::num::NonZeroU16;
 pub(crate) use self::{admin::PartitionedAdmin, receiver::PartitionedReceiver};
 use crate::receiver::SINGLE_ACTIVE_PREFETCH;
 
-/// A worker's default `buffer`, in messages.
+/// A worker's default `buffer`, in messages and in bytes.
 const DEFAULT_BUFFER: usize = 4096;
+const DEFAULT_BUFFER_BYTES: usize = 32 << 20;
 
 /// Returns the index of the partition for `key`: its CRC-32, as zlib computes it, modulo `count`.
 ///

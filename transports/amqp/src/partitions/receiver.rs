@@ -16,7 +16,8 @@ use wirecall_core::{
 };
 
 use super::{
-    census, default_prefetch, layout, partition_of, prefetch_within, state::State, supervisor,
+    DEFAULT_BUFFER, DEFAULT_BUFFER_BYTES, census, default_prefetch, layout, partition_of,
+    prefetch_within, state::State, supervisor,
 };
 use crate::{
     address::Settings, connection::AmqpConnection, error::connection_closed,
@@ -70,15 +71,13 @@ impl PartitionedReceiver {
             _ = QueueRole::DeadLetters.ensure(&connection, &partitions[0]).await;
         }
 
-        // An intent that was made without limits has zeros.
-        for limit in [&mut intent.buffer_messages, &mut intent.buffer_bytes] {
-            *limit = if *limit == 0 { usize::MAX } else { *limit };
-        }
-        let mut share = intent.clone();
-        share.buffer_messages = (intent.buffer_messages / count).max(1);
-        share.buffer_bytes = (intent.buffer_bytes / count).max(1);
+        // Each partition gets an equal share of the buffer. An intent with no limits has zeros.
+        let share =
+            |limit: usize, default| (if limit == 0 { default } else { limit } / count).max(1);
+        intent.buffer_messages = share(intent.buffer_messages, DEFAULT_BUFFER);
+        intent.buffer_bytes = share(intent.buffer_bytes, DEFAULT_BUFFER_BYTES);
         let usual = settings.prefetch.unwrap_or(default_prefetch(count));
-        let fitting = prefetch_within(share.buffer_messages, usual.get());
+        let fitting = prefetch_within(intent.buffer_messages, usual.get());
         let has_small_prefetch = fitting < usual && !intent.moves;
         if has_small_prefetch {
             partitions.iter_mut().for_each(|partition| partition.prefetch = Some(fitting));
@@ -86,12 +85,12 @@ impl PartitionedReceiver {
 
         let partitions: Vec<_> = partitions.into_iter().map(Arc::new).collect();
         let connecting =
-            partitions.iter().map(|it| AmqpReceiver::connect(Arc::clone(it), share.clone()));
+            partitions.iter().map(|it| AmqpReceiver::connect(Arc::clone(it), intent.clone()));
         let receivers =
             try_join_all(connecting).await?.into_iter().map(|it| Arc::new(it) as Arc<dyn Receiver>);
         let named = partitions.iter().map(|partition| partition.queue.clone()).zip(receivers);
-        let is_worker = !intent.moves;
-        let state = Mutex::new(State::new(named, intent, has_small_prefetch, Instant::now()));
+        let state =
+            Mutex::new(State::new(named, intent.clone(), has_small_prefetch, Instant::now()));
         let shared = Arc::new(Shared { state, changed: Notify::new() });
 
         let mut tasks = JoinSet::new();
@@ -100,13 +99,13 @@ impl PartitionedReceiver {
                 Arc::clone(&shared),
                 index,
                 Arc::clone(partition),
-                share.clone(),
+                intent.clone(),
             ));
         }
-        if is_worker {
-            tasks.spawn(census::run(Arc::clone(&shared), connection, partitions));
-        } else {
+        if intent.moves {
             _ = connection.close().await;
+        } else {
+            tasks.spawn(census::run(Arc::clone(&shared), connection, partitions));
         }
         Ok(Self { shared, tasks: Mutex::new(tasks) })
     }

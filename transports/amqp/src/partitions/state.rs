@@ -42,6 +42,7 @@ pub(super) struct PartitionState {
 pub(super) struct State {
     pub(super) partitions: Vec<PartitionState>,
     pub(super) balance: Balance,
+    /// The worker's options, with one partition's share of its buffer.
     intent: Intent,
     /// Whether this worker's prefetch is below the address's, which others may have used in full.
     has_small_prefetch: bool,
@@ -102,14 +103,13 @@ impl State {
 
     /// How much of `room` a partition may fill now, if anything.
     ///
-    /// The active partitions get equal shares of the worker's buffer, and one more share is left
-    /// free for a partition that has not delivered yet. So a slow key stops only its own partition.
+    /// Each partition keeps to its share of the worker's buffer, so that slow keys stop only their
+    /// own partitions. The shares are fixed, because what a slow key has taken cannot be had back.
     pub(super) fn room_for(&self, index: usize, room: Room) -> Option<Room> {
         let PartitionState { phase, in_flight, .. } = &self.partitions[index];
-        let shares = (self.balance.active().len() + 1).min(self.partitions.len());
-        let left = |limit: usize, used| (limit / shares).max(1).saturating_sub(used);
-        let messages = room.messages.min(left(self.intent.buffer_messages, in_flight.len()));
-        let bytes = room.bytes.min(left(self.intent.buffer_bytes, in_flight.bytes()));
+        let messages =
+            room.messages.min(self.intent.buffer_messages.saturating_sub(in_flight.len()));
+        let bytes = room.bytes.min(self.intent.buffer_bytes.saturating_sub(in_flight.bytes()));
         let is_open = !matches!(phase, Phase::HandingOver(_)) && messages > 0 && bytes > 0;
         is_open.then(|| Room::new(messages, bytes))
     }

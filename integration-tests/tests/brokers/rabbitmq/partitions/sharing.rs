@@ -3,7 +3,7 @@
 use wirecall::{Endpoint, Health};
 use wirecall_integration_tests::Version;
 
-use super::{KEYS, QueueFixture, Traffic, counts, partition, run_of, wait_for_counts, work};
+use super::{KEYS, QueueFixture, Traffic, counts, partition, run_of, work};
 use crate::harness::{HandlerRuns, Latch, eventually, send, wait_for_health};
 
 on_each_version!(a_partition_that_loses_its_connection_loses_nothing_and_disturbs_no_other);
@@ -72,22 +72,25 @@ async fn the_buffer_bounds_what_a_worker_takes_from_all_partitions() {
 }
 
 #[tokio::test]
-async fn a_slow_key_fills_only_its_partitions_share_of_the_buffer_and_that_is_reported() {
+async fn slow_keys_fill_only_their_partitions_shares_of_the_buffer_and_that_is_reported() {
     let fixture = QueueFixture::shared(Version::V4_0).await;
     let (address, runs, latch) =
         (&fixture.address("?partitions=4"), HandlerRuns::default(), Latch::default());
     let endpoint = Endpoint::new(address).buffer(4096, 1 << 20);
-    let worker = runs.serve(endpoint, latch.blocking(|cx| cx.key() == Some(KEYS[0]))).await;
-    send(address, run_of(KEYS[0], 0, 40).map(|it| it.with_body(vec![0; 100_000]))).await;
-    wait_for_counts(&fixture, &partition(0, 4), |ready, _| ready == 0).await;
+    let worker = runs.serve(endpoint, latch.blocking(|cx| cx.key() != Some(KEYS[3]))).await;
+    for (index, key) in KEYS[..3].iter().enumerate() {
+        send(address, run_of(key, 20 * index, 20).map(|it| it.with_body(vec![0; 100_000]))).await;
+        // The third message takes a partition over its quarter of the buffer.
+        eventually("a full share", || worker.status()[0].held == 3 * (index + 1)).await;
+    }
     wait_for_health(&worker, Health::Stalled).await;
     let error = worker.status()[0].error.clone().unwrap().to_string();
     assert!(error.contains("0of4") && error.contains("raise `buffer`"), "{error}");
 
-    send(address, (1..4).flat_map(|index| run_of(KEYS[index], 100 * index, 100))).await;
-    runs.wait_for(301).await;
+    send(address, run_of(KEYS[3], 100, 300)).await;
+    runs.wait_for(303).await;
     latch.open();
-    runs.wait_for(340).await;
+    runs.wait_for(360).await;
     runs.assert_in_key_order();
     worker.shutdown().await.unwrap();
 }
