@@ -1,5 +1,6 @@
 //! Queues with `partitions=N`.
 
+mod blocked_keys;
 mod hand_over;
 mod layout;
 mod routing;
