@@ -251,8 +251,8 @@ fn partitions(
         return Ok(None);
     } else if !exchange.is_empty() {
         "an exchange cannot route by a message's key, so `partitions` needs an address with no \
-         exchange; send to `net.amqp://HOST/QUEUE?partitions=N`, or bind a `single-active` queue to \
-         the exchange and feed the partitions from it with `wirecall move --follow`"
+         exchange; send to `net.amqp://HOST/QUEUE?partitions=N`, or bind a `single-active` queue \
+         to the exchange and feed the partitions from it with `wirecall move --follow`"
             .into()
     } else if address.scheme().starts_with("soap.") {
         "CoreWCF cannot use `partitions`; write `net.amqp://`, or use `single-active`".into()

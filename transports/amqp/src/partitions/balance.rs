@@ -5,8 +5,8 @@
 //! it hands over what it has above that.
 //!
 //! This ends. No hand-over takes a worker below the lower bound, and the broker activates a
-//! partition's standbys in turn, so within W hand-overs the partition reaches a worker that keeps it.
-//! A worker counts only the partitions that have delivered to it, so idle ones do not move.
+//! partition's standbys in turn, so within W hand-overs the partition reaches a worker that keeps
+//! it. A worker counts only the partitions that have delivered to it, so idle ones do not move.
 
 /// A worker that keeps getting a partition back waits up to this many censuses before it hands that
 /// partition over again.
@@ -210,7 +210,8 @@ mod tests {
             let (fewest, most) = (loads[0], loads[workers - 1]);
             prop_assert_eq!(loads.iter().sum::<usize>(), is_busy.iter().filter(|it| **it).count());
             prop_assert!(most <= partitions.div_ceil(workers), "{loads:?}");
-            prop_assert!(fewest >= partitions / workers || most <= partitions / workers, "{loads:?}");
+            let share = partitions / workers;
+            prop_assert!(fewest >= share || most <= share, "{loads:?}");
             model.run(MAX_BACKOFF + 1);
             prop_assert_eq!(model.hand_overs, settled);
         }

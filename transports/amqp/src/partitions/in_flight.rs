@@ -51,15 +51,16 @@ impl InFlight {
         self.entries.get(&receipt)?.inner
     }
 
-    /// Returns the core's receipts for the deliveries whose receiver's receipts `is_wanted` selects.
+    /// Returns the core's receipts for the deliveries whose receiver's receipts `is_wanted`
+    /// selects.
     pub(super) fn receipts(&self, is_wanted: impl Fn(&Receipt) -> bool) -> Vec<Receipt> {
         let wanted =
             self.entries.iter().filter(|(_, it)| it.inner.as_ref().is_some_and(&is_wanted));
         wanted.map(|(receipt, _)| *receipt).collect()
     }
 
-    /// Records that the receiver is lost, so that its receipts never reach the next one. The entries
-    /// stay until they are settled, because a hand-over must still wait for their handlers.
+    /// Records that the receiver is lost, so that its receipts never reach the next one. The
+    /// entries stay until they are settled, because a hand-over must still wait for their handlers.
     pub(super) fn lose_receiver(&mut self) {
         self.entries.values_mut().for_each(|entry| entry.inner = None);
     }
@@ -76,8 +77,8 @@ impl InFlight {
         self.watched.as_mut().map(|watched| watched.remove(&receipt));
     }
 
-    /// Starts to watch the deliveries that could be running, unless the last ones are still watched.
-    /// Those are the ones that are due, and are the first of their key or have none.
+    /// Starts to watch the deliveries that could be running, unless the last ones are still
+    /// watched. Those are the ones that are due, and are the first of their key or have none.
     pub(super) fn watch(&mut self, now: Instant) {
         if self.watched.as_ref().is_some_and(|watched| !watched.is_empty()) {
             return;

@@ -1,13 +1,14 @@
 //! Creates what a queue's partitions share, and refuses an address whose `partitions` is wrong.
 //!
-//! The broker lets only one of two different declarations of a queue succeed. So the first worker to
-//! declare `QUEUE.wirecall.workers`, with the count as an argument, decides the count, and no
+//! The broker lets only one of two different declarations of a queue succeed. So the first worker
+//! to declare `QUEUE.wirecall.workers`, with the count as an argument, decides the count, and no
 //! partition is created before that. No queue is named `QUEUE`, so that the broker returns whatever
 //! a producer without the option sends, even one of an earlier release.
 //!
 //! The partitions share their delay tiers. A delayed message is published to the topic exchange
 //! `QUEUE.wirecall.delay`, with the routing key `SECONDSs.COUNT.INDEX`. The first two words select
-//! the tier. The tier dead-letters to `QUEUE.wirecall.due`, where the last two select the partition.
+//! the tier. The tier dead-letters to `QUEUE.wirecall.due`, where the last two select the
+//! partition.
 
 use std::iter;
 
@@ -53,8 +54,8 @@ pub(crate) async fn provision(
     Ok(())
 }
 
-/// Records the number of partitions at the broker, or fails if it has another. Creates the exchanges
-/// and the census's queues too. `first` is the first partition.
+/// Records the number of partitions at the broker, or fails if it has another. Creates the
+/// exchanges and the census's queues too. `first` is the first partition.
 pub(super) async fn claim(connection: &AmqpConnection, first: &Settings) -> Result<()> {
     let (is_new, queue) = (!QueueRole::Main.exists(connection, first).await?, first.parent_queue());
     if is_new {

@@ -12,17 +12,19 @@
 //!    has waited longest.
 //! 4. It opens a new receiver, which waits behind the other standbys.
 //!
-//! A partition's consumer count would not tell the number of workers, since a quorum queue can leave
-//! its standbys out of it. So workers are counted on a queue of their own.
+//! A partition's consumer count would not tell the number of workers, since a quorum queue can
+//! leave its standbys out of it. So workers are counted on a queue of their own.
 //!
 //! Consumer priorities could spread the partitions with less code. But RabbitMQ 3.10 ignores them,
-//! and later versions wait for every ack first, which a keyed retry withholds for its whole back-off.
+//! and later versions wait for every ack first, which a keyed retry withholds for its whole
+//! back-off.
 //!
 //! # Tasks and locks
 //!
 //! The core's task makes every call to the partitions' receivers, except that a [`supervisor`] task
 //! for each partition closes and reopens its receiver. The [`census`] task counts the workers, and
-//! starts hand-overs. They share one lock, around the [`state`], which is never held across an await.
+//! starts hand-overs. They share one lock, around the [`state`], which is never held across an
+//! await.
 
 mod admin;
 mod balance;

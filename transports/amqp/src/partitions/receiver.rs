@@ -110,8 +110,8 @@ impl PartitionedReceiver {
         Ok(Self { shared, tasks: Mutex::new(tasks) })
     }
 
-    /// Sorts `items` by the receiver that `route` picks for each. Returns each receiver's items with
-    /// their positions in `items`, and leaves out those with no receiver.
+    /// Sorts `items` by the receiver that `route` picks for each. Returns each receiver's items
+    /// with their positions in `items`, and leaves out those with no receiver.
     fn group<T>(
         &self,
         items: &[T],

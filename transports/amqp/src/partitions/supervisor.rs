@@ -40,7 +40,8 @@ pub(super) async fn run(
             return closed;
         }
         if let Err(error) = closed {
-            tracing::warn!(queue = settings.queue, %error, "the close failed; messages may run again");
+            let queue = &settings.queue;
+            tracing::warn!(queue, %error, "the close failed; messages may run again");
         }
         let receiver = tokio::select! {
             receiver = reopen(&shared, index, &settings, &intent) => receiver,
@@ -65,8 +66,8 @@ async fn reopen(
         let error = shared.state.lock().partitions[index].error.clone();
         if let Some(error) = error {
             failures = failures.saturating_add(1);
-            let pause = pause_after(failures).max(MIN_PAUSE);
-            tracing::warn!(queue = settings.queue, %error, ?pause, "not consuming a partition; will reconnect");
+            let (queue, pause) = (&settings.queue, pause_after(failures).max(MIN_PAUSE));
+            tracing::warn!(queue, %error, ?pause, "not consuming a partition; will reconnect");
             sleep(pause).await;
         }
         match with_timeout(AmqpReceiver::connect(Arc::clone(settings), intent.clone())).await {
