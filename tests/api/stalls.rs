@@ -214,6 +214,18 @@ async fn what_the_receiver_reports_reaches_the_status_the_log_and_the_gauges() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_busy_worker_is_stalled_only_if_the_receiver_insists() {
+    let broker = ListBroker::register("insisting.list", ["a", "b"]);
+    let worker = Worker::start(broker.endpoint(), taking(|_| 60)).await;
+    broker.status.lock().unwrap().stall = Some(Error::new(ErrorKind::Other, "a limit"));
+    sleep(SECOND * 2).await;
+    assert_eq!(worker.status().health, Health::Consuming);
+    broker.status.lock().unwrap().stalls_when_busy = true;
+    sleep(SECOND * 2).await;
+    assert_eq!(worker.status().health, Health::Stalled);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_hung_handler_is_logged_with_its_key_at_doubling_intervals() {
     let fields = Fields::default();
     let _subscribed = subscribe(fields.clone());

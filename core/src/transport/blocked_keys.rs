@@ -97,6 +97,9 @@ pub struct ReceiverStatus {
     /// the queue, or of one partition, from the worker for [`STALL_AFTER`]. While a handler is
     /// idle, the endpoint is then [`Stalled`](crate::Health::Stalled).
     pub stall: Option<Error>,
+    /// Whether the stall holds even while every handler is busy, because it stops one partition
+    /// whatever the others do.
+    pub stalls_when_busy: bool,
     /// The cause and the cure, if something else is wrong, as when messages cannot be parked. The
     /// endpoint is then [`Degraded`](crate::Health::Degraded).
     pub error: Option<Error>,

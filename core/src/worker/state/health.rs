@@ -41,9 +41,9 @@ impl WorkerState {
             && self.free_slots() > 0
             && !self.draining
             && !self.throttle.is_breaker_open();
+        let can_stall = has_idle_handlers || self.receiver.stalls_when_busy;
         let stall = self.receiver.stall.take().or_else(|| self.full_buffer_error(now));
-        self.receiver.stall =
-            stall.filter(|_| has_idle_handlers).or_else(|| self.isolation_error(now));
+        self.receiver.stall = stall.filter(|_| can_stall).or_else(|| self.isolation_error(now));
         Findings { stall: self.receiver.stall.clone(), long_running: self.slots.long_running(now) }
     }
 
@@ -97,7 +97,7 @@ impl WorkerState {
 
     /// The values for the endpoint's gauges.
     pub(in crate::worker) fn gauge_values(&self, now: Instant) -> GaugeValues {
-        let ReceiverStatus { blocked_keys, parked, ref stall, ref error } = self.receiver;
+        let ReceiverStatus { blocked_keys, parked, ref stall, ref error, .. } = self.receiver;
         let health = match self.status.health {
             Health::Stopped => Health::Stopped,
             _ if self.draining => Health::Draining,

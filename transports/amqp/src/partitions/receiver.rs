@@ -58,7 +58,7 @@ pub(crate) struct PartitionedReceiver {
 }
 
 /// A partition's index, and its receiver.
-type Source = (usize, Arc<dyn Receiver>);
+type Source = (usize, Arc<AmqpReceiver>);
 
 impl PartitionedReceiver {
     pub(crate) async fn connect(settings: Arc<Settings>, mut intent: Intent) -> Result<Self> {
@@ -86,8 +86,7 @@ impl PartitionedReceiver {
         let partitions: Vec<_> = partitions.into_iter().map(Arc::new).collect();
         let connecting =
             partitions.iter().map(|it| AmqpReceiver::connect(Arc::clone(it), intent.clone()));
-        let receivers =
-            try_join_all(connecting).await?.into_iter().map(|it| Arc::new(it) as Arc<dyn Receiver>);
+        let receivers = try_join_all(connecting).await?.into_iter().map(Arc::new);
         let named = partitions.iter().map(|partition| partition.queue.clone()).zip(receivers);
         let state =
             Mutex::new(State::new(named, intent.clone(), has_small_prefetch, Instant::now()));
@@ -159,7 +158,7 @@ impl PartitionedReceiver {
 
 /// The part of a batch that goes to one partition's receiver.
 struct Group<T> {
-    receiver: Arc<dyn Receiver>,
+    receiver: Arc<AmqpReceiver>,
     positions: Vec<usize>,
     items: Vec<T>,
 }
@@ -198,7 +197,7 @@ impl Receiver for PartitionedReceiver {
             let calls = {
                 let state = self.shared.state.lock();
                 state.outage().map_or(Ok(()), Err)?;
-                let call = |(index, receiver): (usize, &Arc<dyn Receiver>)| {
+                let call = |(index, receiver): (usize, &Arc<AmqpReceiver>)| {
                     let (room, receiver) = (state.room_for(index, room)?, Arc::clone(receiver));
                     Some(Box::pin(async move { (receiver.receive(room).await, (index, receiver)) })
                         as _)
@@ -234,7 +233,7 @@ impl Receiver for PartitionedReceiver {
                 if !recalls.is_empty() {
                     return Ok(recalls);
                 }
-                let call = |(index, receiver): (usize, &Arc<dyn Receiver>)| {
+                let call = |(index, receiver): (usize, &Arc<AmqpReceiver>)| {
                     let receiver = Arc::clone(receiver);
                     Box::pin(async move { (receiver.recalled().await, (index, receiver)) }) as _
                 };
@@ -266,8 +265,13 @@ impl Receiver for PartitionedReceiver {
             None => connection_closed("store a dead letter"),
         };
         let results = results.into_iter().zip(batch);
-        let results: Vec<_> =
-            results.map(|(result, it)| result.unwrap_or_else(|| Err(no_receiver(it)))).collect();
+        // A dead letter that acks nothing is never stale. If the core gave it up, it would never
+        // settle the original, which would then count as in flight for ever.
+        let is_stale = |it: &Result<()>| it.as_ref().is_err_and(|it| it.kind() == ErrorKind::Stale);
+        let result = |(result, it): (Option<Result<()>>, _)| {
+            result.filter(|result| !is_stale(result)).unwrap_or_else(|| Err(no_receiver(it)))
+        };
+        let results: Vec<_> = results.map(result).collect();
         self.record_results(batch, &results);
         results
     }

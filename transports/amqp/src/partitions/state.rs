@@ -12,10 +12,12 @@ use super::{
     balance::{Balance, Census},
     in_flight::InFlight,
 };
+use crate::receiver::AmqpReceiver;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
-    /// The receiver has delivered nothing, so another worker may be the active consumer.
+    /// The partition's own queue has delivered nothing, so another worker may be the active
+    /// consumer. A standby can still run parked messages.
     Standby,
     Active,
     /// The deliveries were recalled at this time. The receiver closes once they are settled.
@@ -25,7 +27,7 @@ pub(super) enum Phase {
 pub(super) struct PartitionState {
     pub(super) queue: String,
     /// This is `None` while the receiver is being closed or reopened.
-    pub(super) receiver: Option<Arc<dyn Receiver>>,
+    pub(super) receiver: Option<Arc<AmqpReceiver>>,
     pub(super) phase: Phase,
     pub(super) in_flight: InFlight,
     /// Why the receiver was lost, or cannot be reopened.
@@ -60,7 +62,7 @@ pub(super) struct State {
 
 impl State {
     pub(super) fn new(
-        receivers: impl IntoIterator<Item = (String, Arc<dyn Receiver>)>,
+        receivers: impl IntoIterator<Item = (String, Arc<AmqpReceiver>)>,
         intent: Intent,
         has_small_prefetch: bool,
         now: Instant,
@@ -96,7 +98,7 @@ impl State {
     }
 
     /// The open receivers, each with its partition. They take turns to be the first.
-    pub(super) fn receivers(&self) -> impl Iterator<Item = (usize, &Arc<dyn Receiver>)> {
+    pub(super) fn receivers(&self) -> impl Iterator<Item = (usize, &Arc<AmqpReceiver>)> {
         let in_turn = (self.next_turn..self.partitions.len()).chain(0..self.next_turn);
         in_turn.filter_map(|index| Some((index, self.partitions[index].receiver.as_ref()?)))
     }
@@ -123,37 +125,43 @@ impl State {
         now: Instant,
     ) -> bool {
         let count = self.partitions.len();
+        self.note_if_activated(index, now);
         let partition = &mut self.partitions[index];
-        match partition.phase {
-            Phase::Active => {}
-            Phase::HandingOver(_) => return false,
-            Phase::Standby => {
-                (partition.phase, partition.may_have_returns) =
-                    (Phase::Active, self.has_small_prefetch);
-                self.balance.gain(index);
-                // Under at most once, this is the only safe moment for a hand-over.
-                let is_ready =
-                    |it| it == index && partition.in_flight.len() == 0 && !partition.is_pinned;
-                if self.intent.at_most_once
-                    && !self.has_small_prefetch
-                    && self.balance.pick(is_ready).is_some()
-                {
-                    self.start_hand_over(index, now);
-                    return false;
-                }
-                tracing::info!(queue = partition.queue, "active on a partition");
-            }
+        if matches!(partition.phase, Phase::HandingOver(_)) {
+            return false;
         }
         for delivery in deliveries {
             self.deliveries += 1;
             let receipt = Receipt(self.deliveries * count as u64 + index as u64);
+            partition.may_have_returns &=
+                delivery.redelivered || AmqpReceiver::is_parked(delivery.receipt);
             partition.in_flight.add(delivery, receipt, now);
-            partition.may_have_returns &= delivery.redelivered;
             partition.is_pinned |=
                 self.intent.at_most_once && delivery.message.key_bytes().is_some();
         }
         (partition.last_delivery, self.next_turn) = (now, (index + 1) % count);
         true
+    }
+
+    /// Counts a partition as this worker's, if the broker has begun to deliver from it.
+    fn note_if_activated(&mut self, index: usize, now: Instant) {
+        let partition = &mut self.partitions[index];
+        let is_active = || partition.receiver.as_ref().is_some_and(|it| it.has_had_deliveries());
+        if partition.phase != Phase::Standby || !is_active() {
+            return;
+        }
+        (partition.phase, partition.may_have_returns) = (Phase::Active, self.has_small_prefetch);
+        self.balance.gain(index);
+        // Under at most once, this is the only safe moment for a hand-over.
+        let is_ready = |it| it == index && partition.in_flight.len() == 0 && !partition.is_pinned;
+        if self.intent.at_most_once
+            && !self.has_small_prefetch
+            && self.balance.pick(is_ready).is_some()
+        {
+            self.start_hand_over(index, now);
+        } else {
+            tracing::info!(queue = partition.queue, "active on a partition");
+        }
     }
 
     /// Passes on the recall of deliveries by a partition's own receiver.
@@ -167,7 +175,7 @@ impl State {
     }
 
     /// Whether `receiver` is still the partition's, and has not been lost or taken to be closed.
-    pub(super) fn is_current(&self, index: usize, receiver: &Arc<dyn Receiver>) -> bool {
+    pub(super) fn is_current(&self, index: usize, receiver: &Arc<AmqpReceiver>) -> bool {
         self.partitions[index].receiver.as_ref().is_some_and(|it| Arc::ptr_eq(it, receiver))
     }
 
@@ -180,7 +188,7 @@ impl State {
         self.take_receiver(index);
     }
 
-    pub(super) fn take_receiver(&mut self, index: usize) -> Option<Arc<dyn Receiver>> {
+    pub(super) fn take_receiver(&mut self, index: usize) -> Option<Arc<AmqpReceiver>> {
         self.balance.lose(index);
         let partition = &mut self.partitions[index];
         partition.phase = Phase::Standby;
@@ -213,6 +221,8 @@ impl State {
     /// Starts the hand-overs that `census` calls for, as far as their partitions are ready.
     pub(super) fn rebalance(&mut self, census: Census, now: Instant) {
         self.balance.record_census(census);
+        // A worker that is paused or full takes no deliveries, but the broker activates it too.
+        (0..self.partitions.len()).for_each(|index| self.note_if_activated(index, now));
         let is_ready = |it: &PartitionState| {
             it.in_flight.has_progressed() && !it.may_have_returns && !it.is_pinned
         };
@@ -252,8 +262,12 @@ impl State {
             let named = |error: &Error| {
                 Error::new(error.kind(), format!("in the partition `{}`, {error}", partition.queue))
             };
-            let stall = || self.stall(index, now).or(own.stall).as_ref().map(named);
-            total.stall = total.stall.or_else(stall);
+            let stall = self.stall(index, now).or(own.stall).as_ref().map(named);
+            if stall.is_some() && matches!(partition.phase, Phase::HandingOver(_)) {
+                (total.stall, total.stalls_when_busy) = (stall, true);
+            } else {
+                total.stall = total.stall.or(stall);
+            }
             total.error =
                 total.error.or_else(|| partition.error.as_ref().or(own.error.as_ref()).map(named));
         }
@@ -270,12 +284,14 @@ impl State {
                  {} handlers or their settlements. If a handler hangs, set a `timeout`",
                 in_flight.len()
             ),
-            Phase::Active if is_full && now - *last_delivery >= STALL_AFTER => format!(
-                "{} messages fill the partition's share of the buffer, so no other can run. If a \
+            Phase::Active | Phase::Standby if is_full && now - *last_delivery >= STALL_AFTER => {
+                format!(
+                    "{} messages fill the partition's share of the buffer, so no other can run. If a \
                  handler is slow or hangs, set a `timeout`; if it fails, see `wirecall keys list`; \
                  or raise `buffer`",
-                in_flight.len()
-            ),
+                    in_flight.len()
+                )
+            }
             _ => return None,
         };
         Some(Error::new(ErrorKind::Other, text))

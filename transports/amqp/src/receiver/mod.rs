@@ -95,6 +95,16 @@ pub(crate) struct AmqpReceiver {
 }
 
 impl AmqpReceiver {
+    /// Whether the main queue has delivered anything. A standby's has not.
+    pub(crate) fn has_had_deliveries(&self) -> bool {
+        self.shared.has_had_deliveries()
+    }
+
+    /// Whether a delivery came from a parking queue, and not from the main queue.
+    pub(crate) fn is_parked(receipt: Receipt) -> bool {
+        parking::parked_tag(receipt).is_some()
+    }
+
     pub(crate) async fn connect(settings: Arc<Settings>, intent: Intent) -> Result<Self> {
         let connection = AmqpConnection::connect(&settings, "receiver").await?;
         topology::provision(&connection, &settings, Extent::Queue).await?;

@@ -94,3 +94,16 @@ async fn slow_keys_fill_only_their_partitions_shares_of_the_buffer_and_that_is_r
     runs.assert_in_key_order();
     worker.shutdown().await.unwrap();
 }
+
+#[tokio::test]
+async fn a_paused_worker_keeps_only_its_share_of_the_partitions() {
+    let fixture = QueueFixture::shared(Version::V4_0).await;
+    let traffic = Traffic::new(fixture.address("?partitions=4"));
+    let paused = traffic.serve(0, Endpoint::new(&traffic.address), work).await;
+    paused.handle().pause();
+    let _other = traffic.serve(1, Endpoint::new(&traffic.address), work).await;
+
+    traffic.send_until("the other worker to run two keys", |owners| owners.len() == 2).await;
+    paused.handle().resume();
+    assert_eq!(traffic.finish().await, 0);
+}
