@@ -12,7 +12,7 @@ use wirecall_core::{
 use crate::client::TokenSource;
 
 const SYNTAX_HINT: &str = "the form is `net.kafka://HOST[:PORT][,HOST..]/TOPIC[?OPTIONS]`";
-const MAX_TOPIC_LENGTH: usize = 249;
+pub(crate) const MAX_TOPIC_LENGTH: usize = 249;
 /// This suffix on a setting's name means that its value names an environment variable.
 const ENV_SUFFIX: &str = ".env";
 /// The options that wirecall reads itself. All other options are librdkafka settings.
@@ -70,7 +70,7 @@ pub(crate) struct Settings {
     pub(crate) tokens: Option<TokenSource>,
 }
 
-/// Whether `topic` is named like a dead-letter or delay topic. A pattern never matches those.
+/// Whether `topic` is named like a dead-letter, delay or keys topic. A pattern never matches those.
 pub(crate) fn is_reserved(topic: &str) -> bool {
     topic.ends_with(".dlq") || topic.ends_with(".delay")
 }
@@ -170,6 +170,13 @@ impl Settings {
         } else {
             format!("{topic}--{group}.delay")
         }
+    }
+
+    /// The topic in which this group keeps what it knows of its blocked keys. The name ends like a
+    /// delay topic's, so that the patterns of workers that know no keys topic do not match it.
+    pub(crate) fn keys_topic(&self) -> String {
+        let delay_topic = self.delay_topic();
+        format!("{}.wirecall.keys.delay", delay_topic.strip_suffix(".delay").unwrap_or_default())
     }
 
     fn is_default_group_of(&self, topic: &str) -> bool {
@@ -320,6 +327,8 @@ mod tests {
             assert_eq!(settings.source_topic_of(dead_letters), Some("t"));
             assert_eq!(settings.source_topic_of("t.other.dlq"), None);
             assert_eq!(settings.delay_topic(), delay);
+            assert_eq!(settings.keys_topic(), delay.replace(".delay", ".wirecall.keys.delay"));
+            assert!(!settings.topic_matcher().unwrap()(&settings.keys_topic()));
         }
     }
 

@@ -39,3 +39,20 @@ pub(crate) fn kind(code: Code) -> ErrorKind {
 pub(crate) fn stopped(what: &str) -> Error {
     Error::new(ErrorKind::Connection, format!("cannot {what}: the client has stopped"))
 }
+
+/// Whether the error is about a connection, which librdkafka opens again. After any other error
+/// librdkafka might skip records that it could not read, and they would look like a gap.
+pub(crate) fn is_connection_error(error: &KafkaError) -> bool {
+    matches!(
+        error.rdkafka_error_code(),
+        Some(
+            Code::AllBrokersDown
+                | Code::BrokerTransportFailure
+                | Code::Resolve
+                | Code::SSL
+                | Code::Authentication
+                | Code::OperationTimedOut
+                | Code::RequestTimedOut
+        )
+    )
+}

@@ -27,17 +27,20 @@
 // - `record`, `wire`: a fetched record, and how records map to messages.
 // - `offsets`: which records of a partition are finished, and the commit metadata. It has no I/O.
 // - `topology`, `sender`: the topics behind an address, and the producer.
+// - `keys_topic`: where a group stores its parked keys, and an operator's commands for them.
 // - `receiver`: the consumer. Its module docs describe the threads and the locks.
-// - `admin`: stats, peek, redrive and purge, from outside the consumer group.
+// - `admin`: stats, peek, redrive, purge and blocked keys, from outside the consumer group.
 mod address;
 mod admin;
 mod client;
 mod error;
+mod keys_topic;
 mod offsets;
 mod receiver;
 mod record;
 mod sender;
 mod topology;
+mod varint;
 mod wire;
 
 use std::{fmt, sync::Arc};
@@ -47,7 +50,8 @@ pub use record::Record;
 use wirecall_core::{
     BoxError, Result,
     transport::{
-        Address, Admin, Capabilities, Extent, Intent, Receiver, Sender, Transport, async_trait,
+        Address, Admin, Capabilities, Extent, Intent, ListedQueue, Receiver, Sender, Transport,
+        async_trait,
     },
 };
 
@@ -126,6 +130,7 @@ impl Transport for Kafka {
     fn capabilities(&self, address: &Address) -> Result<Capabilities> {
         let mut capabilities = Capabilities::default();
         capabilities.orders_keys_across_workers = true;
+        capabilities.manages_blocked_keys = true;
         capabilities.shortest_wait = topology::SHORTEST_WAIT;
         capabilities.max_message_size = Some(self.settings(address)?.max_record_size());
         Ok(capabilities)
@@ -156,6 +161,10 @@ impl Transport for Kafka {
 
     async fn admin(&self, address: &Address) -> Result<Box<dyn Admin>> {
         Ok(Box::new(KafkaAdmin::connect(self.settings(address)?).await?))
+    }
+
+    async fn queues(&self, address: &Address) -> Result<Vec<ListedQueue>> {
+        admin::queues(self.settings(address)?).await
     }
 }
 

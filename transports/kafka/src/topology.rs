@@ -15,7 +15,7 @@ use tokio::{
 use wirecall_core::{Error, ErrorKind, Result, transport::Extent};
 
 use crate::{
-    address::Settings,
+    address::{MAX_TOPIC_LENGTH, Settings},
     client::{ClientCallbacks, config, impl_client_context, native},
     error::{failed, stopped},
     sender::Publisher,
@@ -28,6 +28,8 @@ pub(crate) const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 const TIERS: [u64; 8] = [0, 1, 4, 16, 64, 256, 1024, 4096];
 /// The largest size of a retry or dead-letter record, after compression.
 const MAX_COPY_BYTES: usize = 64 << 20;
+/// The size of a keys topic's segments, and of its largest record.
+const KEYS_SEGMENT_BYTES: usize = 16 << 20;
 /// How long a delay topic keeps a record that no worker has consumed.
 const DELAY_RETENTION: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
@@ -65,6 +67,7 @@ pub(crate) enum TopicKind {
     Main,
     DeadLetters,
     Delay,
+    Keys,
 }
 
 /// The error for a topic that does not exist.
@@ -88,6 +91,10 @@ pub(crate) async fn provision(
     }
     if extent == Extent::Worker && settings.provision {
         ensure(publisher, settings, &settings.delay_topic(), TopicKind::Delay).await?;
+        // A worker runs without a keys topic, so a name that leaves no room for one is no error.
+        if settings.keys_topic().len() <= MAX_TOPIC_LENGTH {
+            ensure(publisher, settings, &settings.keys_topic(), TopicKind::Keys).await?;
+        }
     }
     if extent == Extent::Worker && settings.provision && named {
         let topic = settings.dead_letter_topic(&settings.topic);
@@ -155,6 +162,7 @@ pub(crate) fn delete_records(settings: &Settings, before: &TopicPartitionList) -
 async fn create(settings: &Settings, topic: &str, kind: TopicKind) -> Result<()> {
     const BROKERS_DEFAULT: i32 = -1;
     const SIZE: &str = "max.message.bytes";
+    const SEGMENT: &str = "segment.bytes";
 
     let or_default =
         |count: Option<std::num::NonZeroU16>| count.map_or(BROKERS_DEFAULT, |n| n.get().into());
@@ -177,6 +185,12 @@ async fn create(settings: &Settings, topic: &str, kind: TopicKind) -> Result<()>
         TopicKind::Delay => {
             (TIERS.len() as i32, with_retention(DELAY_RETENTION.as_millis().to_string()))
         }
+        // The topic is read from its start, and its newest segment is never compacted.
+        TopicKind::Keys => {
+            let size = (SIZE, KEYS_SEGMENT_BYTES.to_string());
+            let segment = (SEGMENT, KEYS_SEGMENT_BYTES.to_string());
+            (1, vec![("cleanup.policy", "compact".into()), size, segment])
+        }
     };
     let (name, replicas) = (topic.to_owned(), or_default(settings.replicas));
     let settings = settings.clone();
@@ -188,9 +202,9 @@ async fn create(settings: &Settings, topic: &str, kind: TopicKind) -> Result<()>
             let new = options.iter().fold(new, |new, (name, value)| new.set(name, value));
             match Handle::current().block_on(admin.create_topics([&new], &timeouts))?.pop() {
                 None | Some(Ok(_) | Err((_, Code::TopicAlreadyExists))) => return Ok(()),
-                // A hosted cluster may cap the record size. Try again with its default size.
+                // A hosted cluster may limit these sizes. Try again with its defaults.
                 Some(Err((_, Code::InvalidConfig | Code::PolicyViolation)))
-                    if options.pop_if(|(name, _)| *name == SIZE).is_some() => {}
+                    if options.pop_if(|(name, _)| [SIZE, SEGMENT].contains(name)).is_some() => {}
                 Some(Err((_, code))) => return Err(KafkaError::AdminOp(code)),
             }
         }

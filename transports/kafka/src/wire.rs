@@ -51,6 +51,12 @@ pub(crate) fn progress(raw: &RawRecord, is_copy: bool) -> Progress {
     progress
 }
 
+/// Reads the id of a record's message.
+pub(crate) fn id(raw: &RawRecord) -> Option<&str> {
+    let (_, id) = raw.headers().filter(|(name, _)| *name == header::ID.as_bytes()).last()?;
+    str::from_utf8(id?).ok()
+}
+
 /// Makes a message of a record. The [`Record`] of a copy gives the position of the original.
 pub(crate) fn decode(
     raw: RawRecord,

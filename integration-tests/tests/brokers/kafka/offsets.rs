@@ -146,7 +146,7 @@ async fn offsets_in_a_newer_format_are_refused_and_left_untouched() {
     let mut list = TopicPartitionList::new();
     let mut entry = list.add_partition(&fixture.topic, 0);
     entry.set_offset(Offset::Offset(1)).unwrap();
-    entry.set_metadata("wirecall/4:future");
+    entry.set_metadata("wirecall/5:future");
     fixture.offsets_client().commit(&list, CommitMode::Sync).unwrap();
 
     let runs = HandlerRuns::default();
@@ -161,7 +161,7 @@ async fn offsets_in_a_newer_format_are_refused_and_left_untouched() {
     );
     assert_eq!(
         (runs.len(), fixture.committed(0).await),
-        (0, (Some(1), "wirecall/4:future".into()))
+        (0, (Some(1), "wirecall/5:future".into()))
     );
 }
 

@@ -25,7 +25,7 @@ impl<T: Send + 'static> Blocking<T> {
     }
 }
 
-async fn off_runtime<R: Send + 'static>(
+pub(super) async fn off_runtime<R: Send + 'static>(
     work: impl FnOnce() -> Result<R> + Send + 'static,
 ) -> Result<R> {
     spawn_blocking(work).await.map_err(|_| stopped("look into the topic"))?

@@ -4,7 +4,7 @@
 //! records from the checkpoint's `next_offset` on are read, and only the rest of a long backlog is
 //! counted by its offsets.
 
-use std::{slice, time::SystemTime};
+use std::{slice, sync::Arc, time::SystemTime};
 
 use rdkafka::Offset;
 use wirecall_core::{Result, transport::Progress};
@@ -38,15 +38,18 @@ impl Counts {
 pub(super) fn unfinished(inspector: &Inspector, backlogs: &[Backlog]) -> Result<Counts> {
     let mut counts = Counts::default();
     for backlog in backlogs.iter().filter(|backlog| backlog.size() > 0) {
-        let Backlog { checkpoint, log, .. } = backlog;
+        let Backlog { checkpoint, log, parked, .. } = backlog;
         checkpoint
             .unfinished
             .range(..log.end)
             .for_each(|(_, &retry_state)| counts.add(retry_state));
+        counts.ready += parked.count() - parked.waits().count() as u64;
+        parked.waits().for_each(|progress| counts.add(progress));
 
         let is_waiting_tier = backlog.role == Role::Delay && backlog.partition.1 > 0;
-        let mut unlisted = backlog.clone();
+        let mut unlisted = Backlog { parked: Arc::default(), ..backlog.clone() };
         unlisted.checkpoint.unfinished.clear();
+        unlisted.checkpoint.parked = None;
         let mut reader = PartitionReader::new(unlisted, false);
         let sample = reader.batch(inspector, SAMPLE, SAMPLE_BYTES);
         reader.pause(inspector)?;

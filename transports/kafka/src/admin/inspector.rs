@@ -18,7 +18,7 @@ use wirecall_core::{Error, ErrorKind, Result};
 
 use crate::{
     address::Settings,
-    client::{ClientCallbacks, config, group_offsets, impl_client_context, watermarks},
+    client::{ClientCallbacks, Fetcher, config, group_offsets, impl_client_context, watermarks},
     error::{failed, kind},
     offsets::Checkpoint,
     topology::TopicPartition,
@@ -45,12 +45,14 @@ pub(super) struct Inspector {
     /// The clients, each with its group. The first has the address's group, and also makes the
     /// requests that need no group.
     clients: Mutex<VecDeque<(String, Client)>>,
+    /// The consumer for keys topics, once one has been read.
+    fetcher: Mutex<Option<Fetcher>>,
 }
 
 impl Inspector {
     /// Creates the first client, and returns once a broker has answered.
     pub(super) fn connect(settings: Arc<Settings>) -> Result<Self> {
-        let inspector = Self { settings, clients: Mutex::default() };
+        let inspector = Self { settings, clients: Mutex::default(), fetcher: Mutex::default() };
         let (client, known) = (inspector.consumer()?, inspector.settings.delay_topic());
         let deadline = Instant::now() + inspector.settings.connect_timeout;
         let mut wait = LOGIN_CHECK;
@@ -86,6 +88,28 @@ impl Inspector {
         }
         clients.push_back((group.to_owned(), Arc::clone(&client)));
         Ok(client)
+    }
+
+    pub(super) fn with_fetcher<T>(
+        &self,
+        call: impl FnOnce(&mut Fetcher) -> Result<T>,
+    ) -> Result<T> {
+        let mut slot = self.fetcher.lock();
+        let fetcher = match &mut *slot {
+            Some(fetcher) => fetcher,
+            none => none.insert(Fetcher::new(&self.settings)?),
+        };
+        fetcher.idle();
+        call(fetcher)
+    }
+
+    /// Whether `group` may have a member. Only a group of the classic protocol can be known to have
+    /// none.
+    pub(super) fn may_have_members(&self, group: &str) -> bool {
+        let timeout = self.settings.connect_timeout;
+        let list =
+            self.consumer().ok().and_then(|it| it.fetch_group_list(Some(group), timeout).ok());
+        list.is_none_or(|list| list.groups().first().is_none_or(|group| group.state() != "Empty"))
     }
 
     /// Polls the clients that are not reading, so that they report their errors and renew their
@@ -190,7 +214,7 @@ impl Inspector {
 /// Dropping a consumer is slow, so the clients are dropped on a thread of their own.
 impl Drop for Inspector {
     fn drop(&mut self) {
-        let clients = std::mem::take(self.clients.get_mut());
+        let clients = (std::mem::take(self.clients.get_mut()), self.fetcher.get_mut().take());
         _ = thread::Builder::new().name("wirecall-kafka".into()).spawn(|| drop(clients));
     }
 }

@@ -3,9 +3,12 @@
 
 use std::{ops::Range, sync::Arc};
 
-use wirecall_core::{Error, ErrorKind, Result};
+use wirecall_core::{Error, ErrorKind, Result, transport::Progress};
 
-use super::inspector::Inspector;
+use super::{
+    inspector::Inspector,
+    parked::{self, Parked},
+};
 use crate::{
     address::Settings,
     offsets::Checkpoint,
@@ -20,15 +23,27 @@ pub(super) struct Backlog {
     pub(super) partition: TopicPartition,
     pub(super) log: Range<i64>,
     pub(super) checkpoint: Checkpoint,
+    pub(super) parked: Arc<Parked>,
 }
 
 impl Backlog {
     /// An upper bound on the number of unfinished records.
     pub(super) fn size(&self) -> u64 {
-        self.checkpoint.count_unfinished(self.log.clone())
+        self.checkpoint.count_unfinished(self.log.clone()) + self.parked.count()
     }
 
-    /// Fetches the current checkpoint and log range of the same partition.
+    /// Whether a record that is not parked waits for a retry.
+    pub(super) fn has_held(&self) -> bool {
+        self.checkpoint.unfinished.values().any(|state| *state != Progress::default())
+    }
+
+    /// The lowest offset from `from` on that may be unfinished.
+    pub(super) fn next_unfinished(&self, from: i64) -> i64 {
+        let from = from.max(self.log.start);
+        self.checkpoint.next_unfinished(from).min(self.parked.next_from(from).unwrap_or(i64::MAX))
+    }
+
+    /// Fetches the current checkpoint and log range of the same partition, but not its table.
     pub(super) fn reload(&self, inspector: &Inspector) -> Result<Self> {
         let partitions = std::slice::from_ref(&self.partition);
         let stored = inspector.checkpoints(&self.group, partitions)?.pop().flatten();
@@ -86,6 +101,7 @@ fn list_queue(inspector: &Inspector, queue: &Settings) -> Result<Vec<Backlog>> {
         list_group(inspector, Role::Main, queue.group.as_str().into(), main, starts_at_end)?;
     let delay = flatten(inspector.topics(Some(&queue.delay_topic()))?);
     backlogs.extend(list_group(inspector, Role::Delay, queue.delay_group().into(), delay, false)?);
+    parked::load(inspector, queue, &mut backlogs)?;
     Ok(backlogs)
 }
 
@@ -119,7 +135,14 @@ fn list_group(
     let log_ranges = inspector.log_ranges(&partitions)?;
     let backlog = |((partition, stored), log)| {
         let checkpoint = effective_checkpoint(stored, &log);
-        Backlog { role, group: Arc::clone(&group), partition, log, checkpoint }
+        Backlog {
+            role,
+            group: Arc::clone(&group),
+            partition,
+            log,
+            checkpoint,
+            parked: Arc::default(),
+        }
     };
     Ok(partitions.into_iter().zip(stored).zip(log_ranges).map(backlog).collect())
 }

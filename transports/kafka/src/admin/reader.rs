@@ -14,16 +14,26 @@ use rdkafka::{
 use wirecall_core::{Error, ErrorKind, Message, Result, transport::Progress};
 
 use super::{inspector::Inspector, partitions::Backlog};
-use crate::{error::failed, record::Packer, wire};
+use crate::{
+    error::{failed, is_connection_error},
+    record::{Packer, RawRecord},
+    wire,
+};
 
 /// Seeking past this many finished records is quicker than reading them.
 const SEEK_THRESHOLD: i64 = 10_000;
+/// The reader also seeks once it has read this many bytes of finished records in a row.
+const SEEK_BYTES: usize = 4 << 20;
 const POLL_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// An unfinished record.
 pub(super) struct UnfinishedRecord {
     pub(super) message: Message,
+    /// Its retry state if it is held, and otherwise what its headers say.
     pub(super) progress: Progress,
+    /// Whether it has failed, and waits in its partition for a retry.
+    pub(super) is_held: bool,
+    pub(super) last_error: Option<String>,
     size: usize,
     /// The record's offset, together with the gaps and finished records just before it.
     pub(super) range: Range<i64>,
@@ -85,18 +95,19 @@ impl PartitionReader {
         let (consumer, (topic, index)) = (inspector.consumer()?, self.backlog.partition.clone());
         let fail = |error| inspector.failed(&format!("read `{topic}` [{index}]"))(error);
         let (timeout, end) = (inspector.settings.connect_timeout, self.backlog.log.end);
-        let mut deadline = Instant::now() + timeout;
+        let (mut deadline, mut skipped_bytes) = (Instant::now() + timeout, 0);
         loop {
-            let wanted = self.backlog.checkpoint.next_unfinished(self.position);
+            let wanted = self.backlog.next_unfinished(self.position);
             if wanted >= end {
                 self.position = end;
                 return self.pause(inspector).map(|()| None);
             }
-            if !self.fetching || wanted - self.position > SEEK_THRESHOLD {
+            let threshold = if skipped_bytes < SEEK_BYTES { SEEK_THRESHOLD } else { 0 };
+            if !self.fetching || wanted - self.position > threshold {
                 let mut from = TopicPartitionList::new();
                 from.add_partition_offset(&topic, index, Offset::Offset(wanted)).map_err(fail)?;
                 consumer.assign(&from).map_err(fail)?;
-                (self.position, self.fetching) = (wanted, true);
+                (self.position, self.fetching, skipped_bytes) = (wanted, true, 0);
             }
             let raw = match consumer.poll(POLL_TIMEOUT) {
                 Some(Ok(raw)) => raw,
@@ -104,7 +115,7 @@ impl PartitionReader {
                     self.position = end;
                     continue;
                 }
-                Some(Err(error)) if !is_transient(&error) => return Err(fail(error)),
+                Some(Err(error)) if !is_connection_error(&error) => return Err(fail(error)),
                 _ if Instant::now() < deadline => continue,
                 _ => return Err(fail(KafkaError::MessageConsumption(Code::OperationTimedOut))),
             };
@@ -114,30 +125,31 @@ impl PartitionReader {
                 return Err(Error::new(ErrorKind::Connection, text));
             }
             (self.position, deadline) = (offset + 1, Instant::now() + timeout);
-            if offset < end && self.backlog.checkpoint.next_unfinished(offset) == offset {
-                let range = std::mem::replace(&mut self.range_start, offset + 1)..offset + 1;
+            skipped_bytes += raw.payload_len();
+            if offset < end && self.backlog.next_unfinished(offset) == offset {
                 let raw = self.packer.copy(&raw);
-                let (progress, size) = (wire::progress(&raw, self.is_copy), raw.size());
-                let message = wire::decode(raw, Arc::clone(&topic), index, self.is_copy);
-                return Ok(Some(UnfinishedRecord { message, progress, size, range }));
+                if let Some(record) = self.decode_if_unfinished(raw) {
+                    return Ok(Some(record));
+                }
             }
         }
     }
-}
 
-/// Whether the error is about a connection, which librdkafka opens again. After any other error
-/// librdkafka might skip records that it could not read, and they would look like a gap.
-fn is_transient(error: &KafkaError) -> bool {
-    matches!(
-        error.rdkafka_error_code(),
-        Some(
-            Code::AllBrokersDown
-                | Code::BrokerTransportFailure
-                | Code::Resolve
-                | Code::SSL
-                | Code::Authentication
-                | Code::OperationTimedOut
-                | Code::RequestTimedOut
-        )
-    )
+    fn decode_if_unfinished(&mut self, raw: RawRecord) -> Option<UnfinishedRecord> {
+        let (Backlog { checkpoint, parked, partition: (topic, index), .. }, offset) =
+            (&self.backlog, raw.offset);
+        let retry_state = match checkpoint.next_unfinished(offset) == offset {
+            true => checkpoint.unfinished.get(&offset).copied().unwrap_or_default(),
+            false => parked.retry_state(&raw)?,
+        };
+        let is_held = retry_state != Progress::default();
+        Some(UnfinishedRecord {
+            progress: if is_held { retry_state } else { wire::progress(&raw, self.is_copy) },
+            is_held,
+            last_error: parked.error(&raw).filter(|_| is_held).map(Into::into),
+            size: raw.size(),
+            range: std::mem::replace(&mut self.range_start, offset + 1)..offset + 1,
+            message: wire::decode(raw, Arc::clone(topic), *index, self.is_copy),
+        })
+    }
 }

@@ -9,7 +9,7 @@ use std::{ops::Range, sync::Arc};
 use futures_util::future::try_join_all;
 use rdkafka::{Offset, TopicPartitionList};
 use tokio::runtime::Handle;
-use wirecall_core::{Result, transport::Progress};
+use wirecall_core::{Error, ErrorKind, Result, transport::Progress};
 
 use super::{inspector::Inspector, partitions::Backlog, reader::PartitionReader};
 use crate::{client::config, error::failed, sender::Publisher, topology, wire};
@@ -26,6 +26,14 @@ pub(super) fn commit(
 ) -> Result<Option<usize>> {
     inspector.poll_idle_clients();
     let Backlog { group, partition, mut checkpoint, .. } = backlog.reload(inspector)?;
+    if checkpoint.parked.is_some() {
+        let (topic, index) = &partition;
+        let text = format!(
+            "cannot remove messages from `{topic}` [{index}] while the group `{group}` has parked \
+             keys there; let a worker finish them, or use `wirecall move`"
+        );
+        return Err(Error::new(ErrorKind::Refused, text));
+    }
     ranges.into_iter().for_each(|range| checkpoint.remove(range));
     if checkpoint.spare_bytes().is_some() {
         inspector.commit(&group, &partition, &checkpoint)?;

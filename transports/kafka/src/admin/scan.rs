@@ -1,10 +1,10 @@
 //! Scans what a group has not finished, one partition at a time.
 
-use std::{ops::Range, sync::Arc, vec};
+use std::{collections::HashSet, ops::Range, sync::Arc, vec};
 
 use integer_encoding::VarInt;
 use wirecall_core::{
-    Error, ErrorKind, Result,
+    Bytes, Error, ErrorKind, Result,
     transport::{Found, Receipt, Scan, Search, async_trait},
 };
 
@@ -72,6 +72,8 @@ struct PartitionScan {
     ranges: Vec<Range<i64>>,
     /// The bytes that the checkpoint has left for removals.
     spare_bytes: usize,
+    /// The keys of the held records that the scan has passed.
+    blocked_keys: HashSet<Bytes>,
     /// This is set once records have been copied to the end of the partition.
     requeuer: Option<Requeuer>,
 }
@@ -105,9 +107,7 @@ impl Scanner {
                     current.reader.batch(&self.inspector, max_records.max(1), BATCH_BYTES)?;
                 current.ranges = batch.iter().map(|record| record.range.clone()).collect();
                 if !batch.is_empty() {
-                    let found = |(UnfinishedRecord { message, .. }, index)| {
-                        Found::new(Receipt(index), message)
-                    };
+                    let found = |(record, index)| current.found(record, Receipt(index));
                     return Ok(batch.into_iter().zip(0..).map(found).collect());
                 }
             }
@@ -119,8 +119,13 @@ impl Scanner {
             let is_copy = dead_letters || removes || backlog.role == Role::Delay;
             let spare_bytes = backlog.checkpoint.spare_bytes().unwrap_or(0);
             let reader = PartitionReader::new(backlog, is_copy);
-            self.current =
-                Some(PartitionScan { reader, ranges: Vec::new(), spare_bytes, requeuer: None });
+            self.current = Some(PartitionScan {
+                reader,
+                ranges: Vec::new(),
+                spare_bytes,
+                blocked_keys: HashSet::new(),
+                requeuer: None,
+            });
         }
     }
 
@@ -177,6 +182,17 @@ impl Scanner {
 }
 
 impl PartitionScan {
+    fn found(&mut self, record: UnfinishedRecord, receipt: Receipt) -> Found {
+        let UnfinishedRecord { message, progress, is_held, last_error, .. } = record;
+        let key = message.key_bytes();
+        let is_blocked = key.is_some_and(|key| self.blocked_keys.contains(key));
+        self.blocked_keys.extend(key.filter(|_| is_held).cloned());
+        let mut found = Found::new(receipt, message);
+        (found.progress, found.last_error, found.is_blocked) =
+            (Some(progress), last_error, is_blocked);
+        found
+    }
+
     /// How many records a batch may have so that the checkpoint can hold the removal of any of
     /// them.
     fn removable_records(&self) -> usize {

@@ -67,6 +67,15 @@ pub(crate) fn republisher(settings: &Settings) -> ClientConfig {
     config
 }
 
+/// The configuration of the producer that writes to the keys topic. A commit waits for it, so it
+/// gives up as soon as a commit would.
+pub(crate) fn keys_writer(settings: &Settings) -> ClientConfig {
+    let (mut config, timeout) = (republisher(settings), settings.connect_timeout.as_millis());
+    config.remove("delivery.timeout.ms").set("message.timeout.ms", timeout.to_string());
+    config.remove("queue.buffering.max.ms").set("linger.ms", "0");
+    config
+}
+
 fn producer_with_limit(settings: &Settings, max_record: usize) -> ClientConfig {
     let queue_kbytes = (2 * max_record / 1024).max(32 << 10).to_string();
     let defaults = [
@@ -123,6 +132,14 @@ pub(crate) fn inspector(settings: &Settings, group: &str) -> ClientConfig {
     config.set("enable.partition.eof", "true");
     // Each request waits behind the last fetch of the partition that was read before.
     config.set("fetch.wait.max.ms", "10");
+    config
+}
+
+/// The configuration of a consumer that often seeks, which discards all that it has fetched ahead.
+pub(crate) fn fetcher(settings: &Settings) -> ClientConfig {
+    let mut config = inspector(settings, &settings.group);
+    config.remove("fetch.message.max.bytes").set("max.partition.fetch.bytes", "262144");
+    config.set("queued.max.messages.kbytes", "2048").set("queued.min.messages", "4096");
     config
 }
 

@@ -2,6 +2,7 @@
 //! OAuth tokens, and the offset queries that both the receiver and the admin make.
 
 pub(crate) mod config;
+mod fetcher;
 pub(crate) mod group_offsets;
 pub(crate) mod native;
 pub(crate) mod watermarks;
@@ -17,6 +18,7 @@ use rdkafka::{
 use tokio::sync::SetOnce;
 use wirecall_core::{BoxError, Error, ErrorKind};
 
+pub(crate) use self::fetcher::Fetcher;
 use crate::error::kind;
 
 /// The program's callback that fetches an OAuth token.

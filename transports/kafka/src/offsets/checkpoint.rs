@@ -24,6 +24,10 @@
 //! - for each record that has run in isolation, its distance from the committed offset, and its
 //!   crash count.
 //!
+//! While any record is parked, the prefix is `wirecall/4:`. That is version 3 with two more numbers
+//! before 4: the id of the [table](super::table) of parked keys, and the count of its pieces in the
+//! [keys topic](crate::keys_topic). The table's records are unfinished too.
+//!
 //! Finishing a record never makes the metadata longer, so a worker can bound its size by checking
 //! before each delivery.
 
@@ -34,6 +38,7 @@ use integer_encoding::VarInt;
 use wirecall_core::{Error, ErrorKind, Result, transport::Progress};
 
 use super::crash_guard::{CrashGuardState, MAX_ISOLATED};
+use crate::varint;
 
 const PREFIX: &str = "wirecall/";
 /// The most bytes before Base64. The metadata then stays under the broker's default limit of 4,096
@@ -55,6 +60,16 @@ pub(crate) struct Checkpoint {
     /// `next_offset`, and no range touches `next_offset` or another range.
     removed: BTreeMap<i64, i64>,
     pub(crate) crash_guard: CrashGuardState,
+    /// The table of parked records, with an offset below which it has none. Only [`Self::offset`]
+    /// takes those records into account.
+    pub(crate) parked: Option<(TablePointer, i64)>,
+}
+
+/// Names a table of parked keys in the keys topic, as it was at one commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct TablePointer {
+    pub(crate) id: u64,
+    pub(crate) pieces: u32,
 }
 
 /// The bytes that a list entry takes at `distance` from the entry before, without a retry state.
@@ -70,6 +85,11 @@ impl Checkpoint {
 
     /// The offset to commit: the lowest that is not finished.
     pub(crate) fn offset(&self) -> i64 {
+        self.first_unparked().min(self.parked.map_or(i64::MAX, |(_, first)| first))
+    }
+
+    /// The lowest offset that is neither finished nor parked.
+    pub(crate) fn first_unparked(&self) -> i64 {
         self.unfinished.first_key_value().map_or(self.next_offset, |(offset, _)| *offset)
     }
 
@@ -135,22 +155,24 @@ impl Checkpoint {
     pub(crate) fn encode(&self) -> String {
         let (offset, base) = (self.offset(), self.base_time());
         let mut bytes = Vec::new();
-        let mut write = |number: u64| {
-            let mut buffer = [0; 10];
-            let length = number.encode_var(&mut buffer);
-            bytes.extend(&buffer[..length]);
-        };
+        let mut write = |number: u64| varint::put(&mut bytes, number);
         let mut head =
             vec![offset.cast_unsigned(), (self.next_offset - offset).cast_unsigned(), base];
         let crash_guard = self.crash_guard_numbers();
-        let version =
-            if crash_guard != [0, 0] { 3 } else { 1 + u8::from(!self.removed.is_empty()) };
+        let version = match self.parked {
+            Some(_) => 4,
+            None if crash_guard != [0, 0] => 3,
+            None => 1 + u8::from(!self.removed.is_empty()),
+        };
         if version >= 2 {
             head.push(self.removed.len() as u64);
             head.extend(self.removed_numbers());
         }
-        if version == 3 {
+        if version >= 3 {
             head.extend(crash_guard);
+        }
+        if let Some((TablePointer { id, pieces }, _)) = self.parked {
+            head.extend([id, pieces.into()]);
         }
         head.iter().copied().for_each(&mut write);
         let mut spare = MAX_BYTES.saturating_sub(encoded_size(&head) + self.list_sizes().0);
@@ -168,14 +190,14 @@ impl Checkpoint {
     pub(crate) fn decode(offset: i64, metadata: &str) -> Result<Self> {
         let Some(rest) = metadata.strip_prefix(PREFIX) else { return Ok(Self::at(offset)) };
         match rest.split_once(':').unwrap_or((rest, "")) {
-            (version @ ("1" | "2" | "3"), text) => {
+            (version @ ("1" | "2" | "3" | "4"), text) => {
                 Ok(Self::parse(offset, text, version).unwrap_or_else(|| Self::at(offset)))
             }
             (version, _) => {
                 let version = version.escape_debug().to_string();
                 let text = format!(
                     "the group's offsets have format version {version:.16}, and this program knows \
-                     only 1 to 3; build it with a newer wirecall"
+                     only 1 to 4; build it with a newer wirecall"
                 );
                 Err(Error::new(ErrorKind::Unsupported, text))
             }
@@ -185,11 +207,7 @@ impl Checkpoint {
     fn parse(offset: i64, text: &str, version: &str) -> Option<Self> {
         let bytes = BASE64_STANDARD_NO_PAD.decode(text).ok()?;
         let rest = &mut &bytes[..];
-        let next = |rest: &mut &[u8]| {
-            let (number, length) = u64::decode_var(rest)?;
-            *rest = &rest[length..];
-            Some(number)
-        };
+        let next = varint::take;
         (next(rest)? == offset.cast_unsigned()).then_some(())?;
         let mut checkpoint = Self::at(offset.checked_add_unsigned(next(rest)?)?);
         let (base, mut at) = (next(rest)?, offset);
@@ -199,7 +217,7 @@ impl Checkpoint {
             end = start.checked_add_unsigned(next(rest)?).filter(|&end| end > start)?;
             checkpoint.removed.insert(start, end);
         }
-        if version == "3" {
+        if version >= "3" {
             let (head, marked) = (next(rest)?, next(rest)?);
             (head >> 1 <= MAX_ISOLATED as u64).then_some(())?;
             checkpoint.crash_guard.is_owned = head & 1 == 1;
@@ -210,6 +228,10 @@ impl Checkpoint {
                 let at = offset.checked_add_unsigned(next(rest)?)?;
                 checkpoint.crash_guard.isolated.insert(at, next(rest)?.try_into().ok()?);
             }
+        }
+        if version == "4" {
+            let pointer = TablePointer { id: next(rest)?, pieces: next(rest)?.try_into().ok()? };
+            checkpoint.parked = Some((pointer, offset));
         }
         while !rest.is_empty() {
             let entry = next(rest)?;
@@ -242,7 +264,10 @@ impl Checkpoint {
     fn crash_guard_numbers(&self) -> Vec<u64> {
         let CrashGuardState { is_owned, marked_below, isolated } = &self.crash_guard;
         let distance = |at: i64| (at - self.offset()).max(0).cast_unsigned();
-        let isolated = isolated.iter().filter(|(at, _)| self.unfinished.contains_key(at));
+        let may_be_parked = |at: i64| self.parked.is_some_and(|(_, first)| at >= first);
+        let isolated = isolated
+            .iter()
+            .filter(|(at, _)| self.unfinished.contains_key(at) || may_be_parked(**at));
         let head = [
             (isolated.clone().count() as u64) << 1 | u64::from(*is_owned),
             distance(*marked_below),
@@ -254,14 +279,14 @@ impl Checkpoint {
 
     /// The earliest due time, from which the others are counted.
     fn base_time(&self) -> u64 {
-        let failed = self.unfinished.values().filter(|progress| progress.attempts > 0);
+        let failed = self.unfinished.values().filter(|progress| **progress != Progress::default());
         failed.map(|progress| progress.due).min().unwrap_or(0)
     }
 }
 
-/// The numbers that encode a retry state, or `None` if no attempt has failed.
+/// The numbers that encode a retry state, or `None` if the record was never held.
 fn retry_numbers(progress: Progress, base: u64) -> Option<[u64; 2]> {
-    (progress.attempts > 0).then(|| [progress.attempts.into(), progress.due - base])
+    (progress != Progress::default()).then(|| [progress.attempts.into(), progress.due - base])
 }
 
 fn encoded_size(numbers: &[u64]) -> usize {
@@ -306,6 +331,18 @@ mod tests {
     }
 
     #[test]
+    fn the_format_with_parked_keys_never_changes() {
+        let (unfinished, pointer) = ([(9, Progress::default())], TablePointer { id: 5, pieces: 2 });
+        let checkpoint = Checkpoint {
+            unfinished: unfinished.into(),
+            parked: Some((pointer, 7)),
+            ..Checkpoint::at(10)
+        };
+        assert_eq!(checkpoint.encode(), "wirecall/4:BwMAAAAABQIE");
+        assert_eq!(Checkpoint::decode(7, "wirecall/4:BwMAAAAABQIE").unwrap(), checkpoint);
+    }
+
+    #[test]
     fn a_full_list_fits_beside_the_most_removed_ranges() {
         let start = i64::MAX / 2;
         let retry_state = (start..).take(LIST_BYTES).map(|at| (at, Progress::new(9, 1 << 60)));
@@ -315,6 +352,7 @@ mod tests {
             checkpoint.remove(at..at + 1);
         }
         (start + 1990..start + 2000).for_each(|at| checkpoint.crash_guard.mark(at, u32::MAX));
+        checkpoint.parked = Some((TablePointer { id: u64::MAX, pieces: u32::MAX }, start / 2));
         assert_eq!(checkpoint.spare_bytes(), Some(0));
         assert!(checkpoint.encode().len() <= 4096);
     }
@@ -331,9 +369,9 @@ mod tests {
 
     #[test]
     fn a_newer_format_is_refused() {
-        for metadata in ["wirecall/4:AA", "wirecall/4"] {
+        for metadata in ["wirecall/5:AA", "wirecall/5"] {
             let error = Checkpoint::decode(2, metadata).unwrap_err();
-            assert!(error.to_string().contains("version 4,"), "{error}");
+            assert!(error.to_string().contains("version 5,"), "{error}");
         }
     }
 
@@ -343,7 +381,7 @@ mod tests {
         #[test]
         fn no_metadata_panics_or_moves_the_offset(
             offset in 0..200i64,
-            version in 1..=3,
+            version in 1..=4,
             rest in prop::collection::vec(prop_oneof![0..9u8, any::<u8>()], 0..40),
         ) {
             let bytes = [offset.cast_unsigned().encode_var_vec(), rest].concat();

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 /// killed it is further on, the next worker dies too, but commits closer to that record.
 pub(crate) const SUSPECT_WINDOW: i64 = 16_384;
 /// The crash count of a record that was running, or about to run, when a worker died.
-const MARKED: u32 = 2;
+pub(crate) const MARKED: u32 = 2;
 /// The most records that can have a higher count, which they get by running in isolation.
 pub(crate) const MAX_ISOLATED: usize = 4;
 

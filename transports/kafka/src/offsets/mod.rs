@@ -4,13 +4,18 @@
 //! commits the lowest unfinished offset, and lists the later unfinished records in the commit's
 //! metadata. A record is *finished* once it is acked, or once its retry or dead-letter copy is
 //! stored.
+//!
+//! The metadata has room for only 2,000 records. So the records of a blocked key can be *parked*:
+//! they leave the list for a table that has a row for each key, and the metadata points to that.
 
 mod checkpoint;
 mod crash_guard;
+mod table;
 mod tracker;
 
 pub(crate) use self::{
-    checkpoint::Checkpoint,
-    crash_guard::{CrashGuardState, SUSPECT_WINDOW},
+    checkpoint::{Checkpoint, TablePointer},
+    crash_guard::{CrashGuardState, MARKED, SUSPECT_WINDOW},
+    table::{Row, Tail},
     tracker::{Admission, OffsetTracker},
 };

@@ -53,8 +53,30 @@ impl OffsetTracker {
     /// Decides what to do with a record. Records must be offered in the log's order, and their
     /// offsets may have gaps.
     pub(crate) fn admit(&mut self, offset: i64) -> Admission {
+        if let Some(admission) = self.reach(offset) {
+            return admission;
+        }
+        let last = self.checkpoint.unfinished.last_key_value().map_or(offset, |(last, _)| *last);
+        if !self.reserve(entry_size(offset - last)) {
+            return Admission::Full;
+        }
+        self.pass(offset);
+        self.checkpoint.unfinished.insert(offset, Progress::default());
+        Admission::Deliver(Progress::default())
+    }
+
+    /// As [`Self::admit`], for a record that is going to be parked, and so needs no room in the list.
+    pub(crate) fn admit_parked(&mut self, offset: i64) -> Admission {
+        self.reach(offset).unwrap_or_else(|| {
+            self.pass(offset);
+            Admission::Deliver(Progress::default())
+        })
+    }
+
+    /// Moves on to `offset`. Returns its admission, unless the checkpoint knows nothing of it.
+    fn reach(&mut self, offset: i64) -> Option<Admission> {
         if offset < self.unread {
-            return Admission::Rewound;
+            return Some(Admission::Rewound);
         }
         // If the last owner left a record unfinished in this gap, the record has been compacted or
         // deleted since.
@@ -63,28 +85,49 @@ impl OffsetTracker {
             self.size_is_estimate |= deleted.count() > 0;
         }
         self.checkpoint.advance(offset);
-        if offset < self.checkpoint.next_offset {
+        (offset < self.checkpoint.next_offset).then(|| {
             self.unread = offset + 1;
-            return self
-                .checkpoint
-                .unfinished
-                .get(&offset)
-                .map_or(Admission::Skip, |&retry_state| Admission::Deliver(retry_state));
-        }
+            let listed = self.checkpoint.unfinished.get(&offset);
+            listed.map_or(Admission::Skip, |&retry_state| Admission::Deliver(retry_state))
+        })
+    }
 
-        let last = self.checkpoint.unfinished.last_key_value().map_or(offset, |(last, _)| *last);
-        let needed = entry_size(offset - last);
+    fn pass(&mut self, offset: i64) {
+        self.unread = offset + 1;
+        self.checkpoint.advance(offset + 1);
+    }
+
+    /// Takes `needed` more bytes for the list, if it has room for them.
+    fn reserve(&mut self, needed: usize) -> bool {
         if self.size + needed > LIST_BYTES && std::mem::take(&mut self.size_is_estimate) {
             self.size = self.checkpoint.list_sizes().1;
         }
-        if self.size + needed > LIST_BYTES {
-            return Admission::Full;
+        let fits = self.size + needed <= LIST_BYTES;
+        self.size += if fits { needed } else { 0 };
+        fits
+    }
+
+    /// Takes a record that is being parked off the list, and returns its retry state.
+    pub(crate) fn unlist(&mut self, offset: i64) -> Progress {
+        let retry_state = self.checkpoint.unfinished.remove(&offset);
+        self.size_is_estimate |= retry_state.is_some();
+        retry_state.unwrap_or_default()
+    }
+
+    /// Lists parked records again. This fails if the list has no room for them, or if they are yet
+    /// to be offered, as they would then be delivered a second time.
+    pub(crate) fn relist(&mut self, records: &[(i64, Progress)]) -> bool {
+        let (Some(&(first, _)), Some(&(last, _))) = (records.first(), records.last()) else {
+            return true;
+        };
+        let widest = self.checkpoint.next_offset - first.min(self.checkpoint.offset());
+        let needed = records.len() * entry_size(last - first) + 2 * entry_size(widest);
+        let is_listed = last < self.unread && self.reserve(needed);
+        if is_listed {
+            self.checkpoint.unfinished.extend(records.iter().copied());
+            self.size_is_estimate = true;
         }
-        self.size += needed;
-        self.unread = offset + 1;
-        self.checkpoint.advance(offset + 1);
-        self.checkpoint.unfinished.insert(offset, Progress::default());
-        Admission::Deliver(Progress::default())
+        is_listed
     }
 
     pub(crate) fn finish(&mut self, offset: i64) {

@@ -14,7 +14,7 @@ use rdkafka::{
     error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code},
 };
 
-use super::{shared::SharedState, state::PendingCommit};
+use super::{parking::SharedWriter, shared::SharedState, state::PendingCommit};
 use crate::{
     address::Settings,
     client::group_offsets::{self, RETRY_BACKOFF, is_transient},
@@ -30,6 +30,7 @@ pub(super) struct Committer {
     pub(super) shared: Arc<SharedState>,
     pub(super) settings: Arc<Settings>,
     pub(super) role: Role,
+    writer: Arc<SharedWriter>,
     /// This is held from a snapshot until its commit has a result, so no commit overtakes another.
     /// A revocation holds it too, so no commit is ever in progress for a removed partition.
     commit_lock: Mutex<()>,
@@ -37,11 +38,17 @@ pub(super) struct Committer {
 }
 
 impl Committer {
-    pub(super) fn new(shared: Arc<SharedState>, settings: Arc<Settings>, role: Role) -> Self {
+    pub(super) fn new(
+        shared: Arc<SharedState>,
+        settings: Arc<Settings>,
+        role: Role,
+        writer: Arc<SharedWriter>,
+    ) -> Self {
         Self {
             shared,
             settings,
             role,
+            writer,
             commit_lock: Mutex::new(()),
             last_response: Mutex::new(Instant::now()),
         }
@@ -105,7 +112,13 @@ impl Committer {
 
     /// The caller must hold `commit_lock`.
     fn commit_pending(&self, consumer: &BaseConsumer<impl ConsumerContext>) -> KafkaResult<()> {
-        let pending = self.shared.pending_commits(self.role);
+        let mut pending = self.shared.pending_commits(self.role);
+        // A commit must never point to a piece that the keys topic lacks. If the write fails, its
+        // partitions are left out until the topic can be written again.
+        let pieces = Vec::from_iter(pending.iter().flat_map(|commit| &commit.pieces).cloned());
+        if !pieces.is_empty() && self.writer.write_blocking(&pieces).is_err() {
+            pending.retain(|commit| commit.pieces.is_empty());
+        }
         if pending.is_empty() {
             return Ok(());
         }

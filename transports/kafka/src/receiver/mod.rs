@@ -8,7 +8,7 @@
 //! # The path of a record
 //!
 //! 1. **Assign** ([`rebalance`]). The partition's checkpoint is read from its last commit, and
-//!    fetching starts at the lowest unfinished offset.
+//!    fetching starts at the lowest unfinished offset that is not parked.
 //! 2. **Fetch** ([`poll_loop`]). The poll thread copies records from librdkafka into the
 //!    partition's buffer. It pauses a partition whose buffer stays over its quota.
 //! 3. **Deliver** (`receive`). The core takes records from each partition in turn, in offset order.
@@ -24,6 +24,17 @@
 //!    receipts. The poll thread waits until they are settled, commits, and removes the partition.
 //!    Any receipt that is left is then stale.
 //!
+//! # The path of a parked record
+//!
+//! 1. **Park** (`state::parking`). When blocked keys take up too much room, their records leave the
+//!    checkpoint's list for the partition's table, and `recalled` takes them back from the core.
+//!    Later records of those keys are counted and dropped in place of being delivered.
+//! 2. **Store** ([`commit`]). The table's changes go to the [keys topic](crate::keys_topic), and
+//!    then a commit points to them.
+//! 3. **Catch up** (`state::parked`). When a key is due, a consumer outside the group reads its
+//!    records again, and `receive` delivers them.
+//! 4. **Rejoin.** Once all of a key's records are in flight, the checkpoint lists them again.
+//!
 //! # Threads
 //!
 //! | Thread | Count | Job |
@@ -33,6 +44,9 @@
 //! | Commit | 1 for each role | Commits, and checks that the coordinator answers. |
 //! | Lag | 1 | Updates the lag gauge of the main consumer ([`lag`]). |
 //! | Producer | 1 | Polls for the delivery reports of copies. |
+//! | A task, and a second producer | 0 or 1 | Write to the keys topic ([`parking`]). |
+//! | Follower | 0 or 1 | Reads the keys topic. |
+//! | Catch-up | 0 or 1 | Reads parked records. |
 //!
 //! librdkafka has its own threads as well. A poll thread starts its commit and lag threads, and
 //! joins them before it leaves the group.
@@ -47,8 +61,8 @@
 //!
 //! **Take `commit_lock` before `state`, and never the other way round.** No thread takes the
 //! `commit_lock` of both roles, and no call takes `connection` together with either lock. None of
-//! these locks is taken while `state`, `Committer::last_response` or `KafkaReceiver::consumers` is
-//! held.
+//! these locks is taken while `state`, `Committer::last_response`, `SharedWriter::writer` or
+//! `KafkaReceiver::consumers` is held.
 //!
 //! # Surprises
 //!
@@ -58,10 +72,12 @@
 //!   outlives the partition, so a caller can still learn that the commit of a revocation covered
 //!   it.
 //! - With a crash guard, a partition delivers nothing until a commit says that it has an owner.
+//! - A partition that is assigned with blocked keys delivers nothing until the keys topic is read.
 
 mod commit;
 mod initial_offsets;
 mod lag;
+mod parking;
 mod poll_loop;
 mod rebalance;
 mod republisher;
@@ -74,10 +90,15 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use wirecall_core::{
     Result,
-    transport::{Delivery, Intent, Mark, Receipt, Receiver, Room, Settlement, async_trait},
+    transport::{
+        Delivery, Intent, Mark, Receipt, Receiver, ReceiverStatus, Room, Settlement, async_trait,
+    },
 };
 
-use self::{poll_loop::ConsumerExit, republisher::Republisher, shared::SharedState};
+use self::{
+    commit::Committer, parking::ParkingTask, poll_loop::ConsumerExit, republisher::Republisher,
+    shared::SharedState,
+};
 use crate::{
     address::Settings,
     error::stopped,
@@ -87,15 +108,20 @@ use crate::{
 pub(crate) struct KafkaReceiver {
     shared: Arc<SharedState>,
     republisher: Republisher,
+    parking: ParkingTask,
+    keys_topic: String,
     consumers: Mutex<Vec<ConsumerExit>>,
 }
 
 impl KafkaReceiver {
     pub(crate) async fn connect(settings: Arc<Settings>, intent: Intent) -> Result<Self> {
         // The receiver is built first, so that its drop stops the consumers if a later step fails.
+        let shared = Arc::new(SharedState::new(&intent));
         let receiver = Self {
-            shared: Arc::new(SharedState::new(&intent)),
             republisher: Republisher::connect(Arc::clone(&settings)).await?,
+            parking: ParkingTask::spawn(Arc::clone(&shared), Arc::clone(&settings)),
+            keys_topic: settings.keys_topic(),
+            shared,
             consumers: Mutex::default(),
         };
         let republisher = &receiver.republisher;
@@ -114,8 +140,15 @@ impl KafkaReceiver {
             tracing::warn!(%error, "a message that is given up on will stay uncommitted");
         }
 
-        let spawn =
-            |role| poll_loop::spawn(Arc::clone(&receiver.shared), Arc::clone(&settings), role);
+        let spawn = |role| {
+            let (shared, writer) = (Arc::clone(&receiver.shared), &receiver.parking.writer);
+            poll_loop::spawn(Committer::new(
+                shared,
+                Arc::clone(&settings),
+                role,
+                Arc::clone(writer),
+            ))
+        };
         let (main, delay) = tokio::try_join!(spawn(Role::Main), spawn(Role::Delay))?;
         *receiver.consumers.lock() = vec![main, delay];
         Ok(receiver)
@@ -154,10 +187,15 @@ impl Receiver for KafkaReceiver {
         Ok(())
     }
 
+    fn status(&self) -> Option<ReceiverStatus> {
+        Some(self.shared.update(|state, now| state.status(&self.keys_topic, now)))
+    }
+
     async fn close(&self) -> Result<()> {
         self.shared.close_cleanly();
         let consumers = std::mem::take(&mut *self.consumers.lock());
         let mut exits = join_all(consumers).await.into_iter();
+        self.parking.close().await;
         exits.try_for_each(|exit| exit.unwrap_or_else(|_| Err(stopped("close"))))
     }
 }

@@ -42,13 +42,9 @@ const PAUSED_POLL_TIMEOUT: Duration = Duration::from_millis(10);
 pub(super) type ConsumerExit = oneshot::Receiver<Result<()>>;
 
 /// Starts a consumer on a new thread, and returns once its group's coordinator has answered.
-pub(super) async fn spawn(
-    shared: Arc<SharedState>,
-    settings: Arc<Settings>,
-    role: Role,
-) -> Result<ConsumerExit> {
+pub(super) async fn spawn(committer: Committer) -> Result<ConsumerExit> {
     let ((joined_sender, joined), (exit_sender, exit)) = (oneshot::channel(), oneshot::channel());
-    let run = move || match PollLoop::connect(shared, settings, role) {
+    let run = move || match PollLoop::connect(committer) {
         Ok(poll_loop) => {
             _ = joined_sender.send(Ok(()));
             _ = exit_sender.send(poll_loop.run());
@@ -56,10 +52,16 @@ pub(super) async fn spawn(
         }
         Err(error) => _ = joined_sender.send(Err(error)),
     };
-    let spawned = thread::Builder::new().name("wirecall-kafka".into()).spawn(run);
-    spawned.map_err(|e| Error::new(ErrorKind::Other, format!("cannot start a thread: {e}")))?;
+    spawn_thread(run)?;
     joined.await.map_err(|_| stopped("join the group"))??;
     Ok(exit)
+}
+
+pub(super) fn spawn_thread(run: impl FnOnce() + Send + 'static) -> Result<()> {
+    let spawned = thread::Builder::new().name("wirecall-kafka".into()).spawn(run);
+    spawned
+        .map(drop)
+        .map_err(|e| Error::new(ErrorKind::Other, format!("cannot start a thread: {e}")))
 }
 
 struct PollLoop {
@@ -69,29 +71,18 @@ struct PollLoop {
     role: Role,
 }
 
-/// Fails the receiver if the current thread panics, so that the receiver is never silently idle.
-struct FailOnPanic<'a>(&'a SharedState);
-
-impl Drop for FailOnPanic<'_> {
-    fn drop(&mut self) {
-        if thread::panicking() {
-            self.0.fail(stopped("go on consuming"));
-        }
-    }
-}
-
 impl PollLoop {
-    fn connect(shared: Arc<SharedState>, settings: Arc<Settings>, role: Role) -> Result<Self> {
+    fn connect(committer: Committer) -> Result<Self> {
+        let (shared, settings, role) =
+            (Arc::clone(&committer.shared), Arc::clone(&committer.settings), committer.role);
         // The delay topic has its own group. In the main group, its partitions would unbalance the
         // assignment of the others.
         let (group, topic) = match role {
             Role::Main => (settings.group.clone(), settings.topic.clone()),
             Role::Delay => (settings.delay_group(), settings.delay_topic()),
         };
-        let context = GroupContext {
-            callbacks: ClientCallbacks::new(settings.tokens.clone()),
-            committer: Committer::new(Arc::clone(&shared), Arc::clone(&settings), role),
-        };
+        let context =
+            GroupContext { callbacks: ClientCallbacks::new(settings.tokens.clone()), committer };
         let config = config::consumer(&settings, &group);
         let consumer: BaseConsumer<_> =
             config.create_with_context(context).map_err(failed("start the client"))?;
@@ -115,20 +106,18 @@ impl PollLoop {
     fn run(self) -> Result<()> {
         let committer = &self.consumer.context().committer;
         thread::scope(|scope| {
-            let _guard = FailOnPanic(&self.shared);
-            scope.spawn(|| {
-                let _guard = FailOnPanic(&self.shared);
-                committer.run(&self.consumer);
+            let Self { consumer, shared, settings, role } = &self;
+            shared.fail_on_panic(|| {
+                scope.spawn(|| shared.fail_on_panic(|| committer.run(consumer)));
+                if *role == Role::Main {
+                    let report_lag =
+                        || lag::report_until_closed(consumer, shared, &settings.address);
+                    scope.spawn(move || shared.fail_on_panic(report_lag));
+                }
+                if let Err(error) = self.poll_until_closed() {
+                    shared.fail(consumer.context().callbacks.add_cause(error));
+                }
             });
-            if self.role == Role::Main {
-                scope.spawn(|| {
-                    let _guard = FailOnPanic(&self.shared);
-                    lag::report_until_closed(&self.consumer, &self.shared, &self.settings.address);
-                });
-            }
-            if let Err(error) = self.poll_until_closed() {
-                self.shared.fail(self.consumer.context().callbacks.add_cause(error));
-            }
         });
         committer.commit(&self.consumer).map_err(failed("commit"))
     }

@@ -80,7 +80,10 @@ impl GroupContext {
             stored.error().map_err(&failed)?;
             let (topic, index) = (stored.topic(), stored.partition());
             let (from, checkpoint) = match stored.offset() {
-                from @ Offset::Offset(at) => (from, Checkpoint::decode(at, stored.metadata())?),
+                Offset::Offset(at) => {
+                    let checkpoint = Checkpoint::decode(at, stored.metadata())?;
+                    (Offset::Offset(checkpoint.first_unparked()), checkpoint)
+                }
                 _ => (Offset::Beginning, Checkpoint::default()),
             };
             if let Some(mut entry) = partitions.find_partition(topic, index) {
@@ -124,7 +127,7 @@ impl GroupContext {
         consumer.resume(&paused).map_err(failed("rebalance"))
     }
 
-    /// Whether the receiver consumes `topic`. A pattern may also match delay and dead-letter
+    /// Whether the receiver consumes `topic`. A pattern may also match delay, dead-letter and keys
     /// topics, which it does not consume.
     fn consumes(&self, topic: &str) -> bool {
         let Committer { settings, role, .. } = &self.committer;

@@ -44,6 +44,11 @@ impl RawRecord {
         (self.key_length != NULL).then(|| &rest[..self.key_length as usize])
     }
 
+    /// The key that orders the record's message. An empty key orders nothing.
+    pub(crate) fn message_key(&self) -> Option<&[u8]> {
+        self.key().filter(|key| !key.is_empty())
+    }
+
     /// Returns the packed headers, which [`headers`] reads, and the value.
     pub(crate) fn split(mut self) -> (Bytes, Option<Bytes>) {
         let key_length = self.key().map_or(0, <[u8]>::len);

@@ -4,23 +4,39 @@
 //! through any order of events.
 
 mod backpressure;
+mod catch_up;
+mod deliveries;
 mod in_flight;
+mod keys_topic;
+mod parked;
+mod parking;
 mod partition;
 #[cfg(test)]
 mod simulation;
+mod status;
+mod usage;
 
 use std::{collections::BTreeMap, ops::Range, time::Duration};
 
 use wirecall_core::{
     Error, Result,
-    transport::{Delivery, Intent, Progress, Receipt, Room, Settlement},
+    transport::{Intent, Progress, Receipt},
 };
 
 pub(super) use self::{
     backpressure::PauseChanges,
+    catch_up::ReadRequest,
+    deliveries::SettleOutcome,
+    keys_topic::Loads,
     partition::{CommitTicket, FetchedRecord, Partition, PendingCommit},
+    usage::Usage,
 };
-use self::{in_flight::InFlightTable, partition::Next};
+use self::{
+    catch_up::CatchUp,
+    in_flight::InFlightTable,
+    keys_topic::KeysTopic,
+    parking::{MAX_TABLE_BYTES, Parking},
+};
 use crate::topology::{Role, TopicPartition};
 
 /// Identifies one assignment of a partition. A partition that is assigned again gets a new id, so a
@@ -29,6 +45,8 @@ type AssignmentId = u64;
 
 /// Converts between due times and waits.
 pub(super) trait Clock {
+    /// The time in Unix milliseconds.
+    fn now(&self) -> u64;
     /// How long it is until `progress` is due.
     fn time_until(&self, progress: Progress) -> Duration;
     /// The retry state of a record that has failed `attempts` times and is due after `wait`.
@@ -42,16 +60,6 @@ pub(super) struct FetchedBatch {
     pub(super) records: Vec<FetchedRecord>,
 }
 
-/// The result of [`ConsumerState::settle`].
-pub(super) enum SettleOutcome {
-    /// The settlement is applied, and the next periodic commit will store any change.
-    Applied,
-    /// The settlement is applied, but it has succeeded only once this ticket is committed.
-    NeedsCommit(CommitTicket),
-    /// The receipt was settled before, or its partition was removed. No record was settled.
-    Stale,
-}
-
 /// The state of both consumers of a receiver.
 #[derive(Default)]
 pub(super) struct ConsumerState {
@@ -60,6 +68,11 @@ pub(super) struct ConsumerState {
     /// The partition at which the next round of deliveries starts.
     round_robin_start: AssignmentId,
     in_flight: InFlightTable,
+    parking: Parking,
+    keys_topic: KeysTopic,
+    catch_up: CatchUp,
+    /// About how much memory the tables of parked keys may take.
+    max_table_bytes: usize,
     /// Whether the last call to `deliver` had nothing to return, so that the core is waiting.
     receiver_waiting: bool,
     /// For each role, whether a caller waits for a commit.
@@ -78,6 +91,8 @@ impl ConsumerState {
         Self {
             has_crash_guard: intent.guards,
             at_most_once: intent.at_most_once,
+            parking: Parking::new(intent),
+            max_table_bytes: MAX_TABLE_BYTES,
             ..Self::default()
         }
     }
@@ -100,7 +115,7 @@ impl ConsumerState {
         self.partitions.values_mut().for_each(Partition::disown);
     }
 
-    fn check_failure(&self) -> Result<()> {
+    pub(super) fn check_failure(&self) -> Result<()> {
         self.failure.clone().map_or(Ok(()), Err)
     }
 }
@@ -108,7 +123,9 @@ impl ConsumerState {
 // Assignment and revocation. A revocation calls `revoke`, waits while `has_revoked_in_flight`,
 // calls `disown_revoked`, commits, and calls `remove_revoked`.
 impl ConsumerState {
-    pub(super) fn assign(&mut self, partition: Partition) {
+    pub(super) fn assign(&mut self, mut partition: Partition) {
+        partition.set_catch_up_limits(self.parking.catch_up_limits());
+        self.keys_topic.is_needed |= partition.is_loading();
         self.last_assignment += 1;
         self.partitions.insert(self.last_assignment, partition);
     }
@@ -126,10 +143,10 @@ impl ConsumerState {
         }
     }
 
-    /// Returns the receipts of revoked or removed partitions that no earlier call has returned.
-    pub(super) fn recall(&mut self) -> Result<Vec<Receipt>> {
+    /// Returns the receipts that the core must give back, and that no earlier call has returned.
+    pub(super) fn recall(&mut self, clock: &impl Clock) -> Result<Vec<Receipt>> {
         self.check_failure()?;
-        Ok(self.in_flight.recall(|id| self.partitions.get(&id).is_none_or(Partition::is_revoked)))
+        Ok(self.recall_records(clock.now()))
     }
 
     pub(super) fn has_revoked_in_flight(&self, role: Role) -> bool {
@@ -153,7 +170,9 @@ impl ConsumerState {
         let revoked = self
             .partitions
             .extract_if(.., |_, partition| partition.role() == role && partition.is_revoked());
-        revoked.map(|(_, partition)| partition).collect()
+        let mut removed = Vec::from_iter(revoked.map(|(_, partition)| partition));
+        removed.iter_mut().for_each(|partition| self.keys_topic.take_over_writes(partition));
+        removed
     }
 
     fn partitions_of(&self, role: Role) -> impl Iterator<Item = &Partition> {
@@ -165,7 +184,7 @@ impl ConsumerState {
     }
 }
 
-// Fetching, delivering and settling.
+// Fetching.
 impl ConsumerState {
     /// Adds records to their partition's buffer, or drops them if it has just been removed.
     pub(super) fn buffer(&mut self, role: Role, batch: FetchedBatch) {
@@ -173,114 +192,6 @@ impl ConsumerState {
         let mut partitions = self.partitions_of_mut(role);
         if let Some(partition) = partitions.find(|partition| partition.is(&topic, index)) {
             records.into_iter().for_each(|record| partition.push(record));
-        }
-    }
-
-    /// Takes as many buffered records as fit in `room`, from each partition in turn. Also returns
-    /// how long it is until the next record of the delay topic is due.
-    pub(super) fn deliver(
-        &mut self,
-        room: Room,
-        clock: &impl Clock,
-    ) -> Result<(Vec<Delivery>, Option<Duration>)> {
-        self.check_failure()?;
-        let buffered: usize = self.partitions.values().map(Partition::buffered).sum();
-        let mut deliveries = Vec::with_capacity(buffered.min(room.messages));
-        let (mut bytes, mut next_due) = (0, None::<Duration>);
-        let start = self.round_robin_start;
-        let in_turn = self.partitions.range(start..).chain(self.partitions.range(..start));
-        let ids: Vec<_> = in_turn.map(|(id, _)| *id).collect();
-        for id in ids {
-            let Some(partition) = self.partitions.get_mut(&id) else { continue };
-            if self.has_crash_guard && !partition.claim() {
-                self.commit_requested[partition.role() as usize] = true;
-                continue;
-            }
-            while deliveries.len() < room.messages && bytes < room.bytes {
-                let (raw, retry_state) = match partition.take_next(clock)? {
-                    Next::Record(raw, retry_state) => (raw, retry_state),
-                    Next::Nothing => break,
-                    Next::DueIn(wait) => {
-                        next_due = Some(next_due.map_or(wait, |earlier| earlier.min(wait)));
-                        break;
-                    }
-                };
-                bytes += raw.size();
-                let receipt = self.in_flight.insert(id, raw.clone());
-                deliveries.push(partition.delivery(receipt, raw, retry_state, clock));
-                self.round_robin_start = id + 1;
-            }
-        }
-        self.receiver_waiting = deliveries.is_empty();
-        Ok((deliveries, next_due))
-    }
-
-    pub(super) fn is_receiver_waiting(&self) -> bool {
-        self.receiver_waiting
-    }
-
-    /// Whether a receipt can still be settled.
-    pub(super) fn is_live(&self, receipt: Receipt) -> bool {
-        self.in_flight.get(receipt).is_some_and(|(id, _)| self.partitions.contains_key(&id))
-    }
-
-    /// Applies a settlement. The copy of a retry or a dead letter must be stored already.
-    pub(super) fn settle(
-        &mut self,
-        receipt: Receipt,
-        settlement: &Settlement,
-        clock: &impl Clock,
-    ) -> SettleOutcome {
-        let Some((id, offset)) = self.in_flight.get(receipt) else { return SettleOutcome::Stale };
-        let Some(partition) = self.partitions.get_mut(&id) else {
-            self.in_flight.remove(receipt);
-            return SettleOutcome::Stale;
-        };
-        let needs_commit = match settlement {
-            Settlement::Done(_) => {
-                self.in_flight.remove(receipt);
-                partition.finish(offset);
-                // Under at least once an ack need not wait. If its commit is lost, so are those of
-                // all later records of its partition, so they run again in order.
-                self.at_most_once
-            }
-            Settlement::Retry { .. } | Settlement::DeadLetter { .. } => {
-                self.in_flight.remove(receipt);
-                partition.finish(offset);
-                true
-            }
-            Settlement::Hold { attempts, wait, .. } => {
-                // A wait of zero would give the due time zero. The metadata counts due times from
-                // the earliest, so all the others would then take many more bytes.
-                let wait = (*wait).max(Duration::from_nanos(1));
-                partition.set_retry_state(offset, clock.due_after(*attempts, wait));
-                true
-            }
-            Settlement::Release(_) => {
-                partition.requeue(self.in_flight.remove(receipt));
-                false
-            }
-        };
-        if !needs_commit {
-            return SettleOutcome::Applied;
-        }
-        self.commit_requested[partition.role() as usize] = true;
-        SettleOutcome::NeedsCommit(partition.commit_ticket(id))
-    }
-
-    /// Sets a record's crash count and requests a commit. Returns `None` if the receipt is stale.
-    pub(super) fn mark(&mut self, receipt: Receipt, crashes: u32) -> Option<CommitTicket> {
-        let (id, offset) = self.in_flight.get(receipt)?;
-        let partition = self.partitions.get_mut(&id)?;
-        partition.set_crash_count(offset, crashes);
-        self.commit_requested[partition.role() as usize] = true;
-        Some(partition.commit_ticket(id))
-    }
-
-    /// Drops a record in flight after the core was told that its receipt is stale.
-    pub(super) fn forget(&mut self, receipt: Receipt) {
-        if self.in_flight.get(receipt).is_some() {
-            self.in_flight.remove(receipt);
         }
     }
 }
@@ -299,9 +210,12 @@ impl ConsumerState {
         self.commit_requested[role as usize] = false;
     }
 
-    /// Takes a snapshot of each checkpoint that has changed since its last confirmed commit.
-    pub(super) fn pending_commits(&self, role: Role) -> Vec<PendingCommit> {
-        self.partitions_of(role).filter_map(Partition::pending_commit).collect()
+    /// Takes a snapshot of each checkpoint that has changed since its last confirmed commit. It
+    /// leaves out a partition whose table has changed, if that cannot be written now.
+    pub(super) fn pending_commits(&mut self, role: Role) -> Vec<PendingCommit> {
+        let can_write = self.keys_topic.is_writable();
+        let partitions = self.partitions_of_mut(role).filter(|it| can_write || !it.needs_write());
+        partitions.filter_map(Partition::pending_commit).collect()
     }
 
     /// Whether the changes that `ticket` stands for are committed. Returns `None` while they are
@@ -323,6 +237,6 @@ impl ConsumerState {
             let (log, position) = offsets(&name)?;
             Some((name, partition.lag(log, position)))
         };
-        self.partitions_of(Role::Main).filter_map(lag).collect()
+        self.partitions_of(Role::Main).filter(|it| !it.is_loading()).filter_map(lag).collect()
     }
 }

@@ -83,7 +83,7 @@ impl Simulation<'_> {
         assert!(assignment.in_flight.len() <= 2000, "bounds: {name:?} has too many in flight");
 
         let in_headers = partition.in_headers;
-        let is_held = held.attempts > in_headers.attempts;
+        let is_held = held != Progress::default();
         let as_delivered = |state: Progress| (state.attempts, self.clock.time_until(state));
         let found = (delivery.attempts, delivery.wait);
         if !partition.retry_states_overflowed || found != as_delivered(in_headers) {
@@ -113,10 +113,10 @@ impl Simulation<'_> {
         );
         self.reach_if(
             (1..in_headers.attempts).contains(&held.attempts),
-            "the headers have more attempts than the checkpoint",
+            "a hold has fewer attempts than the headers",
         );
         self.reach_if(
-            is_held && in_headers.attempts > 0,
+            (1..held.attempts).contains(&in_headers.attempts),
             "the checkpoint has more attempts than the headers",
         );
         received
@@ -314,7 +314,7 @@ impl Simulation<'_> {
                 expected.push(received.receipt);
             }
         }
-        let mut recalled = self.worker.state.recall().unwrap();
+        let mut recalled = self.worker.state.recall(&self.clock).unwrap();
         recalled.sort_unstable();
         expected.sort_unstable();
         assert_eq!(recalled, expected, "revocation: the wrong receipts are recalled");

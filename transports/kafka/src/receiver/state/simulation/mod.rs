@@ -70,7 +70,7 @@ const SITUATIONS: &[&str] = &[
     "a record has no crashes after a clean handover",
     "a clean revocation is committed",
     "an unclean close looks like a crash",
-    "the headers have more attempts than the checkpoint",
+    "a hold has fewer attempts than the headers",
     "the checkpoint has more attempts than the headers",
     "a partition waits for its turn",
     "a log is rewound",
@@ -144,6 +144,10 @@ const WEIGHTS: [(Step, u32, u32); 15] = [
 struct FakeClock(u64);
 
 impl Clock for FakeClock {
+    fn now(&self) -> u64 {
+        self.0
+    }
+
     fn time_until(&self, progress: Progress) -> Duration {
         Duration::from_millis(progress.due.saturating_sub(self.0))
     }
@@ -310,7 +314,9 @@ impl<'a> Simulation<'a> {
         let state = &mut self.worker.state;
         state.fail(Error::new(ErrorKind::Connection, "the first failure"));
         state.fail(Error::new(ErrorKind::Other, "a later failure"));
-        for error in [state.deliver(Room::new(1, 1), &self.clock).err(), state.recall().err()] {
+        for error in
+            [state.deliver(Room::new(1, 1), &self.clock).err(), state.recall(&self.clock).err()]
+        {
             let kind = error.map(|error| error.kind());
             assert_eq!(kind, Some(ErrorKind::Connection), "failure: the core must get the first");
         }

@@ -173,6 +173,10 @@ impl Simulation<'_> {
             let (name, log_end) = (partition.name.clone(), Some(partition.log_end()));
             let checkpoint = partition.checkpoint();
             self.worker.state.assign(Partition::new(partition.role, name, checkpoint, log_end));
+            // The records here have no keys, so there is no keys topic.
+            if let Some(loads) = self.worker.state.begin_keys_read() {
+                self.worker.state.end_keys_read(loads, Vec::new(), Ok(false), self.clock.0);
+            }
             partition.assign(self.commit_counts.len());
             self.commit_counts.push(Default::default());
         }

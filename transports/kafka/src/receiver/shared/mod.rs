@@ -1,12 +1,18 @@
 //! Shares the [`ConsumerState`] between threads. All locking, waiting and waking for it is here.
 
+mod parking;
+
 use std::{
     ops::Range,
-    time::{Duration, Instant},
+    thread,
+    time::{Duration, Instant, SystemTime},
 };
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use tokio::{sync::Notify, time::timeout};
+use tokio::{
+    sync::{Notify, SetOnce},
+    time::timeout,
+};
 use wirecall_core::{
     Error, ErrorKind, Result,
     transport::{Delivery, Intent, Mark, Progress, Receipt, Room, Settlement},
@@ -16,7 +22,10 @@ use super::state::{
     Clock, CommitTicket, ConsumerState, FetchedBatch, Partition, PauseChanges, PendingCommit,
     SettleOutcome,
 };
-use crate::topology::{Role, TopicPartition};
+use crate::{
+    error::stopped,
+    topology::{Role, TopicPartition},
+};
 
 /// A pause discards all that librdkafka has prefetched, so the poll thread first waits this long
 /// for a full buffer to drain.
@@ -33,11 +42,15 @@ pub(super) struct SharedState {
     settled: Condvar,
     /// Wakes the commit threads when a caller waits for a commit.
     commit_requested: Condvar,
-    /// Wakes the lag thread when the receiver closes.
+    /// Wakes the threads that work at intervals when the receiver closes.
     closed: Condvar,
+    /// Wakes the catch-up thread when a parked key needs the log to be read.
+    read_wanted: Condvar,
+    /// Starts the I/O for blocked keys.
+    parking_needed: SetOnce<()>,
     /// Wakes `receive` when there may be a record to deliver.
     deliverable: Notify,
-    /// Wakes `recalled` when partitions are revoked or the receiver has failed.
+    /// Wakes `recalled` when partitions are revoked, records are parked, or the receiver has failed.
     revoked: Notify,
     /// Wakes `settle` and `mark` when a commit has ended or partitions were removed.
     committed: Notify,
@@ -46,6 +59,10 @@ pub(super) struct SharedState {
 struct SystemClock;
 
 impl Clock for SystemClock {
+    fn now(&self) -> u64 {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+    }
+
     fn time_until(&self, progress: Progress) -> Duration {
         progress.wait()
     }
@@ -64,6 +81,8 @@ impl SharedState {
             settled: Condvar::new(),
             commit_requested: Condvar::new(),
             closed: Condvar::new(),
+            read_wanted: Condvar::new(),
+            parking_needed: SetOnce::new(),
             deliverable: Notify::new(),
             revoked: Notify::new(),
             committed: Notify::new(),
@@ -74,6 +93,23 @@ impl SharedState {
     pub(super) fn fail(&self, error: Error) {
         self.state.lock().fail(error);
         self.close();
+    }
+
+    /// Runs a thread's work, and fails the receiver if that panics, so that the receiver is never
+    /// silently idle.
+    pub(super) fn fail_on_panic(&self, work: impl FnOnce()) {
+        struct Guard<'a>(&'a SharedState);
+
+        impl Drop for Guard<'_> {
+            fn drop(&mut self) {
+                if thread::panicking() {
+                    self.0.fail(stopped("go on consuming"));
+                }
+            }
+        }
+
+        let _guard = Guard(self);
+        work();
     }
 
     /// Closes the receiver so that its last commits show a clean shutdown, and not a crash.
@@ -89,6 +125,7 @@ impl SharedState {
         self.settled.notify_all();
         self.commit_requested.notify_all();
         self.closed.notify_all();
+        self.read_wanted.notify_all();
         for notify in [&self.deliverable, &self.revoked, &self.committed] {
             notify.notify_waiters();
         }
@@ -96,6 +133,12 @@ impl SharedState {
 
     pub(super) fn is_closing(&self) -> bool {
         self.state.lock().is_closing()
+    }
+
+    fn wake_committers(&self, state: &ConsumerState) {
+        if state.is_commit_requested(Role::Main) || state.is_commit_requested(Role::Delay) {
+            self.commit_requested.notify_all();
+        }
     }
 }
 
@@ -109,9 +152,8 @@ impl SharedState {
             let (deliveries, next_due) = {
                 let mut state = self.state.lock();
                 let delivered = state.deliver(room, &SystemClock)?;
-                if state.is_commit_requested(Role::Main) || state.is_commit_requested(Role::Delay) {
-                    self.commit_requested.notify_all();
-                }
+                self.wake_committers(&state);
+                self.wake_parking(&state);
                 if state.can_end_drain_wait() {
                     self.drained.notify_all();
                 }
@@ -125,11 +167,11 @@ impl SharedState {
         }
     }
 
-    /// Waits until a partition with records in flight is revoked, and returns their receipts.
+    /// Waits until records in flight are parked or revoked, and returns their receipts.
     pub(super) async fn recalled(&self) -> Result<Vec<Receipt>> {
         loop {
             let revoked = self.revoked.notified();
-            let receipts = self.state.lock().recall()?;
+            let receipts = self.state.lock().recall(&SystemClock)?;
             if !receipts.is_empty() {
                 return Ok(receipts);
             }
@@ -160,6 +202,10 @@ impl SharedState {
                     SettleOutcome::NeedsCommit(ticket) => waiting.push((index, receipt, ticket)),
                     SettleOutcome::Stale => *result = Err(stale()),
                 }
+            }
+            if state.needs_keys_topic() {
+                state.review(SystemClock.now());
+                self.wake_parking(&state);
             }
         }
         self.settled.notify_all();
@@ -234,7 +280,7 @@ impl SharedState {
     }
 
     pub(super) fn assign(&self, partition: Partition) {
-        self.state.lock().assign(partition);
+        self.update(|state, _| state.assign(partition));
     }
 
     /// Stops deliveries from the partitions that `is_revoked` selects, and waits up to `timeout`
@@ -303,9 +349,7 @@ impl SharedState {
     /// Waits for `interval`, and returns the main consumer's partitions. Returns `None` as soon as
     /// the receiver is closing.
     pub(super) fn main_partitions_after(&self, interval: Duration) -> Option<Vec<TopicPartition>> {
-        let mut state = self.state.lock();
-        self.closed.wait_while_for(&mut state, |state| !state.is_closing(), interval);
-        (!state.is_closing()).then(|| state.assigned(Role::Main))
+        self.is_open_after(interval).then(|| self.state.lock().assigned(Role::Main))
     }
 
     /// See [`ConsumerState::lags`].

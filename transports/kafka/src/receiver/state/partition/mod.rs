@@ -1,12 +1,12 @@
 //! One partition, from its assignment to its removal: its buffer, its offsets and its commits.
 
+mod commits;
+mod parking;
+mod stored;
+
 use std::{
-    collections::VecDeque,
-    ops::Range,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
+    collections::{BTreeSet, VecDeque},
+    sync::{Arc, atomic::AtomicU64},
     time::Duration,
 };
 
@@ -15,9 +15,15 @@ use wirecall_core::{
     transport::{Delivery, Progress, Receipt},
 };
 
-use super::{AssignmentId, Clock};
+pub(in crate::receiver) use self::commits::{CommitTicket, PendingCommit};
+use super::{
+    Clock,
+    in_flight::Wait,
+    parked::{CatchUpLimits, ParkedKeys, TableWriter, Taken},
+};
 use crate::{
-    offsets::{Admission, Checkpoint, CrashGuardState, OffsetTracker, SUSPECT_WINDOW},
+    keys_topic::Errors,
+    offsets::{Admission, Checkpoint, CrashGuardState, MARKED, OffsetTracker, SUSPECT_WINDOW},
     record::{RawRecord, Record},
     topology::{Role, TopicPartition},
     wire,
@@ -38,48 +44,25 @@ impl FetchedRecord {
     }
 }
 
+/// What a partition may do to find its next record.
+#[derive(Clone, Copy)]
+pub(super) struct Sources {
+    /// Whether it may deliver a parked record.
+    pub(super) parked: bool,
+    /// Whether it parks the delayed records that it meets.
+    pub(super) parks_delayed: bool,
+}
+
 /// What a partition can deliver next.
 pub(super) enum Next {
     /// This record, with the retry state that the checkpoint has for it.
     Record(RawRecord, Progress),
+    /// This record, which was parked.
+    Parked(Taken),
     /// Nothing, until more records are fetched or finished.
     Nothing,
     /// Nothing, until this much time has passed.
     DueIn(Duration),
-}
-
-/// A snapshot of a partition's checkpoint, ready to be committed.
-pub(in crate::receiver) struct PendingCommit {
-    pub(in crate::receiver) partition: TopicPartition,
-    pub(in crate::receiver) offset: i64,
-    pub(in crate::receiver) metadata: String,
-    version: u64,
-    committed_version: Arc<AtomicU64>,
-}
-
-impl PendingCommit {
-    /// Records that the broker has stored this commit. A partition's commits must be confirmed in
-    /// the order of their snapshots.
-    pub(in crate::receiver) fn confirm(self) {
-        self.committed_version.store(self.version, Ordering::Release);
-    }
-}
-
-/// Lets a caller find out when a partition's changes up to some moment are committed.
-pub(in crate::receiver) struct CommitTicket {
-    assignment: AssignmentId,
-    version: u64,
-    committed_version: Arc<AtomicU64>,
-}
-
-impl CommitTicket {
-    pub(super) fn assignment(&self) -> AssignmentId {
-        self.assignment
-    }
-
-    pub(super) fn is_committed(&self) -> bool {
-        self.committed_version.load(Ordering::Acquire) >= self.version
-    }
 }
 
 pub(in crate::receiver) struct Partition {
@@ -87,6 +70,25 @@ pub(in crate::receiver) struct Partition {
     topic: Arc<str>,
     index: i32,
     offsets: OffsetTracker,
+    parked: ParkedKeys,
+    table: TableWriter,
+    is_loading: bool,
+    /// Whether a parked record is the next to be delivered, if there is a choice.
+    is_parked_turn: bool,
+    /// From this offset on, each key's records have been finished in order.
+    in_order_from: i64,
+    /// The last errors of the records that are held and not parked.
+    errors: Errors,
+    errors_changed: bool,
+    /// The offset of each record that an operator has skipped, with the id of the command.
+    skips: BTreeSet<(i64, u64)>,
+    /// The last loss of parked records, and until when the endpoint's status shows it.
+    loss: Option<(Error, u64)>,
+    /// Since when the checkpoint has had no room to list the next record.
+    full_since: Option<u64>,
+    /// The offset that the last owner committed, and its `next_offset`.
+    inherited_offset: i64,
+    inherited_below: i64,
     /// The crash guard's state as the last owner committed it.
     inherited: CrashGuardState,
     /// If the last owner died, it may have been handling any record below this offset.
@@ -110,9 +112,13 @@ impl Partition {
     pub(in crate::receiver) fn new(
         role: Role,
         (topic, index): TopicPartition,
-        checkpoint: Checkpoint,
+        mut checkpoint: Checkpoint,
         log_end: Option<i64>,
     ) -> Self {
+        let inherited_offset = checkpoint.offset();
+        let pointer = checkpoint.parked.take().map(|(pointer, _)| pointer);
+        // A held record must not run before an operator's command for it is read.
+        let has_held = checkpoint.unfinished.values().any(|state| *state != Progress::default());
         let window_end = checkpoint.next_offset.saturating_add(SUSPECT_WINDOW);
         let suspect_below = match checkpoint.crash_guard.is_owned {
             true => window_end.min(log_end.unwrap_or(i64::MAX)),
@@ -122,6 +128,18 @@ impl Partition {
             role,
             topic,
             index,
+            parked: ParkedKeys::default(),
+            table: TableWriter::new(pointer),
+            is_loading: pointer.is_some() || has_held,
+            is_parked_turn: false,
+            in_order_from: checkpoint.next_offset,
+            errors: Errors::new(),
+            errors_changed: false,
+            skips: BTreeSet::new(),
+            loss: None,
+            full_since: None,
+            inherited_offset,
+            inherited_below: checkpoint.next_offset,
             inherited: checkpoint.crash_guard.clone(),
             suspect_below,
             claim_version: None,
@@ -134,6 +152,14 @@ impl Partition {
             version: 0,
             committed_version: Arc::default(),
         }
+    }
+
+    pub(super) fn set_catch_up_limits(&mut self, limits: CatchUpLimits) {
+        self.parked = ParkedKeys::new(limits);
+    }
+
+    pub(super) fn full_since(&self) -> Option<u64> {
+        self.full_since
     }
 
     pub(super) fn role(&self) -> Role {
@@ -192,16 +218,43 @@ impl Partition {
         self.buffer.push_back(record);
     }
 
-    /// Takes the next unfinished record from the buffer, and counts it as in flight.
-    pub(super) fn take_next(&mut self, clock: &impl Clock) -> Result<Next> {
+    /// Takes the next unfinished record, and counts it as in flight. Parked records take turns with
+    /// those in the buffer.
+    pub(super) fn take_next(&mut self, sources: Sources, clock: &impl Clock) -> Result<Next> {
+        let Sources { parked, parks_delayed } = sources;
+        if !parked || self.revoked {
+            return self.take_buffered(parks_delayed, clock);
+        }
+        self.is_parked_turn = !self.is_parked_turn;
+        if self.is_parked_turn
+            && let taken @ Next::Parked(_) = self.take_parked(parks_delayed, clock)
+        {
+            return Ok(taken);
+        }
+        // The scan comes last, since the buffer may have records of a key that is catching up.
+        Ok(match self.take_buffered(parks_delayed, clock)? {
+            Next::Nothing => self.take_parked(parks_delayed, clock),
+            Next::DueIn(wait) => match self.take_parked(parks_delayed, clock) {
+                Next::Nothing => Next::DueIn(wait),
+                Next::DueIn(parked_wait) => Next::DueIn(wait.min(parked_wait)),
+                taken => taken,
+            },
+            taken => taken,
+        })
+    }
+
+    /// Takes the next record of the buffer that is neither finished nor to be parked.
+    fn take_buffered(&mut self, parks_delayed: bool, clock: &impl Clock) -> Result<Next> {
         while let Some(next) = self.buffer.front().filter(|_| !self.revoked) {
             let (offset, wait) = (next.raw.offset, clock.time_until(next.not_before));
             if !wait.is_zero() {
                 return Ok(Next::DueIn(wait));
             }
+            let park_in = self.park_in(&next.raw, parks_delayed, clock);
             let unfinished = &self.offsets.checkpoint().unfinished;
             let admission = match next.requeued.then(|| unfinished.get(&offset)).flatten() {
                 Some(&retry_state) => Admission::Deliver(retry_state),
+                None if park_in.is_some() => self.offsets.admit_parked(offset),
                 None => self.offsets.admit(offset),
             };
             let retry_state = match admission {
@@ -212,7 +265,10 @@ impl Partition {
                     self.version += 1;
                     None
                 }
-                Admission::Full => break,
+                Admission::Full => {
+                    self.full_since.get_or_insert_with(|| clock.now());
+                    break;
+                }
                 Admission::Rewound => {
                     self.reset_to(offset)?;
                     continue;
@@ -220,9 +276,14 @@ impl Partition {
             };
             let Some(FetchedRecord { raw, .. }) = self.buffer.pop_front() else { break };
             self.buffered_bytes -= raw.size();
-            if let Some(retry_state) = retry_state {
-                self.in_flight += 1;
-                return Ok(Next::Record(raw, retry_state));
+            self.full_since = None;
+            match (retry_state, park_in) {
+                (None, _) => {}
+                (Some(_), Some(place)) => self.park(&raw, place, clock.now()),
+                (Some(retry_state), None) => {
+                    self.in_flight += 1;
+                    return Ok(Next::Record(raw, retry_state));
+                }
             }
         }
         Ok(Next::Nothing)
@@ -240,115 +301,77 @@ impl Partition {
         self.offsets = OffsetTracker::new(Checkpoint::at(offset));
         self.offsets.crash_guard_mut().is_owned = self.claim_version.is_some();
         (self.inherited, self.suspect_below) = (CrashGuardState::default(), 0);
+        (self.inherited_below, self.in_order_from) = (0, 0);
+        self.parked.clear();
+        self.skips.clear();
         Ok(())
     }
 
-    /// Decodes a record. Its attempts and due time come from the checkpoint's `retry_state` or from
-    /// its own headers, whichever has more attempts.
-    pub(super) fn delivery(
-        &self,
-        receipt: Receipt,
-        raw: RawRecord,
-        retry_state: Progress,
-        clock: &impl Clock,
-    ) -> Delivery {
+    /// Decodes a record. Its attempts and due time come from the checkpoint's `retry_state` if
+    /// it was ever held, and otherwise from its own headers.
+    pub(super) fn delivery(&self, receipt: Receipt, taken: Taken, clock: &impl Clock) -> Delivery {
+        let Taken { raw, retry_state, max_crashes } = taken;
         let is_copy = self.role == Role::Delay;
-        let crashes = self.inherited.count(raw.offset, self.suspect_below);
+        let crashes = match self.inherited.count(raw.offset, self.suspect_below) {
+            count @ ..=MARKED => count.min(max_crashes),
+            isolated => isolated,
+        };
+        let skip = self.skip_of(&raw);
         let in_headers = wire::progress(&raw, is_copy);
-        let progress =
-            if retry_state.attempts > in_headers.attempts { retry_state } else { in_headers };
+        let progress = match retry_state {
+            _ if retry_state == Progress::default() || retry_state == in_headers => in_headers,
+            // With a wait and no attempts, the core would take the record for a delayed one, and
+            // let the rest of its key go ahead.
+            Progress { attempts: 0, .. } => Progress::default(),
+            _ => retry_state,
+        };
         let message = wire::decode(raw, Arc::clone(&self.topic), self.index, is_copy);
         let sent_at = message.properties().and_then(Record::timestamp);
 
         let mut delivery = Delivery::new(receipt, message);
         (delivery.attempts, delivery.wait) = (progress.attempts, clock.time_until(progress));
-        (delivery.sent_at, delivery.crashes) = (sent_at, crashes);
+        (delivery.sent_at, delivery.crashes, delivery.skip) = (sent_at, crashes, skip);
         // Kafka cannot tell whether a record was delivered before, so any record may have been.
         delivery.redelivered = true;
         delivery
     }
 
-    pub(super) fn finish(&mut self, offset: i64) {
-        self.offsets.finish(offset);
-        self.in_flight -= 1;
-        self.version += 1;
+    /// Says why the core may keep a record from the buffer that was held before, or is not due.
+    pub(super) fn note_wait(&mut self, raw: &RawRecord, sent: &Delivery, was_held: bool) -> Wait {
+        if raw.message_key().is_none() || (!was_held && sent.attempts == 0) {
+            self.note_delayed(raw);
+            return Wait::Delayed;
+        }
+        if !was_held {
+            self.offsets.set_retry_state(raw.offset, wire::progress(raw, true));
+        }
+        Wait::Held
     }
 
-    pub(super) fn set_retry_state(&mut self, offset: i64, progress: Progress) {
-        self.offsets.set_retry_state(offset, progress);
+    pub(super) fn finish(&mut self, raw: &RawRecord, clock: &impl Clock) {
+        self.offsets.finish(raw.offset);
+        self.in_flight -= 1;
         self.version += 1;
+        if let Some(slot) = self.parked.slot_of_record(raw) {
+            let now = clock.now();
+            self.parked.finish(slot, raw, now);
+            self.rejoin(raw, now);
+        }
+        if !self.errors.is_empty() || !self.skips.is_empty() {
+            self.take_error(raw.offset);
+            self.end_skips(raw.offset);
+        }
     }
 
-    /// Puts a released record back in the buffer, in offset order.
-    pub(super) fn requeue(&mut self, raw: RawRecord) {
+    /// Puts a released record back in the buffer, in offset order. A parked one is read again.
+    pub(super) fn requeue(&mut self, raw: RawRecord, clock: &impl Clock) {
         self.in_flight -= 1;
+        if let Some(slot) = self.parked.slot_of_record(&raw) {
+            return self.parked.release(slot, &raw, clock.now());
+        }
         self.buffered_bytes += raw.size();
         let at = self.buffer.partition_point(|next| next.requeued && next.raw.offset < raw.offset);
         let record = FetchedRecord { raw, not_before: Progress::default(), requeued: true };
         self.buffer.insert(at, record);
-    }
-}
-
-// The crash guard.
-impl Partition {
-    /// Records in the checkpoint that this worker owns the partition, once there is a record to
-    /// deliver. Returns `false` while deliveries must wait for that to be committed.
-    pub(super) fn claim(&mut self) -> bool {
-        let Some(first) = self.buffer.front().filter(|_| !self.revoked) else { return true };
-        if self.claim_version.is_none() {
-            // With no commit yet, the checkpoint is at zero, which may be before the log's start.
-            if *self.offsets.checkpoint() == Checkpoint::default() {
-                self.offsets = OffsetTracker::new(Checkpoint::at(first.raw.offset));
-            }
-            let was_owned = std::mem::replace(&mut self.offsets.crash_guard_mut().is_owned, true);
-            self.version += u64::from(!was_owned);
-        }
-        let claim_version = *self.claim_version.get_or_insert(self.version);
-        self.committed_version.load(Ordering::Acquire) >= claim_version
-    }
-
-    /// Undoes [`Self::claim`], so that the next owner does not assume a crash.
-    pub(super) fn disown(&mut self) {
-        if self.claim_version.is_some() {
-            self.offsets.crash_guard_mut().disown(&self.inherited);
-            self.version += 1;
-        }
-    }
-
-    pub(super) fn set_crash_count(&mut self, offset: i64, count: u32) {
-        self.offsets.crash_guard_mut().mark(offset, count);
-        self.version += 1;
-    }
-}
-
-// Commits and lag.
-impl Partition {
-    /// Takes a snapshot of the checkpoint, if it has changed since the last confirmed commit.
-    pub(super) fn pending_commit(&self) -> Option<PendingCommit> {
-        let checkpoint = self.offsets.checkpoint();
-        (self.version > self.committed_version.load(Ordering::Acquire)).then(|| PendingCommit {
-            partition: self.topic_partition(),
-            offset: checkpoint.offset(),
-            metadata: checkpoint.encode(),
-            version: self.version,
-            committed_version: Arc::clone(&self.committed_version),
-        })
-    }
-
-    /// Returns a ticket for all changes so far.
-    pub(super) fn commit_ticket(&self, assignment: AssignmentId) -> CommitTicket {
-        let committed_version = Arc::clone(&self.committed_version);
-        CommitTicket { assignment, version: self.version, committed_version }
-    }
-
-    /// Counts the unfinished records of `log`, given that the consumer has read up to `position`.
-    pub(super) fn lag(&self, log: Range<i64>, position: i64) -> u64 {
-        let checkpoint = self.offsets.checkpoint();
-        // The offsets from `next_offset` to the first buffered record, or to `position`, are gaps
-        // such as transaction markers.
-        let unread = self.buffer.front().map_or(position, |next| next.raw.offset);
-        let unread = unread.max(checkpoint.next_offset).max(log.start);
-        checkpoint.count_unfinished(log.start..checkpoint.next_offset)
-            + checkpoint.count_unfinished(unread..log.end)
     }
 }
