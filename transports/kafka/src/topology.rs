@@ -91,9 +91,16 @@ pub(crate) async fn provision(
     }
     if extent == Extent::Worker && settings.provision {
         ensure(publisher, settings, &settings.delay_topic(), TopicKind::Delay).await?;
-        // A worker runs without a keys topic, so a name that leaves no room for one is no error.
-        if settings.keys_topic().len() <= MAX_TOPIC_LENGTH {
-            ensure(publisher, settings, &settings.keys_topic(), TopicKind::Keys).await?;
+        // A worker runs without a keys topic, which its name or the permissions may rule out.
+        let topic = settings.keys_topic();
+        match ensure(publisher, settings, &topic, TopicKind::Keys).await {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::Denied | ErrorKind::Refused)
+                    || topic.len() > MAX_TOPIC_LENGTH =>
+            {
+                tracing::warn!(%error, "blocked keys cannot be parked, and will wait in the worker");
+            }
+            result => result?,
         }
     }
     if extent == Extent::Worker && settings.provision && named {

@@ -4,7 +4,9 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use rdkafka::{
     ClientConfig, Offset, TopicPartitionList,
-    admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
+    admin::{
+        AdminClient, AdminOptions, AlterConfig, NewTopic, ResourceSpecifier, TopicReplication,
+    },
     client::DefaultClientContext,
     consumer::{BaseConsumer, Consumer},
     producer::{BaseProducer, BaseRecord, Producer},
@@ -70,6 +72,14 @@ impl TopicFixture {
         let admin = self.admin_client();
         admin.create_topics([&topic], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
         eventually("the topic", || self.exists("")).await;
+    }
+
+    /// Replaces the topic's settings.
+    pub(super) async fn configure(&self, options: &[(&str, &str)]) {
+        let config = AlterConfig::new(ResourceSpecifier::Topic(&self.topic));
+        let config = options.iter().fold(config, |config, (name, value)| config.set(name, value));
+        let admin = self.admin_client();
+        admin.alter_configs([&config], &AdminOptions::new()).await.unwrap().remove(0).unwrap();
     }
 
     pub(super) async fn delete(&self, suffix: &str) {

@@ -45,7 +45,7 @@ impl Recorder for Gauges {
     }
 }
 
-fn lag(fixture: &TopicFixture, options: &str, partition: i32) -> Option<f64> {
+pub(super) fn lag(fixture: &TopicFixture, options: &str, partition: i32) -> Option<f64> {
     static GAUGES: LazyLock<Gauges> = LazyLock::new(|| {
         let gauges = Gauges::default();
         metrics::set_global_recorder(gauges.clone()).unwrap();

@@ -1,5 +1,6 @@
 //! Kafka's own behaviour, beyond the conformance suite.
 
+mod blocked_keys;
 mod conformance;
 mod fixture;
 mod lag;

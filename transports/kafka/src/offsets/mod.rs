@@ -14,7 +14,7 @@ mod table;
 mod tracker;
 
 pub(crate) use self::{
-    checkpoint::{Checkpoint, TablePointer},
+    checkpoint::{Checkpoint, LIST_BYTES, TablePointer},
     crash_guard::{CrashGuardState, MARKED, SUSPECT_WINDOW},
     table::{Row, Tail},
     tracker::{Admission, OffsetTracker},

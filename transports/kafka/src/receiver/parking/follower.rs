@@ -37,7 +37,8 @@ pub(super) fn run(shared: &SharedState, settings: &Settings) {
     let (mut pause, mut ticks) = (Duration::ZERO, 0);
     while shared.is_open_after(std::mem::replace(&mut pause, TICK)) {
         ticks = (ticks + 1) % TICKS_PER_READ;
-        let is_time = |loads: &Loads| ticks == 0 || !loads.is_empty();
+        let is_time =
+            |loads: &Loads| ticks == 0 || !loads.is_empty() || follower.position.is_none();
         if let Some(fetcher) = follower.fetcher.as_mut().filter(|_| ticks == 0) {
             fetcher.idle();
         }

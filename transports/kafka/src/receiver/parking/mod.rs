@@ -27,7 +27,7 @@ use crate::{
 /// How often errors and tombstones are written.
 const WRITE_INTERVAL: Duration = Duration::from_millis(50);
 /// How long to wait before connecting the writer again.
-const RECONNECT_AFTER: Duration = Duration::from_secs(3);
+const RECONNECT_AFTER: Duration = Duration::from_secs(5);
 /// How long closing the receiver waits for the last errors and tombstones.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 

@@ -22,6 +22,8 @@ pub(super) struct CatchUp {
     last_read: AssignmentId,
     /// Why the last request failed, if it did.
     pub(super) error: Option<Error>,
+    /// Since when parked keys have been due, with no room for any of their records in the core.
+    pub(super) full_since: Option<u64>,
 }
 
 /// A request to read a partition from the start of `offsets`, until their end or `limit`.

@@ -55,6 +55,7 @@ impl ConsumerState {
             }
             while deliveries.len() < room.messages && bytes < room.bytes {
                 let sources = Sources {
+                    at_most_once: self.at_most_once,
                     parked: partition.has_parked() && self.parking.may_catch_up(catching_up),
                     parks_delayed: may_park_delayed
                         && (partition.has_parked()
@@ -77,6 +78,7 @@ impl ConsumerState {
                 let delivery = partition.delivery(receipt, taken, clock);
                 if was_parked {
                     catching_up += usage;
+                    self.catch_up.full_since = None;
                 } else if (is_held || !delivery.wait.is_zero()) && !self.parking.moves {
                     let record = self.in_flight.get(receipt);
                     let wait = record.map(|it| partition.note_wait(&it.raw, &delivery, is_held));

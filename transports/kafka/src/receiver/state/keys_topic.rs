@@ -30,6 +30,10 @@ impl KeysTopic {
         self.is_writable() && matches!(self.readable, Some(Ok(())))
     }
 
+    pub(super) fn is_connecting(&self) -> bool {
+        !self.is_usable() && self.error().is_none()
+    }
+
     pub(super) fn error(&self) -> Option<&Error> {
         [&self.writable, &self.readable].into_iter().flatten().find_map(|it| it.as_ref().err())
     }
@@ -78,7 +82,9 @@ impl ConsumerState {
         let loads = Loads(HashMap::from_iter(loading.map(|(&id, partition)| {
             (partition.topic_partition(), (id, Contents::new(partition.table_pointer())))
         })));
-        (!loads.is_empty() || self.has_blocked()).then_some(loads)
+        // Neither a command nor parking can do without the writer.
+        (!loads.is_empty() || (self.keys_topic.is_writable() && self.has_blocked()))
+            .then_some(loads)
     }
 
     /// Ends a read. `result` says whether the topic exists and has any record. `commands` are those

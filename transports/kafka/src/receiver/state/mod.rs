@@ -211,10 +211,18 @@ impl ConsumerState {
     }
 
     /// Takes a snapshot of each checkpoint that has changed since its last confirmed commit. It
-    /// leaves out a partition whose table has changed, if that cannot be written now.
+    /// leaves out a partition that must wait for the keys topic.
     pub(super) fn pending_commits(&mut self, role: Role) -> Vec<PendingCommit> {
         let can_write = self.keys_topic.is_writable();
-        let partitions = self.partitions_of_mut(role).filter(|it| can_write || !it.needs_write());
+        // The first burst of failures comes before the topic is connected. A commit would then
+        // confirm holds whose retry states it has no room for.
+        let parks_soon =
+            self.parking.is_overdue && self.keys_topic.is_connecting() && !self.closing;
+        let must_wait = |partition: &Partition| {
+            (!can_write && partition.needs_write())
+                || (parks_soon && !partition.is_revoked() && !partition.fits_retry_states())
+        };
+        let partitions = self.partitions_of_mut(role).filter(|partition| !must_wait(partition));
         partitions.filter_map(Partition::pending_commit).collect()
     }
 

@@ -1,33 +1,35 @@
 //! What the receiver reports to the core about blocked keys and stalls.
 
+use std::ops::Add;
+
 use wirecall_core::{
     Error, ErrorKind,
     transport::{ReceiverStatus, STALL_AFTER},
 };
 
-use super::{ConsumerState, Partition};
+use super::{ConsumerState, Partition, Usage};
+
+fn has_lasted(since: Option<u64>, now: u64) -> bool {
+    since.is_some_and(|since| now >= since + STALL_AFTER.as_millis() as u64)
+}
 
 impl ConsumerState {
     /// `keys_topic` is that topic's name.
     pub(in crate::receiver) fn status(&mut self, keys_topic: &str, now: u64) -> ReceiverStatus {
         self.review(now);
+        let catch_up_stall = self.catch_up_stall(now);
         let totals = || self.partitions.values().map(Partition::parked_totals);
         let parked_keys: u64 = totals().map(|totals| totals.blocked_keys).sum();
         let mut status = ReceiverStatus::default();
         status.blocked_keys = Some(parked_keys + self.parking.held_keys.len() as u64);
         status.parked = Some(totals().map(|totals| totals.keyed).sum());
-        status.stall = self.stall(now);
+        status.stall = self.stall(now).or(catch_up_stall);
         status.error = self.keys_topic_error(keys_topic).or_else(|| self.catch_up_error(now));
         status
     }
 
     fn stall(&self, now: u64) -> Option<Error> {
-        let is_stalled = |partition: &&Partition| {
-            partition
-                .full_since()
-                .is_some_and(|since| now >= since + STALL_AFTER.as_millis() as u64)
-        };
-        let partition = self.partitions.values().find(is_stalled)?;
+        let partition = self.partitions.values().find(|it| has_lasted(it.full_since(), now))?;
         let cause = match self.parking.is_overdue {
             true if self.are_tables_full() => format!(
                 "No more can be parked, since this worker's parked keys take {} MiB; free some \
@@ -44,6 +46,16 @@ impl ConsumerState {
             partition.index(),
         );
         Some(Error::new(ErrorKind::Other, text))
+    }
+
+    fn catch_up_stall(&mut self, now: u64) -> Option<Error> {
+        let in_flight = self.partitions.values().map(|it| it.parked_totals().in_flight);
+        let is_full = !self.parking.may_catch_up(in_flight.fold(Usage::default(), Usage::add))
+            && self.partitions.values().any(|partition| partition.has_parked_due(now));
+        self.catch_up.full_since = is_full.then(|| self.catch_up.full_since.unwrap_or(now));
+        let text = "parked keys are due and cannot run, because those that catch up take a quarter of \
+            the buffer, behind handlers that are slow or hang; set a `timeout`, or raise `buffer`";
+        has_lasted(self.catch_up.full_since, now).then(|| Error::new(ErrorKind::Other, text))
     }
 
     fn keys_topic_error(&self, name: &str) -> Option<Error> {

@@ -43,8 +43,8 @@ pub(super) struct Entry {
     /// The last pass of the scan that the key has joined, and when its turn in that pass ends.
     pub(super) turn: Option<(u64, u64)>,
     window: Window,
-    /// If the row is inherited, the offset after those that it listed, and how many more records
-    /// the last owner may have been handling.
+    /// If the row is inherited, the offset below which the last owner had delivered its records,
+    /// and how many more it may have delivered since its last commit.
     suspects: Option<(i64, i64)>,
 }
 
@@ -65,9 +65,12 @@ impl Entry {
     }
 
     /// The entry of a row that the last owner stored, with the checkpoint's `next_offset`.
-    pub(super) fn inherited(row: Row, next_offset: i64) -> Self {
+    pub(super) fn inherited(row: Row, next_offset: i64, now: u64) -> Self {
         let from = row.tail.map_or(next_offset, |tail| tail.from);
-        Self { suspects: Some((from, SUSPECT_WINDOW)), ..Self::new(row, from) }
+        let entry = Self::new(row, from);
+        // The records of a key that is not due were not running, even if they are listed.
+        let running_below = if entry.due() > now { 0 } else { from };
+        Self { suspects: Some((running_below, SUSPECT_WINDOW)), ..entry }
     }
 
     pub(super) fn size(&self) -> usize {
@@ -117,7 +120,7 @@ impl Entry {
     /// is being delivered. Without this, one crash would make a whole backlog suspect.
     pub(super) fn max_crashes(&mut self, offset: i64) -> u32 {
         match &mut self.suspects {
-            Some((listed_below, left)) if offset >= *listed_below => {
+            Some((running_below, left)) if offset >= *running_below => {
                 *left -= 1;
                 u32::from(*left >= 0)
             }

@@ -127,7 +127,7 @@ impl ParkedKeys {
     /// Takes over the rows that the last owner stored, with the checkpoint's `next_offset`.
     pub(super) fn load(&mut self, rows: Vec<Row>, next_offset: i64, now: u64) {
         for row in rows {
-            let slot = self.insert(Entry::inherited(row, next_offset));
+            let slot = self.insert(Entry::inherited(row, next_offset, now));
             self.index(slot, now);
         }
         self.changed.clear();

@@ -67,6 +67,12 @@ impl ParkedKeys {
         timer.into_iter().chain(is_resting.then(|| self.cache.rest_end())).min()
     }
 
+    /// Whether any key could deliver a record, once that is read.
+    pub(in crate::receiver::state) fn has_due(&self, now: u64) -> bool {
+        let is_timer_due = self.timers.first().is_some_and(|(due, _)| *due <= now);
+        is_timer_due || !self.queued.is_empty() || !self.in_scan.is_empty()
+    }
+
     /// The offset from which the scan needs the log to be read, and whether that takes a seek.
     pub(in crate::receiver::state) fn wanted_read(&self) -> Option<(i64, bool)> {
         let is_wanted = !self.in_scan.is_empty() && !self.cache.covers(self.position);

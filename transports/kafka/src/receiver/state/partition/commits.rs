@@ -12,7 +12,7 @@ use std::{
 use super::Partition;
 use crate::{
     keys_topic::KeysRecord,
-    offsets::{Checkpoint, OffsetTracker},
+    offsets::{Checkpoint, LIST_BYTES, OffsetTracker},
     receiver::state::AssignmentId,
     topology::TopicPartition,
 };
@@ -110,6 +110,11 @@ impl Partition {
             version: self.version,
             committed_version: Arc::clone(&self.committed_version),
         })
+    }
+
+    /// Whether the commit metadata surely has room for every retry state.
+    pub(in crate::receiver::state) fn fits_retry_states(&self) -> bool {
+        self.offsets.checkpoint().list_sizes().1 <= LIST_BYTES
     }
 
     /// Has the next periodic commit include the partition.

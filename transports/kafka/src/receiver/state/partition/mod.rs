@@ -49,8 +49,9 @@ impl FetchedRecord {
 pub(super) struct Sources {
     /// Whether it may deliver a parked record.
     pub(super) parked: bool,
-    /// Whether it parks the delayed records that it meets.
+    /// Whether it parks the delayed records in its buffer.
     pub(super) parks_delayed: bool,
+    pub(super) at_most_once: bool,
 }
 
 /// What a partition can deliver next.
@@ -221,20 +222,20 @@ impl Partition {
     /// Takes the next unfinished record, and counts it as in flight. Parked records take turns with
     /// those in the buffer.
     pub(super) fn take_next(&mut self, sources: Sources, clock: &impl Clock) -> Result<Next> {
-        let Sources { parked, parks_delayed } = sources;
+        let Sources { parked, parks_delayed, at_most_once } = sources;
         if !parked || self.revoked {
             return self.take_buffered(parks_delayed, clock);
         }
         self.is_parked_turn = !self.is_parked_turn;
         if self.is_parked_turn
-            && let taken @ Next::Parked(_) = self.take_parked(parks_delayed, clock)
+            && let taken @ Next::Parked(_) = self.take_parked(at_most_once, clock)
         {
             return Ok(taken);
         }
         // The scan comes last, since the buffer may have records of a key that is catching up.
         Ok(match self.take_buffered(parks_delayed, clock)? {
-            Next::Nothing => self.take_parked(parks_delayed, clock),
-            Next::DueIn(wait) => match self.take_parked(parks_delayed, clock) {
+            Next::Nothing => self.take_parked(at_most_once, clock),
+            Next::DueIn(wait) => match self.take_parked(at_most_once, clock) {
                 Next::Nothing => Next::DueIn(wait),
                 Next::DueIn(parked_wait) => Next::DueIn(wait.min(parked_wait)),
                 taken => taken,

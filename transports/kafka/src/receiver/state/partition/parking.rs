@@ -37,6 +37,10 @@ impl Partition {
         !self.parked.is_empty()
     }
 
+    pub(in crate::receiver::state) fn has_parked_due(&self, now: u64) -> bool {
+        self.parked.has_due(now)
+    }
+
     /// Where `raw` must be parked, if anywhere.
     pub(super) fn park_in(
         &self,
@@ -149,13 +153,13 @@ impl Partition {
 // Catching up.
 impl Partition {
     /// Takes the next parked record that is due, and counts it as in flight.
-    pub(super) fn take_parked(&mut self, parks_delayed: bool, clock: &impl Clock) -> Next {
+    pub(super) fn take_parked(&mut self, at_most_once: bool, clock: &impl Clock) -> Next {
         let (now, next_offset) = (clock.now(), self.offsets.checkpoint().next_offset);
         while let Some(taken) = self.parked.take_next(next_offset, now) {
             self.report_missing(now);
             let Taken { raw, .. } = &taken;
-            let delay = parks_delayed.then(|| self.delay_of(raw, clock)).flatten();
-            // In the core, a delayed record would take up its key's window until it is due.
+            let delay = at_most_once.then(|| self.delay_of(raw, clock)).flatten();
+            // A delayed record would wait in the core, and take up its key's window meanwhile.
             if let Some((progress, slot)) = delay.zip(self.parked.slot_of_record(raw)) {
                 self.parked.finish(slot, raw, now);
                 self.park(raw, ParkIn::Delayed(progress), now);
@@ -173,8 +177,12 @@ impl Partition {
     /// Gives `raw`'s key back to the main reader, if it has caught up.
     pub(super) fn rejoin(&mut self, raw: &RawRecord, now: u64) {
         self.parked.rejoin(raw, now, |records| {
-            self.version += 1;
-            self.offsets.relist(records)
+            let is_relisted = self.offsets.relist(records);
+            if is_relisted {
+                // A delayed record among these, or after them, may be finished out of order.
+                self.in_order_from = self.offsets.checkpoint().next_offset;
+            }
+            is_relisted
         });
     }
 

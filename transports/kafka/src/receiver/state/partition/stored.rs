@@ -74,6 +74,9 @@ impl Partition {
         now: u64,
     ) -> bool {
         let &Command { skips, offset, .. } = command;
+        if self.skips.contains(&(offset, id)) {
+            return false;
+        }
         let row = self.parked.row_of(&command.key);
         let parked = row.and_then(|(slot, row)| Some((slot, row.retry_state(offset)?)));
         let listed = self.offsets.checkpoint().unfinished.get(&offset).copied();

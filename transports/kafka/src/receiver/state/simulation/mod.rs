@@ -16,18 +16,19 @@
 //! - A log that goes back among other faults. A log is rewound only at the end of a run
 //!   ([`rewind`]).
 //! - Records that differ within a partition. They all have the same size and the same headers.
+//! - Keys, and so parking, which has a simulation of its own ([`parking`]).
 //! - An assignment that cannot read the end of the log, and the far edge of the suspect window.
 
 mod commits;
 mod crash_guard;
 mod deliveries;
 mod model;
+mod parking;
 mod polls;
 mod rewind;
+mod seeds;
 
 use std::{
-    collections::BTreeMap,
-    env,
     panic::{AssertUnwindSafe, catch_unwind},
     time::Duration,
 };
@@ -43,17 +44,17 @@ use self::{
     deliveries::Received,
     model::{Assignment, CommitCounts, PartitionModel},
     polls::PollPhase,
+    seeds::{Reached, run_seeds},
 };
 use super::{Clock, ConsumerState};
 use crate::topology::Role;
 
-const DEFAULT_SEEDS: u64 = 500;
 const STEPS: usize = 250;
 /// When each run starts, in Unix milliseconds.
 const START_TIME: u64 = 1_800_000_000_000;
 const ROLES: [Role; 2] = [Role::Main, Role::Delay];
 
-/// The default runs must reach each of these at least [`MIN_REACHED`] times.
+/// The default runs must reach each of these several times.
 const SITUATIONS: &[&str] = &[
     "an ack out of order",
     "a retry",
@@ -97,9 +98,6 @@ const SITUATIONS: &[&str] = &[
     "a crash loses settlements",
     "a shutdown leaves records in flight",
 ];
-const MIN_REACHED: u32 = 5;
-
-type Reached = BTreeMap<&'static str, u32>;
 
 #[derive(Clone, Copy, Debug)]
 enum Step {
@@ -382,26 +380,12 @@ impl<'a> Simulation<'a> {
 
 #[test]
 fn through_any_faults_no_record_is_lost_settled_twice_reordered_or_stuck() {
-    let variable = |name| env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
-    let seeds = match variable("SIMULATION_SEED") {
-        Some(seed) => seed..seed + 1,
-        None => 0..variable("SIMULATION_SEEDS").unwrap_or(DEFAULT_SEEDS),
-    };
-    let mut reached: Reached = SITUATIONS.iter().map(|&situation| (situation, 0)).collect();
-    for seed in seeds.clone() {
-        let mut simulation = Simulation::new(seed, &mut reached);
+    run_seeds(SITUATIONS, |seed, reached| {
+        let mut simulation = Simulation::new(seed, reached);
         if catch_unwind(AssertUnwindSafe(|| simulation.run())).is_err() {
             let steps = &simulation.steps;
             let last = &steps[steps.len().saturating_sub(20)..];
-            panic!(
-                "SIMULATION_SEED={seed} fails after {} steps, ending with {last:?}",
-                steps.len()
-            );
+            panic!("it fails after {} steps, ending with {last:?}", steps.len());
         }
-    }
-    println!("{reached:#?}");
-    if seeds.end - seeds.start >= DEFAULT_SEEDS {
-        reached.retain(|_, count| *count < MIN_REACHED);
-        assert!(reached.is_empty(), "the runs hardly reach these situations: {reached:#?}");
-    }
+    });
 }
