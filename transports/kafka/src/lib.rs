@@ -25,7 +25,8 @@
 // - `error`, `address`: librdkafka's errors as ours, and the settings that an address gives.
 // - `client`: what all librdkafka clients share, such as their configuration and callbacks.
 // - `record`, `wire`: a fetched record, and how records map to messages.
-// - `offsets`: which records of a partition are finished, and the commit metadata. It has no I/O.
+// - `varint`, `offsets`: which records of a partition are finished, and how that is stored. They
+//   have no I/O.
 // - `topology`, `sender`: the topics behind an address, and the producer.
 // - `keys_topic`: where a group stores its parked keys, and an operator's commands for them.
 // - `receiver`: the consumer. Its module docs describe the threads and the locks.

@@ -98,7 +98,7 @@ pub(crate) async fn provision(
                 if matches!(error.kind(), ErrorKind::Denied | ErrorKind::Refused)
                     || topic.len() > MAX_TOPIC_LENGTH =>
             {
-                tracing::warn!(%error, "blocked keys cannot be parked, and will wait in the worker");
+                tracing::warn!(%error, "blocked keys cannot be parked, and will wait in memory");
             }
             result => result?,
         }

@@ -60,8 +60,8 @@ pub(super) fn find<'a>(
     Ok(heads)
 }
 
-/// Finds the keys that are held in a worker. The commit metadata has only offsets, so this reads the
-/// records that it lists.
+/// Finds the keys that are held in a worker. The commit metadata has only offsets, so this reads
+/// the records that it lists.
 fn held<'a>(inspector: &Inspector, backlog: &'a Backlog) -> Result<HashMap<Bytes, Head<'a>>> {
     let mut heads = HashMap::<Bytes, Head<'a>>::new();
     if !backlog.has_held() {

@@ -117,8 +117,8 @@ pub(super) fn load(
             None => {
                 let ((topic, index), from) = (&backlog.partition, backlog.checkpoint.offset());
                 tracing::warn!(
-                    "`{}` has lost the table of parked keys of `{topic}` [{index}], so every record \
-                     from offset {from} on counts as unfinished",
+                    "`{}` has lost the table of parked keys of `{topic}` [{index}], so every \
+                     record from offset {from} on counts as unfinished",
                     partition.0
                 );
                 backlog.checkpoint = Checkpoint::at(from.max(backlog.log.start));

@@ -3,11 +3,11 @@
 //! A record's key is the text `1/TOPIC/PARTITION/` and then one of these. The `1` is the format's
 //! version. A record with any other key is ignored.
 //!
-//! | Rest of the key | Value |
-//! |---|---|
-//! | `table/ID/N` | Piece `N` of the [table](crate::offsets::Row) `ID`. |
-//! | `errors` | For each record that waits for a retry in a worker, its offset and its last error. |
-//! | `command/ID` | 0 to retry or 1 to skip, then the offset, the count of failed attempts, the due time and the key of the record that is meant. |
+//! - `table/ID/N`. The value is piece `N` of the table `ID`, whose format is in `offsets/table.rs`.
+//! - `errors`. The value has the offset and the last error of each record that waits for a retry in
+//!   a worker.
+//! - `command/ID`. The value is 0 to retry or 1 to skip, and then the offset, the count of failed
+//!   attempts, the due time and the key of the record that is meant.
 //!
 //! In a value, a number is unsigned LEB128, and a text or a key follows its length.
 

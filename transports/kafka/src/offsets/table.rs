@@ -5,8 +5,8 @@
 //! is changed by appending to it. A row is made of unsigned LEB128 numbers:
 //!
 //! 1. the row's number;
-//! 2. the count of listed records, and for each its distance from the one before (or from zero), its
-//!    count of failed attempts and its due time;
+//! 2. the count of listed records, and for each its distance from the one before (or from zero),
+//!    its count of failed attempts and its due time;
 //! 3. the count of records in the tail. Unless that is zero, the distance of the tail's start from
 //!    the last listed record (or from zero), and the distance from there to the tail's last record;
 //! 4. the key, the id of the failed record and its error, each as a length and that many bytes.

@@ -65,7 +65,7 @@ impl OffsetTracker {
         Admission::Deliver(Progress::default())
     }
 
-    /// As [`Self::admit`], for a record that is going to be parked, and so needs no room in the list.
+    /// As [`Self::admit`], for a record that is to be parked, and so needs no room in the list.
     pub(crate) fn admit_parked(&mut self, offset: i64) -> Admission {
         self.reach(offset).unwrap_or_else(|| {
             self.pass(offset);

@@ -1,7 +1,8 @@
 //! The I/O for blocked keys. None of it starts until the receiver has a blocked key.
 //!
 //! A task connects the writer of the keys topic, and writes what no commit waits for. It also
-//! starts two threads: the [`follower`] reads the keys topic, and [`catch_up`] reads parked records.
+//! starts two threads: the [`follower`] reads the keys topic, and [`catch_up`] reads the
+//! parked records.
 
 mod catch_up;
 mod follower;

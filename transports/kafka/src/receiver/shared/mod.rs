@@ -50,7 +50,7 @@ pub(super) struct SharedState {
     parking_needed: SetOnce<()>,
     /// Wakes `receive` when there may be a record to deliver.
     deliverable: Notify,
-    /// Wakes `recalled` when partitions are revoked, records are parked, or the receiver has failed.
+    /// Wakes `recalled` when records are revoked or parked, or the receiver has failed.
     revoked: Notify,
     /// Wakes `settle` and `mark` when a commit has ended or partitions were removed.
     committed: Notify,

@@ -40,8 +40,8 @@ impl ConsumerState {
             false => "They wait behind a handler that is slow or hangs; set a `timeout`".into(),
         };
         let text = format!(
-            "`{}` [{}] delivers no more, because its commit metadata is full of unfinished records. \
-             {cause}",
+            "`{}` [{}] delivers no more, because its commit metadata is full of unfinished \
+             records. {cause}",
             partition.topic(),
             partition.index(),
         );
@@ -53,8 +53,9 @@ impl ConsumerState {
         let is_full = !self.parking.may_catch_up(in_flight.fold(Usage::default(), Usage::add))
             && self.partitions.values().any(|partition| partition.has_parked_due(now));
         self.catch_up.full_since = is_full.then(|| self.catch_up.full_since.unwrap_or(now));
-        let text = "parked keys are due and cannot run, because those that catch up take a quarter of \
-            the buffer, behind handlers that are slow or hang; set a `timeout`, or raise `buffer`";
+        let text = "parked keys are due and cannot run, because those that catch up take a \
+            quarter of the buffer, behind handlers that are slow or hang; set a `timeout`, or \
+            raise `buffer`";
         has_lasted(self.catch_up.full_since, now).then(|| Error::new(ErrorKind::Other, text))
     }
 

@@ -50,8 +50,8 @@ impl Partition {
             false => format!("its records from offset {from} on will all run again"),
         };
         let text = format!(
-            "the keys topic has lost the table of parked keys of `{topic}` [{index}], so {outcome}. \
-             Keep the keys topic, and give it `cleanup.policy=compact`"
+            "the keys topic has lost the table of parked keys of `{topic}` [{index}], so \
+             {outcome}. Keep the keys topic, and give it `cleanup.policy=compact`"
         );
         let error = Error::new(ErrorKind::Connection, text);
         self.report_loss(error.clone(), now);
