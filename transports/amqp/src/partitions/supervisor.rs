@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use tokio::time::{sleep, timeout};
 use wirecall_core::{
     Error, ErrorKind, Result,
-    transport::{Intent, pause_after},
+    transport::{Intent, Receiver, pause_after},
 };
 
 use super::receiver::Shared;
