@@ -1,4 +1,5 @@
-//! The [`Admin`]: queue statistics, the tools for blocked [`keys`], and the checks that decide whether a scan is safe.
+//! The [`Admin`]: queue statistics, the tools for blocked [`keys`], and the checks that decide
+//! whether a scan is safe.
 
 mod channel;
 mod delivery_counts;

@@ -1,5 +1,6 @@
 //! The [`Receiver`]: [`consume`] buffers deliveries, and [`settle`] stores each [`retry`] or dead
-//! letter and then sends the [`ack`]. [`parking`] moves the messages of blocked keys out of the way.
+//! letter and then sends the [`ack`]. [`parking`] moves the messages of blocked keys out of the
+//! way.
 //!
 //! # Tasks
 //!

@@ -213,7 +213,8 @@ impl Settler {
         self.shared.is_journaled(&message).then(|| Fingerprint::of(&message))
     }
 
-    /// Returns the crash-count fingerprints of the suspects among `receipts` that arrived with no id.
+    /// Returns the crash-count fingerprints of the suspects among `receipts` that arrived with no
+    /// id.
     ///
     /// The core's copy of such a message has an id. Once the original is acked, a [`Mark`] could no
     /// longer identify its entry, so the entry has to be cleared here.
@@ -265,8 +266,8 @@ impl Settler {
     }
 }
 
-/// Returns the delivery to ack for `settlement`. A released message stays unacked until it is parked
-/// or its channel closes, because only closing requeues messages in order.
+/// Returns the delivery to ack for `settlement`. A released message stays unacked until it is
+/// parked or its channel closes, because only closing requeues messages in order.
 fn to_ack(settlement: &Settlement) -> Option<Receipt> {
     match settlement {
         Settlement::Release(_) | Settlement::Hold { .. } => None,

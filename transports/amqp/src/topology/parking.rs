@@ -10,8 +10,9 @@ use crate::{address::Settings, connection::AmqpConnection};
 pub(crate) const GROUPS: usize = 4;
 /// The key stream keeps about this many bytes of its newest records.
 pub(crate) const KEY_STREAM_BYTES: usize = 256 << 20;
-/// The longest queue name that leaves room for the suffix `.wirecall.parked.0a`.
-const MAX_QUEUE_NAME: usize = 255 - 19;
+/// The most bytes in the names of a queue and its vhost together. The broker names the key stream's
+/// folder after both, adds 21 bytes of its own, and cannot create a longer name than 255 bytes.
+const MAX_NAMES: usize = 255 - 21 - ".wirecall.keys".len();
 
 /// One of the queues that parking uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -46,12 +47,11 @@ impl ParkingQueue {
 
     /// Fails if the names of the parking queues would be too long. They must not be used then.
     pub(crate) fn check_name(settings: &Settings) -> Result<()> {
-        if settings.queue.len() <= MAX_QUEUE_NAME {
+        if settings.queue.len() + settings.vhost.len() <= MAX_NAMES {
             return Ok(());
         }
         let text = format!(
-            "the queue's name leaves no room for the suffix `.wirecall.parked.0a`; use a name of \
-             at most {MAX_QUEUE_NAME} bytes"
+            "the queue's name is too long; with the vhost's it can have at most {MAX_NAMES} bytes"
         );
         Err(Error::new(ErrorKind::Config, text))
     }

@@ -6,6 +6,7 @@
 use lapin::{BasicProperties, types::AMQPValue};
 use wirecall_core::{Error, ErrorKind, Message, Result};
 
+use super::{ROUTING_KEY, bytes};
 use crate::Properties;
 
 pub(super) const HEADER: &str = "wirecall-parked";
@@ -22,10 +23,15 @@ pub(crate) struct Stamp {
 }
 
 impl Stamp {
-    pub(crate) fn add_to(self, properties: BasicProperties) -> BasicProperties {
+    /// Stamps the `properties` of a copy of `original`. The copy also keeps the original's routing
+    /// key, which would otherwise be the name of a parking queue.
+    pub(crate) fn add_to(self, properties: BasicProperties, original: &Message) -> BasicProperties {
         let mut headers = properties.headers().clone().unwrap_or_default();
         let text = format!("{VERSION}:{}:{}", self.pass, self.position);
         headers.insert(HEADER.into(), AMQPValue::LongString(text.into()));
+        if let Some(original) = original.properties::<Properties>() {
+            headers.insert(ROUTING_KEY.into(), bytes(original.routing_key().as_bytes()));
+        }
         properties.with_headers(headers)
     }
 
@@ -61,7 +67,7 @@ mod tests {
     fn the_stamp_is_a_stored_format_and_handlers_do_not_see_it() {
         let stamp = Stamp { pass: 3, position: 1 << 50 };
         let mut delivery = lapin::message::Delivery::mock(1, "".into(), "q".into(), false, vec![]);
-        delivery.properties = stamp.add_to(BasicProperties::default());
+        delivery.properties = stamp.add_to(BasicProperties::default(), &Message::default());
         let header = &delivery.properties.headers().as_ref().unwrap().inner()["wirecall-parked"];
         assert_eq!(crate::wire::text(header), "1:3:1125899906842624");
 

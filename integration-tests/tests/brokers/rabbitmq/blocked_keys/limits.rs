@@ -55,7 +55,7 @@ async fn a_worker_that_cannot_park_says_why_and_waits_in_memory(version: Version
     tokio::join!(
         check(0, "&journal=false", "`journal=false`"),
         check(0, "&provision=false", "there is no queue"),
-        check(240, "", "at most 236 bytes"),
+        check(220, "", "at most 220 bytes"),
     );
 }
 
@@ -75,6 +75,7 @@ async fn parking_starts_once_the_permission_is_granted(version: Version) {
     scene.assert_others_run(3 * BUFFER).await;
     scene.mend();
     scene.assert_all_succeed_in_order().await;
+    scene.assert_nothing_is_left().await;
     assert_eq!(worker.status()[0].handled, 3 * BUFFER as u64 + 20);
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use wirecall::{Endpoint, admin::Queue};
+use wirecall::{Endpoint, admin::Queue, amqp::Properties};
 use wirecall_integration_tests::{Proxy, Version};
 
 use super::{BUFFER, HOUR, QueueFixture, Scene, bad, endpoint_at, until, wait_for_parked};
@@ -14,6 +14,7 @@ on_each_version!(
     a_key_drains_while_more_of_it_arrives_and_then_fails_again,
     large_bodies_are_parked_before_they_fill_the_buffer,
     cuts_while_parking_and_draining_keep_the_order,
+    redeliveries_are_parked_in_their_original_order,
     a_lost_table_is_rebuilt_before_a_parked_key_runs,
     a_standby_drains_parked_keys_and_gives_them_up_to_the_active_worker,
     workers_that_share_a_queue_hand_their_blocked_keys_to_one,
@@ -37,6 +38,9 @@ async fn a_deep_key_holds_back_only_itself_and_drains_in_order(version: Version)
         scene.assert_nothing_is_left().await;
         let status = worker.status().remove(0);
         assert_eq!((status.handled, status.reconnects), (1020, 0));
+        for run in scene.runs.all() {
+            assert_eq!(run.cx.get::<Properties>().unwrap().routing_key(), scene.fixture.queue);
+        }
         let attempts = scene.runs.all().into_iter().filter(|run| run.cx.id() == "0");
         let attempts: Vec<_> = attempts.map(|run| run.cx.attempt()).collect();
         assert_eq!(attempts, Vec::from_iter(1..=attempts.len() as u32));
@@ -124,6 +128,27 @@ async fn cuts_while_parking_and_draining_keep_the_order(version: Version) {
     scene.assert_nothing_is_left().await;
 }
 
+async fn redeliveries_are_parked_in_their_original_order(version: Version) {
+    let scene = Scene::on(QueueFixture::shared(version).await, "").await;
+    scene.send(0..300, bad).await;
+    for taken in [BUFFER as u16 + 50, 7] {
+        scene.fixture.consume_and_requeue("", taken).await;
+    }
+    let worker = scene.serve(scene.endpoint(HOUR)).await;
+    wait_for_parked(&worker, 300).await;
+    worker.shutdown().await.unwrap();
+    scene.wait_for_no_worker().await;
+
+    // The parking queue's own order is rotated too.
+    for taken in [40, 7] {
+        scene.fixture.consume_and_requeue(".wirecall.parked.2a", taken).await;
+    }
+    scene.mend();
+    scene.queue().await.retry_keys(["bad"]).await.unwrap();
+    let _worker = scene.serve(scene.endpoint(HOUR)).await;
+    scene.assert_all_succeed_in_order().await;
+}
+
 /// Parks 300 messages of three keys, each with an hour to wait, and stops the worker.
 async fn park_and_stop(version: Version) -> Scene<'static> {
     let scene = Scene::on(QueueFixture::shared(version).await, "").await;
@@ -163,31 +188,23 @@ async fn a_standby_drains_parked_keys_and_gives_them_up_to_the_active_worker(ver
     scene.send(0..300, bad).await;
     let first = scene.serve(scene.endpoint(SOON)).await;
     wait_for_parked(&first, 300).await;
-    let workers =
-        [scene.serve(scene.endpoint(SOON)).await, scene.serve(scene.endpoint(SOON)).await];
-    drop(first);
-    // The main queue is idle, so either worker may take the parked key over.
-    eventually("a takeover", || workers.iter().any(|it| it.status()[0].retried > 0)).await;
-
-    // A worker that is known to be a standby takes it over, while another consumer is active.
-    drop(workers);
-    scene.wait_for_no_worker().await;
     let proxy = Proxy::start(scene.fixture.broker.port()).await;
     let address = scene.fixture.address_at(proxy.port(), "?single-active=true");
-    let owner = scene.serve(endpoint_at(&address, SOON)).await;
-    wait_for_parked(&owner, 300).await;
-    let active = scene.serve(scene.endpoint(SOON)).await;
-    proxy.cut();
-    eventually("the standby", || owner.status()[0].reconnects > 0).await;
-    eventually("a takeover", || [&owner, &active].iter().any(|it| it.status()[0].parked > Some(0)))
-        .await;
+    let active = scene.serve(endpoint_at(&address, SOON)).await;
+    let standby = scene.serve(scene.endpoint(SOON)).await;
+
+    // The next active worker is cut off for a moment, so the standby finds the parked key first.
+    proxy.black_hole(true);
+    drop(first);
+    eventually("the standby to retry the key", || standby.status()[0].retried > 0).await;
+    proxy.black_hole(false);
 
     scene.send(300..400, bad).await;
     scene.assert_others_run(400).await;
     wait_for_parked(&active, 400).await;
     scene.mend();
     scene.assert_all_succeed_in_order().await;
-    assert_eq!((owner.status()[0].handled, owner.status()[0].reconnects), (0, 1));
+    assert_eq!((standby.status()[0].handled, standby.status()[0].reconnects), (0, 0));
 }
 
 async fn workers_that_share_a_queue_hand_their_blocked_keys_to_one(version: Version) {

@@ -53,15 +53,20 @@ impl Unacked {
 
     /// Counts the current consumer, and the replaced ones that have unacked deliveries.
     pub(crate) fn consumers(&mut self) -> usize {
+        self.forget_finished_consumers();
+        1 + self.replaced.len()
+    }
+
+    fn forget_finished_consumers(&mut self) {
         let mut end = self.before_consumer;
         self.replaced.retain(|&before| {
             let last = mem::replace(&mut end, before);
             before < last && self.tags.range(before + 1..=last).next().is_some()
         });
-        1 + self.replaced.len()
     }
 
     pub(crate) fn begin_consumer(&mut self, prefetch: u16) {
+        self.forget_finished_consumers();
         self.replaced.insert(0, self.before_consumer);
         (self.before_consumer, self.prefetch_used, self.prefetch) = (self.highest, 0, prefetch);
     }

@@ -89,7 +89,7 @@ impl DeliveryBuffer {
     pub(crate) fn offer(&mut self, offers: Vec<Offer>) {
         let (mut main, parked): (Vec<_>, Vec<_>) =
             offers.into_iter().partition(|offer| offer.slot.origin == Origin::Main);
-        main.sort_by_key(|offer| offer.slot.receipt);
+        main.sort_by_key(|offer| offer.slot.arrival);
         self.bytes += main.iter().map(|offer| offer.slot.message.body().len()).sum::<usize>();
         self.main.extend(main);
         self.parked.extend(parked);

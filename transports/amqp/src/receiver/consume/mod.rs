@@ -44,6 +44,8 @@ pub(crate) struct ConsumeTask {
     tuner: PrefetchTuner,
     /// Whether the prefetch was last set from the core's demand, which accounts for message sizes.
     follows_demand: bool,
+    /// How many deliveries have been buffered, and when the last one was.
+    arrivals: u64,
     last_delivery: Instant,
     /// An average of the bodies' sizes, which rises at once and falls slowly.
     typical_size: usize,
@@ -66,6 +68,7 @@ impl ConsumeTask {
             backlog,
             tuner,
             follows_demand: false,
+            arrivals: 0,
             last_delivery: Instant::now(),
             typical_size: 0,
             journal,
@@ -122,7 +125,7 @@ impl ConsumeTask {
     fn load(&self, now: Instant) -> Load {
         let ReceiverShared { intent, buffer, channel, .. } = &*self.shared;
         let (limit, buffer) = (self.shared.unacked_limit(), buffer.lock());
-        let (unacked, for_parking) = (channel.unacked(), buffer.keys.wanted());
+        let (mut unacked, for_parking) = (channel.unacked(), buffer.keys.wanted());
         let by_size = intent.buffer_bytes.div_ceil(self.typical_size.max(1));
         Load {
             wanted: buffer.wanted + for_parking,
@@ -131,6 +134,7 @@ impl ConsumeTask {
             full: unacked.is_full(),
             idle: now >= self.last_delivery + IDLE_AFTER,
             replaced: unacked.len() - unacked.prefetch_used(),
+            consumers: unacked.consumers(),
             limit,
             limit_by_size: if self.tuner.is_fixed() { limit } else { by_size },
             buffer: intent.buffer_messages,
@@ -185,7 +189,8 @@ impl ConsumeTask {
         let mut buffer = self.shared.buffer.lock();
         let mut unacked = self.shared.channel.unacked();
         for incoming in batch {
-            let slot = redelivery::to_slot(&self.shared, &self.journal, incoming);
+            self.arrivals += 1;
+            let slot = redelivery::to_slot(&self.shared, &self.journal, incoming, self.arrivals);
             let (message, typical) = (&slot.message, self.typical_size);
             self.typical_size = message.body().len().max(typical - typical.div_ceil(16));
             if slot.crashes > 0

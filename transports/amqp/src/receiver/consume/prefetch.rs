@@ -9,6 +9,9 @@ const SHRINK_AFTER: Duration = Duration::from_secs(1);
 /// How long to wait before trying again to grow a prefetch that did not fill up, and so was not the
 /// bottleneck.
 const COOLDOWN: Duration = Duration::from_secs(1);
+/// With this many consumers, only a large prefetch may be added to a full one. A quorum queue
+/// requeues the deliveries of more than 32 consumers in no fixed order.
+const MANY_CONSUMERS: usize = 12;
 /// How long a full prefetch must bring no delivery before a smaller one may be added to it.
 pub(super) const IDLE_AFTER: Duration = Duration::from_millis(100);
 
@@ -26,6 +29,8 @@ pub(crate) struct Load {
     pub(crate) idle: bool,
     /// How many deliveries of replaced consumers are unacked.
     pub(crate) replaced: usize,
+    /// How many consumers have unacked deliveries, counting the current one.
+    pub(crate) consumers: usize,
     /// The most deliveries that may be unacked, by their number and by their usual size.
     pub(crate) limit: usize,
     pub(crate) limit_by_size: usize,
@@ -72,8 +77,10 @@ impl PrefetchTuner {
                 None => (load.starved, load.full || cooled_down),
             };
             // A smaller prefetch brings more deliveries now, and fewer once the old ones are acked.
-            let is_stuck = load.full && load.idle && fitting > 0 && target > taken;
-            is_starved && ((fitting > load.prefetch && can_fill) || is_stuck)
+            let least = if load.consumers < MANY_CONSUMERS { 0 } else { load.limit / 8 };
+            let is_stuck = load.full && load.idle && usize::from(fitting) > least && target > taken;
+            let grows = fitting > load.prefetch && usize::from(fitting) >= target.min(2 * current);
+            is_starved && ((grows && can_fill) || is_stuck)
         } else if self.fixed.is_some() {
             target < current && load.full && fitting > 0
         } else if target <= current / 4 && load.wanted > 0 && load.full {
@@ -92,6 +99,8 @@ impl PrefetchTuner {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::VecDeque;
+
     use super::*;
 
     const UNLIMITED: Load = Load {
@@ -101,6 +110,7 @@ mod tests {
         full: false,
         idle: false,
         replaced: 0,
+        consumers: 1,
         limit: usize::MAX,
         limit_by_size: usize::MAX,
         buffer: usize::MAX,
@@ -115,9 +125,33 @@ mod tests {
             while let Some(prefetch) =
                 tuner.next_prefetch(Load { wanted: unacked(load) + 32, ..load }, now)
             {
-                load = Load { replaced: unacked(load), prefetch, ..load };
+                load = Load {
+                    replaced: unacked(load),
+                    consumers: load.consumers + 1,
+                    prefetch,
+                    ..load
+                };
             }
             assert_eq!(unacked(load), limit);
+        }
+    }
+
+    #[test]
+    fn a_slow_key_that_fills_the_limit_needs_few_consumers() {
+        let (mut tuner, now) = (PrefetchTuner::default(), Instant::now());
+        let mut load =
+            Load { wanted: 4096, starved: true, full: true, idle: true, limit: 4096, ..UNLIMITED };
+        let mut replaced = VecDeque::<usize>::new();
+        for _ in 0..20_000 {
+            (load.replaced, load.consumers) = (replaced.iter().sum(), replaced.len() + 1);
+            assert!(load.consumers <= 32 && load.replaced + usize::from(load.prefetch) <= 4096);
+            if let Some(prefetch) = tuner.next_prefetch(load, now) {
+                replaced.push_back(std::mem::replace(&mut load.prefetch, prefetch).into());
+            }
+            // The oldest delivery is acked.
+            if let Some(oldest) = replaced.pop_front().filter(|&count| count > 1) {
+                replaced.push_front(oldest - 1);
+            }
         }
     }
 

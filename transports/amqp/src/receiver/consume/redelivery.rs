@@ -51,10 +51,10 @@ impl ConsumeTask {
                     break;
                 }
                 // Order comes before the buffer's limit, which an earlier worker may not have had.
-                let free =
-                    self.shared.unacked_limit().saturating_sub(self.shared.channel.unacked().len());
-                let more =
-                    batch.len().clamp(16, 2048).min(room).min(if free == 0 { 16 } else { free });
+                // Past the limit, each step doubles the excess, so that few consumers are needed.
+                let unacked = self.shared.channel.unacked().len();
+                let step = unacked.abs_diff(self.shared.unacked_limit()).max(1);
+                let more = batch.len().clamp(16, 2048).min(room).min(step);
                 self.resize(more as u16, batch).await?;
                 self.follows_demand = false;
             } else if !self.receive_within(IDLE_TIMEOUT, batch).await?
@@ -132,9 +132,18 @@ pub(crate) fn to_slot(
     shared: &ReceiverShared,
     journal: &JournalReader,
     incoming: Incoming,
+    arrival: u64,
 ) -> Slot {
     let Incoming { tag, message, progress, redelivered, .. } = incoming;
     let crashes = if shared.is_suspect(redelivered) { journal.crashes(&message).max(1) } else { 0 };
     let (origin, stage) = (Origin::Main, Stage::Withheld);
-    Slot { receipt: Receipt(tag), message: message.into(), progress, crashes, origin, stage }
+    Slot {
+        receipt: Receipt(tag),
+        arrival,
+        message: message.into(),
+        progress,
+        crashes,
+        origin,
+        stage,
+    }
 }

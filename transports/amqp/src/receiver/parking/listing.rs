@@ -72,11 +72,12 @@ impl Listing {
             return Err(error.clone());
         }
         let opening = async {
-            if creates {
+            if ParkingQueue::Keys.count(connection, settings).await?.is_none() {
+                if !creates {
+                    return Ok(None);
+                }
                 ParkingQueue::check_name(settings)?;
-                ParkingQueue::Keys.role().ensure(connection, settings).await?;
-            } else if ParkingQueue::Keys.count(connection, settings).await?.is_none() {
-                return Ok(None);
+                republisher.ensure(ParkingQueue::Keys.role()).await?;
             }
             TableReader::open(settings, republisher).await.map(Some)
         };

@@ -13,7 +13,7 @@
 //! and the source before the main queue, and a crash can only repeat a run of a key's messages.
 //!
 //! A key that fails again stays in the worker until another key of its group is due. So a key that
-//! has a group to itself is never rotated.
+//! has a group to itself is rotated only to count its messages, after a crash.
 //!
 //! # The owner
 //!
@@ -26,6 +26,7 @@
 //!
 //! - [`state`] makes every decision about a message, with no I/O.
 //! - [`task`] carries the decisions out, one step at a time, so that no copy races with a fetch.
+//! - [`takeover`] decides when to take the parking queues, and when to give them up.
 //! - [`table`] is the table of blocked keys, which [`listing`] writes and follows.
 //! - [`neighbours`] watches the main queue's other consumers.
 
@@ -34,6 +35,7 @@ mod neighbours;
 mod owner;
 pub(super) mod state;
 pub(crate) mod table;
+mod takeover;
 pub(super) mod task;
 mod transfer;
 
@@ -41,7 +43,7 @@ use std::{sync::Arc, time::SystemTime};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
-use wirecall_core::{Error, transport::Receipt};
+use wirecall_core::{Error, ErrorKind, transport::Receipt};
 
 use self::state::copies::RETRY_AFTER;
 use super::ack::ConsumerChannel;
@@ -50,6 +52,9 @@ use super::ack::ConsumerChannel;
 const MAX_FETCH: usize = 256;
 /// This bit of a receipt says that the delivery is on the owner's channel. The rest is its tag.
 const PARKED: u64 = 1 << 62;
+
+const CANNOT_PARK: &str = "the messages of blocked keys cannot be parked, so they fill the buffer";
+const CANNOT_READ: &str = "parked messages cannot be read, so later ones of their keys run first";
 
 /// What the parking task shares with the rest of the receiver, beside its [`state`].
 #[derive(Default)]
@@ -81,10 +86,15 @@ impl ParkingShared {
 
     /// Reports `cause`, which has the consequence `what`.
     fn report(&self, what: &str, cause: &Error) {
-        let text = format!(
-            "{what}: {cause}. Parking needs the queues `QUEUE.wirecall.*`, which `wirecall \
-             provision ADDRESS` creates, and the permissions to read and write them"
-        );
+        let cure = match cause.kind() {
+            ErrorKind::Denied => {
+                "; give this user every permission on `QUEUE.wirecall.*`, or run `wirecall \
+                 provision ADDRESS` and let it read and write those queues"
+            }
+            ErrorKind::Refused => "; look for a limit on the number or the length of queues",
+            _ => "",
+        };
+        let text = format!("{what}: {cause}{cure}");
         *self.error.lock() = Some((Error::new(cause.kind(), text), now()));
     }
 }

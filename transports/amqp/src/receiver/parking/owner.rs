@@ -128,7 +128,7 @@ impl Owner {
         };
         let to_slot = |incoming: Incoming| {
             let (tag, pass) = (incoming.tag, Stamp::of(&incoming.message)?.pass);
-            let slot = redelivery::to_slot(&shared, &self.journal, incoming);
+            let slot = redelivery::to_slot(&shared, &self.journal, incoming, 0);
             let slot = Slot { receipt: Receipt(tag | PARKED), origin, ..slot };
             self.channel.unacked().keep(tag, slot.clone());
             Ok((slot, pass))

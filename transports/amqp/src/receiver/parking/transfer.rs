@@ -1,10 +1,14 @@
 //! Copies messages to the parking queues, and acks the originals once the copies are confirmed.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, pin::pin, time::Duration};
 
+use tokio::time::timeout;
 use wirecall_core::{Error, ErrorKind, Result, transport::Receipt};
 
-use super::state::copies::Transfer;
+use super::{
+    CANNOT_PARK,
+    state::copies::{RETRY_AFTER, Transfer},
+};
 use crate::{
     Properties,
     receiver::{retry::republish::Outgoing, shared::ReceiverShared},
@@ -40,9 +44,7 @@ pub(super) async fn run(
 
     failed_keys.clear();
     let mut done = HashSet::new();
-    for (Transfer { slot, .. }, result) in
-        sent.into_iter().zip(shared.republisher.publish(&copies).await)
-    {
+    for (Transfer { slot, .. }, result) in sent.into_iter().zip(publish(shared, &copies).await) {
         let key = slot.message.key_bytes();
         if let Err(failure) = result {
             failed_keys.insert(key);
@@ -52,15 +54,27 @@ pub(super) async fn run(
         }
     }
     if let Some(error) = error {
-        shared.parking.report(super::task::CANNOT_PARK, &error);
+        shared.parking.report(CANNOT_PARK, &error);
     }
     shared.ack(done.iter().copied().collect()).await?;
     Ok(done)
 }
 
+/// Waits for the confirms however long they take, since a second try could overtake the first.
+async fn publish(shared: &ReceiverShared, copies: &[Outgoing]) -> Vec<Result<()>> {
+    let mut publishing = pin!(shared.republisher.publish(copies));
+    loop {
+        if let Ok(results) = timeout(Duration::from_millis(RETRY_AFTER), &mut publishing).await {
+            return results;
+        }
+        let text = "the broker has not confirmed the copies; it may be short of memory or disk";
+        shared.parking.report(CANNOT_PARK, &Error::new(ErrorKind::Timeout, text));
+    }
+}
+
 fn copy(shared: &ReceiverShared, Transfer { slot, queue, stamp }: &Transfer) -> Result<Outgoing> {
     let mut copy = Outgoing::copy(queue.role(), &slot.message, slot.progress)?;
-    copy.properties = stamp.add_to(copy.properties);
+    copy.properties = stamp.add_to(copy.properties, &slot.message);
     if slot.message.properties().is_some_and(Properties::redelivered) {
         copy.properties = wire::as_redelivery(copy.properties);
     }

@@ -2,8 +2,8 @@
 //!
 //! - A retry is a copy of the message in a delay tier, and a dead letter is a copy in `QUEUE.dlq`.
 //!   [`copy_for`] builds the copy, and [`republish`] publishes it.
-//! - A keyed message stays unacked while it waits for its retry, so that it keeps its place. Its
-//!   attempts and due time are stored in the [`journal`].
+//! - A keyed message stays unacked while it waits for its retry, so that it keeps its place, until
+//!   its key is [parked](super::parking). Its attempts and due time are stored in the [`journal`].
 
 pub(super) mod journal;
 pub(super) mod republish;

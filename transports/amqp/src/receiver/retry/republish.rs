@@ -1,10 +1,10 @@
 //! Publishes a receiver's retries, dead letters and journal records.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use lapin::BasicProperties;
-use tokio::sync::Mutex;
+use tokio::{sync::Mutex, time::timeout};
 use wirecall_core::{Bytes, Error, ErrorKind, Message, Result, transport::Progress};
 
 use crate::{
@@ -14,6 +14,8 @@ use crate::{
     topology::QueueRole,
     wire,
 };
+
+const ENSURE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A message to publish to one of the queues behind the receiver's address.
 #[derive(Clone)]
@@ -84,6 +86,18 @@ impl Republisher {
             join_all(again).await;
         }
         results
+    }
+
+    /// Creates `queue` if it is missing. The broker closes the connection if it fails at that, so
+    /// the receiver's own connection is not used.
+    pub(crate) async fn ensure(&self, queue: QueueRole) -> Result<()> {
+        let ensuring =
+            async { queue.ensure(self.publisher().await?.connection(), &self.settings).await };
+        timeout(ENSURE_TIMEOUT, ensuring).await.unwrap_or_else(|_| {
+            let text =
+                format!("the broker has not declared `{}` in time", queue.name(&self.settings));
+            Err(Error::new(ErrorKind::Timeout, text))
+        })
     }
 
     async fn publisher(&self) -> Result<Arc<Publisher>> {

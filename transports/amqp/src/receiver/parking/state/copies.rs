@@ -5,7 +5,8 @@ use std::{cmp::Reverse, collections::HashSet, sync::Arc};
 use wirecall_core::{Bytes, transport::Receipt};
 
 use super::{
-    Keys, group,
+    Keys,
+    group::{self, recount_after},
     key::{Key, Origin, Place, Slot, Stage, Usage, has_offered},
     key_of,
 };
@@ -92,7 +93,7 @@ impl Keys {
         let is_crowded = self.withheld.reaches(self.limits.held);
         for name in &self.active {
             let Some(key) = self.keys.get_mut(name) else { continue };
-            if key.is_recalling || now < key.copy_after {
+            if now < key.copy_after {
                 continue;
             }
             let group = key.group().map(|index| (index, &mut self.groups[index]));
@@ -102,7 +103,9 @@ impl Keys {
                 let stamp = Stamp { pass, position: self.last_position };
                 transfers.push(Transfer { slot, queue, stamp });
             };
-            let mut arrivals_go_to = (key.place == Place::Inbox).then_some(ParkingQueue::Inbox);
+            let has_arrivals = !key.arrived.is_empty() && !has_offered(&key.arrived);
+            let mut arrivals_go_to =
+                (has_arrivals && key.place == Place::Inbox).then_some(ParkingQueue::Inbox);
             if let Some((index, group)) = group {
                 let pair = ParkingQueue::pair(index);
                 if key.rotates && !has_offered(&key.fetched) {
@@ -111,7 +114,7 @@ impl Keys {
                         .for_each(|it| copy(key, it, pair[1 - group.source], group.pass));
                     key.fetched.iter_mut().for_each(|slot| slot.stage = Stage::Copying);
                 }
-                if !key.arrived.is_empty() && (is_crowded || !is_about_to_rejoin(key)) {
+                if has_arrivals && (is_crowded || !is_about_to_rejoin(key)) {
                     arrivals_go_to = Some(pair[group.source]);
                     key.stored += key.arrived.len() as u64;
                     key.arrived.iter().for_each(|it| group.window.expect(Usage::of(it).bytes));
@@ -152,7 +155,7 @@ impl Keys {
             }
             // The broker may have stored the copy all the same.
             if let ParkingQueue::Parked { group, .. } = *queue {
-                self.doubt_counts(group, now + super::passes::RECOUNT_AFTER);
+                self.doubt_counts(group, now + recount_after(self.groups[group].stored));
                 self.groups[group].has_unknown_copies |= is_rotation;
             }
         }

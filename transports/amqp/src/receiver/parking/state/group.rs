@@ -137,6 +137,12 @@ impl Group {
     }
 }
 
+/// How long the counts of a group with `stored` messages may stay in doubt while none of its keys
+/// is due, in milliseconds. Counting copies every message, so a large group waits longer.
+pub(super) fn recount_after(stored: u64) -> u64 {
+    (10 * stored).max(300_000)
+}
+
 /// Chooses the group for a key. A pass copies every key of its group that is not due, so a key that
 /// looks deep gets the emptiest group, and the others keep to the first half of the groups.
 pub(super) fn choose(groups: &[Group], looks_deep: bool) -> usize {

@@ -39,6 +39,8 @@ pub(crate) enum Stage {
 #[derive(Clone, Debug)]
 pub(crate) struct Slot {
     pub(crate) receipt: Receipt,
+    /// This ascends in the main queue's order. Receipts do not, once redeliveries have been sorted.
+    pub(crate) arrival: u64,
     pub(crate) message: Arc<Message>,
     pub(crate) progress: Progress,
     pub(crate) crashes: u32,

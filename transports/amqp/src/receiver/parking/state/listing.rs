@@ -26,9 +26,11 @@ impl Keys {
         let mut removed = mem::take(&mut self.to_unlist);
         let mut items = Vec::new();
         for name in mem::take(&mut self.to_list) {
-            let Some(key) = self.keys.get_mut(&name).filter(|key| !key.needs_lookup) else {
+            let Some(key) = self.keys.get_mut(&name) else { continue };
+            // The next owner could take a half-rebuilt table for a whole one.
+            if key.needs_lookup || key.group().is_some_and(|it| self.groups[it].has_unknown_keys) {
                 continue;
-            };
+            }
             let entry = key.entry();
             let holder = entry.as_ref().map(|entry| entry.holder(self.writer));
             let old = mem::replace(&mut key.listed, holder).filter(|&old| Some(old) != holder);
@@ -49,7 +51,8 @@ impl Keys {
         self.active.iter().any(|name| self.keys.get(name).is_some_and(|key| key.needs_lookup))
     }
 
-    /// Takes over the entries that earlier workers wrote for redelivered heads, with their commands.
+    /// Takes over the entries that earlier workers wrote for redelivered heads, with their
+    /// commands.
     pub(crate) fn look_up(&mut self, table: &Table) {
         let needs_lookup = |name: &&Bytes| self.keys.get(*name).is_some_and(|key| key.needs_lookup);
         let names: Vec<_> = self.active.iter().filter(needs_lookup).cloned().collect();
@@ -119,7 +122,8 @@ impl Keys {
     /// Writes this receiver's outdated entries again, and removes the entries that are nobody's.
     ///
     /// An entry of a worker that is gone is nobody's only if this receiver `gets_deliveries`, since
-    /// the message would have come here or to another worker, which would have taken the entry over.
+    /// the message would have come here or to another worker, which would have taken the entry
+    /// over.
     pub(crate) fn sweep(&mut self, table: &Table, is_owner: bool, gets_deliveries: bool, now: u64) {
         let is_outdated = table.outdated();
         for (name, holder, row) in table.rows() {

@@ -2,8 +2,8 @@
 //! clock. Times are Unix milliseconds.
 //!
 //! This file has the events of single messages, and [`Keys::advance`], which applies the rules to
-//! one key after each event. [`copies`] parks and rotates messages, [`passes`] reads the groups, and
-//! [`listing`] keeps the table up to date.
+//! one key after each event. [`copies`] parks and rotates messages, [`passes`] reads the groups,
+//! and [`listing`] keeps the table up to date.
 
 pub(super) mod copies;
 mod group;
@@ -220,7 +220,7 @@ impl Keys {
 
     /// Follows up the events since the last call, and returns the messages for the core, in order.
     ///
-    /// `unacked` lists the keyed deliveries from the main queue, oldest first. It is read only if a
+    /// `unacked` lists the keyed deliveries from the main queue. It is read only if a
     /// key has just been blocked.
     pub(crate) fn step(&mut self, unacked: impl Iterator<Item = Slot>, now: u64) -> Vec<Offer> {
         if self.admits_arrivals() {
@@ -240,13 +240,14 @@ impl Keys {
 
     /// Adds the deliveries that the core got before their keys were known here.
     fn adopt(&mut self, unacked: impl Iterator<Item = Slot>) {
-        let (new, first_early) =
-            (mem::take(&mut self.new), self.early.front().map(|it| it.receipt));
-        let earlier: Vec<_> = unacked
-            .take_while(|slot| Some(slot.receipt) != first_early)
+        let new = mem::take(&mut self.new);
+        let first_early = self.early.front().map_or(u64::MAX, |slot| slot.arrival);
+        let mut earlier: Vec<_> = unacked
+            .filter(|slot| slot.arrival < first_early)
             .filter(|slot| slot.message.key_bytes().is_some_and(|key| new.contains(key)))
             .filter(|slot| !self.receipts.contains_key(&slot.receipt))
             .collect();
+        earlier.sort_by_key(|slot| slot.arrival);
         for slot in earlier.into_iter().rev() {
             self.admit(&slot).arrived.push_front(Slot { stage: Stage::Offered, ..slot });
         }

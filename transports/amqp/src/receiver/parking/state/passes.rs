@@ -6,16 +6,13 @@ use wirecall_core::Bytes;
 
 use super::{
     Keys,
-    group::LINGER,
+    group::{LINGER, recount_after},
     key::{Key, Place, Slot, Stage},
 };
 use crate::{
     receiver::parking::table::{Table, accounts_for},
     topology::parking::{GROUPS, ParkingQueue},
 };
-
-/// How long a group's counts may stay in doubt while none of its keys is due, in milliseconds.
-pub(super) const RECOUNT_AFTER: u64 = 300_000;
 
 /// What a new owner has found in a group's two queues.
 #[derive(Clone, Copy, Default)]
@@ -65,7 +62,7 @@ impl Keys {
             if group.has_unknown_keys || group.has_unknown_copies {
                 group.recount_by(now);
             } else if listed != ready[0] + ready[1] {
-                group.recount_by(now + RECOUNT_AFTER);
+                group.recount_by(now + recount_after(listed));
             }
         }
     }
@@ -75,10 +72,8 @@ impl Keys {
         (self.is_leaving, self.knows_parked_keys) = (true, false);
     }
 
-    /// Starts to give up the parking queues. Returns whether the core has given back all of their
-    /// messages.
+    /// Recalls every message, after a [`stop`](Self::stop). Returns whether the core has none left.
     pub(crate) fn leave(&mut self) -> bool {
-        self.stop();
         let has_offered = |name: &&Bytes| {
             self.keys.get(*name).is_some_and(|key| key.slots().any(|it| it.stage == Stage::Offered))
         };
@@ -192,7 +187,9 @@ impl Keys {
             let Some(key) = self.keys.get_mut(name) else { continue };
             let rotated = mem::take(&mut key.rotated);
             copies += rotated;
-            if is_exact && mem::replace(&mut key.stored, rotated) != rotated {
+            if is_exact
+                && (mem::replace(&mut key.stored, rotated) != rotated || group.has_unknown_keys)
+            {
                 self.to_list.insert(name.clone());
             }
             (key.rotates, key.turn_started) = (false, None);
@@ -204,7 +201,8 @@ impl Keys {
         (group.pass, group.is_exhausted) = (0, false);
         group.has_unknown_keys &= !is_exact;
         let is_urgent = group.has_unknown_keys || self.limits.drains;
-        group.recount_at = (!is_exact).then_some(if is_urgent { now } else { now + RECOUNT_AFTER });
+        let delay = if is_urgent { 0 } else { recount_after(group.stored) };
+        group.recount_at = (!is_exact).then_some(now + delay);
         group.rest(if is_exact { copies } else { 0 }, now);
     }
 

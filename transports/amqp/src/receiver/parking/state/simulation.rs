@@ -99,7 +99,7 @@ impl World {
 
     fn step(&mut self) {
         let main = self.unacked.values().filter(|(queue, ..)| *queue == MAIN);
-        let offers = self.keys.step(main.map(|(.., slot)| slot.clone()), self.now);
+        let offers = self.keys.step(main.rev().map(|(.., slot)| slot.clone()), self.now);
         self.jobs.extend(offers.into_iter().map(|it| Job { slot: it.slot, is_recalled: false }));
     }
 
@@ -116,6 +116,7 @@ impl World {
         self.receipts += 1;
         let slot = Slot {
             receipt: Receipt(self.receipts),
+            arrival: self.receipts,
             message: Message::new(stored.number.to_string()).with_key([stored.key as u8]).into(),
             progress: stored.progress,
             crashes: 0,

@@ -1,9 +1,9 @@
 //! The table of blocked keys, which workers and the operator's tools share through the stream
 //! `QUEUE.wirecall.keys`.
 //!
-//! Each [`record`] changes some entries, and [`Table`] adds the records up without any I/O. A worker
-//! writes its [outdated](Table::outdated) entries again, so that a reader needs only the end of the
-//! stream, and so that the stream's retention removes nothing that counts.
+//! Each [`record`] changes some entries, and [`Table`] adds the records up without any I/O. A
+//! worker writes its [outdated](Table::outdated) entries again, so that a reader needs only the end
+//! of the stream, and so that the stream's retention removes nothing that counts.
 //!
 //! No message depends on the table. If it is lost, the next owner of the parking queues rebuilds it
 //! from them. If it has a record of a newer version, the tools fail, and a worker goes on without
