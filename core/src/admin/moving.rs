@@ -19,7 +19,8 @@ const BATCH_BYTES: usize = 8 << 20;
 /// How long a step waits for a message. The move ends after two such steps in a row, if the queue
 /// counts no messages.
 const IDLE_WAIT: Duration = Duration::from_millis(750);
-/// How long to wait for messages that are in flight at another worker, which may have died.
+/// How long to wait for messages that are in flight or parked at another worker, which may have
+/// died.
 const IN_FLIGHT_WAIT: Duration = Duration::from_secs(45);
 /// How long to wait for messages that are counted as ready. SQS's counts can be a minute old.
 const READY_WAIT: Duration = Duration::from_secs(90);
@@ -116,7 +117,9 @@ impl Move {
 
     async fn has_more(&mut self) -> Result<bool> {
         let (stats, waited) = (self.from.stats().await?, self.last_message.elapsed());
-        match (stats.ready.unwrap_or(0), stats.in_flight.unwrap_or(0)) {
+        // The first message of a blocked key counts as delayed, but a move takes it too.
+        let awaited = stats.in_flight.unwrap_or(0) + stats.parked.unwrap_or(0);
+        match (stats.ready.unwrap_or(0), awaited) {
             (0, 0) => {
                 self.idle_steps += 1;
                 Ok(self.idle_steps < 2)

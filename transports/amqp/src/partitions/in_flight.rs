@@ -8,6 +8,8 @@ use wirecall_core::{
     transport::{Delivery, Receipt, Settlement},
 };
 
+use crate::receiver::AmqpReceiver;
+
 struct Entry {
     /// The receipt that the partition's receiver gave out, or `None` if that receiver is lost.
     inner: Option<Receipt>,
@@ -68,7 +70,14 @@ impl InFlight {
     /// Records a settlement that has taken effect.
     pub(super) fn settle(&mut self, receipt: Receipt, settlement: &Settlement, now: Instant) {
         let Settlement::Hold { wait, .. } = settlement else { return self.remove(receipt) };
-        self.entries.entry(receipt).and_modify(|entry| entry.due = now + *wait);
+        if let Some(entry) = self.entries.get_mut(&receipt) {
+            entry.due = now + *wait;
+            // A parked key that fails again keeps its first message in the worker. There are only
+            // a few of those, and large ones must not use up the partition's share.
+            if entry.inner.is_some_and(AmqpReceiver::is_parked) {
+                self.bytes -= std::mem::take(&mut entry.size);
+            }
+        }
         self.watched.as_mut().map(|watched| watched.remove(&receipt));
     }
 
@@ -138,6 +147,18 @@ mod tests {
         assert_eq!((in_flight.len(), in_flight.bytes()), (4, 8));
         in_flight.watch(now + HOUR);
         assert_eq!(in_flight.watched, Some([0, 3, 4].map(Receipt).into()));
+    }
+
+    #[test]
+    fn a_held_message_from_a_parking_queue_takes_no_bytes_of_the_share() {
+        let (now, mut in_flight) = (Instant::now(), InFlight::default());
+        let parked = Receipt(1 << 62);
+        assert!(AmqpReceiver::is_parked(parked));
+        in_flight.add(&mut Delivery::new(parked, Message::new("large")), Receipt(0), now);
+        in_flight.settle(Receipt(0), &Settlement::hold(Receipt(0), 2, HOUR), now);
+        assert_eq!((in_flight.len(), in_flight.bytes()), (1, 0));
+        in_flight.remove(Receipt(0));
+        assert_eq!((in_flight.len(), in_flight.bytes()), (0, 0));
     }
 
     #[test]

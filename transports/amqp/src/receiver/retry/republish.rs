@@ -4,18 +4,27 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use lapin::BasicProperties;
-use tokio::{sync::Mutex, time::timeout};
-use wirecall_core::{Bytes, Error, ErrorKind, Message, Result, transport::Progress};
+use tokio::{
+    sync::Mutex,
+    time::{sleep, timeout},
+};
+use wirecall_core::{
+    Bytes, Error, ErrorKind, Message, Result,
+    transport::{Progress, pause_after},
+};
 
 use crate::{
     address::Settings,
     error::as_connection_error,
     sender::publisher::{Publish, Publisher},
-    topology::QueueRole,
+    topology::{QueueRole, parking::ParkingQueue},
     wire,
 };
 
 const ENSURE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// How often a record is published again to a stream that may still be starting.
+const STREAM_RETRIES: u32 = 4;
 
 /// A message to publish to one of the queues behind the receiver's address.
 #[derive(Clone)]
@@ -49,6 +58,25 @@ impl Republisher {
     /// Publishes `batch` in order, and returns a result for each message. If a queue turns out to
     /// be missing, it is created and its messages are published again.
     pub(crate) async fn publish(&self, batch: &[Outgoing]) -> Vec<Result<()>> {
+        let is_stream = |it: &Outgoing| {
+            matches!(it.queue, QueueRole::Journal | QueueRole::Parking(ParkingQueue::Keys))
+        };
+        let mut failures = 0;
+        loop {
+            let results = self.publish_once(batch).await;
+            // The broker closes a connection that publishes to a stream which another worker is
+            // still creating. A stream's records can be written twice, unlike copies.
+            let is_internal = |error: &Error| error.to_string().contains("INTERNAL_ERROR");
+            let is_race = results.iter().any(|it| it.as_ref().is_err_and(is_internal));
+            if !is_race || failures == STREAM_RETRIES || !batch.iter().all(is_stream) {
+                return results;
+            }
+            failures += 1;
+            sleep(pause_after(failures)).await;
+        }
+    }
+
+    async fn publish_once(&self, batch: &[Outgoing]) -> Vec<Result<()>> {
         if batch.is_empty() {
             return Vec::new();
         }
