@@ -30,6 +30,10 @@ const TIERS: [u64; 8] = [0, 1, 4, 16, 64, 256, 1024, 4096];
 const MAX_COPY_BYTES: usize = 64 << 20;
 /// The size of a keys topic's segments, and of its largest record.
 const KEYS_SEGMENT_BYTES: usize = 16 << 20;
+/// How long a keys topic keeps a tombstone after compaction, and writes to one segment. A reader
+/// that is slower can see a record and miss its tombstone, which does no harm: a piece counts only
+/// if a commit points to it, and an error or a command only if its record still waits.
+const KEYS_HISTORY: Duration = Duration::from_secs(10 * 60);
 /// How long a delay topic keeps a record that no worker has consumed.
 const DELAY_RETENTION: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
@@ -170,6 +174,9 @@ async fn create(settings: &Settings, topic: &str, kind: TopicKind) -> Result<()>
     const BROKERS_DEFAULT: i32 = -1;
     const SIZE: &str = "max.message.bytes";
     const SEGMENT: &str = "segment.bytes";
+    const SEGMENT_AGE: &str = "segment.ms";
+    const TOMBSTONE_AGE: &str = "delete.retention.ms";
+    const OPTIONAL: [&str; 4] = [SIZE, SEGMENT, SEGMENT_AGE, TOMBSTONE_AGE];
 
     let or_default =
         |count: Option<std::num::NonZeroU16>| count.map_or(BROKERS_DEFAULT, |n| n.get().into());
@@ -194,9 +201,16 @@ async fn create(settings: &Settings, topic: &str, kind: TopicKind) -> Result<()>
         }
         // The topic is read from its start, and its newest segment is never compacted.
         TopicKind::Keys => {
-            let size = (SIZE, KEYS_SEGMENT_BYTES.to_string());
-            let segment = (SEGMENT, KEYS_SEGMENT_BYTES.to_string());
-            (1, vec![("cleanup.policy", "compact".into()), size, segment])
+            let (bytes, age) =
+                (KEYS_SEGMENT_BYTES.to_string(), KEYS_HISTORY.as_millis().to_string());
+            let options = vec![
+                ("cleanup.policy", "compact".into()),
+                (TOMBSTONE_AGE, age.clone()),
+                (SIZE, bytes.clone()),
+                (SEGMENT, bytes),
+                (SEGMENT_AGE, age),
+            ];
+            (1, options)
         }
     };
     let (name, replicas) = (topic.to_owned(), or_default(settings.replicas));
@@ -209,9 +223,9 @@ async fn create(settings: &Settings, topic: &str, kind: TopicKind) -> Result<()>
             let new = options.iter().fold(new, |new, (name, value)| new.set(name, value));
             match Handle::current().block_on(admin.create_topics([&new], &timeouts))?.pop() {
                 None | Some(Ok(_) | Err((_, Code::TopicAlreadyExists))) => return Ok(()),
-                // A hosted cluster may limit these sizes. Try again with its defaults.
+                // A hosted cluster may limit these settings. Try again with its defaults.
                 Some(Err((_, Code::InvalidConfig | Code::PolicyViolation)))
-                    if options.pop_if(|(name, _)| [SIZE, SEGMENT].contains(name)).is_some() => {}
+                    if options.pop_if(|(name, _)| OPTIONAL.contains(name)).is_some() => {}
                 Some(Err((_, code))) => return Err(KafkaError::AdminOp(code)),
             }
         }

@@ -13,6 +13,7 @@ use rdkafka::{
     consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext},
     error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code},
 };
+use wirecall_core::Result;
 
 use super::{parking::SharedWriter, shared::SharedState, state::PendingCommit};
 use crate::{
@@ -92,22 +93,31 @@ impl Committer {
         Ok(())
     }
 
-    pub(super) fn commit(&self, consumer: &BaseConsumer<impl ConsumerContext>) -> KafkaResult<()> {
-        self.commit_then(consumer, true, || ()).0
+    fn commit(&self, consumer: &BaseConsumer<impl ConsumerContext>) -> KafkaResult<()> {
+        self.exclusively(|| self.commit_pending(consumer))
     }
 
-    /// Commits what has changed, if `allowed`, and calls `then` before any other commit can begin.
-    pub(super) fn commit_then<T>(
+    /// Makes the last commit of the revoked partitions, or of all if the receiver is closing, if
+    /// that is `allowed`. Calls `then` before any other commit can begin.
+    pub(super) fn commit_finally<T>(
         &self,
         consumer: &BaseConsumer<impl ConsumerContext>,
         allowed: bool,
         then: impl FnOnce() -> T,
-    ) -> (KafkaResult<()>, T) {
+    ) -> (Result<()>, T) {
+        let commit = || {
+            self.commit_pending(consumer).map_err(failed("commit"))?;
+            self.shared.inspect(|state| state.check_final_commit(self.role))
+        };
+        self.exclusively(|| (if allowed { commit() } else { Ok(()) }, then()))
+    }
+
+    /// Calls `commit` with `commit_lock` held, and wakes the callers that wait for a commit.
+    fn exclusively<T>(&self, commit: impl FnOnce() -> T) -> T {
         let _guard = self.commit_lock.lock();
-        let result = if allowed { self.commit_pending(consumer) } else { Ok(()) };
-        let value = then();
+        let value = commit();
         self.shared.notify_commit_ended();
-        (result, value)
+        value
     }
 
     /// The caller must hold `commit_lock`.

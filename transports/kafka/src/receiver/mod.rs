@@ -73,6 +73,7 @@
 //!   it.
 //! - With a crash guard, a partition delivers nothing until a commit says that it has an owner.
 //! - A partition that is assigned with blocked keys delivers nothing until the keys topic is read.
+//!   If it has parked keys, it also waits for the result of connecting that topic's writer.
 
 mod commit;
 mod initial_offsets;

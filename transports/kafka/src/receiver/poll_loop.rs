@@ -119,7 +119,7 @@ impl PollLoop {
                 }
             });
         });
-        committer.commit(&self.consumer).map_err(failed("commit"))
+        committer.commit_finally(&self.consumer, true, || ()).0
     }
 
     fn poll_until_closed(&self) -> Result<()> {

@@ -113,7 +113,7 @@ impl GroupContext {
         let is_revoked = |topic: &str, index| partitions.find_partition(topic, index).is_some();
         shared.revoke(*role, is_revoked, lost, settings.revoke_timeout);
         let remove = || shared.remove_revoked(*role);
-        let (result, removed) = self.committer.commit_then(consumer, !lost, remove);
+        let (result, removed) = self.committer.commit_finally(consumer, !lost, remove);
         if let Err(error) = result {
             tracing::warn!(%error, "cannot commit at a rebalance; messages may run again");
         }

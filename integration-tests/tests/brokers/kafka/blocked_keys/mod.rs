@@ -1,6 +1,7 @@
 //! A blocked key holds back only itself, because its records are parked.
 
 mod commands;
+mod keys_topic;
 mod losses;
 mod slow;
 
@@ -263,6 +264,7 @@ async fn under_at_most_once_delayed_records_do_not_stop_those_that_are_due() {
     delayed(0..DELAYED, HOUR).await;
     send(&fixture.address(""), keyed(DELAYED..DELAYED + 200, 50)).await;
     runs.wait_for(200).await;
+    wait_for_parked(&worker, 200, 0, DELAYED as u64).await;
     let sent = tokio::time::Instant::now();
     delayed(6000..6100, SECOND * 3).await;
     runs.wait_for(300).await;

@@ -35,7 +35,7 @@ impl SharedState {
         if state.has_recalls() {
             self.revoked.notify_waiters();
         }
-        if state.wants_read() {
+        if state.wants_read(SystemClock.now()) {
             self.read_wanted.notify_all();
         }
     }
@@ -48,9 +48,10 @@ impl SharedState {
     /// Waits for up to `timeout` until a parked key needs the log to be read.
     pub(in crate::receiver) fn next_read(&self, timeout: Duration) -> Option<ReadRequest> {
         let mut state = self.state.lock();
-        let is_idle = |state: &mut ConsumerState| !state.is_closing() && !state.wants_read();
+        let is_idle =
+            |state: &mut ConsumerState| !state.is_closing() && !state.wants_read(SystemClock.now());
         self.read_wanted.wait_while_for(&mut state, is_idle, timeout);
-        state.next_read().filter(|_| !state.is_closing())
+        state.next_read(SystemClock.now()).filter(|_| !state.is_closing())
     }
 
     /// Waits for `interval`. Returns `false` as soon as the receiver is closing.

@@ -34,6 +34,7 @@ impl ConsumerState {
         clock: &impl Clock,
     ) -> Result<(Vec<Delivery>, Option<Duration>)> {
         self.check_failure()?;
+        self.check_move()?;
         let (mut buffered, mut catching_up) = (0, Usage::default());
         for partition in self.partitions.values() {
             buffered += partition.buffered();
@@ -45,12 +46,15 @@ impl ConsumerState {
         let start = self.round_robin_start;
         let in_turn = self.partitions.range(start..).chain(self.partitions.range(..start));
         let ids: Vec<_> = in_turn.map(|(id, _)| *id).collect();
+        let commit_must_wait = self.commit_must_wait();
         for id in ids {
-            let Some(partition) = self.partitions.get_mut(&id).filter(|it| !it.is_loading()) else {
+            let partition = self.partitions.get_mut(&id);
+            let Some(partition) = partition.filter(|it| !self.keys_topic.holds_up(it)) else {
                 continue;
             };
             if self.has_crash_guard && !partition.claim() {
-                self.commit_requested[partition.role() as usize] = true;
+                // The end of each commit leads to this call, so a request in vain would never rest.
+                self.commit_requested[partition.role() as usize] |= !commit_must_wait(partition);
                 continue;
             }
             while deliveries.len() < room.messages && bytes < room.bytes {

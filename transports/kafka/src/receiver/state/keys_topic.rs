@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use wirecall_core::{Error, Result};
+use wirecall_core::{Error, ErrorKind, Result};
 
 use super::{AssignmentId, ConsumerState, Partition};
 use crate::{
@@ -19,6 +19,8 @@ pub(super) struct KeysTopic {
     readable: Option<Result<()>>,
     /// What removed partitions have left to write.
     outbox: Vec<KeysRecord>,
+    /// Since when the status has found a partition that the topic [holds up](Self::holds_up).
+    pub(super) holds_up_since: Option<u64>,
 }
 
 impl KeysTopic {
@@ -36,6 +38,27 @@ impl KeysTopic {
 
     pub(super) fn error(&self) -> Option<&Error> {
         [&self.writable, &self.readable].into_iter().flatten().find_map(|it| it.as_ref().err())
+    }
+
+    /// Whether `partition` must deliver nothing for now. With parked keys it cannot commit before
+    /// the writer has connected, so what it delivered could run again after a clean stop.
+    pub(super) fn holds_up(&self, partition: &Partition) -> bool {
+        partition.is_loading() || (self.writable.is_none() && partition.has_parked())
+    }
+
+    /// The error for a partition whose table cannot be written, which has this `effect`.
+    pub(super) fn cannot_commit(&self, partition: &Partition, effect: &str) -> Error {
+        let (kind, cause) = match &self.writable {
+            Some(Err(cause)) => (cause.kind(), cause.to_string()),
+            _ => (ErrorKind::Connection, "its writer was not connected".into()),
+        };
+        let text = format!(
+            "cannot commit `{}` [{}], so {effect}. It has parked records, and needs write access \
+             to the keys topic: {cause}",
+            partition.topic(),
+            partition.index(),
+        );
+        Error::new(kind, text)
     }
 
     /// Keeps what a partition that is being removed has not written yet.
@@ -153,6 +176,17 @@ impl ConsumerState {
         self.keys_topic.writable = Some(result);
         self.parking.needs_review = true;
         self.review(now);
+    }
+
+    /// Fails if a move would copy records that it cannot commit, which each rerun would copy again.
+    pub(super) fn check_move(&self) -> Result<()> {
+        if self.parking.moves
+            && matches!(self.keys_topic.writable, Some(Err(_)))
+            && let Some(partition) = self.partitions.values().find(|it| it.has_parked())
+        {
+            return Err(self.keys_topic.cannot_commit(partition, "the move stops"));
+        }
+        Ok(())
     }
 
     fn rewrite_all(&mut self) {

@@ -81,6 +81,7 @@ pub(super) struct ConsumerState {
     waiting_for_drain: [bool; 2],
     has_crash_guard: bool,
     at_most_once: bool,
+    has_reported_status: bool,
     closing: bool,
     failure: Option<Error>,
 }
@@ -210,20 +211,35 @@ impl ConsumerState {
         self.commit_requested[role as usize] = false;
     }
 
-    /// Takes a snapshot of each checkpoint that has changed since its last confirmed commit. It
-    /// leaves out a partition that must wait for the keys topic.
-    pub(super) fn pending_commits(&mut self, role: Role) -> Vec<PendingCommit> {
+    /// Returns a test of whether a partition's commit must wait for the keys topic.
+    fn commit_must_wait(&self) -> impl Fn(&Partition) -> bool + use<> {
         let can_write = self.keys_topic.is_writable();
         // The first burst of failures comes before the topic is connected. A commit would then
         // confirm holds whose retry states it has no room for.
         let parks_soon =
             self.parking.is_overdue && self.keys_topic.is_connecting() && !self.closing;
-        let must_wait = |partition: &Partition| {
+        move |partition| {
             (!can_write && partition.needs_write())
                 || (parks_soon && !partition.is_revoked() && !partition.fits_retry_states())
-        };
+        }
+    }
+
+    /// Takes a snapshot of each checkpoint that has changed since its last confirmed commit. It
+    /// leaves out a partition that must wait for the keys topic.
+    pub(super) fn pending_commits(&mut self, role: Role) -> Vec<PendingCommit> {
+        let must_wait = self.commit_must_wait();
         let partitions = self.partitions_of_mut(role).filter(|partition| !must_wait(partition));
         partitions.filter_map(Partition::pending_commit).collect()
+    }
+
+    /// Fails if a commit has left out a partition that gets no later one, because the partition is
+    /// revoked or the receiver is closing.
+    pub(super) fn check_final_commit(&self, role: Role) -> Result<()> {
+        let mut ending = self.partitions_of(role).filter(|it| self.closing || it.is_revoked());
+        let Some(partition) = ending.find(|it| it.needs_write() && it.has_uncommitted()) else {
+            return Ok(());
+        };
+        Err(self.keys_topic.cannot_commit(partition, "its finished records will run again"))
     }
 
     /// Whether the changes that `ticket` stands for are committed. Returns `None` while they are

@@ -18,14 +18,39 @@ impl ConsumerState {
     pub(in crate::receiver) fn status(&mut self, keys_topic: &str, now: u64) -> ReceiverStatus {
         self.review(now);
         let catch_up_stall = self.catch_up_stall(now);
+        let keys_topic_error = self.keys_topic_error(keys_topic);
+        // An error of the keys topic says better why a partition waits for it.
+        let keys_topic_stall = self.keys_topic_stall(keys_topic, now);
+        let keys_topic_stall = keys_topic_stall.map(|it| keys_topic_error.clone().unwrap_or(it));
+
         let totals = || self.partitions.values().map(Partition::parked_totals);
         let parked_keys: u64 = totals().map(|totals| totals.blocked_keys).sum();
+        let is_known = !self.partitions.values().any(Partition::is_loading);
+        // The core learns from the first status whether a receiver counts blocked keys at all.
+        let is_first = !std::mem::replace(&mut self.has_reported_status, true);
         let mut status = ReceiverStatus::default();
-        status.blocked_keys = Some(parked_keys + self.parking.held_keys.len() as u64);
-        status.parked = Some(totals().map(|totals| totals.keyed).sum());
-        status.stall = self.stall(now).or(catch_up_stall);
-        status.error = self.keys_topic_error(keys_topic).or_else(|| self.catch_up_error(now));
+        status.blocked_keys =
+            (is_known || is_first).then(|| parked_keys + self.parking.held_keys.len() as u64);
+        status.parked = is_known.then(|| totals().map(|it| it.keyed + it.delayed).sum());
+        status.stalls_when_busy = keys_topic_stall.is_some();
+        status.stall = keys_topic_stall.or_else(|| self.stall(now)).or(catch_up_stall);
+        status.error = keys_topic_error.or_else(|| self.catch_up_error(now));
         status
+    }
+
+    fn keys_topic_stall(&mut self, name: &str, now: u64) -> Option<Error> {
+        let waiting = self.partitions.values().find(|it| self.keys_topic.holds_up(it));
+        let since = &mut self.keys_topic.holds_up_since;
+        *since = waiting.map(|_| since.unwrap_or(now));
+        let partition = waiting.filter(|_| has_lasted(*since, now))?;
+        let text = format!(
+            "`{}` [{}] has blocked keys, and delivers nothing until the worker has read all of \
+             `{name}` and connected to write it; check that this topic is online, and that the \
+             broker compacts it",
+            partition.topic(),
+            partition.index(),
+        );
+        Some(Error::new(ErrorKind::Other, text))
     }
 
     fn stall(&self, now: u64) -> Option<Error> {
@@ -75,8 +100,7 @@ impl ConsumerState {
     }
 
     fn catch_up_error(&self, now: u64) -> Option<Error> {
-        let has_parked = self.partitions.values().any(Partition::has_parked);
-        let unreadable = self.catch_up.error.as_ref().filter(|_| has_parked).map(|cause| {
+        let unreadable = self.partitions.keys().find_map(|id| self.read_error(*id)).map(|cause| {
             Error::new(cause.kind(), format!("parked keys wait for their records: {cause}"))
         });
         unreadable.or_else(|| self.partitions.values().find_map(|it| it.recent_loss(now)))

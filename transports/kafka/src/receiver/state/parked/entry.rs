@@ -139,16 +139,20 @@ impl Entry {
         (*size, *finished) = ((*size + 1).max(MIN_WINDOW), *finished + 1);
     }
 
-    /// Removes the records below `offset` that are not in flight, because the log no longer has
-    /// them. Returns how many they surely are.
-    pub(super) fn drop_below(&mut self, offset: i64) -> u64 {
-        let before = self.row.count();
+    /// Removes the listed records below `offset` that are not in flight, because the log no longer
+    /// has them. Returns how many they are.
+    pub(super) fn drop_listed_below(&mut self, offset: i64) -> u64 {
         let waiting = &self.row.listed[self.in_flight.records..];
         let gone = waiting.partition_point(|&(listed, _)| listed < offset);
         self.row.listed.drain(self.in_flight.records..self.in_flight.records + gone);
-        self.row.tail.take_if(|tail| tail.last < offset);
+        gone as u64
+    }
+
+    /// Removes the part of the tail below `offset`. Returns how many records that surely had.
+    pub(super) fn drop_tail_below(&mut self, offset: i64) -> u64 {
+        let gone = self.row.tail.take_if(|tail| tail.last < offset);
         self.skip_to(offset);
-        before - self.row.count()
+        gone.map_or(0, |tail| tail.count)
     }
 
     /// Notes that the tail has no record below `offset`.

@@ -55,6 +55,15 @@ pub(super) struct Totals {
     pub(super) size: usize,
 }
 
+/// The parked records of one key that the log has lost.
+pub(super) struct Missing {
+    pub(super) key: Bytes,
+    pub(super) count: u64,
+    /// Whether a part of the key's tail is gone too. A tail does not say where its records are, so
+    /// their number is known only once the scan reaches its end.
+    pub(super) may_be_more: bool,
+}
+
 /// An entry's slot in `entries` is also the number of its stored row.
 #[derive(Default)]
 pub(super) struct ParkedKeys {
@@ -75,8 +84,8 @@ pub(super) struct ParkedKeys {
     changed: BTreeSet<usize>,
     /// Whether the table has been written since it was last empty.
     is_written: bool,
-    /// The keys whose records the log has lost, with their counts, until the caller reports them.
-    pub(super) missing: Vec<(Bytes, u64)>,
+    /// What the log has lost, until the caller reports it.
+    pub(super) missing: Vec<Missing>,
 }
 
 // Reading.
@@ -244,16 +253,34 @@ impl ParkedKeys {
     pub(super) fn log_starts_at(&mut self, start: i64, now: u64) {
         let overtaken = self.by_first_offset.range(..(start, 0)).map(|(_, slot)| *slot);
         for slot in Vec::from_iter(overtaken) {
-            if self.entries[slot].in_flight.records == 0 {
-                self.drop_below(slot, start, now);
+            let Entry { row, in_flight, .. } = &self.entries[slot];
+            // A recalled key's list does not say which records are in flight. The list can wait,
+            // since a later call or the scan will miss those that are not.
+            let drops_listed = in_flight.records == 0;
+            if !drops_listed && row.tail.is_none_or(|tail| tail.from >= start) {
+                continue;
             }
+            let key = row.key.clone();
+            let (count, may_be_more) = self.update(slot, now, |entry| {
+                let is_cut = entry.row.tail.is_some_and(|it| it.from < start && start <= it.last);
+                let listed = if drops_listed { entry.drop_listed_below(start) } else { 0 };
+                (listed + entry.drop_tail_below(start), is_cut)
+            });
+            self.note_missing(Missing { key, count, may_be_more });
         }
     }
 
+    /// Drops the records that the scan has not found below `offset`.
     fn drop_below(&mut self, slot: usize, offset: i64, now: u64) {
         let key = self.entries[slot].row.key.clone();
-        if let count @ 1.. = self.update(slot, now, |entry| entry.drop_below(offset)) {
-            self.missing.push((key, count));
+        let count =
+            self.update(slot, now, |it| it.drop_listed_below(offset) + it.drop_tail_below(offset));
+        self.note_missing(Missing { key, count, may_be_more: false });
+    }
+
+    fn note_missing(&mut self, missing: Missing) {
+        if missing.count > 0 || missing.may_be_more {
+            self.missing.push(missing);
         }
     }
 }

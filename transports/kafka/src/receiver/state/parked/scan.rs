@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use wirecall_core::transport::Progress;
 
-use super::{ParkedKeys, entry::Waits};
+use super::{Missing, ParkedKeys, entry::Waits};
 use crate::{receiver::state::Usage, record::RawRecord};
 
 /// How many milliseconds a key may go on in one pass.
@@ -155,7 +155,8 @@ impl ParkedKeys {
             (listed.unwrap_or_default(), entry.max_crashes(raw.offset), missing)
         });
         if missing > 0 {
-            self.missing.push((self.entries[slot].row.key.clone(), missing));
+            let key = self.entries[slot].row.key.clone();
+            self.missing.push(Missing { key, count: missing, may_be_more: false });
         }
         Taken { raw, retry_state, max_crashes }
     }

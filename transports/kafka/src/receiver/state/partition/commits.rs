@@ -95,7 +95,7 @@ impl Partition {
             return None;
         }
         let pieces = self.write_table();
-        if self.version <= self.committed_version.load(Ordering::Acquire) {
+        if !self.has_uncommitted() {
             return None;
         }
         let mut checkpoint = Cow::Borrowed(self.offsets.checkpoint());
@@ -110,6 +110,10 @@ impl Partition {
             version: self.version,
             committed_version: Arc::clone(&self.committed_version),
         })
+    }
+
+    pub(in crate::receiver::state) fn has_uncommitted(&self) -> bool {
+        self.version > self.committed_version.load(Ordering::Acquire)
     }
 
     /// Whether the commit metadata surely has room for every retry state.

@@ -8,7 +8,7 @@ use super::{Next, Partition};
 use crate::{
     receiver::state::{
         Clock, Usage,
-        parked::{MAX_TEXT, Taken, Totals},
+        parked::{MAX_TEXT, Missing, Taken, Totals},
     },
     record::RawRecord,
     topology::{Role, SHORTEST_WAIT},
@@ -208,15 +208,19 @@ impl Partition {
     }
 
     fn report_missing(&mut self, now: u64) {
-        for (key, count) in std::mem::take(&mut self.parked.missing) {
+        for Missing { key, count, may_be_more } in std::mem::take(&mut self.parked.missing) {
             let whose = match String::from_utf8_lossy(&key) {
                 key if key.is_empty() => "that were delayed".into(),
                 key => format!("of the key {:?}", key.chars().take(100).collect::<String>()),
             };
+            let what = match (count, may_be_more) {
+                (0, _) => format!("parked records {whose} may have been"),
+                (_, true) => format!("at least {count} parked records {whose} were"),
+                (_, false) => format!("{count} parked records {whose} were"),
+            };
             let text = format!(
-                "{count} parked records {whose} were deleted from `{}` [{}] before they ran, by \
-                 retention or compaction; the rest go on. Free blocked keys sooner, or keep the \
-                 topic's records for longer",
+                "{what} deleted from `{}` [{}] before they ran, by retention or compaction; the \
+                 rest go on. Free blocked keys sooner, or keep the topic's records for longer",
                 self.topic, self.index,
             );
             self.report_loss(Error::new(ErrorKind::NotFound, text), now);

@@ -9,7 +9,7 @@ use super::{
 use crate::{offsets::SUSPECT_WINDOW, receiver::state::ConsumerState, topology::Role};
 
 /// One partition with a record for each of `keys`, whose first attempts fail for `wait` of the key.
-fn with_keys(
+pub(super) fn with_keys(
     reached: &mut Reached,
     keys: impl Iterator<Item = u32>,
     wait: impl Fn(u32) -> u64,
@@ -25,7 +25,7 @@ fn with_keys(
     simulation
 }
 
-fn parked(simulation: &mut Simulation<'_>) -> u64 {
+pub(super) fn parked(simulation: &mut Simulation<'_>) -> u64 {
     simulation.state.status("keys", simulation.clock.0).parked.unwrap()
 }
 

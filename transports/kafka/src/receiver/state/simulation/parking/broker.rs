@@ -1,6 +1,9 @@
 //! The steps that reach the broker, and the check of what it stores.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    ops::RangeInclusive,
+};
 
 use bytes::Bytes;
 use wirecall_core::{Error, ErrorKind, transport::Progress};
@@ -91,6 +94,10 @@ impl Log {
         }
     }
 
+    pub(super) fn delete(&mut self, offsets: RangeInclusive<i64>) {
+        self.deleted.extend(self.raw.extract_if(offsets, |_, _| true).map(|(at, _)| at));
+    }
+
     /// Whether a command applies to the record at `offset`, if it has this retry state.
     pub(super) fn is_commanded(&self, offset: i64, state: Progress) -> bool {
         self.commands.iter().any(|it| it.offset == offset && (it.skips || it.retry_state == state))
@@ -117,7 +124,7 @@ impl CommitInProgress {
     }
 }
 
-fn refused() -> Error {
+pub(super) fn refused() -> Error {
     Error::new(ErrorKind::Denied, "refused")
 }
 
@@ -140,7 +147,7 @@ impl Simulation<'_> {
         let offset = offsets.nth(self.rng.usize(..8)).filter(|offset| offset + 1 < log.end());
         let Some(offset) = offset else { return };
         let from = if self.rng.bool() { offset } else { 0 };
-        log.deleted.extend(log.raw.extract_if(from..=offset, |_, _| true).map(|(at, _)| at));
+        log.delete(from..=offset);
         if from == 0 && self.rng.bool() {
             self.state.log_starts_at(&log.name, offset + 1, self.clock.0);
         }
@@ -199,7 +206,7 @@ impl Simulation<'_> {
 
     /// Makes one read of the catch-up thread.
     pub(super) fn read(&mut self) {
-        let Some(request) = self.state.next_read() else { return };
+        let Some(request) = self.state.next_read(self.clock.0) else { return };
         let log = self.logs.iter().find(|log| log.name == request.partition).unwrap();
         assert!(!request.offsets.is_empty(), "progress: an empty read");
         let limit = if self.has_faults { self.rng.usize(1..20) } else { request.limit.records };
@@ -207,7 +214,7 @@ impl Simulation<'_> {
         let records: Vec<_> = found.collect();
         let end = records.last().map_or(request.offsets.end, |last| last.offset + 1);
         self.records_read += records.len();
-        self.state.end_read(&request, (records, end), self.clock.0);
+        self.state.end_read(&request, Ok((records, end)), self.clock.0);
     }
 }
 

@@ -13,6 +13,7 @@
 mod bounds;
 mod broker;
 mod core;
+mod outages;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -219,7 +220,7 @@ impl<'a> Simulation<'a> {
         let status = self.state.status("keys", self.clock.0);
         let error = status.error.map(|error| error.to_string()).unwrap_or_default();
         let has_deleted = self.logs.iter().any(|log| !log.deleted.is_empty());
-        assert!(has_deleted || !error.contains("were deleted"), "a false alarm: {error}");
+        assert!(has_deleted || !error.contains("deleted from"), "a false alarm: {error}");
         self.reach_if(error.contains("were deleted"), "a deleted record is reported");
         self.reach_if(error.contains("cannot be parked"), "a key cannot be parked");
         let parked = || self.state.partitions.values().map(Partition::parked_totals);
