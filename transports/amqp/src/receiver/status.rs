@@ -10,6 +10,7 @@ use wirecall_core::{
 };
 
 use super::{consume::buffer::DeliveryBuffer, parking::now, shared::ReceiverShared};
+use crate::topology::parking::GROUPS;
 
 /// For how many milliseconds a pass may wait for a handler before that counts as a stall.
 const PASS_STALL_AFTER: u64 = 30_000;
@@ -45,9 +46,20 @@ impl StatusCheck {
             ),
             _ => None,
         };
-        status.stall = text.map(|text| Error::new(ErrorKind::Other, text));
+        status.stall =
+            stranded(shared, &buffer).or(text).map(|text| Error::new(ErrorKind::Other, text));
         status
     }
+}
+
+/// Says which parking queue cannot be read, if there is one.
+fn stranded(shared: &ReceiverShared, buffer: &DeliveryBuffer) -> Option<String> {
+    let name = (0..GROUPS).find_map(|group| buffer.keys.stranded(group))?.name(&shared.settings);
+    Some(format!(
+        "the keys that are parked in `{name}` wait, because another consumer has their first \
+         messages. If a program reads that queue, stop it. If a broker node was lost, start it \
+         again, and then restart the node that leads that queue"
+    ))
 }
 
 /// Says why no message reaches the core, unless every unacked one could be running.

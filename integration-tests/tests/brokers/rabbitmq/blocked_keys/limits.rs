@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use wirecall::{Endpoint, Health, Running};
 use wirecall_integration_tests::Version;
 
-use super::{BUFFER, HOUR, QueueFixture, Scene, bad, endpoint_at};
+use super::{BUFFER, HOUR, QueueFixture, Scene, bad, endpoint_at, until, wait_for_parked};
 use crate::harness::{HandlerRuns, eventually, hang, wait_for_health};
 
 on_each_version!(
@@ -14,6 +14,7 @@ on_each_version!(
     a_worker_that_cannot_park_says_why_and_waits_in_memory,
     parking_starts_once_the_permission_is_granted,
     keys_on_a_shared_queue_are_warned_of_once,
+    a_key_waits_while_another_consumer_has_its_first_parked_message,
 );
 
 async fn error_at(worker: &Running, health: Health) -> String {
@@ -77,6 +78,31 @@ async fn parking_starts_once_the_permission_is_granted(version: Version) {
     scene.assert_all_succeed_in_order().await;
     scene.assert_nothing_is_left().await;
     assert_eq!(worker.status()[0].handled, 3 * BUFFER as u64 + 20);
+}
+
+async fn a_key_waits_while_another_consumer_has_its_first_parked_message(version: Version) {
+    let scene = Scene::on(QueueFixture::shared(version).await, "").await;
+    let serve = || scene.serve(scene.endpoint(Duration::from_millis(300)));
+    scene.send(0..300, bad).await;
+    let worker = serve().await;
+    wait_for_parked(&worker, 300).await;
+    worker.shutdown().await.unwrap();
+    let (channel, name) =
+        (scene.fixture.channel().await, scene.fixture.name(".wirecall.parked.2a"));
+    let get = || channel.basic_get(name.as_str().into(), Default::default());
+    until("a parked message", async || get().await.unwrap().is_some()).await;
+
+    scene.mend();
+    let worker = serve().await;
+    let error = error_at(&worker, Health::Stalled).await;
+    assert!(error.contains(&name), "{error}");
+    scene.send(300..300 + 2 * BUFFER, bad).await;
+    scene.assert_others_run(1000).await;
+    assert_eq!(scene.succeeded(), 20);
+
+    channel.close(200, "OK".into()).await.unwrap();
+    scene.assert_all_succeed_in_order().await;
+    wait_for_health(&worker, Health::Consuming).await;
 }
 
 /// Collects the log of the current thread, on which a test's workers run.

@@ -3,12 +3,16 @@
 //! A worker subscribes to `QUEUE.wirecall.lock`, and owns the queues if it is then the only
 //! consumer. To ask an owner to leave, it stays subscribed. Every parked message is fetched on the
 //! lock's channel, so the broker releases the lock and requeues those messages together.
+//!
+//! The exception is the loss of the owner's node in a cluster. A quorum queue then goes on counting
+//! that node's consumers, and keeps the deliveries of those that were cancelled. The next owner
+//! must not read past these *stranded* messages.
 
 use std::{collections::HashMap, mem, sync::Arc, time::Duration};
 
 use futures_util::StreamExt;
 use lapin::{Consumer, message::Delivery};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 use wirecall_core::{Error, ErrorKind, Result, transport::Receipt};
 
 use super::{
@@ -24,12 +28,18 @@ use crate::{
         MAX_SORTED_REDELIVERIES, ack::ConsumerChannel, consume::redelivery,
         retry::journal::JournalReader, shared::ReceiverShared,
     },
-    topology::parking::ParkingQueue,
+    topology::{QueueCounts, parking::ParkingQueue},
     wire::{self, Incoming, parked::Stamp},
 };
 
 /// How long a message that a queue has counted as ready may take to arrive.
 const DELIVERY_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long after the lock's release a queue may take to requeue the last owner's messages, and how
+/// often it is asked meanwhile.
+const REQUEUE_TIMEOUT: Duration = Duration::from_secs(3);
+const REQUEUE_INTERVAL: Duration = Duration::from_millis(50);
+/// A queue that is slow to answer counts zero of everything, so it must do so this often in a row.
+const ZERO_COUNTS: u32 = 10;
 
 /// A subscription to the lock. It may read the parking queues once it has been the only one.
 pub(super) struct Owner {
@@ -40,6 +50,8 @@ pub(super) struct Owner {
     /// The queues that have been read from, each with the first of its messages, if those have been
     /// read ahead.
     opened: HashMap<ParkingQueue, Vec<Incoming>>,
+    /// How many times in a row a queue with stranded messages has counted no consumer.
+    zero_counts: HashMap<ParkingQueue, u32>,
     journal: JournalReader,
 }
 
@@ -48,8 +60,16 @@ impl Owner {
         let name = ParkingQueue::Lock.name(&shared.settings);
         let channel = Arc::new(ConsumerChannel::new(shared.connection.channel().await?, &name));
         let lock = channel.consume(0, 1).await?;
-        let (opened, journal) = (HashMap::new(), JournalReader::default());
-        Ok(Self { shared, channel, _lock: lock, consumers_started: 1, opened, journal })
+        let (opened, zero_counts, journal) = Default::default();
+        Ok(Self {
+            shared,
+            channel,
+            _lock: lock,
+            consumers_started: 1,
+            opened,
+            zero_counts,
+            journal,
+        })
     }
 
     /// How many workers subscribe to the lock. A queue that is slow to answer says zero.
@@ -57,29 +77,53 @@ impl Owner {
         Ok(self.channel.counts_of(&ParkingQueue::Lock.name(&self.shared.settings)).await?.consumers)
     }
 
-    /// Finds out what a group's queues hold.
+    /// Finds out what a group's queues hold. It reads nothing from a queue with stranded messages.
     pub(super) async fn survey(&mut self, group: usize) -> Result<Survey> {
         let (pair, mut survey) = (ParkingQueue::pair(group), Survey::default());
-        for (queue, ready) in pair.into_iter().zip(&mut survey.ready) {
-            let Some(counts) = queue.count(&self.shared.connection, &self.shared.settings).await?
-            else {
-                continue;
+        let mut passes = [0; 2];
+        for (side, queue) in pair.into_iter().enumerate() {
+            let Some(counts) = self.count_once_requeued(queue).await? else { continue };
+            survey.ready[side] = if counts.consumers > 0 {
+                survey.stranded = Some(side);
+                counts.ready + 1
+            } else if counts.ready == 0 {
+                // A count of zero proves nothing, but a fetch does.
+                self.open(queue).await?.len() as u64 + self.ready(queue).await?
+            } else {
+                counts.ready
             };
-            *ready = counts.ready;
-            // A count of zero proves nothing, but a fetch does.
-            if *ready == 0 {
-                *ready = self.open(queue).await?.len() as u64 + self.ready(queue).await?;
-            }
         }
         if !survey.ready.contains(&0) {
-            let mut passes = [0; 2];
-            for (queue, pass) in pair.into_iter().zip(&mut passes) {
-                let first = self.open(queue).await?.first();
-                *pass = first.map_or(Ok(0), |it| Stamp::of(&it.message).map(|it| it.pass))?;
+            // A queue with stranded messages was the source, so it keeps the lowest pass.
+            for side in (0..2).filter(|&side| survey.stranded != Some(side)) {
+                let first = self.open(pair[side]).await?.first();
+                passes[side] =
+                    first.map_or(Ok(0), |it| Stamp::of(&it.message).map(|it| it.pass))?;
             }
             survey.passes = Some(passes);
         }
         Ok(survey)
+    }
+
+    /// Counts a queue that this owner has not read from, after a wait for its consumers to go.
+    async fn count_once_requeued(&self, queue: ParkingQueue) -> Result<Option<QueueCounts>> {
+        let deadline = Instant::now() + REQUEUE_TIMEOUT;
+        loop {
+            let counts = queue.count(&self.shared.connection, &self.shared.settings).await?;
+            if counts.is_none_or(|counts| counts.consumers == 0) || deadline <= Instant::now() {
+                return Ok(counts);
+            }
+            sleep(REQUEUE_INTERVAL).await;
+        }
+    }
+
+    /// Whether the broker has requeued the stranded messages of `queue`.
+    pub(super) async fn has_requeued(&mut self, queue: ParkingQueue) -> Result<bool> {
+        let counts = queue.count(&self.shared.connection, &self.shared.settings).await?;
+        let QueueCounts { ready, consumers } = counts.unwrap_or_default();
+        let zeros = self.zero_counts.entry(queue).or_default();
+        *zeros = if consumers == 0 { *zeros + 1 } else { 0 };
+        Ok(consumers == 0 && (ready > 0 || *zeros >= ZERO_COUNTS))
     }
 
     /// How many messages are ready in a queue that exists.

@@ -127,7 +127,7 @@ impl Takeover {
 
     async fn has_parked_messages(&self) -> Result<bool> {
         for queue in ParkingQueue::with_messages() {
-            if self.count(queue).await?.is_some_and(|counts| counts.ready > 0) {
+            if self.count(queue).await?.is_some_and(|it| it.ready > 0 || it.consumers > 0) {
                 return Ok(true);
             }
         }

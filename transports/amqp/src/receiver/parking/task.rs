@@ -133,8 +133,15 @@ impl ParkingTask {
             || (self.takeover.has_lock_queue() && self.polls.is_multiple_of(SEARCH_POLLS))
             || (may_share_keys && self.polls.is_multiple_of(BLIND_SEARCH_POLLS));
         self.takeover.poll(&mut self.listing).await?;
-        if let Some(owner) = &self.takeover.owner {
+        if let Some(owner) = &mut self.takeover.owner {
             self.has_mail |= owner.ready_if_opened(ParkingQueue::Inbox).await? > 0;
+            for group in 0..GROUPS {
+                if let Some(queue) = self.shared.with_keys(|keys, _| keys.stranded(group))
+                    && owner.has_requeued(queue).await?
+                {
+                    self.shared.with_keys(|keys, _| keys.requeued(group));
+                }
+            }
         }
         if self.polls.is_multiple_of(AUDIT_POLLS) { self.audit().await } else { Ok(()) }
     }

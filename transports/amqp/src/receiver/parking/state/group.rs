@@ -74,6 +74,9 @@ pub(super) struct Group {
     pub(super) has_unknown_keys: bool,
     /// Whether the destination may have messages that this pass has not counted.
     pub(super) has_unknown_copies: bool,
+    /// The side whose first messages the broker has not requeued. While this is set, arrivals are
+    /// parked as usual, and nothing is fetched.
+    pub(super) stranded: Option<usize>,
     /// The key of each message that was handled and acked since the last fetch began.
     pub(super) acked: Vec<Bytes>,
     /// The same for the fetch that is under way. Its end proves that the broker has these acks.
@@ -155,5 +158,5 @@ pub(super) fn choose(groups: &[Group], looks_deep: bool) -> usize {
             (*stored > DEEP * keys, is_reserved, stored + keys, false)
         }
     };
-    (0..groups.len()).min_by_key(cost).unwrap_or(0)
+    (0..groups.len()).min_by_key(|it| (groups[*it].stranded.is_some(), cost(it))).unwrap_or(0)
 }

@@ -20,6 +20,8 @@ pub(crate) struct Survey {
     pub(crate) ready: [u64; 2],
     /// The pass of each queue's first message, if both queues have one.
     pub(crate) passes: Option<[u64; 2]>,
+    /// The side that has not requeued what it delivered to an earlier owner. Its count is too low.
+    pub(crate) stranded: Option<usize>,
 }
 
 impl Keys {
@@ -49,9 +51,10 @@ impl Keys {
                 self.command(name, command);
             }
         }
-        for ((group, Survey { ready, passes }), listed) in
+        for ((group, Survey { ready, passes, stranded }), listed) in
             self.groups.iter_mut().zip(surveys).zip(listed)
         {
+            group.stranded = stranded;
             group.source = usize::from(ready[0] == 0 && ready[1] > 0);
             if let Some(passes) = passes {
                 // A receiver that only drains starts with the destination, which is first in order.
@@ -61,10 +64,20 @@ impl Keys {
             group.has_unknown_keys = !accounts_for(listed, ready);
             if group.has_unknown_keys || group.has_unknown_copies {
                 group.recount_by(now);
-            } else if listed != ready[0] + ready[1] {
+            } else if listed != ready[0] + ready[1] || stranded.is_some() {
                 group.recount_by(now + recount_after(listed));
             }
         }
+    }
+
+    /// The queue whose stranded messages keep a group from being read.
+    pub(crate) fn stranded(&self, group: usize) -> Option<ParkingQueue> {
+        self.groups[group].stranded.map(|side| ParkingQueue::Parked { group, side })
+    }
+
+    /// Records that the broker has requeued a group's [stranded](Self::stranded) messages.
+    pub(crate) fn requeued(&mut self, group: usize) {
+        self.groups[group].stranded = None;
     }
 
     /// Offers, fetches and copies nothing more.
@@ -123,7 +136,8 @@ impl Keys {
 
     /// When there may next be something to fetch or to copy, if no event comes first.
     pub(crate) fn next_wake(&self, now: u64) -> Option<u64> {
-        let times = self.groups.iter().flat_map(|group| [group.read_at(), group.wanted_at()]);
+        let readable = self.groups.iter().filter(|group| group.stranded.is_none());
+        let times = readable.flat_map(|group| [group.read_at(), group.wanted_at()]);
         times.flatten().min().map(|time| time.max(now + LINGER))
     }
 
@@ -135,7 +149,7 @@ impl Keys {
             true => usize::from(mem::take(&mut group.needs_probe) || !group.acked.is_empty()),
             false => group.fetch_size(self.limits.window, now),
         };
-        if most == 0 {
+        if most == 0 || group.stranded.is_some() {
             return None;
         }
         group.confirming = mem::take(&mut group.acked);

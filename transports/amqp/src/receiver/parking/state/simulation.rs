@@ -262,7 +262,7 @@ impl World {
         let surveys = std::array::from_fn(|group| {
             let [a, b] = [0, 1].map(|side| &self.queues[2 * group + side]);
             let passes = a.front().zip(b.front()).map(|(a, b)| [a.stamp.pass, b.stamp.pass]);
-            Survey { ready: [a.len() as u64, b.len() as u64], passes }
+            Survey { ready: [a.len() as u64, b.len() as u64], passes, stranded: None }
         });
         self.keys.take_over(surveys, &self.table, self.now);
     }
