@@ -81,6 +81,8 @@ pub(super) struct Group {
     pub(super) acked: Vec<Bytes>,
     /// The same for the fetch that is under way. Its end proves that the broker has these acks.
     pub(super) confirming: Vec<Bytes>,
+    /// Since when the window has had no room for the fetch that would confirm `acked`.
+    pub(super) full_since: Option<u64>,
     /// Whether the source is to be read once, even if no key needs that.
     pub(super) needs_probe: bool,
     /// Whether the last fetch found the source empty, and nothing has changed since.
@@ -100,10 +102,12 @@ impl Group {
         self.recount_at = Some(self.recount_at.map_or(time, |earlier| earlier.min(time)));
     }
 
-    /// From when the pass must go on.
+    /// From when the pass must go on. A key cannot leave the group until its acks are confirmed, so
+    /// a full window counts too: the keys in it that are not due must make way.
     pub(super) fn wanted_at(&self) -> Option<u64> {
         let first = self.waiting.first().map(|(due, _)| *due);
-        first.into_iter().chain(self.recount_at).min().map(|time| time.max(self.rest_until))
+        let times = [first, self.recount_at, self.full_since];
+        times.into_iter().flatten().min().map(|time| time.max(self.rest_until))
     }
 
     pub(super) fn is_wanted(&self, now: u64) -> bool {

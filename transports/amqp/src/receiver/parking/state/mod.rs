@@ -11,6 +11,8 @@ pub(crate) mod key;
 mod listing;
 pub(super) mod passes;
 #[cfg(test)]
+mod scenarios;
+#[cfg(test)]
 mod simulation;
 
 use std::{

@@ -145,6 +145,8 @@ impl Keys {
     /// The fetch must then be [ended](Self::end_fetch).
     pub(crate) fn start_fetch(&mut self, index: usize, now: u64) -> Option<(ParkingQueue, usize)> {
         let group = &mut self.groups[index];
+        let is_full = !group.acked.is_empty() && group.window.room(self.limits.window) == 0;
+        group.full_since = is_full.then(|| group.full_since.unwrap_or(now));
         let most = match self.is_leaving {
             true => usize::from(mem::take(&mut group.needs_probe) || !group.acked.is_empty()),
             false => group.fetch_size(self.limits.window, now),
@@ -258,8 +260,9 @@ impl Keys {
             self.keys.get(name).is_some_and(|key| key.fetched.is_empty())
         };
         let since = waiting.filter_map(|group| {
-            let (due, _) = group.waiting.iter().find(is_kept_waiting)?;
-            Some(group.last_fetch.max(group.rest_until).max(*due))
+            let due = group.waiting.iter().find(is_kept_waiting).map(|(due, _)| *due);
+            let since = due.into_iter().chain(group.full_since).min()?;
+            Some(group.last_fetch.max(group.rest_until).max(since))
         });
         since.min().map_or(0, |since| now.saturating_sub(since))
     }

@@ -1,0 +1,100 @@
+//! Runs [`Keys`] through orders of events that the [simulation](super::simulation) does not reach.
+
+use std::collections::HashSet;
+
+use wirecall_core::{
+    Message,
+    transport::{Progress, Receipt},
+};
+
+use super::{
+    Keys, Limits, Offer,
+    key::{Origin, Slot, Stage, Usage},
+    key_of,
+    passes::Survey,
+};
+use crate::{
+    receiver::{
+        parking::table::{
+            Table,
+            record::{Entry, Head, Item, Record},
+        },
+        retry::journal::Fingerprint,
+    },
+    topology::parking::GROUPS,
+};
+
+const NOW: u64 = 1_000_000;
+const LATER: u64 = 2 * NOW;
+const LIMIT: Usage = Usage { messages: 8, bytes: 1000 };
+
+fn new_keys() -> Keys {
+    Keys::new(Limits { held: LIMIT, window: LIMIT, drains: false }, 1)
+}
+
+/// A delivery from the first group, whose body has `size` bytes.
+fn parked(key: &'static str, receipt: u64, size: usize) -> Slot {
+    Slot {
+        receipt: Receipt(receipt),
+        arrival: receipt,
+        message: Message::new(vec![b' '; size]).with_key(key).into(),
+        progress: Progress::default(),
+        crashes: 0,
+        origin: Origin::Group(0),
+        stage: Stage::Withheld,
+    }
+}
+
+/// The entry of a key whose `first` message has failed five times.
+fn entry(first: &Slot, group: Option<usize>, waiting: u64, due: u64) -> Item {
+    let (progress, fingerprint) = (Progress::new(5, due), Fingerprint::of(&first.message));
+    let head = Head { token: 7, progress, fingerprint, id: None, error: None, is_skipped: false };
+    Item::Put(key_of(first), Entry { group, waiting, head: Some(head) })
+}
+
+/// A table that a worker wrote long ago.
+fn table(items: Vec<Item>) -> Table {
+    let mut table = Table::default();
+    table.apply(0, &Record { writer: 2, items, ..Record::default() });
+    table
+}
+
+/// Takes over a first group that has one message of each key, with its due time.
+fn owner_of(heads: [(&Slot, u64); 2]) -> Keys {
+    let (mut keys, mut surveys) = (new_keys(), [Survey::default(); GROUPS]);
+    surveys[0].ready = [2, 0];
+    let entries = heads.map(|(slot, due)| entry(slot, Some(0), 1, due));
+    keys.take_over(surveys, &table(entries.into()), NOW);
+    step(&mut keys);
+    keys
+}
+
+fn step(keys: &mut Keys) -> Vec<Offer> {
+    keys.step(std::iter::empty(), NOW)
+}
+
+fn fetch(keys: &mut Keys, slots: &[&Slot]) -> Vec<Offer> {
+    keys.start_fetch(0, NOW).expect("the group is not read");
+    keys.end_fetch(0, slots.iter().map(|&slot| (slot.clone(), 0)).collect(), NOW);
+    step(keys)
+}
+
+#[test]
+fn a_key_that_fills_the_window_makes_way_for_the_acks_of_another() {
+    let (small, large) = (parked("a", 1, 1), parked("b", 2, LIMIT.bytes));
+    let mut keys = owner_of([(&small, 0), (&large, LATER)]);
+    assert_eq!(fetch(&mut keys, &[&small, &large]).len(), 2);
+    keys.acked(small.receipt);
+    keys.arrive(Slot { origin: Origin::Main, ..parked("a", 3, 1) });
+    assert!(step(&mut keys).is_empty() && keys.start_fetch(0, NOW).is_none());
+    assert_eq!(keys.longest_delay(NOW + 5), 5);
+
+    keys.check_turns(NOW);
+    step(&mut keys);
+    assert_eq!(keys.take_recalls(), [large.receipt]);
+    keys.released(large.receipt);
+    step(&mut keys);
+    let transfers = keys.start_transfers(NOW);
+    keys.transferred(&transfers, &HashSet::from([large.receipt]), NOW);
+    assert_eq!(fetch(&mut keys, &[])[0].slot.receipt, Receipt(3));
+}
