@@ -265,7 +265,8 @@ impl Keys {
         let has_none_parked = is_counted && key.stored == 0;
 
         if key.head_receipt.is_none() {
-            let has_copies = key.rotated > 0 || group.is_some_and(|group| group.has_unknown_copies);
+            let has_copies =
+                key.rotated > 0 || (key.rotates && group.is_some_and(|it| it.has_unknown_copies));
             let first = match has_none_parked {
                 true => key.arrived.front(),
                 false => key.fetched.front().filter(|_| !has_copies || self.limits.drains),

@@ -98,3 +98,14 @@ fn a_key_that_fills_the_window_makes_way_for_the_acks_of_another() {
     keys.transferred(&transfers, &HashSet::from([large.receipt]), NOW);
     assert_eq!(fetch(&mut keys, &[])[0].slot.receipt, Receipt(3));
 }
+
+#[test]
+fn a_failed_rotation_leaves_the_attempts_of_other_keys_alone() {
+    let (waiting, due) = (parked("a", 1, 1), parked("b", 2, 1));
+    let mut keys = owner_of([(&waiting, LATER), (&due, 0)]);
+    assert!(fetch(&mut keys, &[&waiting]).is_empty());
+    let transfers = keys.start_transfers(NOW);
+    assert_eq!(transfers.len(), 1);
+    keys.transferred(&transfers, &HashSet::new(), NOW);
+    assert_eq!(fetch(&mut keys, &[&due])[0].slot.progress.attempts, 5);
+}
