@@ -193,10 +193,9 @@ impl ParkingTask {
         if transfers.is_empty() {
             return Ok(false);
         }
-        // Without this record, the next owner finds more messages than entries, and counts anew.
-        _ = self.listing.write().await;
+        let listed = self.listing.write().await;
         let done = match self.create_groups(&transfers).await {
-            Ok(()) => transfer::run(&shared, &transfers).await?,
+            Ok(()) => transfer::run(&shared, &transfers, &listed).await?,
             Err(error) => {
                 shared.parking.report(CANNOT_PARK, &error);
                 HashSet::new()

@@ -19,17 +19,18 @@ use crate::{
 const HEADER_MARGIN: usize = 256;
 
 /// Carries out `transfers`, and returns the receipts of those that are done. It fails only if the
-/// receiver's connection is lost.
+/// receiver's connection is lost. `listed` is the result of writing their keys' entries.
 pub(super) async fn run(
     shared: &ReceiverShared,
     transfers: &[Transfer],
+    listed: &Result<()>,
 ) -> Result<HashSet<Receipt>> {
     // After one of a key's messages has failed, no later one may take its place.
     let (mut failed_keys, mut error) = (HashSet::new(), None);
     let (mut sent, mut copies) = (Vec::new(), Vec::new());
     for transfer in transfers {
         let key = transfer.slot.message.key_bytes();
-        match copy(shared, transfer) {
+        match transfer.check_entry(listed).and_then(|()| copy(shared, transfer)) {
             _ if failed_keys.contains(&key) => {}
             Ok(copy) => {
                 sent.push(transfer);
@@ -72,7 +73,8 @@ async fn publish(shared: &ReceiverShared, copies: &[Outgoing]) -> Vec<Result<()>
     }
 }
 
-fn copy(shared: &ReceiverShared, Transfer { slot, queue, stamp }: &Transfer) -> Result<Outgoing> {
+fn copy(shared: &ReceiverShared, transfer: &Transfer) -> Result<Outgoing> {
+    let Transfer { slot, queue, stamp, .. } = transfer;
     let mut copy = Outgoing::copy(queue.role(), &slot.message, slot.progress)?;
     copy.properties = stamp.add_to(copy.properties, &slot.message);
     if slot.message.properties().is_some_and(Properties::redelivered) {

@@ -2,7 +2,7 @@
 
 use std::{cmp::Reverse, collections::HashSet, sync::Arc};
 
-use wirecall_core::{Bytes, transport::Receipt};
+use wirecall_core::{Bytes, Result, transport::Receipt};
 
 use super::{
     Keys,
@@ -28,6 +28,18 @@ pub(crate) struct Transfer {
     pub(crate) slot: Slot,
     pub(crate) queue: ParkingQueue,
     pub(crate) stamp: Stamp,
+    /// Whether the key has nothing in its group yet.
+    is_first: bool,
+}
+
+impl Transfer {
+    /// Fails if the copy must not be made, given the result of writing its key's entry.
+    ///
+    /// The next owner copes with a wrong count. But it may not notice a key that has no entry,
+    /// since another key's count can be too high by as much.
+    pub(crate) fn check_entry(&self, listed: &Result<()>) -> Result<()> {
+        if self.is_first { listed.clone() } else { Ok(()) }
+    }
 }
 
 impl Keys {
@@ -97,11 +109,12 @@ impl Keys {
                 continue;
             }
             let group = key.group().map(|index| (index, &mut self.groups[index]));
+            let is_first = group.is_some() && key.stored == 0;
             let mut copy = |key: &Key, slot: &Slot, queue, pass| {
                 self.last_position += 1;
                 let slot = Slot { progress: key.progress_of(slot), ..slot.clone() };
                 let stamp = Stamp { pass, position: self.last_position };
-                transfers.push(Transfer { slot, queue, stamp });
+                transfers.push(Transfer { slot, queue, stamp, is_first });
             };
             let has_arrivals = !key.arrived.is_empty() && !has_offered(&key.arrived);
             let mut arrivals_go_to =
@@ -139,7 +152,7 @@ impl Keys {
         acked: &HashSet<Receipt>,
         now: u64,
     ) {
-        for Transfer { slot, queue, stamp } in transfers {
+        for Transfer { slot, queue, stamp, .. } in transfers {
             if acked.contains(&slot.receipt) {
                 self.stored(slot.receipt);
                 continue;

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use wirecall_core::{
-    Message,
+    Error, ErrorKind, Message,
     transport::{Progress, Receipt},
 };
 
@@ -108,4 +108,27 @@ fn a_failed_rotation_leaves_the_attempts_of_other_keys_alone() {
     assert_eq!(transfers.len(), 1);
     keys.transferred(&transfers, &HashSet::new(), NOW);
     assert_eq!(fetch(&mut keys, &[&due])[0].slot.progress.attempts, 5);
+}
+
+#[test]
+fn a_key_is_not_parked_until_the_table_has_its_entry() {
+    let mut keys = owner_of([(&parked("a", 1, 1), LATER), (&parked("b", 2, 1), LATER)]);
+    let progress = Progress::new(1, LATER);
+    let new = Slot { origin: Origin::Main, progress, ..parked("new", 3, LIMIT.bytes) };
+    keys.arrive(new.clone());
+    keys.arrive(Slot { origin: Origin::Main, ..parked("a", 4, 1) });
+    step(&mut keys);
+    keys.look_up(&Table::default());
+    keys.park(true, NOW);
+    step(&mut keys);
+
+    let transfers = keys.start_transfers(NOW);
+    let allowed = |listed| {
+        let allowed = transfers.iter().filter(|it| it.check_entry(&listed).is_ok());
+        Vec::from_iter(allowed.map(|it| it.slot.receipt.0))
+    };
+    assert_eq!(allowed(Ok(())), [4, 3]);
+    assert_eq!(allowed(Err(Error::new(ErrorKind::Refused, "on purpose"))), [4]);
+    keys.transferred(&transfers, &HashSet::from([Receipt(4)]), NOW);
+    assert_eq!((step(&mut keys)[0].slot.receipt, keys.parked()), (new.receipt, 3));
 }

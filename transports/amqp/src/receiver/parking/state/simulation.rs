@@ -199,7 +199,7 @@ impl World {
 
     /// Stores the first `count` copies that are under way.
     fn store(&mut self, count: usize) {
-        for Transfer { slot, queue, stamp } in &self.transfers[..count] {
+        for Transfer { slot, queue, stamp, .. } in &self.transfers[..count] {
             let original = self.unacked[&slot.receipt].1;
             let copy = Stored { progress: slot.progress, stamp: *stamp, ..original };
             self.queues[index(*queue)].push_back(copy);
