@@ -24,6 +24,8 @@ const DELIVERY_COUNT: &str = "x-delivery-count";
 pub(crate) const EXCHANGE: &str = "wirecall-exchange";
 const ROUTING_KEY: &str = "wirecall-routing-key";
 const REDELIVERED: &str = "wirecall-redelivered";
+/// A parked copy has its priority in this header, and not in its properties.
+const PRIORITY: &str = "wirecall-priority";
 
 /// A decoded delivery.
 pub(crate) struct Incoming {
@@ -47,7 +49,7 @@ pub(crate) fn is_broker_header(name: &str) -> bool {
 
 pub(crate) fn decode(delivery: lapin::message::Delivery) -> Incoming {
     let lapin::message::Delivery { mut exchange, mut routing_key, mut redelivered, .. } = delivery;
-    let basic = delivery.properties;
+    let (mut basic, mut priority) = (delivery.properties, None);
     let (mut message, mut progress, mut delivery_count) =
         (Message::new(delivery.data), Progress::default(), 0);
 
@@ -61,10 +63,14 @@ pub(crate) fn decode(delivery: lapin::message::Delivery) -> Incoming {
             REDELIVERED => redelivered = true,
             EXCHANGE => exchange = short(),
             ROUTING_KEY => routing_key = short(),
+            PRIORITY => priority = u8::try_from(number(value)).ok(),
             parked::HEADER => {}
             name if is_broker_header(name) => {}
             name => message = message.with_header(name.to_owned(), render(value)),
         }
+    }
+    if let Some(priority) = priority {
+        basic = basic.with_priority(priority);
     }
     if let Some(id) = basic.message_id() {
         message = message.with_id(id.as_str().to_owned());
@@ -89,12 +95,27 @@ pub(crate) fn encode(message: &Message, progress: Progress) -> Result<BasicPrope
 /// Builds the properties of a copy that goes to another queue of the same address, such as a retry
 /// or a dead letter. The copy records the original's route.
 pub(crate) fn encode_copy(message: &Message, progress: Progress) -> Result<BasicProperties> {
+    encode_with(message, progress, route(message))
+}
+
+/// Builds the properties of a copy for a parking queue. It has no priority, because a quorum queue
+/// would let it overtake earlier messages of its key.
+pub(crate) fn encode_parked(message: &Message, progress: Progress) -> Result<BasicProperties> {
+    let mut headers = route(message);
+    if let Some(priority) = message.properties().and_then(Properties::priority) {
+        headers.insert(PRIORITY.into(), AMQPValue::LongInt(priority.into()));
+    }
+    encode_with(message, progress, headers)
+}
+
+/// The headers that record the route of a copy's original.
+fn route(message: &Message) -> FieldTable {
     let mut headers = FieldTable::default();
     if let Some(original) = message.properties::<Properties>().filter(|p| !p.exchange.is_empty()) {
         headers.insert(EXCHANGE.into(), bytes(original.exchange().as_bytes()));
         headers.insert(ROUTING_KEY.into(), bytes(original.routing_key().as_bytes()));
     }
-    encode_with(message, progress, headers)
+    headers
 }
 
 /// Marks a copy that replaces a redelivered message, so that the crash guard still suspects it.
@@ -133,6 +154,11 @@ fn encode_with(
 
     let mut basic = original.map_or_else(BasicProperties::default, copy_properties);
     basic = basic.with_delivery_mode(PERSISTENT);
+    if let Some(priority) = original.and_then(|original| *original.priority())
+        && !headers.contains_key(PRIORITY)
+    {
+        basic = basic.with_priority(priority);
+    }
     type Setter = fn(BasicProperties, ShortString) -> BasicProperties;
     let fields: [(_, _, Setter); 3] = [
         (header::ID, message.id(), BasicProperties::with_message_id),
@@ -164,7 +190,6 @@ fn copy_properties(original: &BasicProperties) -> BasicProperties {
     }
     carry! {
         content_encoding with_content_encoding,
-        priority with_priority,
         correlation_id with_correlation_id,
         reply_to with_reply_to,
         timestamp with_timestamp,
@@ -321,6 +346,19 @@ mod tests {
         assert_eq!((incoming.message.id(), incoming.message.op()), (Some("i"), Some("O.p")));
         assert_eq!(incoming.message.key_bytes(), message.key_bytes());
         assert_eq!(incoming.message.headers().len(), 0);
+    }
+
+    #[test]
+    fn a_parked_copy_has_its_priority_in_a_header() {
+        let original = deliver(BasicProperties::default().with_priority(9)).message;
+        let copy = encode_parked(&original, Progress::default()).unwrap();
+        let header = &copy.headers().as_ref().unwrap().inner()["wirecall-priority"];
+        assert_eq!((copy.priority(), header), (&None, &AMQPValue::LongInt(9)));
+
+        let fetched = deliver(copy.clone()).message;
+        assert_eq!(fetched.headers().len(), 0);
+        assert_eq!(encode_parked(&fetched, Progress::default()).unwrap(), copy);
+        assert_eq!(encode_copy(&fetched, Progress::default()).unwrap().priority(), &Some(9));
     }
 
     #[test]

@@ -2,17 +2,22 @@
 
 use std::time::Duration;
 
+use lapin::BasicProperties;
 use wirecall::{Endpoint, admin::Queue, amqp::Properties};
 use wirecall_integration_tests::{Proxy, Version};
 
 use super::{BUFFER, HOUR, QueueFixture, Scene, bad, endpoint_at, until, wait_for_parked};
-use crate::harness::{eventually, numbered};
+use crate::{
+    harness::{eventually, numbered},
+    rabbitmq::{long_string, table},
+};
 
 on_each_version!(
     a_deep_key_holds_back_only_itself_and_drains_in_order,
     more_keys_than_the_buffer_holds_each_wait_and_then_drain,
     a_key_drains_while_more_of_it_arrives_and_then_fails_again,
     large_bodies_are_parked_before_they_fill_the_buffer,
+    a_priority_does_not_reorder_a_parked_key,
     cuts_while_parking_and_draining_keep_the_order,
     redeliveries_are_parked_in_their_original_order,
     a_lost_table_is_rebuilt_before_a_parked_key_runs,
@@ -100,6 +105,23 @@ async fn large_bodies_are_parked_before_they_fill_the_buffer(version: Version) {
     scene.assert_others_run(40).await;
     scene.mend();
     scene.assert_all_succeed_in_order().await;
+}
+
+async fn a_priority_does_not_reorder_a_parked_key(version: Version) {
+    let scene = Scene::on(QueueFixture::shared(version).await, "").await;
+    let worker = scene.serve(scene.endpoint(SOON)).await;
+    scene.send(0..100, bad).await;
+    wait_for_parked(&worker, 100).await;
+    scene.state.sent.lock().get_mut("bad").unwrap().push(100);
+    let headers = table(&[("wirecall-key", long_string("bad"))]);
+    let urgent = BasicProperties::default().with_message_id("100".into()).with_priority(9);
+    scene.fixture.publish(b"", urgent.with_headers(headers)).await;
+    wait_for_parked(&worker, 101).await;
+
+    scene.mend();
+    scene.assert_all_succeed_in_order().await;
+    let last = scene.runs.all().pop().unwrap();
+    assert_eq!(last.cx.get::<Properties>().unwrap().priority(), Some(9));
 }
 
 async fn cuts_while_parking_and_draining_keep_the_order(version: Version) {

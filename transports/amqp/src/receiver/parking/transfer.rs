@@ -75,8 +75,9 @@ async fn publish(shared: &ReceiverShared, copies: &[Outgoing]) -> Vec<Result<()>
 
 fn copy(shared: &ReceiverShared, transfer: &Transfer) -> Result<Outgoing> {
     let Transfer { slot, queue, stamp, .. } = transfer;
-    let mut copy = Outgoing::copy(queue.role(), &slot.message, slot.progress)?;
-    copy.properties = stamp.add_to(copy.properties, &slot.message);
+    let properties =
+        stamp.add_to(wire::encode_parked(&slot.message, slot.progress)?, &slot.message);
+    let mut copy = Outgoing { queue: queue.role(), properties, body: slot.message.body().clone() };
     if slot.message.properties().is_some_and(Properties::redelivered) {
         copy.properties = wire::as_redelivery(copy.properties);
     }
