@@ -123,13 +123,17 @@ impl Keys {
     ///
     /// An entry of a worker that is gone is nobody's only if this receiver `gets_deliveries`, since
     /// the message would have come here or to another worker, which would have taken the entry
-    /// over.
+    /// over. So it stays while a delivery here has yet to be looked up.
     pub(crate) fn sweep(&mut self, table: &Table, is_owner: bool, gets_deliveries: bool, now: u64) {
         let is_outdated = table.outdated();
+        let has_looked_up_all = gets_deliveries
+            && self.admits_arrivals()
+            && !self.has_early_arrivals()
+            && !self.needs_lookup();
         for (name, holder, row) in table.rows() {
             let is_left_over = match holder {
                 Entry::PARKED => is_owner && self.admits_arrivals(),
-                _ => holder == self.writer || (gets_deliveries && table.is_gone(holder, now)),
+                _ => holder == self.writer || (has_looked_up_all && table.is_gone(holder, now)),
             };
             if self.is_listed(name, holder) {
                 self.to_list.extend(is_outdated(row).then(|| name.clone()));

@@ -17,7 +17,7 @@ use crate::{
     receiver::{
         parking::table::{
             Table,
-            record::{Entry, Head, Item, Record},
+            record::{Command, Entry, Head, Item, Record},
         },
         retry::journal::Fingerprint,
     },
@@ -131,4 +131,24 @@ fn a_key_is_not_parked_until_the_table_has_its_entry() {
     assert_eq!(allowed(Err(Error::new(ErrorKind::Refused, "on purpose"))), [4]);
     keys.transferred(&transfers, &HashSet::from([Receipt(4)]), NOW);
     assert_eq!((step(&mut keys)[0].slot.receipt, keys.parked()), (new.receipt, 3));
+}
+
+#[test]
+fn a_stored_command_outlasts_a_sweep_while_its_message_waits() {
+    let progress = Progress::new(5, LATER);
+    let head = Slot { origin: Origin::Main, progress, ..parked("a", 1, 1) };
+    let skip = Item::Command(key_of(&head), Command { skips: true, token: 7, progress });
+    let (mut keys, table) = (new_keys(), table(vec![entry(&head, None, 1, LATER), skip]));
+    let assert_entry_stays = |keys: &mut Keys| {
+        keys.sweep(&table, false, true, NOW);
+        assert_eq!(keys.take_changes(), []);
+    };
+    keys.arrive(head);
+    assert_entry_stays(&mut keys);
+    keys.admit_arrivals();
+    assert_entry_stays(&mut keys);
+    step(&mut keys);
+    assert_entry_stays(&mut keys);
+    keys.look_up(&table);
+    assert!(step(&mut keys)[0].skip.is_some());
 }
