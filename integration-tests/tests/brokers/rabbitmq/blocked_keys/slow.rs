@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use wirecall_integration_tests::{RabbitMq, Version};
+use wirecall::Health;
+use wirecall_integration_tests::{RabbitMq, RabbitMqCluster, Version};
 
-use super::{HOUR, QueueFixture, Scene, bad, until, wait_for_parked};
+use super::{HOUR, QueueFixture, Scene, bad, endpoint_at, until, wait_for_parked};
 use crate::harness::eventually;
 
 on_each_version!(
@@ -77,4 +78,34 @@ async fn a_worker_removes_the_entry_of_a_message_that_is_gone(version: Version) 
     scene.wait_for_no_worker().await;
     scene.send(100..101, bad).await;
     assert!(!is_listed().await);
+}
+
+#[tokio::test]
+async fn a_parked_key_keeps_its_order_when_a_cluster_loses_the_owners_node() {
+    let cluster = RabbitMqCluster::start().await;
+    let (survivor, lost) = (&cluster.nodes()[0], &cluster.nodes()[1]);
+    let (options, parked) = ("?single-active=true", ".wirecall.parked.2a");
+    let scene = Scene::on(QueueFixture::on(survivor), options).await;
+    scene.send(0..300, bad).await;
+    let address = scene.fixture.address_at(lost.port(), options);
+    let owner = scene.serve(endpoint_at(&address, SECOND)).await;
+    wait_for_parked(&owner, 300).await;
+    // The key fails again in the middle of a fetch, so a cancelled consumer has its head.
+    *scene.state.fails_again.lock() = Some(55);
+    scene.mend();
+    eventually("the second failure", || scene.runs.ids().contains(&"55".into())).await;
+    lost.kill();
+    drop(owner);
+
+    *scene.state.fails_again.lock() = None;
+    let worker = scene.serve(scene.endpoint(SECOND)).await;
+    scene.send(300..600, bad).await;
+    scene.assert_others_run(600).await;
+    let error = || worker.status().remove(0).error.map(|error| error.to_string());
+    eventually("the stall", || error().is_some_and(|error| error.contains(parked))).await;
+    assert_eq!((worker.status()[0].health, scene.succeeded()), (Health::Stalled, 75));
+
+    lost.start().await;
+    cluster.leader(&scene.fixture.name(parked)).await.restart().await;
+    scene.assert_all_succeed_in_order().await;
 }

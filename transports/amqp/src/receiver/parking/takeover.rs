@@ -5,7 +5,12 @@ use std::sync::Arc;
 use wirecall_core::{Error, ErrorKind, Result};
 
 use super::{
-    CANNOT_READ, listing::Listing, now, owner::Owner, state::passes::Survey, table::Table,
+    CANNOT_READ,
+    listing::Listing,
+    now,
+    owner::Owner,
+    state::passes::Survey,
+    table::{HEARTBEAT, Table},
 };
 use crate::{
     receiver::shared::ReceiverShared,
@@ -20,6 +25,10 @@ use crate::{
 const SHARED_CLAIM_TIMEOUT: u64 = 500;
 /// For how many polls an owner that cannot leave may share the lock, before it reconnects.
 const CONTESTED_POLLS: u32 = 5;
+/// For how many milliseconds a claim must last, with no record added to the table, before the
+/// lock's other subscribers are taken to be on a lost node. A live owner would have left by then,
+/// or reconnected, or written a heartbeat while it waits for a handler.
+const LOST_AFTER: u64 = 3 * HEARTBEAT;
 
 /// What a worker that is not the owner last saw of the lock.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,6 +46,11 @@ pub(super) struct Takeover {
     pub(super) owner: Option<Owner>,
     /// The subscription of a worker that waits for the owner to leave.
     claim: Option<Owner>,
+    /// Where the table ended during the claim, and since when it has.
+    silence: Option<(u64, u64)>,
+    /// How many of the lock's subscribers are on a lost node. A quorum queue counts them until that
+    /// node is back.
+    lost: usize,
     lock: Lock,
     /// Whether another worker may have changed the lock since it was last seen.
     pub(super) must_search: bool,
@@ -54,6 +68,8 @@ impl Takeover {
             shared,
             owner: None,
             claim: None,
+            silence: None,
+            lost: 0,
             lock: Lock::Missing,
             must_search: true,
             first_key_at: None,
@@ -91,6 +107,8 @@ impl Takeover {
     }
 
     fn check_lock(&mut self, subscribers: usize) -> Result<()> {
+        self.lost = subscribers.checked_sub(1).map_or(self.lost, |others| others.min(self.lost));
+        let subscribers = subscribers.saturating_sub(self.lost);
         self.contested = if subscribers == 1 { 0 } else { self.contested + 1 };
         if subscribers > 1 && self.shared.settings.single_active {
             // Under this lock, no delivery can be admitted between the check and the stop.
@@ -191,7 +209,8 @@ impl Takeover {
             None if !insists && !self.is_free().await? => return Ok(false),
             None => Owner::subscribe(Arc::clone(&self.shared)).await?,
         };
-        if owner.subscribers().await? != 1 {
+        let subscribers = owner.subscribers().await?;
+        if subscribers != 1 && !(insists && subscribers > 1 && self.is_owner_lost(listing).await) {
             match insists {
                 true => self.claim = Some(owner),
                 false => owner.close().await?,
@@ -205,6 +224,7 @@ impl Takeover {
         }
         *self.shared.parking.channel.lock() = Some(Arc::clone(&owner.channel));
         (self.owner, self.contested) = (Some(owner), 0);
+        (self.silence, self.lost) = (None, subscribers - 1);
         let take_over = |table: &Table| {
             self.shared.with_keys(|keys, now| keys.take_over(surveys, table, now));
         };
@@ -217,10 +237,18 @@ impl Takeover {
         Ok(true)
     }
 
+    /// Whether the owner has shown no sign of life for [`LOST_AFTER`] of this worker's claim.
+    async fn is_owner_lost(&mut self, listing: &mut Listing) -> bool {
+        let end = listing.with_table(Table::end).await;
+        self.silence.take_if(|(last_end, _)| *last_end != end);
+        let (_, since) = *self.silence.get_or_insert((end, now()));
+        since + LOST_AFTER <= now()
+    }
+
     /// Releases the lock.
     pub(super) async fn release(&mut self) -> Result<()> {
         *self.shared.parking.channel.lock() = None;
-        self.is_leaving = false;
+        (self.is_leaving, self.silence) = (false, None);
         match self.owner.take().or(self.claim.take()) {
             Some(owner) => owner.close().await,
             None => Ok(()),

@@ -102,6 +102,11 @@ impl Table {
         rows.map(|((_, holder), row)| (*holder, row))
     }
 
+    /// The offset after the last record.
+    pub(crate) fn end(&self) -> u64 {
+        self.next_offset
+    }
+
     /// Whether the worker `holder` has stopped writing.
     pub(crate) fn is_gone(&self, holder: u64, now: u64) -> bool {
         self.writers.get(&holder).is_none_or(|at| at.saturating_add(LEASE) < now)
