@@ -144,6 +144,17 @@ impl Group {
     }
 }
 
+/// How much may be in the worker from the group `index`, if each group has `share`.
+///
+/// A fetch takes several round trips whatever its size, so a group borrows the messages that the
+/// others do not use. Each of those keeps half of its share.
+pub(super) fn window_limit(groups: &[Group], index: usize, share: Usage) -> Usage {
+    let kept = share.share(2).messages;
+    let others = groups.iter().enumerate().filter(|(other, _)| *other != index);
+    let taken = others.map(|(_, group)| group.window.used.messages.max(kept)).sum();
+    Usage { messages: (groups.len() * share.messages).saturating_sub(taken).max(kept), ..share }
+}
+
 /// How long the counts of a group with `stored` messages may stay in doubt while none of its keys
 /// is due, in milliseconds. Counting copies every message, so a large group waits longer.
 pub(super) fn recount_after(stored: u64) -> u64 {

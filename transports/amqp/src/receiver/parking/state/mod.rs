@@ -36,7 +36,7 @@ use crate::topology::parking::GROUPS;
 pub(crate) struct Limits {
     /// Parking starts when the messages of blocked keys take up this much of the worker.
     pub(crate) held: Usage,
-    /// How much may be in the worker from each group, and from the inbox.
+    /// How much may be in the worker from the inbox, and from each group on average.
     pub(crate) window: Usage,
     /// Whether the receiver only drains what is parked: it copies nothing, and waits for no retry.
     pub(crate) drains: bool,

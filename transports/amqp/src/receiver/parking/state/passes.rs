@@ -6,7 +6,7 @@ use wirecall_core::Bytes;
 
 use super::{
     Keys,
-    group::{LINGER, recount_after},
+    group::{LINGER, recount_after, window_limit},
     key::{Key, Place, Slot, Stage},
 };
 use crate::{
@@ -144,12 +144,13 @@ impl Keys {
     /// Returns the queue to fetch from for `index`, and the most messages to fetch, if it is time.
     /// The fetch must then be [ended](Self::end_fetch).
     pub(crate) fn start_fetch(&mut self, index: usize, now: u64) -> Option<(ParkingQueue, usize)> {
+        let limit = window_limit(&self.groups, index, self.limits.window);
         let group = &mut self.groups[index];
-        let is_full = !group.acked.is_empty() && group.window.room(self.limits.window) == 0;
+        let is_full = !group.acked.is_empty() && group.window.room(limit) == 0;
         group.full_since = is_full.then(|| group.full_since.unwrap_or(now));
         let most = match self.is_leaving {
             true => usize::from(mem::take(&mut group.needs_probe) || !group.acked.is_empty()),
-            false => group.fetch_size(self.limits.window, now),
+            false => group.fetch_size(limit, now),
         };
         if most == 0 || group.stranded.is_some() {
             return None;

@@ -9,6 +9,7 @@ use wirecall_core::{
 
 use super::{
     Keys, Limits, Offer,
+    group::{Group, window_limit},
     key::{Origin, Slot, Stage, Usage},
     key_of,
     passes::Survey,
@@ -151,4 +152,12 @@ fn a_stored_command_outlasts_a_sweep_while_its_message_waits() {
     assert_entry_stays(&mut keys);
     keys.look_up(&table);
     assert!(step(&mut keys)[0].skip.is_some());
+}
+
+#[test]
+fn a_group_borrows_up_to_half_of_the_windows_of_the_others() {
+    let mut groups: [Group; GROUPS] = Default::default();
+    assert_eq!(window_limit(&groups, 0, LIMIT), Usage { messages: 20, ..LIMIT });
+    groups[0].window.used.messages = 20;
+    assert_eq!(window_limit(&groups, 1, LIMIT), Usage { messages: 4, ..LIMIT });
 }
