@@ -138,3 +138,12 @@ async fn keys_on_a_shared_queue_are_warned_of_once(version: Version) {
     tokio::time::sleep(Duration::from_millis(1500)).await;
     assert_eq!(warnings(), 1);
 }
+
+/// The oldest keys are parked first, so the newest consumer is left full of those that are held.
+#[tokio::test]
+async fn the_prefetch_grows_once_the_deliveries_of_earlier_consumers_are_parked() {
+    let scene = Scene::on(QueueFixture::shared(Version::V4_0).await, "?queue-type=classic").await;
+    scene.send(0..8000, |number| format!("bad-{number}")).await;
+    let _worker = scene.serve(Endpoint::new(&scene.address).backoff(HOUR, HOUR)).await;
+    scene.assert_others_run(8000).await;
+}

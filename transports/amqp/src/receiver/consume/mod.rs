@@ -10,7 +10,7 @@ use std::{mem, sync::Arc, time::Duration};
 
 use tokio::{
     sync::oneshot,
-    time::{Instant, sleep, sleep_until},
+    time::{Instant, sleep},
 };
 use wirecall_core::{Error, ErrorKind, Result};
 
@@ -79,14 +79,15 @@ impl ConsumeTask {
     /// Consumes until an error occurs, or until `closing` asks the task to close the channel.
     pub(crate) async fn run(mut self, mut closing: oneshot::Receiver<()>) -> Result<()> {
         let error = loop {
-            let (mut batch, idle_at) = (Vec::new(), self.last_delivery + IDLE_AFTER);
-            let may_idle = self.subscription.is_full() && Instant::now() < idle_at;
+            let mut batch = Vec::new();
             let received = tokio::select! {
                 biased;
                 _ = &mut closing => return self.subscription.close().await,
                 received = self.subscription.receive(&mut batch) => received,
                 () = self.shared.demand_changed.notified() => Ok(()),
-                () = async { sleep_until(idle_at).await }, if may_idle => Ok(()),
+                // Acks of an earlier consumer's deliveries make room for a new prefetch, but bring
+                // no delivery to a consumer that is full.
+                () = async { sleep(IDLE_AFTER).await }, if self.subscription.is_full() => Ok(()),
             };
             let is_small_batch = (1..SMALL_BATCH).contains(&batch.len());
             let processed = match received {
