@@ -146,7 +146,11 @@ impl Keys {
     pub(crate) fn start_fetch(&mut self, index: usize, now: u64) -> Option<(ParkingQueue, usize)> {
         let limit = window_limit(&self.groups, index, self.limits.window);
         let group = &mut self.groups[index];
-        let is_full = !group.acked.is_empty() && group.window.room(limit) == 0;
+        // A key that still has messages in the window is not waiting to leave. If its own acks made
+        // it rotate, each later failure would copy its whole backlog.
+        let may_leave =
+            |name: &Bytes| self.keys.get(name).is_some_and(|key| key.fetched.is_empty());
+        let is_full = group.window.room(limit) == 0 && group.acked.iter().any(may_leave);
         group.full_since = is_full.then(|| group.full_since.unwrap_or(now));
         let most = match self.is_leaving {
             true => usize::from(mem::take(&mut group.needs_probe) || !group.acked.is_empty()),

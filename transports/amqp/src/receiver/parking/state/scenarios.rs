@@ -161,3 +161,18 @@ fn a_group_borrows_up_to_half_of_the_windows_of_the_others() {
     groups[0].window.used.messages = 20;
     assert_eq!(window_limit(&groups, 1, LIMIT), Usage { messages: 4, ..LIMIT });
 }
+
+#[test]
+fn a_key_that_fails_again_is_not_rotated_for_the_sake_of_its_own_acks() {
+    let (first, second) = (parked("a", 1, 1), parked("a", 2, LIMIT.bytes));
+    let (mut keys, mut surveys) = (new_keys(), [Survey::default(); GROUPS]);
+    surveys[0].ready = [1000, 0];
+    keys.take_over(surveys, &table(vec![entry(&first, Some(0), 1000, 0)]), NOW);
+    step(&mut keys);
+    fetch(&mut keys, &[&first, &second]);
+    keys.acked(first.receipt);
+    step(&mut keys);
+
+    assert!(keys.start_fetch(0, NOW).is_none());
+    assert_eq!(keys.groups[0].full_since, None);
+}
